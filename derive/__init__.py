@@ -1,0 +1,1 @@
+"""The symbolic layer: language, identification, influence functions, remainders and verification."""

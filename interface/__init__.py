@@ -1,0 +1,32 @@
+"""Derive, verify and estimate with efficient influence functions."""
+
+from importlib import import_module
+from typing import Any
+
+# Names load on first use, so that deriving never imports jax.
+_HOMES = {
+    "errors": ("EifkitError", "EifkitWarning"),
+    "derive.language": ("E", "P", "Variable", "exp", "indicator", "inverse", "log", "sqrt"),
+    "derive.influence": ("eif",),
+    "derive.verification": ("exact", "verify"),
+    "derive.identification": ("Graph", "NotIdentified", "identify"),
+    "derive.remainders": ("remainder",),
+    "estimate.fitting": ("fit", "plan"),
+    "estimate.simulation": ("simulate",),
+}
+_MODULES = {"catalog": "derive.catalog", "models": "models"}
+_NAMES = {name: home for home, names in _HOMES.items() for name in names}
+
+__all__ = sorted([*_NAMES, *_MODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"eifkit.{_MODULES[name]}")
+    if name in _NAMES:
+        return getattr(import_module(f"eifkit.{_NAMES[name]}"), name)
+    raise AttributeError(f"module 'eifkit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

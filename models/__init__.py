@@ -1,0 +1,1 @@
+"""Conditional laws and regressions. Nothing here knows an estimand."""

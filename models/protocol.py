@@ -1,0 +1,157 @@
+"""What the estimators ask of a model: prepare a problem once, fit it many times, evaluate the law.
+
+Arrays. Every value is float64; a text or categorical column holds the codes 0, 1, ... of its labels.
+The arrays passed to a law broadcast against each other and may have any number of axes. The last axis
+runs over rows and the one before it over posterior draws: a law that holds draws puts them there,
+and its inputs have length one or the number of draws on that axis. Integrals add axes on the left.
+A result need only broadcast to the common shape.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, runtime_checkable
+
+import numpy as np
+from scipy.special import ndtr
+
+Array = Any  # a numpy array, or a JAX one while a law is being differentiated
+Values = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's name and, if it is discrete, its values (`levels`) and the `labels` that they code."""
+
+    name: str
+    levels: tuple[float, ...] | None = None
+    labels: tuple[Hashable, ...] | None = None
+
+    def label(self, value: float) -> Hashable:
+        """A stored value as the user wrote it."""
+        if self.labels is not None:
+            return self.labels[int(value)]
+        return int(value) if float(value).is_integer() else float(value)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One response to model given some predictors, on all the rows that any fit may use.
+
+    A block of columns is modelled one column at a time. `earlier` holds the block's previous columns,
+    which the law also conditions on: a formula gains their main effects. `needs` is "mean" when only
+    `Law.mean` will be called. The response of a nested regression differs between folds: it is then
+    absent from `data` and passed to each fit.
+    """
+
+    response: Column
+    predictors: tuple[Column, ...]
+    data: Mapping[str, np.ndarray]
+    rows: int
+    needs: Literal["mean", "law"] = "law"
+    earlier: tuple[Column, ...] = ()
+
+
+class Law(ABC):
+    """A fitted conditional law of one column. `given` maps each predictor's name to its values."""
+
+    #: The values that the response can take, when they are finitely many.
+    support: tuple[float, ...] | None = None
+    #: The number of posterior draws held; 0 for a point estimate.
+    draws: int = 0
+    #: What the fit measured about itself, such as divergences, R-hat and effective sample size.
+    diagnostics: Mapping[str, float] = {}
+
+    @abstractmethod
+    def mean(self, given: Values) -> Array:
+        """The conditional mean."""
+
+    @abstractmethod
+    def density(self, value: Array, given: Values) -> Array:
+        """The density, or the mass where the law has an atom."""
+
+    @abstractmethod
+    def cdf(self, value: Array, given: Values) -> Array:
+        """The probability of a response at or below `value`."""
+
+    @abstractmethod
+    def quantile(self, probability: Array, given: Values) -> Array:
+        """The smallest value whose CDF reaches `probability`."""
+
+    def draw(self, given: Values, rng: np.random.Generator) -> Array:
+        """One response for each element of the common shape."""
+        shape = np.broadcast_shapes(np.shape(self.mean(given)), *(np.shape(v) for v in given.values()))
+        return self.quantile(rng.uniform(size=shape), given)
+
+    def nodes(self, given: Values, size: int) -> tuple[Array, Array]:
+        """Points and weights, along a new first axis, that integrate a smooth function against the law.
+
+        Both have one axis more than the inputs, which count as having at least two. A finite support
+        is enumerated. Otherwise `size` Gauss-Hermite points are mapped through the quantile function.
+        """
+        shape = (-1,) + (1,) * max([2, *(np.ndim(v) for v in given.values())])
+        if self.support is not None:
+            points = np.reshape(self.support, shape)
+            return points, self.density(points, given)
+        scores, weights = np.polynomial.hermite_e.hermegauss(size)
+        probability = np.clip(ndtr(scores), 1e-15, 1 - 1e-15).reshape(shape)
+        return self.quantile(probability, given), (weights / weights.sum()).reshape(shape)
+
+    def is_affine(self, columns: Collection[str]) -> bool:
+        """Whether the mean is known to be jointly affine in these predictors, whatever the others are."""
+        return False
+
+    def select(self, draws: slice) -> Law:
+        """The law with only these posterior draws. A point estimate is its own every draw."""
+        return self
+
+    def collapse(self) -> Law:
+        """One point estimate in place of the draws: the law at the posterior mean of its parameters."""
+        return self
+
+    def to_arviz(self) -> Any:
+        """The posterior draws as ArviZ data."""
+        raise NotImplementedError
+
+
+@runtime_checkable
+class Parametric(Protocol):
+    """A point estimate that solves sum of weight * equations + penalty = 0, as the sandwich needs.
+
+    After `with_parameters`, the law's `mean`, `density`, `cdf`, `equations` and `penalty` can be traced
+    by JAX in the parameters, and `equations` in `value` too. `given` is never traced.
+    """
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """A flat vector, on a scale with no constraints."""
+
+    def with_parameters(self, parameters: Array) -> Any:
+        """The same law at other parameters."""
+
+    def equations(self, value: Array, given: Values) -> Array:
+        """Each row's estimating function, of shape (parameters, rows), from inputs of shape (rows,)."""
+
+    def penalty(self) -> Array:
+        """The gradient of the log prior."""
+
+
+class Prepared(Protocol):
+    """A model whose levels, design and family are fixed."""
+
+    @property
+    def description(self) -> str:
+        """One line for a summary, such as "GLM(bernoulli: age + sex; prior 2.5)"."""
+
+    def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
+        """Fit to the rows, each counted `weights` times; a weight of zero leaves its row out."""
+
+
+@runtime_checkable
+class Model(Protocol):
+    """A recipe for a conditional law. It holds no data, and can serve many problems."""
+
+    def prepare(self, problem: Problem) -> Prepared:
+        """Check the problem, and do the work that all its fits share."""
