@@ -1,0 +1,105 @@
+"""Effects of one treatment that adjusting for covariates identifies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from eifkit.derive.language import E, Expression, Variable, constant
+from eifkit.derive.roles import Name, Names, arms, entry, group, single, versus
+
+
+def counterfactual_mean(treatment: Name, outcome: Name, covariates: Names = (), level: Any = 1) -> Expression:
+    """E[Y(a)], the mean outcome had everyone received `level`."""
+    A, Y, X = _roles(treatment, outcome, covariates)
+    mean = E(E(Y, given=[A, *X]).at({A: level}))
+    return entry(mean, "counterfactual mean", f"{A.name} = {level!r}", [*X, A, Y])
+
+
+def ate(
+    treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
+) -> Expression:
+    """E[Y(a) - Y(a')], the average treatment effect."""
+    A, Y, X = _roles(treatment, outcome, covariates)
+    effect = E(_difference(E(Y, given=[A, *X]), A, contrast))
+    return entry(effect, "average treatment effect", versus(A, contrast), [*X, A, Y])
+
+
+def att(
+    treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
+) -> Expression:
+    """E[Y(a) - Y(a') | A = a], the average effect on the treated."""
+    A, Y, X = _roles(treatment, outcome, covariates)
+    treated, control = arms(contrast)
+    # The treated show their own outcome, so only the controls' regression is needed.
+    effect = E(Y - E(Y, given=[A, *X]).at({A: control}), given=[A]).at({A: treated})
+    return entry(effect, "average effect on the treated", versus(A, contrast), [*X, A, Y])
+
+
+def risk_ratio(
+    treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
+) -> Expression:
+    """E[Y(a)] / E[Y(a')], the ratio of the counterfactual means."""
+    return _ratio(lambda risk: risk, "risk ratio", *_roles(treatment, outcome, covariates), contrast)
+
+
+def odds_ratio(
+    treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
+) -> Expression:
+    """The marginal odds ratio, for an outcome that is 0 or 1."""
+    A, Y, X = _roles(treatment, outcome, covariates)
+    Y = Variable(Y.name, levels=(0, 1), columns=Y.columns)
+    return _ratio(lambda risk: risk / (1 - risk), "odds ratio", A, Y, X, contrast)
+
+
+def late(
+    treatment: Name, outcome: Name, instrument: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
+) -> Expression:
+    """The local average effect among compliers: the instrument's effect on Y over its effect on A.
+
+    `contrast` compares two levels of the instrument. The treatment is a number, usually 0 or 1.
+    """
+    Z, A, Y = (
+        single(instrument, "instrument", "discrete"),
+        single(treatment, "treatment"),
+        single(outcome, "outcome"),
+    )
+    X = group(covariates, "X", Z, A, Y)
+    on_outcome, on_treatment = (E(_difference(E(V, given=[Z, *X]), Z, contrast)) for V in (Y, A))
+    compared = f"one unit of {A.name}, as moved by {versus(Z, contrast)}"
+    return entry(on_outcome / on_treatment, "local average treatment effect", compared, [*X, Z, A, Y])
+
+
+def missing_mean(outcome: Name, observed: Name, covariates: Names = (), level: Any = 1) -> Expression:
+    """E[Y] when Y is missing at random, and is seen where `observed` equals `level`.
+
+    Whatever the outcome's column holds in the other rows is not used.
+    """
+    R, Y = single(observed, "indicator of observation", "discrete"), single(outcome, "outcome")
+    X = group(covariates, "X", R, Y)
+    mean = E(E(Y, given=[R, *X]).at({R: level}))._with_context(
+        defined_where=((Y.expr, R.expr, constant(level)),)
+    )
+    return entry(mean, "mean with outcomes missing at random", f"seen where {R.name} = {level!r}", [*X, R, Y])
+
+
+def _roles(treatment: Name, outcome: Name, covariates: Names) -> tuple[Variable, Variable, list[Variable]]:
+    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
+    return A, Y, group(covariates, "X", A, Y)
+
+
+def _difference(regression: Expression, A: Variable, contrast: Sequence[Any]) -> Expression:
+    level, reference = arms(contrast)
+    return regression.at({A: level}) - regression.at({A: reference})
+
+
+def _ratio(
+    scale: Callable[[Expression], Expression],
+    label: str,
+    A: Variable,
+    Y: Variable,
+    X: list[Variable],
+    contrast: Sequence[Any],
+) -> Expression:
+    above, below = (scale(E(E(Y, given=[A, *X]).at({A: level}))) for level in arms(contrast))
+    return entry(above / below, label, versus(A, contrast), [*X, A, Y])

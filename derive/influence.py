@@ -1,0 +1,73 @@
+"""The efficient influence function of an estimand, as a user reads it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+
+from eifkit.derive.language import Expression, as_estimand
+from eifkit.derive.nodes import Definition, applications, bodies, definitions, is_empirical
+from eifkit.derive.notation import Notation
+from eifkit.derive.sweep import ratios_by_bayes, sweep
+
+
+class Nuisance(Expression):
+    """A conditional mean or density that a score needs. It can be a key of `models` in `fit`."""
+
+    def __init__(self, node: Definition, notation: Notation) -> None:
+        super().__init__(node())
+        self.name = notation.name(node)
+        self.meaning = notation.meaning(node)
+
+    def __str__(self) -> str:
+        return f"{self.name} = {self.meaning}"
+
+
+class InfluenceFunction(Expression):
+    """The centred efficient influence function. `expr` is its sympy expression."""
+
+    def __init__(self, estimand: Expression, form: str = "density") -> None:
+        self.estimand = estimand
+        self._steps = sweep(estimand.expr, estimand._order(), ratios_by_bayes(estimand.expr, form))
+        # A paper starts from the outcome's residual, and gives the first arm before the reference.
+        position = Notation([estimand.expr], estimand._order()).position
+        steps = sorted(
+            self._steps, key=lambda s: (position(s.node), bool(s.term.as_coeff_Mul()[0].is_negative))
+        )
+        self._terms = [step.term for step in steps if step.term != 0]
+        super().__init__(sp.Add(*self._terms), estimand._context)
+
+    @property
+    def nuisances(self) -> tuple[Nuisance, ...]:
+        """The functions to estimate. Plain averages and frequencies are not among them."""
+        formulas = (self.estimand.expr, *self._terms)
+        used = {a.definition for body in bodies(*formulas) for a in applications(body) if not is_empirical(a)}
+        notation = self._notation()
+        return tuple(Nuisance(node, notation) for node in definitions(*formulas) if node in used)
+
+    def latex(self) -> str:
+        """The formula and its legend as an `aligned` environment, for amsmath."""
+        return self._display(self._notation(latex=True), r"\mathrm{EIF}")
+
+    def __str__(self) -> str:
+        notes = [f"Note: {note}" for note in self._context.notes]
+        return "\n".join([self._display(self._notation(), "EIF"), *notes])
+
+    def _order(self) -> Any:
+        return self.estimand._order()
+
+    def _notation(self, latex: bool = False) -> Notation:
+        return Notation([self.estimand.expr, *self._terms], self._order(), latex)
+
+    def _display(self, notation: Notation, left: str) -> str:
+        return notation.display(left, self._terms, notation.legend(*self._terms))
+
+
+def eif(estimand: Any, form: str = "density") -> InfluenceFunction:
+    """Derive the efficient influence function of an estimand in the nonparametric model.
+
+    The "regression" form is the same function, with ratios of densities turned by Bayes' rule into
+    ratios of treatment probabilities.
+    """
+    return InfluenceFunction(as_estimand(estimand), form)

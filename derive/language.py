@@ -1,0 +1,399 @@
+"""The language in which a user states an estimand."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from eifkit.derive.nodes import (
+    Apply,
+    AtMost,
+    Definition,
+    Equals,
+    Indicator,
+    InverseEntry,
+    Label,
+    Slot,
+    applications,
+    by_name,
+    density,
+    expectation,
+)
+from eifkit.derive.notation import Notation, Rendered
+from eifkit.derive.ordering import causal_order
+from eifkit.errors import EifkitError
+
+#: The functions that the verifier and the compiler can both evaluate, besides arithmetic and powers.
+SMOOTH = (sp.log, sp.exp, sp.sin, sp.cos, sp.tanh, InverseEntry)
+
+
+@dataclass(frozen=True)
+class Context:
+    """What is known about an expression beyond its formula. Combining expressions joins their contexts."""
+
+    #: Variables in the order in which they were first written, which breaks ties in the causal order.
+    written: tuple[Slot, ...] = ()
+    #: A causal order that is known, from a graph or from the roles of the variables.
+    order: tuple[Slot, ...] = ()
+    #: Caveats to print with every result.
+    notes: tuple[str, ...] = ()
+    #: Triples (outcome, variable, level): the outcome is defined only where the variable has that level.
+    defined_where: tuple[tuple[Slot, Slot, sp.Expr], ...] = ()
+
+    def __or__(self, other: Context) -> Context:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Context(*(tuple(dict.fromkeys(mine + theirs)) for mine, theirs in pairs))
+
+
+def _arithmetic(function: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[..., Any]:
+    def method(self: Expression, other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        return combine(function, *((other, self) if reflected else (self, other)))
+
+    return method
+
+
+class Expression(Rendered):
+    """A function of the data and of their law. With no free variable, it is an estimand.
+
+    It wraps the sympy expression `expr`, so that `.at` survives arithmetic, and sympy accepts it
+    wherever it accepts its own.
+    """
+
+    def __init__(
+        self,
+        expr: sp.Expr,
+        context: Context | None = None,
+        free: Iterable[Slot] = (),
+        label: str | None = None,
+        contrast: str | None = None,
+    ) -> None:
+        self.expr = expr
+        self.label = label
+        self.contrast = contrast
+        self._context = context or Context()
+        # A variable that has cancelled out, as in mu - mu, may still be bound without complaint.
+        self._free = frozenset(expr.free_symbols).union(free)
+
+    def at(self, values: Mapping[Any, Any]) -> Expression:
+        """This expression with variables bound, all at once, to constants or functions of the data."""
+        if not isinstance(values, Mapping):
+            raise EifkitError(f".at takes a mapping such as {{A: 1}}, not {values!r}.")
+        binding, context, free = {}, self._context, set()
+        for key, value in values.items():
+            slot = self._free_slot(key)
+            bound = Expression(constant(value)) if _is_constant(value) else lift(value)
+            _check_setting(slot, bound.expr)
+            binding[slot] = bound.expr
+            context |= bound._context
+            free |= bound._free
+        return Expression(checked(self.expr.xreplace(binding)), context, self._free - set(binding) | free)
+
+    def named(self, label: str, contrast: str | None = None) -> Expression:
+        """The same expression, with a name and a description of its contrast for summaries."""
+        return Expression(self.expr, self._context, self._free, label, contrast or self.contrast)
+
+    def latex(self) -> str:
+        return Notation([self.expr], self._order(), latex=True).definition_of(self.expr)
+
+    def __str__(self) -> str:
+        return Notation([self.expr], self._order()).definition_of(self.expr)
+
+    def _with_context(self, **known: Any) -> Expression:
+        context = replace(Context(), **known) | self._context
+        return Expression(self.expr, context, self._free, self.label, self.contrast)
+
+    def _order(self) -> tuple[Slot, ...]:
+        return causal_order(self.expr, self._context.written, self._context.order)
+
+    def _free_slot(self, key: Any) -> Slot:
+        slot = key.expr if isinstance(key, Expression) else key
+        for candidate in self._free:
+            if candidate == slot if isinstance(slot, Slot) else candidate.title == slot:
+                return candidate
+        names = ", ".join(slot.title for slot in by_name(self._free)) or "none"
+        raise EifkitError(
+            f".at cannot bind {key}: it is not a free variable of this expression (those are: {names}). "
+            "Condition on it with given=, using the same Variable."
+        )
+
+    def _sympy_(self) -> sp.Expr:
+        return self.expr
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expression) and self.expr == other.expr
+
+    def __hash__(self) -> int:
+        return hash(self.expr)
+
+    def __bool__(self) -> bool:
+        raise EifkitError("An expression has no truth value. Multiply indicators, as in (0 < Y) * (Y < 1).")
+
+    __add__, __radd__ = _arithmetic(operator.add), _arithmetic(operator.add, True)
+    __sub__, __rsub__ = _arithmetic(operator.sub), _arithmetic(operator.sub, True)
+    __mul__, __rmul__ = _arithmetic(operator.mul), _arithmetic(operator.mul, True)
+    __truediv__, __rtruediv__ = _arithmetic(operator.truediv), _arithmetic(operator.truediv, True)
+    __pow__, __rpow__ = _arithmetic(operator.pow), _arithmetic(operator.pow, True)
+    __le__, __ge__ = _arithmetic(AtMost), _arithmetic(AtMost, True)
+    __gt__ = _arithmetic(lambda left, right: 1 - AtMost(left, right))
+    __lt__ = _arithmetic(lambda left, right: 1 - AtMost(right, left))
+
+    def __neg__(self) -> Expression:
+        return combine(operator.neg, self)
+
+
+class Variable(Expression):
+    """A column of the data, or a block of `columns` that is only ever conditioned on or averaged over.
+
+    `levels` makes it discrete. So does `kind="discrete"`, which leaves the levels to the data. Only a
+    discrete variable can be set with `.at`. With neither, nor `kind="continuous"`, its column decides.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        levels: Iterable[Any] | None = None,
+        columns: Iterable[str] | None = None,
+        kind: str | None = None,
+    ) -> None:
+        if not isinstance(name, str) or not name:
+            raise EifkitError(f"A variable's name must be a non-empty text, not {name!r}.")
+        if kind not in (None, "discrete", "continuous"):
+            raise EifkitError(f'The kind of {name} must be "discrete" or "continuous", not {kind!r}.')
+        values = None if levels is None else _levels(name, levels)
+        if values is not None and kind == "continuous":
+            raise EifkitError(f"{name} cannot be continuous and have levels.")
+        kind = "discrete" if values is not None else kind
+        names = (name,) if columns is None else _columns(name, columns)
+        if len(names) > 1 and kind is not None:
+            raise EifkitError(f"The block {name} takes no levels or kind: each of its columns has its own.")
+        slot = Slot(name, kind or ("block" if len(names) > 1 else "any"), values, names)
+        super().__init__(slot, Context(written=(slot,)))
+        self.name, self.columns = name, names
+        self.levels = None if values is None else tuple(map(plain, values))
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def E(integrand: Any, given: Any = (), over: Any = None) -> Expression:
+    """The mean of `integrand` over the law of `over` given `given`.
+
+    `over` defaults to all of the integrand's variables outside `given`. Any that it leaves out stay free.
+    """
+    if isinstance(integrand, np.ndarray):
+        return np.vectorize(lambda entry: E(entry, given, over), otypes=[object])(integrand)
+    body, conditions = lift(integrand), _slots(given, "given")
+    _check_operand(body.expr, numeric=True)
+    bound = by_name(body._free - set(conditions)) if over is None else _slots(over, "over")
+    _check_apart(bound, conditions)
+    context = Context(written=conditions) | body._context
+    return Expression(
+        expectation(body.expr, bound, conditions), context, body._free - set(bound) | {*conditions}
+    )
+
+
+def P(variable: Any, given: Any = ()) -> Expression:
+    """The density or mass p(variable | given). Several variables give the chain of their conditionals."""
+    targets, conditions = _slots(variable, "P"), _slots(given, "given")
+    if not targets:
+        raise EifkitError("P needs a variable.")
+    _check_apart(targets, conditions)
+    chain = [density(v, v, {w: w for w in conditions + targets[:i]}) for i, v in enumerate(targets)]
+    return Expression(sp.Mul(*chain), Context(written=conditions + targets))
+
+
+def indicator(left: Any, right: Any) -> Expression:
+    """1 where `left` equals `right`, and 0 elsewhere. For an inequality, write it: `Y <= 3`."""
+    if not _is_constant(right):
+        return combine(Equals, left, right)
+    body, value = lift(left), constant(right)
+    if isinstance(body.expr, Slot):
+        _check_setting(body.expr, value)
+    return Expression(checked(Equals(body.expr, value)), body._context, body._free)
+
+
+def log(expression: Any) -> Expression:
+    """The natural logarithm."""
+    return combine(sp.log, expression)
+
+
+def exp(expression: Any) -> Expression:
+    """The exponential."""
+    return combine(sp.exp, expression)
+
+
+def sqrt(expression: Any) -> Expression:
+    """The square root."""
+    return combine(sp.sqrt, expression)
+
+
+def inverse(matrix: Any) -> np.ndarray:
+    """The inverse of a small square matrix of expressions, as a numpy array of them that `@` multiplies."""
+    rows = np.array(matrix.tolist() if isinstance(matrix, sp.MatrixBase) else matrix, dtype=object)
+    if rows.ndim != 2 or rows.shape[0] != rows.shape[1] or not rows.size:
+        raise EifkitError(f"Only a square matrix has an inverse; this one has shape {rows.shape}.")
+    if rows.size == 1:
+        return np.array([[1 / lift(rows[0, 0])]])
+    entries = combine(lambda *flat: InverseEntry(0, 0, *flat), *rows.flat)
+    result = np.empty(rows.shape, dtype=object)
+    for i, j in np.ndindex(*rows.shape):
+        result[i, j] = Expression(InverseEntry(i, j, *entries.expr.args[2:]), entries._context, entries._free)
+    return result
+
+
+def combine(function: Callable[..., sp.Expr], *operands: Any) -> Expression:
+    """A sympy function of expressions, which keeps what is known about them."""
+    parts = [lift(operand) for operand in operands]
+    context = Context()
+    for part in parts:
+        context |= part._context
+    free = frozenset().union(*(part._free for part in parts))
+    return Expression(checked(function(*(part.expr for part in parts))), context, free)
+
+
+def lift(value: Any) -> Expression:
+    """An expression from a number, or from sympy built on expressions."""
+    if isinstance(value, Expression):
+        return value
+    if isinstance(value, bool | np.bool_):
+        raise EifkitError("Got True or False in a formula. For the event A == a, write ek.indicator(A, a).")
+    if isinstance(value, numbers.Real) and not isinstance(value, sp.Basic):
+        return Expression(constant(value))
+    if isinstance(value, sp.Expr):
+        return Expression(checked(value.xreplace({x: constant(float(x)) for x in value.atoms(sp.Float)})))
+    hint = " Name a column with Variable(...)." if isinstance(value, str) else ""
+    hint = " Pick one estimand by its label." if isinstance(value, Mapping) else hint
+    raise EifkitError(f"Expected an expression, but got a value of type {type(value).__name__}.{hint}")
+
+
+def as_estimand(value: Any) -> Expression:
+    """An expression that is a number once the law is known."""
+    expression = lift(value)
+    if expression.expr.free_symbols:
+        names = ", ".join(slot.title for slot in by_name(expression.expr.free_symbols))
+        raise EifkitError(
+            f"This is a function of {names}, not an estimand. Average it with E(...), or bind with .at."
+        )
+    return expression
+
+
+def constant(value: Any) -> sp.Expr:
+    """A level or a coefficient, exactly: 0.1 is one tenth, and True is 1."""
+    if isinstance(value, str):
+        return Label(str(value))
+    if isinstance(value, numbers.Integral | np.bool_):
+        return sp.Integer(int(value))
+    if isinstance(value, numbers.Rational):
+        return sp.Rational(int(value.numerator), int(value.denominator))
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        return sp.Rational(repr(float(value)))
+    raise EifkitError(f"{value!r} cannot be a value in an estimand: use a finite number, a boolean or text.")
+
+
+def plain(value: sp.Expr) -> str | int | float:
+    """A constant as a Python value."""
+    if isinstance(value, Label):
+        return value.text
+    return int(value) if value.is_Integer else float(value)
+
+
+def checked(expr: sp.Expr) -> sp.Expr:
+    """The expression, if it is in the language."""
+    if isinstance(expr, Slot | Label | Apply):
+        return expr
+    if isinstance(expr, Indicator) and applications(expr):
+        raise EifkitError(
+            "An indicator may compare data only. Of a mean or a density it is not smooth in the law, "
+            "so there is no influence function: use a smooth step such as 1 / (1 + exp(-x / h))."
+        )
+    if expr.is_Atom and not isinstance(expr, Definition):
+        if expr.is_Symbol:
+            raise EifkitError(
+                f"The symbol {expr} is not a variable of the data: use Variable({str(expr)!r})."
+            )
+        if not expr.is_real:
+            raise EifkitError(f"The formula holds {expr}: it divides by zero or leaves the real numbers.")
+    elif not isinstance(expr, (sp.Add, sp.Mul, sp.Pow, Indicator, *SMOOTH)):
+        known = ", ".join(function.__name__ for function in SMOOTH[:-1])
+        raise EifkitError(
+            f"{type(expr).__name__} is not in the language, which has arithmetic, powers, {known}, "
+            "ek.inverse, ek.indicator and comparisons such as Y <= 3."
+        )
+    for argument in expr.args:
+        _check_operand(argument, numeric=not isinstance(expr, Equals))
+        checked(argument)
+    return expr
+
+
+def _check_operand(operand: sp.Expr, numeric: bool) -> None:
+    if isinstance(operand, Slot) and operand.nature == "block":
+        raise EifkitError(
+            f"The block {operand.title} has several columns, so it is not a number. "
+            "Give the column that you need a Variable of its own, outside the block."
+        )
+    values = (operand.levels or ()) if isinstance(operand, Slot) else (operand,)
+    if numeric and any(isinstance(value, Label) for value in values):
+        raise EifkitError(f"{operand} is text, so it is not a number. Use ek.indicator(variable, level).")
+
+
+def _is_constant(value: Any) -> bool:
+    return isinstance(value, str | numbers.Real | np.bool_) or value is None
+
+
+def _check_setting(slot: Slot, value: sp.Expr) -> None:
+    if slot.nature == "block":
+        raise EifkitError(f"The block {slot.title} cannot be set. Give each treatment a Variable of its own.")
+    if applications(value):
+        raise EifkitError(f"{slot.title} can be set to a function of the data, but not of a mean or density.")
+    inputs = by_name(value.free_symbols)
+    if slot.levels is None or any(other.levels is None for other in inputs):
+        return
+    for cell in product(*(other.levels or () for other in inputs)):
+        level = value.xreplace(dict(zip(inputs, cell, strict=True)))
+        if level not in slot.levels:
+            raise EifkitError(f"{level} is not a level of {slot.title}, whose levels are {slot.levels}.")
+
+
+def _check_apart(bound: Sequence[Slot], conditions: Sequence[Slot]) -> None:
+    for slot in bound:
+        if slot in conditions:
+            raise EifkitError(f"{slot.title} is both averaged over and conditioned on. Choose one.")
+
+
+def _slots(items: Any, role: str) -> tuple[Slot, ...]:
+    if items is None:
+        return ()
+    single = isinstance(items, Expression | str) or not isinstance(items, Iterable)
+    slots = []
+    for item in [items] if single else items:
+        slot = item.expr if isinstance(item, Expression) else item
+        if not isinstance(slot, Slot):
+            raise EifkitError(f"{role} takes Variables, not {item!r}. Name a column with Variable(...).")
+        slots.append(slot)
+    return by_name(slots) if isinstance(items, set | frozenset) else tuple(dict.fromkeys(slots))
+
+
+def _levels(name: str, levels: Iterable[Any]) -> tuple[sp.Expr, ...]:
+    if isinstance(levels, str) or not isinstance(levels, Iterable):
+        raise EifkitError(f"The levels of {name} must be a list of values, such as (0, 1).")
+    values = [constant(level) for level in levels]
+    if len(set(values)) != len(values) or len(values) < 2:
+        raise EifkitError(f"{name} needs two or more distinct levels; got {values}.")
+    return tuple(sorted(values, key=lambda value: (isinstance(value, Label), plain(value))))
+
+
+def _columns(name: str, columns: Iterable[str]) -> tuple[str, ...]:
+    names = (columns,) if isinstance(columns, str) else tuple(columns)
+    if not names or len(set(names)) != len(names) or not all(isinstance(column, str) for column in names):
+        raise EifkitError(f"The columns of {name} must be one or more distinct names; got {list(names)}.")
+    return names

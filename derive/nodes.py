@@ -1,0 +1,324 @@
+"""The sympy nodes that estimands and scores are made of.
+
+A conditional mean or density is a closed `Definition`, a function of its slots, and appears in an
+expression only as `Apply(definition, *arguments)`. sympy sees a definition as an atom, which has two
+consequences. Substitution reaches the arguments and never a bound variable, so nothing is captured.
+And nested means form a graph with shared parts that is never expanded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from hashlib import sha256
+from typing import Any
+
+import sympy as sp
+
+
+class Label(sp.AtomicExpr):
+    """A level that is text rather than a number."""
+
+    is_commutative = True
+    text: str
+
+    def __new__(cls, text: str) -> Label:
+        self = super().__new__(cls)
+        self.text = text
+        return self
+
+    def __getnewargs__(self) -> tuple[str]:
+        return (self.text,)
+
+    def _hashable_content(self) -> tuple[str]:
+        return (self.text,)
+
+    def _sympystr(self, printer: Any) -> str:
+        return repr(self.text)
+
+
+class Slot(sp.Symbol):
+    """A variable, or a primed copy of it for when one formula holds it at two values.
+
+    `nature` is "discrete", "continuous", "block" or "any". A discrete variable whose `levels` are None
+    takes them from the data.
+    """
+
+    title: str
+    nature: str
+    levels: tuple[sp.Expr, ...] | None
+    columns: tuple[str, ...]
+    primes: int
+
+    def __new__(
+        cls,
+        title: str,
+        nature: str,
+        levels: tuple[sp.Expr, ...] | None,
+        columns: tuple[str, ...],
+        primes: int = 0,
+    ) -> Slot:
+        self = sp.Symbol.__xnew__(cls, title + "'" * primes)
+        self.title, self.nature, self.levels, self.columns, self.primes = (
+            title,
+            nature,
+            levels,
+            columns,
+            primes,
+        )
+        self._identity = repr((title, nature, levels and [str(level) for level in levels], columns, primes))
+        return self
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.title, self.nature, self.levels, self.columns, self.primes), {}
+
+    def _hashable_content(self) -> tuple[str]:
+        return (self._identity,)
+
+    def primed(self, primes: int) -> Slot:
+        return (
+            self
+            if primes == self.primes
+            else Slot(self.title, self.nature, self.levels, self.columns, primes)
+        )
+
+    @property
+    def variable(self) -> Slot:
+        """The variable that this slot is a copy of."""
+        return self.primed(0)
+
+
+def by_name(slots: Iterable[Slot]) -> tuple[Slot, ...]:
+    return tuple(sorted(slots, key=lambda slot: (slot.title, slot._identity)))
+
+
+def unused_copy(slot: Slot, taken: Iterable[Slot]) -> Slot:
+    """The least primed copy of a variable that is not taken."""
+    used = {other.primes for other in taken if other.title == slot.title}
+    return slot.primed(next(primes for primes in range(1, len(used) + 2) if primes not in used))
+
+
+class Definition(sp.Atom):
+    """A function of `slots` that depends on the law, identified by a digest of its content."""
+
+    digest: str
+    over: tuple[Slot, ...]
+    given: tuple[Slot, ...]
+    slots: tuple[Slot, ...]
+
+    def _hashable_content(self) -> tuple[str]:
+        return (self.digest,)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{type(self).__name__}_{self.digest[:6]}"
+
+    def __call__(self, *arguments: sp.Expr) -> sp.Expr:
+        """The function at these arguments, or at its own slots when none are given."""
+        return Apply(self, *(arguments or self.slots))
+
+
+class Mean(Definition):
+    """nu(w, u), the integral of `integrand`(v, w, u) p(v | w) dv.
+
+    v is `over`, w is `given`, and u is `free`: the integrand's other slots, which the law of v ignores.
+    """
+
+    integrand: sp.Expr
+    free: tuple[Slot, ...]
+
+    def __new__(cls, integrand: sp.Expr, over: Iterable[Slot], given: Iterable[Slot]) -> Mean:
+        self = super().__new__(cls)
+        self.integrand, self.over, self.given = integrand, by_name(over), by_name(given)
+        self.free = by_name(integrand.free_symbols - {*self.over, *self.given})
+        self.slots = self.given + self.free
+        self.digest = _digest("mean", integrand, self.over, self.given)
+        return self
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.integrand, self.over, self.given
+
+
+class Density(Definition):
+    """p(v | w), the density or mass of one variable. Its first slot is v."""
+
+    def __new__(cls, variable: Slot, given: Iterable[Slot]) -> Density:
+        self = super().__new__(cls)
+        self.over, self.given = (variable,), by_name(given)
+        self.slots = self.over + self.given
+        self.digest = _digest("density", self.over, self.given)
+        return self
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.over[0], self.given
+
+
+class Apply(sp.Expr):
+    """A definition at some arguments, one for each slot."""
+
+    is_commutative = True
+    is_number = False
+
+    def __new__(cls, definition: Definition, *arguments: sp.Expr) -> sp.Expr:
+        if isinstance(definition, Mean) and definition.free:
+            # A constant in a free slot belongs in the integrand: the law does not condition on it.
+            binding = dict(zip(definition.slots, arguments, strict=True))
+            fixed = {slot: binding[slot] for slot in definition.free if not binding[slot].free_symbols}
+            if fixed:
+                integrand = definition.integrand.xreplace(fixed)
+                return expectation(integrand, definition.over, definition.given).xreplace(binding)
+        return super().__new__(cls, definition, *arguments)
+
+    @property
+    def definition(self) -> Definition:
+        return self.args[0]
+
+    @property
+    def binding(self) -> dict[Slot, sp.Expr]:
+        return dict(zip(self.definition.slots, self.args[1:], strict=True))
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{printer._print(self.definition)}({printer.stringify(self.args[1:], ', ')})"
+
+
+class Indicator(sp.Function):
+    """A comparison of data, as 0 or 1."""
+
+    is_number = False
+
+    def _eval_power(self, exponent: sp.Expr) -> sp.Expr | None:
+        return self if exponent.is_positive else None
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return sp.S.Zero
+
+
+class Equals(Indicator):
+    """1(left = right), with a constant on the right."""
+
+    @classmethod
+    def eval(cls, left: sp.Expr, right: sp.Expr) -> sp.Expr | None:
+        if left == right:
+            return sp.S.One
+        if not left.free_symbols:
+            return cls(right, left) if right.free_symbols else sp.S.Zero
+        return None
+
+
+class AtMost(Indicator):
+    """1(left <= right)."""
+
+    @classmethod
+    def eval(cls, left: sp.Expr, right: sp.Expr) -> sp.Expr | None:
+        difference = left - right
+        return sp.Integer(bool(difference <= 0)) if difference.is_number else None
+
+
+class InverseEntry(sp.Function):
+    """Entry (row, column) of the inverse of the square matrix whose entries follow, row by row."""
+
+    is_number = False
+
+    @property
+    def size(self) -> int:
+        return round((len(self.args) - 2) ** 0.5)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        row, column, *entries = self.args
+        i, j = divmod(argindex - 3, self.size)
+        return -InverseEntry(row, i, *entries) * InverseEntry(j, column, *entries)
+
+
+def expectation(integrand: sp.Expr, over: Iterable[Slot], given: Iterable[Slot]) -> sp.Expr:
+    """The conditional mean at its own slots. Variables that the integrand lacks integrate to one."""
+    present = integrand.free_symbols.intersection(over)
+    return Mean(integrand, present, given)() if present else integrand
+
+
+def density(variable: Slot, value: sp.Expr, given: Mapping[Slot, sp.Expr]) -> sp.Expr:
+    """p(variable = value | given)."""
+    definition = Density(variable, given)
+    return Apply(definition, value, *(given[slot] for slot in definition.given))
+
+
+def applications(expression: sp.Expr) -> list[Apply]:
+    """The nodes that an expression uses directly, in an order that is the same on every run."""
+    return sorted(expression.atoms(Apply), key=fingerprint)
+
+
+def definitions(*expressions: sp.Expr) -> list[Definition]:
+    """All the definitions under some expressions, each after those that it uses."""
+    found: dict[Definition, None] = {}
+
+    def visit(expression: sp.Expr) -> None:
+        for application in applications(expression):
+            definition = application.definition
+            if definition not in found:
+                if isinstance(definition, Mean):
+                    visit(definition.integrand)
+                found[definition] = None
+
+    for expression in expressions:
+        visit(expression)
+    return list(found)
+
+
+def bodies(*expressions: sp.Expr) -> list[sp.Expr]:
+    """Some expressions and every integrand under them."""
+    return [*expressions, *(node.integrand for node in definitions(*expressions) if isinstance(node, Mean))]
+
+
+def variables(*expressions: sp.Expr) -> tuple[Slot, ...]:
+    """Every variable that some expressions mention, bound or free."""
+    slots = {slot for expression in expressions for slot in expression.free_symbols}
+    slots.update(slot for node in definitions(*expressions) for slot in node.over + node.slots)
+    return by_name({slot.variable for slot in slots})
+
+
+def settings(*expressions: sp.Expr) -> dict[Slot, list[sp.Expr]]:
+    """For each variable that `.at` binds inside a mean or density, the values that it is given."""
+    found: dict[Slot, dict[sp.Expr, None]] = {}
+    for body in bodies(*expressions):
+        for application in applications(body):
+            for slot, value in application.binding.items():
+                if not (isinstance(value, Slot) and value.variable == slot.variable):
+                    found.setdefault(slot.variable, {})[value] = None
+    return {slot: sorted(found[slot], key=sp.default_sort_key) for slot in by_name(found)}
+
+
+def is_regression(definition: Definition) -> bool:
+    """Whether this is the mean of a function of the data alone."""
+    return isinstance(definition, Mean) and not definition.integrand.has(Apply)
+
+
+def is_empirical(application: Apply) -> bool:
+    """Whether this is an average or a frequency over the whole sample, or over one subgroup of it."""
+    definition, binding = application.definition, application.binding
+    if any(binding[slot].free_symbols for slot in definition.given):
+        return False
+    if isinstance(definition, Density):
+        return definition.over[0].nature == "discrete"
+    return not (definition.given and application.free_symbols)
+
+
+def partial(expression: sp.Expr, application: Apply) -> sp.Expr:
+    """The derivative of a smooth function in one of the nodes that it uses directly."""
+    dummies = {node: sp.Dummy() for node in applications(expression)}
+    derivative = expression.xreplace(dummies).diff(dummies[application])
+    return derivative.xreplace({dummy: node for node, dummy in dummies.items()})
+
+
+def fingerprint(item: Any) -> str:
+    """A text that identifies an expression, whatever the process and its hash seed."""
+    if isinstance(item, Definition):
+        return item.digest
+    if isinstance(item, Slot):
+        return item._identity
+    if isinstance(item, tuple):
+        return f"({','.join(map(fingerprint, item))})"
+    if not isinstance(item, sp.Basic) or not item.args:
+        return repr(item)
+    parts = [fingerprint(argument) for argument in item.args]
+    return f"{type(item).__name__}({','.join(sorted(parts) if item.is_Add or item.is_Mul else parts)})"
+
+
+def _digest(*content: Hashable) -> str:
+    return sha256(fingerprint(content).encode()).hexdigest()[:32]

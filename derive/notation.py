@@ -1,0 +1,263 @@
+"""Formulas as a paper would print them: short names for the nuisances, and a legend."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import sympy as sp
+
+from eifkit.derive.nodes import (
+    Apply,
+    AtMost,
+    Definition,
+    Density,
+    Indicator,
+    InverseEntry,
+    Label,
+    Mean,
+    Slot,
+    applications,
+    bodies,
+    definitions,
+    fingerprint,
+    is_regression,
+    variables,
+)
+
+_GREEK = {"mu": "μ", "eta": "η", "pi": "π", "psi": "ψ"}
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_ESCAPES = {
+    **{character: "\\" + character for character in "{}%#&$_ "},
+    **{"\\": r"\backslash{}", "^": r"{\wedge}", "~": r"{\sim}", "'": r"\text{'}", "-": r"\text{-}"},
+    **{"<": r"{<}", ">": r"{>}"},
+}
+
+
+class Rendered:
+    """Shows its text at a prompt and its LaTeX in a notebook."""
+
+    def latex(self) -> str:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+
+def latex_name(name: str) -> str:
+    """Any text as inert LaTeX for math mode."""
+    if len(name) == 1 and name.isascii() and name.isalpha():
+        return name
+    spelled = (
+        _ESCAPES.get(c, c if c.isascii() else rf"\text{{{c}}}") if c.isprintable() else "?" for c in name
+    )
+    return rf"\mathrm{{{''.join(spelled)}}}"
+
+
+class Notation:
+    """Names for the definitions under some expressions, and a printer that uses them."""
+
+    def __init__(self, expressions: Sequence[sp.Expr], order: Sequence[Slot], latex: bool = False) -> None:
+        self.latex = latex
+        self._rank = {
+            slot: index for index, slot in enumerate(dict.fromkeys([*order, *variables(*expressions)]))
+        }
+        self._depth: dict[Definition, int] = {}
+        for node in definitions(*expressions):
+            children = applications(node.integrand) if isinstance(node, Mean) else []
+            self._depth[node] = 1 + max((self._depth[child.definition] for child in children), default=0)
+        self._matrices = sorted(
+            {entry.args[2:] for body in bodies(*expressions) for entry in body.atoms(InverseEntry)},
+            key=fingerprint,
+        )
+        nodes = sorted(self._depth, key=self.position)
+        totals, seen = Counter(map(_letter, nodes)), Counter[str]()
+        self._names: dict[Definition, str] = {}
+        for node in nodes:
+            letter = _letter(node)
+            seen[letter] += 1
+            self._names[node] = self._symbol(letter, seen[letter] if totals[letter] > 1 else None)
+
+    def name(self, node: Definition) -> str:
+        return self._names[node]
+
+    def __call__(self, expr: sp.Expr) -> str:
+        """One formula, with the short names."""
+        if isinstance(expr, Slot):
+            return self._word(expr.title) + "'" * expr.primes
+        if isinstance(expr, Label):
+            return self._word(expr.text) if self.latex else repr(expr.text)
+        if isinstance(expr, Apply):
+            return self._call(self.name(expr.definition), expr)
+        if isinstance(expr, Indicator):
+            relation = self._pick("≤", r"\le") if isinstance(expr, AtMost) else "="
+            return self._pick("1", r"\mathbf{1}") + f"({self(expr.args[0])} {relation} {self(expr.args[1])})"
+        if isinstance(expr, InverseEntry):
+            name, entry = self._matrix_name(expr.args[2:]), f"{expr.args[0] + 1},{expr.args[1] + 1}"
+            return self._pick(f"{name}⁻¹[{entry}]", f"[{name}^{{-1}}]_{{{entry}}}")
+        if expr.is_Add:
+            return " ".join(self._signed(sorted(expr.args, key=self._term_order)))
+        if expr.is_Mul or (expr.is_Pow and expr.exp.is_negative):
+            return self._product(expr)
+        if expr.is_Pow:
+            base = self(expr.base) if isinstance(expr.base, Slot | Apply) else self._bracket(self(expr.base))
+            simple = self.latex or expr.exp.is_Integer
+            power = self(expr.exp) if simple else f"({self(expr.exp)})"
+            return self._pick(f"{base}^{power}", f"{{{base}}}^{{{power}}}")
+        if expr.is_Function:
+            return self._pick("", "\\") + type(expr).__name__ + self._bracket(self(expr.args[0]))
+        if expr.is_Rational and expr.q > 9 and sp.Rational(repr(float(expr))) == expr:
+            return repr(float(expr))
+        return sp.latex(expr) if self.latex else str(expr)
+
+    def meaning(self, node: Definition) -> str:
+        """What a name stands for, such as E[Y | A, X]."""
+        bar = self._pick(" | ", r" \mid ") + self._list(node.given) if node.given else ""
+        if not isinstance(node, Mean):
+            return f"p({self(node.over[0])}{bar})"
+        over = f"_{{{self._list(node.over)}}}" if node.free else ""
+        opening, closing = self._pick("[", r"\big["), self._pick("]", r"\big]")
+        return f"E{over}{opening}{self(node.integrand)}{bar}{closing}"
+
+    def legend(self, *expressions: sp.Expr) -> list[tuple[str, str]]:
+        """Pairs of a name and its meaning, for everything that these formulas use."""
+        used = set(definitions(*expressions))
+        rows = [(self(node()), self.meaning(node)) for node in self._names if node in used]
+        matrices = {entry.args[2:] for body in bodies(*expressions) for entry in body.atoms(InverseEntry)}
+        rows += [(self._matrix_name(m), self._matrix(m)) for m in self._matrices if m in matrices]
+        for slot in variables(*expressions):
+            if slot.columns != (slot.title,):
+                rows.append((self(slot), f"({', '.join(map(self._word, slot.columns))})"))
+        return rows
+
+    def display(self, left: str, terms: Iterable[sp.Expr], legend: Sequence[tuple[str, str]]) -> str:
+        """An equation with one term on each line, and then its legend."""
+        first, *rest = self._signed(terms) or ["0"]
+        if self.latex:
+            lines = [f"{left} &= {first}", *(rf"&\quad {term}" for term in rest)]
+            lines += [
+                (r"\text{where}\quad " if i == 0 else "") + f"{a} &= {b}" for i, (a, b) in enumerate(legend)
+            ]
+            return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+        lines = [f"{left} = {first}", *(" " * (len(left) + 1) + term for term in rest)]
+        return "\n".join(lines + ["where"] * bool(legend) + [f"  {a} = {b}" for a, b in legend])
+
+    def definition_of(self, expr: sp.Expr) -> str:
+        """An expression spelled out, with the legend that it needs."""
+        legend = self.legend(expr)
+        if isinstance(expr, Apply) and expr == expr.definition():
+            legend.remove((self(expr), self.meaning(expr.definition)))
+            head = self.meaning(expr.definition)
+        else:
+            head = self(expr)
+        if not legend:
+            return head
+        if self.latex:
+            lines = [f"&{head}", *(rf"&\quad {a} = {b}" for a, b in legend)]
+            return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+        return "\n".join([head, "where", *(f"  {a} = {b}" for a, b in legend)])
+
+    def _pick(self, text: str, latex: str) -> str:
+        return latex if self.latex else text
+
+    def _word(self, name: str) -> str:
+        return latex_name(name) if self.latex else name
+
+    def _symbol(self, letter: str, index: int | None) -> str:
+        if self.latex:
+            return ("\\" if letter in _GREEK else "") + letter + (f"_{{{index}}}" if index else "")
+        return _GREEK.get(letter, letter) + str(index or "").translate(_SUBSCRIPTS)
+
+    def position(self, node: Definition) -> tuple[object, ...]:
+        """A key that sorts regressions first, then nested means, densities and numbers."""
+        sign = 1 if isinstance(node, Density) else -1
+        ranks = [
+            sorted(sign * self._rank[slot.variable] for slot in part) for part in (node.over, node.slots)
+        ]
+        children = applications(node.integrand) if isinstance(node, Mean) and not node.slots else []
+        first = min((self.position(child.definition) for child in children), default=())
+        return not node.slots, isinstance(node, Density), self._depth[node], first, ranks, node.digest
+
+    def _latest_first(self, slots: Iterable[Slot]) -> list[Slot]:
+        return sorted(slots, key=lambda slot: (-self._rank[slot.variable], slot.primes))
+
+    def _list(self, slots: Iterable[Slot]) -> str:
+        return ", ".join(map(self, self._latest_first(slots)))
+
+    def _call(self, name: str, application: Apply) -> str:
+        node, binding = application.definition, application.binding
+        shown = node.given if isinstance(node, Density) else node.slots
+        inside = ", ".join(self(binding[slot]) for slot in self._latest_first(shown))
+        if isinstance(node, Density):
+            inside = self(binding[node.over[0]]) + (self._pick(" | ", r" \mid ") + inside if inside else "")
+        return f"{name}({inside})" if inside else name
+
+    def _bracket(self, text: str) -> str:
+        return self._pick(f"({text})", rf"\left\{{{text}\right\}}")
+
+    def _term_order(self, term: sp.Expr) -> tuple[object, ...]:
+        depth = max((self._depth[node.definition] for node in applications(term)), default=0)
+        return term.as_coeff_Mul()[0].is_negative, depth, bool(term.is_number), self(term)
+
+    def _signed(self, terms: Iterable[sp.Expr]) -> list[str]:
+        parts: list[str] = []
+        for term in terms:
+            negative = term.as_coeff_Mul()[0].is_negative
+            text = self._factor(-term) if negative else self(term)
+            if not parts:
+                parts.append("-" + text if negative else text)
+            else:
+                parts.append(f"- {text}" if negative else f"- {text[1:]}" if text[0] == "-" else f"+ {text}")
+        return parts
+
+    def _factor(self, expr: sp.Expr) -> str:
+        return self._bracket(self(expr)) if expr.is_Add else self(expr)
+
+    def _product(self, expr: sp.Expr) -> str:
+        coefficient, factors = expr.as_coeff_mul()
+        above, below, sums = [], [], []
+        for factor in sorted(
+            factors, key=lambda factor: (not isinstance(factor, Indicator), self._key(factor))
+        ):
+            if factor.is_Pow and factor.exp.is_negative:
+                below.append(self._factor(factor.base**-factor.exp))
+            elif factor.is_Add:
+                sums.append(self._factor(factor))
+            else:
+                above.append(self(factor))
+        if abs(coefficient) != 1:
+            above.insert(0, self(abs(coefficient)))
+        times = self._pick(" · ", r"\,")
+        if below:
+            top, sums = (times.join(above), sums) if above else (times.join(sums) or "1", [])
+            bottom = times.join(below)
+            above = [
+                self._pick(
+                    f"{top} / {f'({bottom})' if below[1:] else bottom}", rf"\frac{{{top}}}{{{bottom}}}"
+                )
+            ]
+        return ("-" if coefficient.is_negative else "") + times.join(above + sums)
+
+    def _key(self, factor: sp.Expr) -> str:
+        return self(factor.base if factor.is_Pow else factor)
+
+    def _matrix_name(self, entries: tuple[sp.Expr, ...]) -> str:
+        return self._symbol("K", self._matrices.index(entries) + 1 if self._matrices[1:] else None)
+
+    def _matrix(self, entries: tuple[sp.Expr, ...]) -> str:
+        size = round(len(entries) ** 0.5)
+        rows = [
+            self._pick(", ", " & ").join(map(self, entries[i * size : (i + 1) * size])) for i in range(size)
+        ]
+        return self._pick(f"[{'; '.join(rows)}]", r"\begin{pmatrix}" + r" \\ ".join(rows) + r"\end{pmatrix}")
+
+
+def _letter(node: Definition) -> str:
+    if isinstance(node, Density):
+        return "pi" if node.over[0].nature == "discrete" else "f"
+    if not node.slots:
+        return "psi"
+    return "mu" if is_regression(node) else "eta"

@@ -1,0 +1,61 @@
+"""Turn the column names or Variables that a catalog entry is given into variables with roles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from eifkit.derive.language import Expression, Variable, constant
+from eifkit.derive.nodes import variables
+from eifkit.derive.sweep import check_variables
+from eifkit.errors import EifkitError
+
+Name = str | Variable
+Names = Name | Iterable[Name] | None
+
+
+def single(name: Name, role: str, kind: str | None = None) -> Variable:
+    """One column. A role that the estimand sets, such as a treatment, has `kind` "discrete"."""
+    if isinstance(name, str):
+        return Variable(name, kind=kind)
+    if not isinstance(name, Variable) or len(name.columns) != 1:
+        raise EifkitError(f"The {role} must be one column's name or Variable, not {name!r}.")
+    undeclared = kind is not None and name.expr.nature == "any"
+    return Variable(name.name, columns=name.columns, kind=kind) if undeclared else name
+
+
+def group(names: Names, title: str, *others: Variable) -> list[Variable]:
+    """Any number of columns. Plain names form one block, titled apart from the other variables."""
+    items = [] if names is None else [names] if isinstance(names, str | Variable) else list(names)
+    if stray := [item for item in items if not isinstance(item, str | Variable)]:
+        raise EifkitError(f"Expected column names or Variables, but got {stray[0]!r}.")
+    columns = [item for item in items if isinstance(item, str)]
+    declared = [item for item in items if isinstance(item, Variable)]
+    if len(columns) < 2:
+        return [*map(Variable, columns), *declared]
+    while title in {variable.name for variable in (*others, *declared)}:
+        title += "0"
+    return [Variable(title, columns=columns), *declared]
+
+
+def arms(contrast: Sequence[Any]) -> tuple[Any, Any]:
+    """The level of interest and the reference level."""
+    if isinstance(contrast, str) or not isinstance(contrast, Sequence) or len(contrast) != 2:
+        raise EifkitError(f"A contrast is a pair (level, reference) such as (1, 0), not {contrast!r}.")
+    if constant(contrast[0]) == constant(contrast[1]):
+        raise EifkitError(f"The contrast {tuple(contrast)} compares a level with itself.")
+    return contrast[0], contrast[1]
+
+
+def versus(treatment: Variable, contrast: Sequence[Any]) -> str:
+    return f"{treatment.name} = {contrast[0]!r} versus {contrast[1]!r}"
+
+
+def entry(estimand: Expression, label: str, contrast: str | None, order: Sequence[Variable]) -> Expression:
+    """An estimand with its name and the causal order of its variables, each of which has one role."""
+    slots = tuple(variable.expr for variable in order)
+    for slot in slots:
+        if slots.count(slot) > 1 or sum(slot.title == other.title for other in slots) > 1:
+            raise EifkitError(f"{slot.title} is given two roles. Each column may have one only.")
+    check_variables(variables(*slots))
+    return estimand._with_context(order=slots).named(label, contrast)
