@@ -33,7 +33,8 @@ Row = Mapping[Slot, Any]
 
 #: Digits to which logarithms, roots and the like are taken, and how far two such results may differ.
 DIGITS = 70
-TOLERANCE = Fraction(1, 10**45)
+AGREED_DIGITS = 45
+TOLERANCE = Fraction(1, 10**AGREED_DIGITS)
 #: The most cells of a generic law.
 MOST_CELLS = 20_000
 
