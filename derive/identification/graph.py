@@ -1,0 +1,172 @@
+"""A causal graph as the user states it, with its hidden nodes projected out."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from itertools import product
+from typing import Any
+
+import networkx as nx
+
+from eifkit.derive.identification.mixed import Edge, Mixed
+from eifkit.derive.identification.parsing import Drawing, arrows, check_size, listed, parse_graph, spelled
+from eifkit.derive.language import Variable
+from eifkit.derive.nodes import by_name
+from eifkit.derive.roles import Names
+from eifkit.derive.sweep import check_variables
+from eifkit.errors import EifkitError
+
+
+class Graph:
+    """An acyclic graph of causes (`A -> B`) and of hidden common causes (`A <-> B`).
+
+    `source` is text, a networkx DiGraph, a y0 NxMixedGraph or a Graph. The `hidden` nodes are projected
+    out. A node stands for the column of its name, unless one of `variables` has that name: it may then
+    be a block of columns, or have levels.
+    """
+
+    def __init__(self, source: Any, *, hidden: Names = (), variables: Iterable[Variable] = ()) -> None:
+        drawing = _read(source)
+        _check(drawing)
+        earlier = source.hidden if isinstance(source, Graph) else ()
+        drawing.hidden.update(_name(node, "hidden", {*drawing.nodes, *earlier}) for node in several(hidden))
+        self._mixed = _projected(drawing)
+        #: The observed nodes, in a topological order.
+        self.nodes: tuple[str, ...] = tuple(self._mixed.order())
+        self.hidden: tuple[str, ...] = tuple(sorted({*drawing.hidden, *earlier}))
+        if not self.nodes:
+            raise EifkitError('The graph has no observed node. Write one such as "X -> A; X -> Y; A -> Y".')
+        inherited = source._variables if isinstance(source, Graph) else {}
+        self._variables: dict[str, Variable] = {n: v for n, v in inherited.items() if n in self.nodes}
+        for variable in several(variables):
+            if not isinstance(variable, Variable):
+                raise EifkitError(f"variables takes a list of Variables named as nodes, not {variable!r}.")
+            if self._variables.setdefault(self._node(variable, "variables"), variable) != variable:
+                raise EifkitError(f"Two different variables are named {variable.name}. Use one Variable.")
+        check_variables(by_name(self._variable(node).expr for node in self.nodes))
+
+    @property
+    def directed(self) -> tuple[Edge, ...]:
+        """The pairs (cause, effect)."""
+        return tuple((node, child) for node in self.nodes for child in sorted(self._mixed.children[node]))
+
+    @property
+    def bidirected(self) -> tuple[Edge, ...]:
+        """The pairs that share a hidden cause."""
+        return tuple(sorted((a, b) for a in self.nodes for b in self._mixed.siblings[a] if a < b))
+
+    def separated(self, left: Names, right: Names, given: Names = ()) -> bool:
+        """Whether two sets of nodes are m-separated by a third, and so independent given it."""
+        roles = {"left": left, "right": right, "given": given}
+        sets = [{self._node(node, role) for node in several(nodes)} for role, nodes in roles.items()]
+        if shared := sets[0] & sets[1] | (sets[0] | sets[1]) & sets[2]:
+            raise EifkitError(f"The three sets of a separation may not overlap, but share {listed(shared)}.")
+        return self._mixed.separated(*sets)
+
+    def __repr__(self) -> str:
+        return f"Graph({str(self)!r})"
+
+    def __str__(self) -> str:
+        edges = [*map(arrows, self.directed), *(" <-> ".join(map(spelled, e)) for e in self.bidirected)]
+        joined = {node for edge in self.directed + self.bidirected for node in edge}
+        return "; ".join(edges + [spelled(node) for node in self.nodes if node not in joined])
+
+    def _variable(self, node: str) -> Variable:
+        return self._variables[node] if node in self._variables else Variable(node)
+
+    def _node(self, item: Any, role: str) -> str:
+        """The observed node that a name or a Variable refers to."""
+        name = item.name if isinstance(item, Variable) else item
+        if isinstance(name, str) and name in self.hidden:
+            raise EifkitError(f"{spelled(name)} is hidden, so it cannot be in {role}.")
+        return _name(name, role, self._mixed.parents)
+
+
+def several(items: Any) -> list[Any]:
+    """One item or a collection of them, as a list."""
+    if items is None:
+        return []
+    if isinstance(items, set | frozenset):
+        return sorted(items, key=str)
+    return [items] if isinstance(items, str | Mapping) or not isinstance(items, Iterable) else list(items)
+
+
+def _name(item: Any, role: str, nodes: Iterable[str]) -> str:
+    name = item.name if isinstance(item, Variable) else item
+    if not isinstance(name, str):
+        raise EifkitError(f"{role} takes a node's name or Variable, not {item!r}.")
+    if name not in nodes:
+        close = get_close_matches(name, sorted(nodes), n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"Its nodes are {listed(nodes)}."
+        raise EifkitError(f"{name!r}, in {role}, is not a node of the graph. {hint}")
+    return name
+
+
+def _read(source: Any) -> Drawing:
+    if isinstance(source, str):
+        return parse_graph(source)
+    if isinstance(source, Graph):
+        return Drawing(set(source.nodes), set(source.directed), set(source.bidirected))
+    if isinstance(source, nx.DiGraph):
+        return _from_networkx(source, nx.Graph())
+    # y0 is slow to import, and whoever holds one of its graphs has imported it.
+    if "y0.graph" in sys.modules and isinstance(source, sys.modules["y0.graph"].NxMixedGraph):
+        return _from_networkx(source.directed, source.undirected)
+    raise EifkitError(
+        'A graph is text such as "X -> A; X -> Y; A -> Y", a networkx DiGraph or a y0 NxMixedGraph, '
+        f"not a value of type {type(source).__module__}.{type(source).__name__}."
+    )
+
+
+def _from_networkx(directed: nx.DiGraph, bidirected: nx.Graph) -> Drawing:
+    check_size(max(len(directed), len(bidirected)))
+    names = {}
+    for node in (*directed, *bidirected):
+        from_y0 = "y0.dsl" in sys.modules and type(node) is sys.modules["y0.dsl"].Variable
+        if not from_y0 and not isinstance(node, str):
+            raise EifkitError(f"The node {node!r} is not a name. Use networkx.relabel_nodes to name it.")
+        names[node] = node.name if from_y0 else str(node)
+    return Drawing(
+        set(names.values()),
+        {(names[tail], names[head]) for tail, head in directed.edges()},
+        {(names[left], names[right]) for left, right in bidirected.edges()},
+        {names[node] for node, marks in directed.nodes.items() if any(map(marks.get, ("latent", "hidden")))},
+    )
+
+
+def _check(drawing: Drawing) -> None:
+    check_size(len(drawing.nodes))
+    for name in sorted(drawing.nodes):
+        if not name or "\n" in name:
+            raise EifkitError(f"A node's name must be one line of text, not {name!r}.")
+    if loops := {left for left, right in drawing.bidirected if left == right}:
+        raise EifkitError(f"<-> joins two different nodes, but here joins {spelled(min(loops))} to itself.")
+    causes = nx.DiGraph(sorted(drawing.directed))
+    if not nx.is_directed_acyclic_graph(causes):
+        knots = (part for part in nx.strongly_connected_components(causes) if len(part) > 1)
+        cycle = [min([*nx.nodes_with_selfloops(causes), *map(min, knots)])]
+        routes = nx.single_source_shortest_path(causes, cycle[0])
+        cycle = min((routes[node] for node in causes.pred[cycle[0]] if node in routes), key=len) + cycle
+        raise EifkitError(
+            f"The graph has the cycle {arrows(cycle)}. Give a variable one node for each time at which "
+            "it is measured, or use <-> for a hidden common cause."
+        )
+
+
+def _projected(drawing: Drawing) -> Mixed:
+    """The latent projection, which keeps every separation and every effect among the observed nodes."""
+    full = Mixed.of(drawing.nodes, drawing.directed, drawing.bidirected)
+    observed = sorted(drawing.nodes - drawing.hidden)
+    # The observed nodes at which each node first shows.
+    shows: dict[str, set[str]] = {}
+    for node in reversed(full.order()):
+        below = (shows[child] for child in full.children[node])
+        shows[node] = set[str]().union(*below) if node in drawing.hidden else {node}
+    directed = {(node, end) for node in observed for child in full.children[node] for end in shows[child]}
+    bidirected: set[Edge] = set()
+    for node in drawing.nodes:
+        partners = set[str]().union(shows[node], *(shows[sibling] for sibling in full.siblings[node]))
+        bidirected.update(product(shows[node], partners))
+    return Mixed.of(observed, directed, (edge for edge in bidirected if edge[0] != edge[1]))
