@@ -1,0 +1,215 @@
+"""A NumPyro model's negative log posterior, as compiled functions of one flat, unconstrained vector.
+
+Everything here must run inside `jax.enable_x64`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import constrain_fn, potential_energy
+
+from eifkit.errors import EifkitError
+from eifkit.models.protocol import Array
+
+#: NUTS learns correlations up to this many parameters; warm-up is too short to estimate more.
+DENSE = 24
+
+
+def trace_at(model: Callable[[], Any], place: Callable[[str, Any, tuple[int, ...]], Array]) -> dict[str, Any]:
+    """A model's trace with each latent site at `place(name, bijection, unconstrained shape)`."""
+
+    def value(site: dict[str, Any]) -> Array:
+        name = site["name"]
+        if site["type"] in ("param", "mutable"):
+            raise EifkitError(
+                f"The site {name!r} has no prior. Use numpyro.sample, not numpyro.{site['type']}."
+            )
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise EifkitError(
+                f"The plate {name!r} subsamples, but fits use every row. Remove subsample_size."
+            )
+        if site["type"] != "sample" or site["value"] is not None:
+            return None
+        if site["fn"].support.is_discrete:
+            raise EifkitError(
+                f"The latent site {name!r} is discrete. Sum it out, as with dist.MixtureSameFamily; "
+                "if it is the response, give it obs=y."
+            )
+        bijection = biject_to(site["fn"].support)
+        shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+        return place(name, bijection, tuple(bijection.inverse_shape(shape)))
+
+    return handlers.trace(handlers.substitute(model, substitute_fn=value)).get_trace()
+
+
+@dataclass(frozen=True)
+class Program:
+    """A model and all that is not an array among its arguments: the key to its compiled code."""
+
+    model: Callable[..., Any]
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def bind(self, arrays: list[Array]) -> Callable[[], Any]:
+        rest = iter(arrays)
+        leaves = [next(rest) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in self.leaves]
+        return partial(self.model, **jax.tree.unflatten(self.structure, leaves))
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The unconstrained shape of each latent site, in the order of the flat vector."""
+        shapes = {}
+
+        def place(name: str, bijection: Any, shape: tuple[int, ...]) -> Array:
+            shapes[name] = shape
+            return bijection(jnp.zeros(shape))
+
+        def run(arrays: list[Array]) -> None:
+            trace_at(self.bind(arrays), place)
+
+        jax.eval_shape(run, [leaf for leaf in self.leaves if isinstance(leaf, jax.ShapeDtypeStruct)])
+        return dict(sorted(shapes.items()))
+
+    def unflatten(self, point: Array) -> dict[str, Array]:
+        sites, start = {}, 0
+        for name, shape in self.shapes.items():
+            sites[name] = point[start : start + prod(shape)].reshape(shape)
+            start += prod(shape)
+        return sites
+
+    def potential(self, point: Array, arrays: list[Array]) -> Array:
+        return potential_energy(self.bind(arrays), (), {}, self.unflatten(point))
+
+    def sites(self, point: Array, arrays: list[Array]) -> dict[str, Array]:
+        """Latent and deterministic sites, without those so large that they must be a value for each row."""
+        sites = constrain_fn(self.bind(arrays), (), {}, self.unflatten(point), return_deterministic=True)
+        return {k: v for k, v in sites.items() if k in self.shapes or jnp.size(v) <= point.size}
+
+
+_program = lru_cache(maxsize=128)(Program)
+
+
+class Objective:
+    """A program at its arrays, which takes and gives numpy."""
+
+    def __init__(self, model: Callable[..., Any], arguments: Mapping[str, Any], label: str) -> None:
+        leaves, structure = jax.tree.flatten(dict(arguments))
+        traced = [isinstance(leaf, np.ndarray | np.number | jax.Array) for leaf in leaves]
+        self.arrays = [
+            jax.device_put(leaf) for leaf, is_traced in zip(leaves, traced, strict=True) if is_traced
+        ]
+        kinds = iter(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in self.arrays)
+        fixed = tuple(
+            next(kinds) if is_traced else leaf for leaf, is_traced in zip(leaves, traced, strict=True)
+        )
+        self.program, self.label = _program(model, structure, fixed), label
+        self.size = sum(map(prod, self.program.shapes.values()))
+        if not self.size:
+            raise EifkitError(
+                f"There is nothing to fit in {label}: it has no latent site. Use Known instead."
+            )
+
+    def slope(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the gradient. The value is infinite where either is not finite."""
+        value, gradient = map(np.array, _slope(self.program, point, self.arrays))
+        return (float(value) if np.isfinite(value) and np.isfinite(gradient).all() else np.inf), gradient
+
+    def curvature(self, point: np.ndarray) -> np.ndarray:
+        blocks = np.eye(-(-self.size // 16) * 16, self.size).reshape(-1, 16, self.size)
+        rows = np.concatenate([_curvature(self.program, point, block, self.arrays) for block in blocks])
+        return (rows[: self.size] + rows[: self.size].T) / 2
+
+    def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: np.array(value) for name, value in _sites(self.program, points, self.arrays).items()}
+
+    def initial(self, start: Mapping[str, Any] | None, rng: np.random.Generator, radius: float) -> np.ndarray:
+        """A point of finite density near `start`, or near zero. The noise breaks symmetries."""
+        if unknown := sorted(set(start or ()) - set(self.program.shapes)):
+            raise EifkitError(
+                f"The starting values name {unknown}, which are not latent sites of {self.label}."
+            )
+        values = {name: np.asarray(value, dtype=float) for name, value in (start or {}).items()}
+        centre = np.array(_unconstrain(self.program, values, self.arrays)) if values else np.zeros(self.size)
+        for width in [radius, *np.geomspace(0.01, 20, 100)]:
+            point = centre + rng.uniform(-width, width, self.size)
+            if np.isfinite(self.slope(point)[0]):
+                return point
+        raise EifkitError(
+            f"The log density of {self.label} is not finite at any starting point. Check that every response "
+            "lies in the support of its distribution, and that scales and rates are positive."
+        )
+
+    def chain(
+        self, point: np.ndarray, rng: np.random.Generator, warmup: int, draws: int, target_accept: float
+    ) -> dict[str, np.ndarray]:
+        """One chain of NUTS after its warm-up: the positions, and the statistics under ArviZ's names."""
+        run = _chain(self.program, warmup, draws, target_accept, point, rng.integers(2**31), self.arrays)
+        return {name: np.array(values)[warmup:] for name, values in run.items()}
+
+
+@partial(jax.jit, static_argnums=0)
+def _slope(program: Program, point: Array, arrays: list[Array]) -> tuple[Array, Array]:
+    return jax.value_and_grad(program.potential)(point, arrays)
+
+
+@partial(jax.jit, static_argnums=0)
+def _curvature(program: Program, point: Array, directions: Array, arrays: list[Array]) -> Array:
+    gradient = jax.grad(partial(program.potential, arrays=arrays))
+    return jax.vmap(lambda direction: jax.jvp(gradient, (point,), (direction,))[1])(directions)
+
+
+@partial(jax.jit, static_argnums=0)
+def _sites(program: Program, points: Array, arrays: list[Array]) -> dict[str, Array]:
+    return jax.vmap(program.sites, (0, None))(points, arrays)
+
+
+@partial(jax.jit, static_argnums=0)
+def _unconstrain(program: Program, values: dict[str, Array], arrays: list[Array]) -> Array:
+    free = {}
+
+    def place(name: str, bijection: Any, shape: tuple[int, ...]) -> Array:
+        free[name] = jnp.broadcast_to(bijection.inv(values[name]) if name in values else 0.0, shape)
+        return bijection(free[name])
+
+    trace_at(program.bind(arrays), place)
+    return jnp.concatenate([free[name].ravel() for name in program.shapes])
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _chain(
+    program: Program, warmup: int, draws: int, accept: Array, point: Array, seed: Array, arrays: list[Array]
+) -> dict[str, Array]:
+    # numpyro.infer.MCMC compiles its loop again on every run; its kernel under one jit compiles once.
+    begin, advance = hmc(partial(program.potential, arrays=arrays), algo="NUTS")
+    first = begin(
+        point,
+        warmup,
+        dense_mass=point.size <= DENSE,
+        target_accept_prob=accept,
+        trajectory_length=None,
+        rng_key=jax.random.key(seed),
+    )
+
+    def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
+        state = advance(state)
+        return state, {
+            "position": state.z,
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "lp": -state.potential_energy,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+        }
+
+    return jax.lax.scan(step, first, length=warmup + draws)[1]
