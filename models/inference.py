@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -53,6 +53,25 @@ class Posterior:
             if arrays
         }
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """The settings of `infer` that a model takes by keyword. `None` leaves one at its default."""
+
+    draws: int | None = None
+    chains: int | None = None
+    warmup: int | None = None
+    target_accept: float | None = None
+
+    def settings(self, method: str, target_accept: float = 0.9) -> dict[str, Any]:
+        """Keywords for `infer`. A setting that the method would not use is refused."""
+        chosen = {f.name: value for f in fields(Sampling) if (value := getattr(self, f.name)) is not None}
+        settings = {"method": method, "target_accept": target_accept, **chosen}
+        check_settings(**settings)
+        if unused := [name for name in chosen if method == "map" or (method != "nuts" and name != "draws")]:
+            raise EifkitError(f'inference={method!r} has no use for {unused[0]}=. Remove it, or use "nuts".')
+        return settings
 
 
 def check_settings(
