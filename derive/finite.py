@@ -6,8 +6,9 @@ import random
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import product
+from itertools import cycle, product
 from math import prod
+from operator import eq
 from typing import Any
 
 import mpmath
@@ -23,9 +24,8 @@ from eifkit.derive.nodes import (
     Mean,
     Slot,
     bodies,
-    settings,
-    variables,
 )
+from eifkit.derive.supports import BROAD, LARGE, NEGATIVE, POSITIVE, SIGNED, UNIT, Supports, as_value
 from eifkit.errors import EifkitError
 
 Cell = tuple[Hashable, ...]
@@ -35,8 +35,9 @@ Row = Mapping[Slot, Any]
 DIGITS = 70
 AGREED_DIGITS = 45
 TOLERANCE = Fraction(1, 10**AGREED_DIGITS)
-#: The most cells of a generic law.
+#: The most cells of a generic law, and the size up to which a small one is widened.
 MOST_CELLS = 20_000
+WIDE_CELLS = 400
 
 
 class Undefined(EifkitError):
@@ -176,7 +177,9 @@ class FiniteLaw:
         if expr.is_Add:
             return sum(arguments)
         if isinstance(expr, Indicator):
-            return Fraction(arguments[0] <= arguments[1])
+            # Rounding must not decide a tie, as in sqrt(Y) <= 2 at Y = 4.
+            left, right = arguments
+            return Fraction(left <= right or (left - right < TOLERANCE and not is_rational(expr)))
         if expr.is_Pow:
             base, exponent = arguments
             if not isinstance(exponent, Dual) and exponent.denominator == 1:
@@ -218,10 +221,6 @@ class FiniteLaw:
         return value.slope if isinstance(value, Dual) else Fraction(0)
 
 
-def as_value(constant: sp.Expr) -> Any:
-    return constant.text if isinstance(constant, Label) else Fraction(constant.p, constant.q)
-
-
 def show(value: Any) -> str:
     return f"({', '.join(map(show, value))})" if isinstance(value, tuple) else str(value)
 
@@ -248,56 +247,71 @@ def random_masses(cells: Sequence[Cell], rng: random.Random) -> dict[Cell, Fract
     return {cell: Fraction(count, total) for cell, count in zip(cells, counts, strict=True)}
 
 
-def generic_laws(expressions: Sequence[sp.Expr], rng: random.Random) -> Iterator[FiniteLaw]:
+def generic_laws(
+    expressions: Sequence[sp.Expr], rng: random.Random, estimand: sp.Expr = sp.S.Zero
+) -> Iterator[FiniteLaw]:
     """Random laws with full support on the variables of some formulas, without end.
 
-    A variable without declared levels gets three points. They cycle through ranges that suit different
-    functions (logarithms, log odds, signs), and include each value that a formula sets or compares it to.
+    They cycle through ranges of values. From the third on, every other law has more points, and masses
+    far from uniform. A range is used only for those variables where it leaves `estimand` with a value.
     """
-    slots = variables(*expressions)
-    mentioned = {
-        slot: [v for v in values if v.is_Atom and not v.is_Symbol]
-        for slot, values in settings(*expressions).items()
-    }
-    straddled: dict[Slot, set[Fraction]] = {}
-    for body in bodies(*expressions):
-        for comparison in sorted(body.atoms(Indicator), key=str):
-            for slot, value in _boundaries(comparison):
-                mentioned.setdefault(slot, []).append(value)
-                if not isinstance(comparison, Equals):
-                    straddled.setdefault(slot, set()).add(as_value(value))
-    while True:
-        for points in (range(8, 90), range(1, 10), range(-50, 50)):
-            supports = []
-            for slot in slots:
-                support = {as_value(v) for v in slot.levels or mentioned.get(slot, ())}
-                if slot.levels is None:
-                    for edge in sorted(straddled.get(slot, ())):
-                        support |= {
-                            edge + side * (abs(edge) or 1) / Fraction(rng.randint(2, 9)) for side in (-1, 1)
-                        }
-                    size = max(3, len(support) + (slot.nature != "discrete"))
-                    while len(support) < size:
-                        support.add(Fraction(rng.choice(points), 10))
-                supports.append(sorted(support, key=lambda v: (isinstance(v, str), v)))
-            if (size := prod(map(len, supports))) > MOST_CELLS:
-                raise EifkitError(
-                    f"An exact check needs a law with {size:,} cells, over the limit of {MOST_CELLS:,}. "
-                    "Group covariates in one block, or check a version with fewer periods."
-                )
-            yield FiniteLaw(slots, random_masses(list(product(*supports)), rng))
+    supports = Supports(expressions, value_at)
+
+    def draw(ranges: Mapping[Slot, range], wide: bool) -> FiniteLaw | None:
+        values = supports.draw(ranges, (), rng)
+        if (size := prod(map(len, values))) > MOST_CELLS:
+            raise EifkitError(
+                f"An exact check needs a law with {size:,} cells, over the limit of {MOST_CELLS:,}. "
+                "Group covariates in one block, or check a version with fewer periods."
+            )
+        widened = rng.sample(supports.open, len(supports.open))
+        for number in range(wide * len(widened)):
+            wider = supports.draw(ranges, widened[: number + 1], rng)
+            if prod(map(len, wider)) > min(max(2 * size, WIDE_CELLS), MOST_CELLS):
+                break
+            values = wider
+        masses = random_masses(list(product(*values)), rng)
+        law = FiniteLaw(supports.slots, _tilted(masses, values, rng) if wide else masses)
+        try:
+            law.evaluate(estimand)
+        except Undefined as error:
+            failures.append(error)
+            return None
+        return law
+
+    def search(wanted: range, wide: bool) -> FiniteLaw:
+        if law := draw(dict.fromkeys(supports.open, wanted), wide):
+            return law
+        for more, safe in product((wide, True), (POSITIVE, UNIT, SIGNED, LARGE, NEGATIVE)):
+            ranges = dict.fromkeys(supports.open, safe)
+            if law := draw(ranges, more):
+                for slot in supports.open:
+                    if closer := draw(ranges | {slot: wanted}, more):
+                        law, ranges[slot] = closer, wanted
+                return law
+        raise EifkitError(
+            f"The estimand has no value on any law that was tried. {failures[0]} "
+            "Declare levels for its variables at which it has one."
+        )
+
+    failures: list[Undefined] = []
+    for index, wanted in enumerate(cycle((SIGNED, POSITIVE, BROAD, UNIT))):
+        yield search(wanted, wide=index > 0 and index % 2 == 0)
 
 
-def _boundaries(comparison: Indicator) -> list[tuple[Slot, sp.Expr]]:
-    """The value of a variable at which an indicator of it alone switches."""
-    left, right = comparison.args
-    if len(comparison.free_symbols) != 1:
-        return []
-    (slot,) = comparison.free_symbols
-    if isinstance(right, Label):
-        return [(slot.variable, right)]
-    line = (left - right).as_poly(slot)
-    if line is None or line.degree() != 1 or not all(c.is_Rational for c in line.all_coeffs()):
-        return []
-    slope, intercept = line.all_coeffs()
-    return [(slot.variable, -intercept / slope)]
+def value_at(expr: sp.Expr, row: Row) -> Any:
+    """A function of the data alone at one row, or None where it has no value."""
+    try:
+        return FiniteLaw((), {})._value(expr, row)
+    except Undefined:
+        return None
+
+
+def _tilted(
+    masses: Mapping[Cell, Fraction], values: Sequence[Sequence[Any]], rng: random.Random
+) -> dict[Cell, Fraction]:
+    """Independent masses give every marginal near uniform, so one value of each variable is made rare."""
+    rare = [rng.choice(support) for support in values]
+    tilted = {cell: mass / 30 ** sum(map(eq, cell, rare)) for cell, mass in masses.items()}
+    total = sum(tilted.values())
+    return {cell: mass / total for cell, mass in tilted.items()}

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.conditions import with_indicators
 from eifkit.derive.nodes import (
     Apply,
     AtMost,
@@ -270,7 +271,8 @@ def lift(value: Any) -> Expression:
     if isinstance(value, numbers.Real) and not isinstance(value, sp.Basic):
         return Expression(constant(value))
     if isinstance(value, sp.Expr):
-        return Expression(checked(value.xreplace({x: constant(float(x)) for x in value.atoms(sp.Float)})))
+        exact = value.xreplace({x: constant(float(x)) for x in value.atoms(sp.Float)})
+        return Expression(checked(with_indicators(exact)))
     hint = " Name a column with Variable(...)." if isinstance(value, str) else ""
     hint = " Pick one estimand by its label." if isinstance(value, Mapping) else hint
     raise EifkitError(f"Expected an expression, but got a value of type {type(value).__name__}.{hint}")

@@ -1,47 +1,158 @@
-"""Check an influence function against the exact derivative of its estimand."""
+"""Check a claim about an estimand against exact arithmetic on finite laws."""
 
 from __future__ import annotations
 
+import numbers
 import random
-from dataclasses import dataclass
-from fractions import Fraction
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice, product
 from typing import Any
 
-from eifkit.derive.finite import Undefined, agree, generic_laws, is_rational, random_masses
-from eifkit.derive.influence import eif
-from eifkit.derive.language import as_estimand, lift
+import sympy as sp
+
+from eifkit.derive.counterexamples import Faults, Trial
+from eifkit.derive.finite import FiniteLaw, Undefined, agree, generic_laws, value_at
+from eifkit.derive.influence import InfluenceFunction, eif
+from eifkit.derive.language import Expression, as_estimand, lift
+from eifkit.derive.nodes import AtMost, Slot, by_name, variables
+from eifkit.derive.notation import Notation
+from eifkit.derive.proofs import provably_equal
+from eifkit.derive.reports import Report
+from eifkit.derive.supports import comparisons
+from eifkit.derive.sweep import check_differentiable, check_variables, ratios_by_bayes
 from eifkit.errors import EifkitError
 
 
-@dataclass(frozen=True)
-class Report:
-    passed: bool
-    laws: int
+def verify(
+    estimand: Any,
+    candidate: Any = None,
+    *,
+    remainder: Any = None,
+    robust: Any = None,
+    form: str | None = None,
+    laws: int = 4,
+    seed: int = 0,
+) -> Report:
+    """Check one claim: a `candidate` influence function, a `remainder`, or a `robust` set of nuisances.
 
-    def __bool__(self) -> bool:
-        return self.passed
+    With no claim, the derived influence function is checked. The report is true if the claim held, and
+    otherwise shows a counterexample. `form` is "density" (the default) or "regression".
+    """
+    estimand = as_estimand(estimand)
+    if sum(claim is not None for claim in (candidate, remainder, robust)) > 1:
+        raise EifkitError("verify checks one claim at a time: a candidate, remainder= or robust=.")
+    if isinstance(laws, bool) or not isinstance(laws, numbers.Integral) or laws < 1:
+        raise EifkitError(f"laws must be a whole number, 1 or more, not {laws!r}.")
+    if not isinstance(seed, numbers.Integral):
+        raise EifkitError(f"seed must be a whole number, not {seed!r}.")
+    laws, seed = int(laws), int(seed)
+    ratios_by_bayes(estimand.expr, "density" if form is None else form)
+    # On a finite law every estimand has a derivative, so no law could reveal that there is none.
+    check_differentiable(estimand.expr)
+    if hasattr(type(candidate), "robust_sets"):
+        candidate, remainder = None, candidate
+    if remainder is not None or robust is not None:
+        from eifkit.derive import remainders
 
-
-def verify(estimand: Any, candidate: Any = None, *, laws: int = 3, seed: int = 0) -> Report:
-    """Check a candidate influence function, or the derived one."""
-    psi = as_estimand(estimand).expr
-    score = (eif(estimand) if candidate is None else lift(candidate)).expr
-    rng, rational, checked = random.Random(seed), is_rational(psi, score), 0
-    for law in islice(generic_laws([psi, score], rng), 6 * laws):
-        try:
-            values = {cell: law.evaluate(score, law.row(cell)) for cell in law.masses}
-            few = len(values) <= 100 and not checked
-            directions = (
-                [{cell: Fraction(1)} for cell in values] if few else [random_masses(list(values), rng)]
+        if robust is not None:
+            return remainders.check_robust(estimand, robust, form=form or "density", laws=laws, seed=seed)
+        own = getattr(remainder, "form", None)
+        if form and own and form != own:
+            raise EifkitError(
+                f"This remainder is in the {own} form, so it cannot be checked in the {form} form."
             )
-            for towards in directions:
-                claimed = sum((mass * values[cell] for cell, mass in towards.items()), Fraction(0))
-                if not agree(claimed, law.derivative(psi, towards), rational):
-                    return Report(False, checked + 1)
+        return remainders.check_remainder(
+            estimand, remainder, form=form or own or "density", laws=laws, seed=seed
+        )
+    if candidate is None:
+        candidate = eif(estimand, form or "density")
+    elif form is not None:
+        raise EifkitError("An influence function is the same in either form: leave out form=.")
+    return _check_influence(estimand, lift(candidate), laws, random.Random(seed))
+
+
+def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng: random.Random) -> Report:
+    psi, score = estimand.expr, candidate.expr
+    slots = variables(psi, score)
+    try:
+        check_variables(slots)
+    except EifkitError as error:
+        raise EifkitError(f"{error} Build the estimand and the candidate from the same Variables.") from None
+    trial = Trial(psi, score, tuple(dict.fromkeys([*estimand._order(), *slots])), rng)
+    tried: list[tuple[FiniteLaw, Faults]] = []
+    for law in islice(generic_laws([psi, score], rng, psi), 4 * laws):
+        try:
+            tried.append((law, faults := trial.faults(law)))
         except Undefined:
             continue
-        checked += 1
-        if checked == laws:
-            return Report(True, checked)
-    raise EifkitError("The formulas are undefined on the laws that were tried.")
+        # "Merely uncentred" is a claim about every law, so that fault alone does not end the search.
+        if faults.undefined or faults.parts or len(tried) == laws:
+            break
+    if not tried:
+        raise EifkitError(
+            "The estimand has no derivative on the laws that were tried, as with a root of zero."
+        )
+
+    derived = isinstance(candidate, InfluenceFunction) and candidate.estimand == estimand
+    subject = "the derived formula" if derived else "the candidate"
+    report = Report(f"{subject} is the efficient influence function", len(tried), trial.rational)
+    if failed := [(law, faults) for law, faults in tried if faults]:
+        law, faults = failed[-1]
+        is_estimand = not (faults.undefined or faults.parts) and all(
+            agree(trial.mean(law), law.evaluate(psi), trial.rational) for law, _ in tried
+        )
+        law = trial.shrunk(law, faults)
+        problems = tuple(_problems(trial, law, faults, is_estimand))
+        return replace(
+            report, problems=problems, counterexample=trial.table(law), notes=tuple(_undeclared(law))
+        )
+    notes = tuple(_never_switched([psi, score], [law for law, _ in tried]))
+    return replace(report, proved=not derived and _equals_derived(estimand, score), notes=notes)
+
+
+def _equals_derived(estimand: Expression, score: sp.Expr) -> bool:
+    try:
+        derived = eif(estimand).expr
+    except EifkitError:
+        return False
+    return provably_equal(score, derived, estimand._order())
+
+
+def _problems(trial: Trial, law: FiniteLaw, faults: Faults, mean_is_estimand: bool) -> Iterator[str]:
+    if faults.undefined:
+        yield f"It is undefined on a law where the estimand has a derivative. {faults.undefined}"
+    if faults.off_centre:
+        sentence = f"It is not mean zero: its mean on this law is {float(trial.mean(law)):.6g}."
+        remedy = "the estimand" if mean_is_estimand else "its mean"
+        yield sentence if faults.parts else f"{sentence} It is merely uncentred: subtract {remedy}."
+    for slot in faults.parts:
+        if slot not in variables(trial.estimand):
+            yield f"It depends on {slot.title}, which the estimand does not involve."
+            continue
+        past = ", ".join(earlier.title for earlier in reversed(trial.order[: trial.order.index(slot)]))
+        conditional = f"p({slot.title} | {past})" if past else f"p({slot.title})"
+        yield f"Its derivative is wrong in {slot.title}'s part of the score, where {conditional} changes."
+
+
+def _undeclared(law: FiniteLaw) -> Iterator[str]:
+    for slot in law.slots:
+        values = {law.row(cell)[slot] for cell in law.masses}
+        if slot.nature == "discrete" and slot.levels is None and not values <= {0, 1}:
+            yield (
+                f"{slot.title} has no declared levels, so it may take any value. If the candidate is meant "
+                f"for certain levels only, declare them, as in Variable({slot.title!r}, levels=(0, 1))."
+            )
+
+
+def _never_switched(formulas: Sequence[sp.Expr], laws: Sequence[FiniteLaw]) -> Iterator[str]:
+    """Say where the laws have left one side of a threshold untested."""
+    for comparison in comparisons(*formulas):
+        slots: tuple[Slot, ...] = by_name(comparison.free_symbols)
+        outcomes = {
+            value_at(comparison, dict(zip(slots, cell, strict=True)))
+            for law in laws
+            for cell in product(*({law.row(cell)[slot] for cell in law.masses} for slot in slots))
+        }
+        if isinstance(comparison, AtMost) and len(outcomes - {None}) < 2 and not all(s.levels for s in slots):
+            yield f"{Notation([comparison], ())(comparison)} never switched, so only one side of it was checked."
