@@ -47,13 +47,16 @@ def functional(query: Query, edges: Mapping[Edge, sp.Expr] | None, choices: Valu
 def _by_periods(query: Query, found: Sequence[Period]) -> Functional:
     """Nested regressions, from the outcome back to the first period."""
     integrator, causal = Integrator(query.graph, query.slots), query.graph.order(set(query.do))
-    values = {**query.slots, **query.do, **query.given}
+    values = {**query.slots, **query.given}
     groups = [set(query.given), *(nodes for period in found for nodes in period), {query.outcome}]
     order = [node for group in groups for node in causal if node in group]
     expr: sp.Expr = query.slots[query.outcome]
     for index in reversed(range(1, len(groups), 2)):
         over = {node: values[node] for node in groups[index]}
         expr = integrator.mean(expr, over, {node: values[node] for group in groups[:index] for node in group})
+        # A treatment is set only as its own period ends, so that two regimes share their later means.
+        treatments = groups[index - 1] & set(query.do)
+        expr = expr.xreplace({query.slots[node]: query.do[node] for node in treatments})
     used = {slot.title for slot in variables(expr)}
     needs = positivity.of_periods(query, found, used)
     if len(found) != 1:

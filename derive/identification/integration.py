@@ -15,7 +15,7 @@ from eifkit.derive.nodes import Slot, by_name, density, unused_copy
 from eifkit.errors import EifkitError
 
 #: The most kernels that one functional may visit. Each level of ratios within ratios multiplies them.
-MOST_STEPS = 5_000
+MOST_STEPS = 1_000
 
 #: A kernel, and the value at which it holds each node.
 Factor = tuple[Kernel, Values]
