@@ -179,6 +179,14 @@ class Apply(sp.Expr):
         return f"{printer._print(self.definition)}({printer.stringify(self.args[1:], ', ')})"
 
 
+class Fitted(Apply):
+    """The estimate of a definition at some arguments. It belongs in remainders, never in an estimand."""
+
+    def __new__(cls, definition: Definition, *arguments: sp.Expr) -> sp.Expr:
+        # A constant stays in its free slot, since another definition would be another fit.
+        return sp.Expr.__new__(cls, definition, *arguments)
+
+
 class Indicator(sp.Function):
     """A comparison of data, as 0 or 1."""
 
@@ -201,6 +209,18 @@ class Equals(Indicator):
         if not left.free_symbols:
             return cls(right, left) if right.free_symbols else sp.S.Zero
         return None
+
+
+class Near(Equals):
+    """K_h(left - right), the kernel that a score has in place of 1(left = right) for a continuous variable."""
+
+    def _eval_power(self, exponent: sp.Expr) -> None:
+        return None
+
+
+def at_level(slot: Slot, level: sp.Expr) -> sp.Expr:
+    """The indicator that a variable has a value, or its kernel if the variable is not discrete."""
+    return (Equals if slot.nature == "discrete" else Near)(slot, level)
 
 
 class AtMost(Indicator):
@@ -295,7 +315,7 @@ def is_empirical(application: Apply) -> bool:
     if any(binding[slot].free_symbols for slot in definition.given):
         return False
     if isinstance(definition, Density):
-        return definition.over[0].nature == "discrete"
+        return definition.over[0].nature == "discrete" or not application.free_symbols
     return not (definition.given and application.free_symbols)
 
 

@@ -11,14 +11,17 @@ import sympy as sp
 from eifkit.derive.measures import Measure, average, split_product
 from eifkit.derive.nodes import (
     Definition,
+    Fitted,
     Mean,
     Slot,
     applications,
+    bodies,
     definitions,
     partial,
     settings,
     variables,
 )
+from eifkit.derive.parameters import Root, unknowns
 from eifkit.errors import EifkitError
 
 #: The most products that one node's adjoint may sum. A regime that mixes both arms in every period doubles them.
@@ -36,13 +39,14 @@ class Step:
 
 @lru_cache(maxsize=512)
 def sweep(
-    expr: sp.Expr, order: tuple[Slot, ...], by_bayes: frozenset[Slot] = frozenset()
+    expr: sp.Expr, order: tuple[Slot, ...], by_bayes: frozenset[Slot] = frozenset(), smoothed: bool = False
 ) -> tuple[Step, ...]:
     """The steps of the derivation, from the estimand inwards. Their terms sum to the influence function.
 
     Ratios of the densities of the variables `by_bayes` are written with treatment probabilities.
+    With `smoothed`, a continuous variable may be set, and a kernel stands in for its indicator.
     """
-    check_differentiable(expr)
+    check_differentiable(expr, smoothed)
     adjoints: dict[Definition, dict[frozenset[object], Measure]] = {node: {} for node in definitions(expr)}
 
     def pass_down(measure: Measure, body: sp.Expr) -> None:
@@ -83,17 +87,31 @@ def ratios_by_bayes(expr: sp.Expr, form: str) -> frozenset[Slot]:
     return frozenset(variables(expr)) - set(settings(expr)) if form == "regression" else frozenset()
 
 
-def check_differentiable(expr: sp.Expr) -> None:
+def check_differentiable(expr: sp.Expr, smoothed: bool = False) -> None:
     """Refuse an estimand that has no influence function, or whose variables contradict each other."""
+    if any(body.has(Fitted) for body in bodies(expr)):
+        raise EifkitError("An estimand depends on the true law alone. ek.fitted is for writing remainders.")
     for application in applications(expr):
         check_variables(variables(application))
-    for slot in settings(expr):
-        if slot.nature != "discrete":
+    if any(unknown.equation for unknown in unknowns(_outside_roots(expr))):
+        raise EifkitError(
+            "An estimand may be a smooth function of roots and quantiles, but cannot hold one inside a mean, "
+            "nor its .solution, which ignores that it moves with the law."
+        )
+    for slot, values in settings(expr).items():
+        if slot.nature != "discrete" and smoothed and not all(value.is_number for value in values):
+            raise EifkitError(f"With a kernel, {slot.title} can be set to numbers only; got {values}.")
+        if slot.nature != "discrete" and not smoothed:
             raise EifkitError(
                 f"{slot.title} is set with .at but is not declared discrete. At one value of a continuous "
                 "variable an estimand is not pathwise differentiable, so it has no influence function. "
-                f"If it is discrete, say so: Variable({slot.title!r}, levels=(0, 1))."
+                f"If it is discrete, say so: Variable({slot.title!r}, levels=(0, 1)). "
+                'If it is continuous, smooth it with kernel="gaussian".'
             )
+
+
+def _outside_roots(expr: sp.Expr) -> sp.Expr:
+    return expr.xreplace({root: sp.Dummy() for root in expr.atoms(Root)})
 
 
 def check_variables(slots: Sequence[Slot]) -> None:
