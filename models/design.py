@@ -1,0 +1,197 @@
+"""The design matrix of a problem: fixed once on all its rows, then evaluated at any points."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from eifkit.errors import EifkitError
+from eifkit.models.factors import Category, Factor, Linear, UnknownPredictor, inputs, main_effect
+from eifkit.models.protocol import Array, Problem, Values
+
+__all__ = ["Design", "UnknownPredictor"]
+
+#: The most numbers that a prediction gathers before it multiplies them by their coefficients.
+BLOCK = 2**20
+
+
+class Design:
+    """Standardised columns, (raw - `centre`) / `scale`, from a formula or from main effects.
+
+    The intercept is never one of the columns: a model adds its own if `intercept` is true. A formula with
+    `- 1` has none. Its columns are then not centred, which would bring an intercept back, but only divided
+    by their root mean square, and its first category has a column for every level. A constant column is
+    kept, and with an intercept it is zero in every row.
+
+    Attributes:
+        matrix: The columns at the problem's rows, of shape (rows, p).
+        stacked: The same memory as (intercept + p, rows), under a row of ones if there is an intercept.
+        names: The name of each column.
+        columns: The predictors that are used, which are all that `given` must hold.
+    """
+
+    def __init__(self, formula: str | None, problem: Problem) -> None:
+        terms = _terms(formula, problem)
+        self.formula, self.intercept = formula, [] in terms
+        self._terms = _coded(terms)
+        used = {name for term in self._terms for factor in term for name in factor.columns}
+        self.columns = tuple(name for name in inputs(problem) if name in used)
+        self.names = tuple(
+            ":".join(parts) for term in self._terms for parts in product(*(factor.names for factor in term))
+        )
+        self.stacked = np.empty((self.intercept + len(self.names), problem.rows))
+        self.stacked[: self.intercept] = 1.0
+        self.centre, self.scale = np.zeros(len(self.names)), np.ones(len(self.names))
+        for index, raw in enumerate(self._raw(problem.data)):
+            self._standardise(index, raw, problem)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.stacked[self.intercept :].T
+
+    def __str__(self) -> str:
+        if self.formula is not None:
+            return " ".join(self.formula.split())
+        shown = (
+            self.columns if len(self.columns) <= 8 else (*self.columns[:6], f"{len(self.columns) - 6} more")
+        )
+        return " + ".join(shown) or "1"
+
+    def evaluate(self, given: Values) -> np.ndarray:
+        """The columns at some points, of shape (..., p). They are NaN where a term is undefined."""
+        result = np.empty((len(self.names), *np.broadcast_shapes(*map(np.shape, given.values()))))
+        for index, raw in enumerate(self._raw(given)):
+            result[index] = (raw - self.centre[index]) / self.scale[index]
+        return np.moveaxis(result, 0, -1)
+
+    def predict(self, coefficients: Array, given: Values) -> Array:
+        """The columns times coefficients of shape (p,), or (draws, p) with the draws put on axis -2."""
+        if np.ndim(coefficients) == 2:
+            return self.predict_each(coefficients[None], given)[0]
+        result = self.predict_each(coefficients[None, None], given)[0]
+        return result.reshape(result.shape[result.ndim - max([0, *map(np.ndim, given.values())]) :])
+
+    def predict_each(self, coefficients: Array, given: Values) -> Array:
+        """Several linear predictors along a new first axis, from coefficients of shape (several, draws, p)."""
+        count, draws, _ = coefficients.shape
+        axes = max([2, *map(np.ndim, given.values())])
+        slopes = (coefficients / self.scale).reshape(count, *(1,) * (axes - 2), draws, len(self.names))
+        total = np.zeros((count, *(1,) * (axes - 2), draws, 1))
+        for indices, block in self._blocks(given, axes):
+            part = slopes[..., indices]
+            if block.shape[-2] == 1:
+                total = total + part @ np.moveaxis(block[..., 0, :], 0, -2)
+            else:
+                total = total + (part[..., None, :] @ np.moveaxis(block, 0, -2))[..., 0, :]
+        return total
+
+    def is_affine(self, columns: Collection[str]) -> bool:
+        """Whether every design column is jointly affine in these predictors."""
+        for term in self._terms:
+            touched = [factor for factor in term if any(name in columns for name in factor.columns)]
+            if len(touched) > 1 or not all(isinstance(factor, Linear) for factor in touched):
+                return False
+        return True
+
+    def _raw(self, given: Values) -> Iterator[np.ndarray]:
+        if absent := [name for name in self.columns if name not in given]:
+            raise EifkitError(f"The model needs values for the predictors {absent}.")
+        values: dict[Factor, Any] = {}
+        for term in self._terms:
+            values.update({factor: factor.evaluate(given) for factor in term if factor not in values})
+            for choice in product(*(range(len(factor.names)) for factor in term)):
+                column = values[term[0]][choice[0]]
+                for factor, index in zip(term[1:], choice[1:], strict=True):
+                    column = column * values[factor][index]
+                yield column
+
+    def _blocks(self, given: Values, axes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Centred columns of one shape, stacked. Centring first keeps the digits of columns in the billions."""
+
+        def stack(group: dict[int, np.ndarray], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+            block = np.empty((len(group), *(1,) * (axes - len(shape)), *shape))
+            for row, (index, raw) in zip(block, group.items(), strict=True):
+                np.subtract(raw, self.centre[index], out=row)
+            return np.array(list(group)), block
+
+        groups: dict[tuple[int, ...], dict[int, np.ndarray]] = {}
+        for index, raw in enumerate(self._raw(given)):
+            group = groups.setdefault(raw.shape, {})
+            group[index] = raw
+            if len(group) * raw.size >= BLOCK:
+                yield stack(groups.pop(raw.shape), raw.shape)
+        for shape in sorted(groups, key=np.prod):
+            yield stack(groups[shape], shape)
+
+    def _standardise(self, index: int, raw: np.ndarray, problem: Problem) -> None:
+        row, rows = self.stacked[self.intercept + index], max(1, problem.rows)
+        with np.errstate(all="ignore"):
+            centre = raw.sum() / rows if self.intercept else 0.0
+            np.subtract(raw, centre, out=row)
+            scale = np.sqrt(np.einsum("i,i", row, row) / rows)
+        if not np.isfinite(scale):
+            bad = np.count_nonzero(~np.isfinite(raw))
+            fault = (
+                f"is not finite in {bad} rows, as the log of 0 would be" if bad else "is too large to square"
+            )
+            raise EifkitError(
+                f"In the model of {problem.response.name}, the term {self.names[index]} {fault}. "
+                "Change the term, or recode its column."
+            )
+        # The spread of a constant column is rounding error, which must not be blown up to unit size.
+        if scale <= 1e-14 * abs(centre):
+            row[:], scale = 0.0, abs(centre) or 1.0
+        row *= 1 / scale
+        self.centre[index], self.scale[index] = centre, scale
+
+
+def _terms(formula: str | None, problem: Problem) -> list[list[Any]]:
+    if formula is None:
+        return [[], *([main_effect(column, problem)] for column in inputs(problem).values())]
+    if not isinstance(formula, str) or not formula.strip():
+        raise EifkitError(
+            f'A formula is text such as "age + sex", or "1" for no predictors, not {formula!r}.'
+        )
+    from eifkit.models import formulas
+
+    terms = formulas.read(formula, problem)
+    present = {term[0].name for term in terms if len(term) == 1 and isinstance(term[0], Linear | Category)}
+    return terms + [
+        [main_effect(column, problem)] for column in problem.earlier if column.name not in present
+    ]
+
+
+def _coded(terms: Sequence[Sequence[Any]]) -> list[list[Factor]]:
+    """Code the categories so that each term adds only what earlier ones do not span, as R and formulaic do.
+
+    A product of categories spans one piece for each subset of them: the product of that subset's contrasts.
+    A piece, and the same with one more category, make up that category with a column for every level.
+    """
+    spanned: set[frozenset[Any]] = set()
+    coded = []
+    for term in terms:
+        categories = [factor for factor in term if isinstance(factor, Category)]
+        pieces: list[dict[Category, bool]] = []
+        for size in range(len(categories) + 1):
+            for subset in combinations(categories, size):
+                if (key := frozenset(term) - set(categories) | set(subset)) not in spanned:
+                    spanned.add(key)
+                    _absorb(pieces, dict.fromkeys(subset, True))
+        for piece in pieces:
+            kept = [factor for factor in term if factor in piece or factor not in categories]
+            if kept:
+                coded.append([factor.coded(piece[factor]) if factor in piece else factor for factor in kept])
+    return coded
+
+
+def _absorb(pieces: list[dict[Category, bool]], piece: dict[Category, bool]) -> None:
+    """Add a piece, which says of each of its categories whether it is reduced to contrasts."""
+    for other in pieces:
+        extra = [category for category in piece if category not in other]
+        if len(extra) == 1 and piece[extra[0]] and other.items() <= piece.items():
+            pieces.remove(other)
+            return _absorb(pieces, {**piece, extra[0]: False})
+    return pieces.append(piece)

@@ -1,0 +1,152 @@
+"""The factors that design columns are products of: a column, a category, or an expression of columns.
+
+A factor gives a list of arrays, each with the broadcast shape of only the columns that it reads.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from eifkit.errors import EifkitError
+from eifkit.models.protocol import Column, Problem, Values
+
+#: A category with more levels than this is an identifier or a measurement.
+MOST_CATEGORIES = 2000
+
+
+class UnknownPredictor(EifkitError):
+    """A model names `columns` that its response is not conditioned on."""
+
+    def __init__(self, message: str, columns: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.columns = tuple(columns)
+
+    @classmethod
+    def among(cls, subject: str, columns: Sequence[str], problem: Problem) -> UnknownPredictor:
+        allowed = list(inputs(problem))
+        return cls(
+            f"{subject} names {', '.join(map(repr, columns))}, but the model of {problem.response.name} may use "
+            f"only the predictors {allowed}. Correct the name, or give each nuisance a model of its own.",
+            columns,
+        )
+
+
+class Factor(Protocol):
+    @property
+    def columns(self) -> tuple[str, ...]: ...
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    def evaluate(self, given: Values) -> Any:
+        """Something that gives the array of each name, by position."""
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A numeric column as it is."""
+
+    name: str
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    names = columns
+
+    def evaluate(self, given: Values) -> list[np.ndarray]:
+        return [np.asarray(given[self.name], dtype=float)]
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """Something with finitely many `values`, before it is coded. `source` gives it as one array."""
+
+    name: str
+    source: Any
+    values: np.ndarray
+    labels: tuple[Hashable, ...]
+    contrasts: Any = None
+
+    def __post_init__(self) -> None:
+        if len(self.labels) > MOST_CATEGORIES:
+            raise EifkitError(
+                f"{self.name} has {len(self.labels):,} levels, and a category may have {MOST_CATEGORIES:,}. "
+                "Group its levels, or leave it out if it is an identifier."
+            )
+
+    def coded(self, reduced: bool) -> Coded:
+        """A column for each level; or, if other terms span their sum, for each contrast."""
+        if self.contrasts is not None and reduced:
+            table = self.contrasts.get_coding_matrix(list(self.labels), reduced_rank=True)
+            return Coded(
+                self, tuple(f"{self.name}[{name}]" for name in table.columns), table.to_numpy(float).T
+            )
+        names = tuple(f"{self.name}[{label}]" for label in self.labels[reduced:])
+        return Coded(self, names, np.eye(len(self.labels))[reduced:])
+
+
+class Coded:
+    """A category's columns. A value that is not among its levels gives NaN."""
+
+    def __init__(self, category: Category, names: tuple[str, ...], coding: np.ndarray) -> None:
+        self.columns: tuple[str, ...] = category.source.columns
+        self.names, self._source = names, category.source
+        order = np.argsort(category.values)
+        self._values = category.values[order]
+        self._coding = np.column_stack([coding[:, order], np.full(len(coding), np.nan)])
+
+    def evaluate(self, given: Values) -> _Lookup:
+        return _Lookup(self._coding, position(self._values, self._source.evaluate(given)[0]))
+
+
+@dataclass(frozen=True)
+class _Lookup:
+    """Makes one indicator at a time, so that many levels never meet the axes of an integral at once."""
+
+    coding: np.ndarray
+    index: np.ndarray
+
+    def __getitem__(self, column: int) -> np.ndarray:
+        return self.coding[column][self.index]
+
+
+def position(levels: np.ndarray, values: Any) -> np.ndarray:
+    """Where each value stands among sorted levels, or their number if it is none of them."""
+    index = np.minimum(np.searchsorted(levels, values), len(levels) - 1)
+    return np.where(levels[index] == values, index, len(levels))
+
+
+def inputs(problem: Problem) -> dict[str, Column]:
+    """Every column that a law conditions on, by name."""
+    return {column.name: column for column in (*problem.predictors, *problem.earlier)}
+
+
+def levels_of(column: Column, problem: Problem) -> np.ndarray:
+    """A column's sorted levels, or else the values that it takes."""
+    if column.levels is None and column.labels is not None:
+        return np.arange(len(column.labels), dtype=float)
+    return np.unique(problem.data[column.name] if column.levels is None else column.levels).astype(float)
+
+
+def as_labels(column: Column, values: Any) -> np.ndarray:
+    """Values as the user wrote them. A number that codes no label becomes None."""
+    if column.labels is None:
+        return np.asarray(values, dtype=float)
+    labels = np.fromiter((*column.labels, None), dtype=object)
+    return labels[position(np.arange(len(column.labels)), values)]
+
+
+def category_of(column: Column, problem: Problem, name: str | None = None) -> Category:
+    values = levels_of(column, problem)
+    return Category(name or column.name, Linear(column.name), values, tuple(map(column.label, values)))
+
+
+def main_effect(column: Column, problem: Problem) -> Linear | Category:
+    if column.labels is not None or len(column.levels or ()) > 2:
+        return category_of(column, problem)
+    return Linear(column.name)
