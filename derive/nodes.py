@@ -9,6 +9,7 @@ And nested means form a graph with shared parts that is never expanded.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
+from functools import lru_cache
 from hashlib import sha256
 from typing import Any
 
@@ -261,7 +262,15 @@ def density(variable: Slot, value: sp.Expr, given: Mapping[Slot, sp.Expr]) -> sp
 
 def applications(expression: sp.Expr) -> list[Apply]:
     """The nodes that an expression uses directly, in an order that is the same on every run."""
-    return sorted(expression.atoms(Apply), key=fingerprint)
+    return sorted(_applications(expression), key=fingerprint)
+
+
+@lru_cache(maxsize=65536)
+def _applications(expression: sp.Expr) -> frozenset[Apply]:
+    # sympy's own walk visits a shared part, such as a matrix, once for each time that it is used.
+    if isinstance(expression, Apply):
+        return frozenset([expression])
+    return frozenset().union(*map(_applications, expression.args))
 
 
 def definitions(*expressions: sp.Expr) -> list[Definition]:
@@ -326,6 +335,7 @@ def partial(expression: sp.Expr, application: Apply) -> sp.Expr:
     return derivative.xreplace({dummy: node for node, dummy in dummies.items()})
 
 
+@lru_cache(maxsize=16384, typed=True)
 def fingerprint(item: Any) -> str:
     """A text that identifies an expression, whatever the process and its hash seed."""
     if isinstance(item, Definition):
