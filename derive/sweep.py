@@ -73,9 +73,13 @@ def sweep(
 
 
 def _term(node: Definition, adjoint: Measure, order: Sequence[Slot], by_bayes: frozenset[Slot]) -> sp.Expr:
-    if isinstance(node, Mean):
+    # Once a free slot is averaged out, h and nu become two regressions, whose errors are unrelated. So a
+    # mean over treatments, which is never regressed, is centred under their law as a density is.
+    beside_regressions = bool(by_bayes) and by_bayes.isdisjoint(node.over)
+    if isinstance(node, Mean) and not (node.free and beside_regressions):
         return adjoint.weighted(node, node.integrand - node(), order, by_bayes)
-    weight, varying = split_product(adjoint.weighted(node, sp.S.One, order, by_bayes), node.over)
+    value = node.integrand if isinstance(node, Mean) else sp.S.One
+    weight, varying = split_product(adjoint.weighted(node, value, order, by_bayes), node.over)
     given = {slot: slot for slot in node.given} | adjoint.constants(node.given)
     return weight * (varying - average(varying, node.over, given))
 
