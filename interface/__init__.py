@@ -8,10 +8,12 @@ _HOMES = {
     "errors": ("EifkitError", "EifkitWarning"),
     "derive.language": ("E", "P", "Variable", "exp", "indicator", "inverse", "log", "sqrt"),
     "derive.influence": ("eif",),
+    "derive.roots": ("Parameter", "quantile", "root"),
+    "derive.smoothing": ("Kernel",),
     "derive.tables": ("exact",),
     "derive.verification": ("verify",),
     "derive.identification": ("Graph", "NotIdentified", "identify"),
-    "derive.remainders": ("remainder",),
+    "derive.remainders": ("fitted", "remainder"),
     "estimate.fitting": ("fit", "plan"),
     "estimate.simulation": ("simulate",),
 }

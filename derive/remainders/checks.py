@@ -1,0 +1,208 @@
+"""Check a remainder or a robustness claim against the definition of the remainder, on finite laws."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from fractions import Fraction
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+import sympy as sp
+
+from eifkit.derive.finite import Dual, FiniteLaw, Undefined, generic_laws, is_rational
+from eifkit.derive.language import Expression, as_estimand, lift
+from eifkit.derive.nodes import Apply, Fitted, Slot, applications, bodies, by_name, definitions, variables
+from eifkit.derive.remainders.cancellation import cancel
+from eifkit.derive.remainders.differences import Divided
+from eifkit.derive.remainders.display import RemainderNotation
+from eifkit.derive.remainders.laws import FittedLaw, smaller
+from eifkit.derive.remainders.result import Remainder, names_of
+from eifkit.derive.remainders.scheme import Kind, Nuisance, Scheme
+from eifkit.derive.reports import Report, law_table
+from eifkit.derive.sweep import check_variables
+from eifkit.errors import EifkitError
+
+#: Says what is wrong with a claim on a law, with these random estimates; or gives None.
+Test = Callable[[FiniteLaw, int], tuple[list[str], FittedLaw] | None]
+
+
+def check_remainder(
+    estimand: Any, candidate: Any, *, form: str = "density", laws: int = 3, seed: int = 0
+) -> Report:
+    """Whether a formula, written with `fitted`, equals psi(P^) + E_P[EIF(P^)] - psi(P)."""
+    scheme = Scheme(as_estimand(estimand), form)
+    claimed = _formula(candidate)
+    rational = is_rational(*scheme.formulas, claimed)
+
+    def test(law: FiniteLaw, draw: int) -> tuple[list[str], FittedLaw] | None:
+        def compare(fit: FittedLaw) -> tuple[bool, Fraction, Fraction]:
+            actual = [*fit.one_step(scheme.psi), -law.evaluate(scheme.psi)]
+            value = fit.evaluate(claimed)
+            return _is_zero([*actual, -value], rational), sum(actual), value
+
+        free = _free_scalars(law, scheme)
+        fit = FittedLaw(law, scheme, draw, free=free)
+        equal, actual, value = compare(fit)
+        if equal:
+            return None
+        problems = [f"The remainder is {float(actual):.6g}, and the candidate is {float(value):.6g}."]
+        if _is_zero([value, actual], rational):
+            problems.append("The sign is reversed: the remainder is psi(P^) + E_P[EIF(P^)] - psi(P).")
+        elif free and compare(FittedLaw(law, scheme, draw))[0]:
+            problems.append(
+                "They agree only while each mean with no free variable is at its plug-in value. "
+                "Write its estimate as ek.fitted(E(...)), which may take any value."
+            )
+        return problems, fit
+
+    hats = [node for body in bodies(claimed) for node in applications(body) if isinstance(node, Fitted)]
+    shares = any(scheme.kind(node.definition) is Kind.FREQUENCY for node in hats)
+    notes = ("Frequencies need no model, so their estimates were taken to be true.",) * shares
+    return _run(
+        f"the candidate is the remainder in the {form} form", scheme, claimed, test, laws, seed, notes
+    )
+
+
+def check_robust(
+    estimand: Any, nuisances: Any, *, form: str = "density", laws: int = 3, seed: int = 0
+) -> Report:
+    """Whether the one-step estimator is consistent when these nuisances are right and all others are wrong.
+
+    A nuisance is a name from `remainder`, a mean or a density (with `.at` for one arm), or a Variable,
+    which stands for all the models of that variable.
+    """
+    scheme = Scheme(as_estimand(estimand), form)
+    single = isinstance(nuisances, str | Expression) or not isinstance(nuisances, Iterable)
+    right = {nuisance for item in ([nuisances] if single else nuisances) for nuisance in _read(item, scheme)}
+    rational = is_rational(*scheme.formulas)
+
+    def test(law: FiniteLaw, draw: int) -> tuple[list[str], FittedLaw] | None:
+        fit = FittedLaw(law, scheme, draw, right)
+        limit, true = fit.limit(), law.evaluate(scheme.psi)
+        if _is_zero([limit, -true], rational):
+            return None
+        wrong = [name for nuisance, name in names_of(scheme, False).items() if nuisance not in right]
+        return [
+            f"The estimand is {float(true):.6g}, and the estimator tends to {float(limit):.6g}.",
+            f"These models were wrong, in whole or in part: {'; '.join(wrong)}.",
+        ], fit
+
+    notation = RemainderNotation(scheme, [])
+    names = "; ".join(scheme.name(nuisance, notation) for nuisance in sorted(right, key=scheme.position))
+    claim = f"the estimator in the {form} form is consistent when only {{{names}}} are right"
+    return _run(claim, scheme, sp.S.Zero, test, laws, seed)
+
+
+def _run(
+    claim: str,
+    scheme: Scheme,
+    claimed: sp.Expr,
+    test: Test,
+    laws: int,
+    seed: int,
+    notes: tuple[str, ...] = (),
+) -> Report:
+    if not isinstance(laws, int) or isinstance(laws, bool) or laws < 1:
+        raise EifkitError(f"laws must be a whole number, 1 or more, not {laws!r}.")
+    check_variables(variables(scheme.psi, claimed))
+    rng, rational = random.Random(seed), is_rational(*scheme.formulas, claimed)
+    checked, failure = 0, None
+    for law in islice(generic_laws([scheme.psi, claimed], rng, scheme.psi), 8 * laws):
+        try:
+            outcome = test(law, rng.getrandbits(32))
+        except Undefined as error:
+            failure = error
+            continue
+        checked += 1
+        if outcome:
+            problems, fit = next(_on_smaller_laws(test, law, rng), outcome)
+            return Report(claim, checked, rational, False, tuple(problems), _table(fit, scheme), notes)
+        if checked == laws:
+            break
+    if not checked:
+        raise EifkitError(f"The claim has no value on any law that was tried. {failure}")
+    return Report(claim, checked, rational, notes=notes)
+
+
+def _on_smaller_laws(test: Test, law: FiniteLaw, rng: random.Random) -> Iterator[tuple[list[str], FittedLaw]]:
+    for _ in range(3):
+        try:
+            if outcome := test(smaller(law, rng), rng.getrandbits(32)):
+                yield outcome
+        except Undefined:
+            continue
+
+
+def _is_zero(summands: Sequence[Fraction], rational: bool) -> bool:
+    return sum(summands) == 0 if rational else cancel(summands)
+
+
+def _formula(candidate: Any) -> sp.Expr:
+    derived = isinstance(candidate, sp.Expr) and any(body.has(Divided) for body in bodies(candidate))
+    expr = (
+        candidate if derived else candidate.expr if isinstance(candidate, Remainder) else lift(candidate).expr
+    )
+    if expr.free_symbols:
+        names = ", ".join(map(str, by_name(expr.free_symbols)))
+        raise EifkitError(
+            f"A remainder is a number, but this is a function of {names}. Average it with E(...)."
+        )
+    return expr
+
+
+def _free_scalars(law: FiniteLaw, scheme: Scheme) -> list[Fitted]:
+    """The scalars whose estimates may take any value: at the truth, R has slope zero in each.
+
+    Any other centres a term of the score, which it does only at its plug-in value.
+    """
+    true = {scalar: law.evaluate(Apply(*scalar.args)) for scalar in scheme.scalars}
+    free: list[Fitted] = []
+    for scalar in reversed(scheme.scalars):
+        numbers = {other: true[other] for other in free} | {scalar: Dual(true[scalar], Fraction(1))}
+        values = FittedLaw(law, scheme, 0, scheme.nuisances(False), numbers=numbers).one_step(scheme.psi)
+        if cancel([value.slope for value in values if isinstance(value, Dual)]):
+            free.append(scalar)
+    return free
+
+
+def _read(item: Any, scheme: Scheme) -> Collection[Nuisance]:
+    whole = names_of(scheme, by_level=False)
+    expr = item.expr if isinstance(item, Expression) else item
+    found: list[Nuisance] = []
+    if isinstance(expr, str):
+        names = whole if expr in whole.values() else names_of(scheme, by_level=True)
+        found = [nuisance for nuisance, name in names.items() if name == expr]
+    if isinstance(expr, str | Slot) and not found:
+        laws = [nuisance for nuisance in whole if not definitions(nuisance.model())[:-1]]
+        found = [law for law in laws if [slot.title for slot in law.model.over] == [str(expr)]]
+    elif isinstance(expr, Apply):
+        node, binding = expr.definition, expr.binding
+        levels = tuple((slot, binding[slot]) for slot in node.given if binding[slot] != slot)
+        if any(level.free_symbols for _, level in levels):
+            raise EifkitError(
+                "One arm of a nuisance is named by a constant, as in .at({A: 1}), not by a rule."
+            )
+        if all(Nuisance(model) in whole for model in scheme.models(node)):
+            found = [Nuisance(model, levels) for model in scheme.models(node)]
+    if not found:
+        shown = repr(item) if isinstance(item, str) else str(item).splitlines()[0]
+        raise EifkitError(
+            f"{shown} is not a modelled nuisance of this estimand in the {scheme.form} form. "
+            f"Those are: {'; '.join(whole.values()) or 'none'}."
+        )
+    return found
+
+
+def _table(fit: FittedLaw, scheme: Scheme) -> pd.DataFrame:
+    """The law, with a column for the estimate of each nuisance that a cell determines."""
+    notation, columns = RemainderNotation(scheme, []), {}
+    for node in sorted(scheme.nodes, key=notation.position):
+        estimate = Fitted(node, *node.slots)
+        if (scheme.models(node) or estimate in fit.free) and not any(slot.primes for slot in node.slots):
+            try:
+                columns[notation(estimate)] = {c: fit.evaluate(estimate, fit.row(c)) for c in fit.masses}
+            except Undefined:
+                continue
+    return law_table(fit, columns)

@@ -1,0 +1,111 @@
+"""Exact divided differences: f(estimates) - f(truth) as a sum of coefficients times errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from itertools import product
+from typing import Any
+
+import sympy as sp
+
+from eifkit.derive.nodes import Apply, Density, Fitted, InverseEntry, fingerprint
+from eifkit.errors import EifkitError
+
+#: Pairs of an estimate, which stands for its error, and the product that multiplies that error.
+Difference = tuple[tuple[Fitted, sp.Expr], ...]
+
+_T = sp.Symbol("t")
+
+
+class Divided(sp.Function):
+    """The divided difference f[x^, x, ..., x], with arguments f, the number of times that x repeats, x^ and x.
+
+    It is continuous, so where x^ equals x it is a derivative and not 0 / 0.
+    """
+
+    is_number = False
+
+    @classmethod
+    def eval(cls, function: sp.Lambda, order: sp.Expr, estimate: sp.Expr, true: sp.Expr) -> sp.Expr | None:
+        return taylor(function, int(order), true) if estimate == true else None
+
+
+def taylor(function: sp.Lambda, order: int, point: sp.Expr) -> sp.Expr:
+    """A coefficient of a function's Taylor series at a point."""
+    return (function.expr.diff(_T, order) / sp.factorial(order)).xreplace({_T: point})
+
+
+def mapping(change: Callable[[Apply], sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:
+    """The function that changes each node of an expression. It visits a shared part only once."""
+
+    @lru_cache(maxsize=16384)
+    def changed(expr: sp.Expr) -> sp.Expr:
+        if isinstance(expr, Apply):
+            return change(expr)
+        arguments = tuple(map(changed, expr.args))
+        return expr if arguments == expr.args else expr.func(*arguments)
+
+    return changed
+
+
+#: An expression with every estimate at its true value.
+truth = mapping(lambda node: Apply(*node.args))
+#: An expression with an estimate for every node.
+with_hats = mapping(lambda node: Fitted(*node.args))
+
+
+@lru_cache(maxsize=16384)
+def difference(expr: sp.Expr) -> Difference:
+    """expr - truth(expr), exactly."""
+    if isinstance(expr, Fitted):
+        return ((expr, sp.S.One),)
+    if truth(expr) == expr:
+        return ()
+    if expr.is_Add:
+        return tuple(pair for term in expr.args for pair in difference(term))
+    if expr.is_Mul:
+        factors = sorted(expr.args, key=_densities_first)
+        return _chained(
+            (factor, sp.Mul(*map(truth, factors[:index]), *factors[index + 1 :]))
+            for index, factor in enumerate(factors)
+            if difference(factor)
+        )
+    if expr.is_Pow and expr.exp.is_Integer:
+        base, true, power = expr.base, truth(expr.base), int(expr.exp)
+        steps = range(min(power, 0), max(power, 0))
+        slope = sp.Add(*(base**i * true ** (power - 1 - i) for i in steps))
+        return _chained([(base, slope if power > 0 else -slope)])
+    if expr.is_Pow and expr.exp.is_number:
+        return _smooth(_T**expr.exp, expr.base)
+    if expr.is_Pow:
+        return _smooth(sp.exp(_T), expr.exp * sp.log(expr.base))
+    if isinstance(expr, InverseEntry):
+        # The resolvent identity: inverse(K^) - inverse(K) = -inverse(K^) (K^ - K) inverse(K).
+        row, column, *entries = expr.args
+        return _chained(
+            (entry, -InverseEntry(row, i, *entries) * InverseEntry(j, column, *map(truth, entries)))
+            for (i, j), entry in zip(product(range(expr.size), repeat=2), entries, strict=True)
+        )
+    if isinstance(expr, Divided):
+        function, order, estimate, true = expr.args
+        return _chained([(estimate, Divided(function, order + 1, estimate, true))])
+    if len(expr.args) == 1:
+        return _smooth(expr.func(_T), expr.args[0])
+    raise EifkitError(f"The remainder of a formula with {type(expr).__name__} in it cannot be derived.")
+
+
+def _smooth(function: sp.Expr, argument: sp.Expr) -> Difference:
+    return _chained([(argument, Divided(sp.Lambda(_T, function), 1, argument, truth(argument)))])
+
+
+def _chained(slopes: Iterable[tuple[sp.Expr, sp.Expr]]) -> Difference:
+    return tuple((error, slope * inner) for part, slope in slopes for error, inner in difference(part))
+
+
+@lru_cache(maxsize=16384)
+def _densities_first(factor: sp.Expr) -> tuple[Any, ...]:
+    """Factors that come early are true beside the errors of later ones, so that ratios p / p^ become one."""
+    base = factor.base if factor.is_Pow else factor
+    is_density = isinstance(base, Apply) and isinstance(base.definition, Density)
+    return not is_density, -len(base.args) if is_density else 0, fingerprint(factor)

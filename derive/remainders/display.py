@@ -1,0 +1,98 @@
+"""A remainder as a paper would print it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+import sympy as sp
+
+from eifkit.derive.nodes import Density, Slot
+from eifkit.derive.notation import Notation, aligned
+from eifkit.derive.remainders.differences import Divided
+from eifkit.derive.remainders.expansion import shared_factor
+from eifkit.derive.remainders.scheme import Scheme
+from eifkit.derive.remainders.terms import Term
+
+
+class RemainderNotation(Notation):
+    """The names of the printed influence function, and further ones for what only the remainder uses."""
+
+    def __init__(self, scheme: Scheme, more: Sequence[sp.Expr], latex: bool = False) -> None:
+        super().__init__([scheme.psi, *scheme.score._terms], scheme.order, latex, [*scheme.formulas, *more])
+        self._texts: dict[sp.Expr, str] = {}
+
+    def __call__(self, expr: sp.Expr) -> str:
+        if expr not in self._texts:
+            self._texts[expr] = self._divided(expr) if isinstance(expr, Divided) else super().__call__(expr)
+        return self._texts[expr]
+
+    def equation(self, terms: Sequence[Term]) -> str:
+        """R with one term on each line, and then the legend."""
+        lines = [self._term(term) for term in terms] or ["0"]
+        lines[1:] = [f"- {line[1:]}" if line[0] == "-" else f"+ {line}" for line in lines[1:]]
+        legend = self.legend(*formulas_of(terms))
+        if self.latex:
+            rows = [f"R &= {lines[0]}", *(rf"&\quad {line}" for line in lines[1:])]
+            rows += [r"\text{where}\quad " * (i == 0) + f"{a} &= {b}" for i, (a, b) in enumerate(legend)]
+            return aligned(rows)
+        rows = [f"R = {lines[0]}", *(f"  {line}" for line in lines[1:])]
+        return "\n".join(rows + ["where"] * bool(legend) + [f"  {a} = {b}" for a, b in legend])
+
+    def _term(self, term: Term) -> str:
+        # The error of a density is integrated as it stands, so its own law leaves the measure.
+        shared, coefficient, measures = shared_factor(term.parts), term.coefficient, []
+        for slot, law in reversed(list(term.laws.items())):
+            given = dict(law.given)
+            own = Density(slot.variable, given)(slot, *given.values())
+            if 1 / own in sp.Mul.make_args(shared):
+                coefficient = sp.Add(*(part * own for part in sp.Add.make_args(coefficient)))
+                measures.append(f"d{self(slot)}")
+            else:
+                measures.append(f"dP({self(slot)}{self._condition(given)})")
+        parts = sp.Add.make_args(coefficient)
+        shared = shared_factor(parts)
+        rest = sp.Add(*(part / shared for part in parts))
+        sign = -1 if all(part.as_coeff_Mul()[0].is_negative for part in parts) else 1
+        coefficient = shared * (sign * rest)
+        factors = [] if coefficient == 1 else [self._factor(coefficient)]
+        for error, power in sorted(
+            Counter(term.errors).items(), key=lambda p: self.position(p[0].definition)
+        ):
+            difference = self._bracket(f"{self(error)} - {self._call(self.name(error.definition), error)}")
+            factors.append(difference + f"^{power}" * (power > 1))
+        body = self._pick(" · ", r"\,").join(factors)
+        if measures and _is_joint(term) and all(measure.startswith("dP(") for measure in measures):
+            body = self._pick(f"E[{body}]", rf"E\Big[{body}\Big]")
+        elif measures:
+            body = self._pick("∫ ", r"\int ") + self._pick(" ", r"\,").join([body, *measures])
+        return "-" * (sign < 0) + body
+
+    def _condition(self, given: dict[Slot, sp.Expr]) -> str:
+        parts = [
+            self(value) if value == slot else f"{self(slot)} = {self(value)}"
+            for slot in self._latest_first(given)
+            for value in [given[slot]]
+        ]
+        return self._pick(" | ", r" \mid ") + ", ".join(parts) if parts else ""
+
+    def _divided(self, expr: Divided) -> str:
+        function, order, estimate, true = expr.args
+        if function.expr.is_Pow:
+            name = self._pick(f"(·)^({self(function.expr.exp)})", rf"(\cdot)^{{{self(function.expr.exp)}}}")
+        else:
+            name = self._pick("", "\\") + type(function.expr).__name__
+        return f"{name}[{', '.join(map(self, [estimate, *[true] * int(order)]))}]"
+
+
+def formulas_of(terms: Sequence[Term]) -> list[sp.Expr]:
+    return [expr for term in terms for expr in (term.coefficient, *term.errors)]
+
+
+def _is_joint(term: Term) -> bool:
+    """Whether the laws of a term are the chain rule of one joint law."""
+    slots = list(term.laws)
+    return all(
+        not slot.primes and dict(term.laws[slot].given) == {other: other for other in slots[:index]}
+        for index, slot in enumerate(slots)
+    )

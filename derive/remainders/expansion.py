@@ -1,0 +1,203 @@
+"""Expand R = psi(P^) + E_P[EIF(P^)] - psi(P) in the errors of the nuisances.
+
+R is first written as a sum of coefficients times one error each. Where the coefficients of some errors
+sum to zero at the truth, they equal their own difference from the truth, which brings out another error.
+That repeats until every coefficient is of order zero. Each move is an identity, so nothing is assumed
+to cancel: a first-order term that does not cancel stays in the result.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from functools import lru_cache
+
+import sympy as sp
+
+from eifkit.derive.measures import Draw, split_product
+from eifkit.derive.nodes import Apply, Definition, Fitted, Mean, applications, settings, unused_copy
+from eifkit.derive.remainders.cancellation import GenericPoint, Trial
+from eifkit.derive.remainders.differences import difference, mapping, truth
+from eifkit.derive.remainders.scheme import Kind, Scheme
+from eifkit.derive.remainders.terms import Laws, Term, Terms, law_at, replaced
+
+#: The most errors in one product. Terms that get this far are kept as they are.
+MOST_ERRORS = 5
+
+
+class Expansion:
+    """The remainder of an estimand, or of a number in it, as `terms`.
+
+    The estimates of `scalars` may take any value. With `tie`, one that would then leave a first-order
+    term is taken at its plug-in value, and listed in `tied`.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        trial: Trial,
+        expr: sp.Expr,
+        scalars: Collection[Fitted],
+        by_level: bool,
+        tie: bool = False,
+    ) -> None:
+        self._scheme, self._trial, self._scalars, self._by_level = scheme, trial, scalars, by_level
+        self._point = GenericPoint()
+        self._rank = {node: index for index, node in enumerate(scheme.nodes)}
+        self._settings = settings(scheme.psi)
+        self._with_hats = mapping(self._with_hat)
+        self._is_estimated = lru_cache(maxsize=None)(self._depends_on_a_fit)
+        self.terms: list[Term] = []
+        self.tied: list[Fitted] = []
+        pending = self._first_order(expr)
+        for order in range(1, MOST_ERRORS + 1):
+            self._unfold(pending, tie and order == 1)
+            pending = self._settle(pending, last=order == MOST_ERRORS)
+
+    def sources(self, term: Term) -> list[Hashable]:
+        """For each error of a term, the nuisance or the scalar that it is the error of."""
+        return [
+            error if error in self._scalars else self._scheme.nuisance_of(error, self._by_level)
+            for error in term.errors
+        ]
+
+    def _with_hat(self, node: Apply) -> sp.Expr:
+        return Fitted(*node.args) if self._is_estimated(node.definition) else node
+
+    def _depends_on_a_fit(self, node: Definition) -> bool:
+        if self._scheme.models(node) or any(scalar.definition == node for scalar in self._scalars):
+            return True
+        return isinstance(node, Mean) and self._with_hats(node.integrand) != node.integrand
+
+    def _first_order(self, expr: sp.Expr) -> Terms:
+        terms = Terms(self._settings)
+        _add_difference(terms, {}, (), sp.S.One, self._with_hats(expr))
+        for step in self._scheme.steps(expr):
+            node = step.node
+            # The true residual has mean zero given W, under any weight that is a function of W.
+            weight, residual = split_product(step.term, node.over)
+            if residual == 1:
+                weight, residual = residual, weight
+            slots = [*self._scheme.in_order(node.given), *self._scheme.in_order(node.over)]
+            laws = {slot: Draw.of({s: s for s in slots[:index]}) for index, slot in enumerate(slots)}
+            _add_difference(terms, laws, (), self._with_hats(weight), self._with_hats(residual))
+        return terms
+
+    def _unfold(self, terms: Terms, tie: bool) -> None:
+        """Write the errors of integrals and averages in those of models, from the outermost in."""
+        free = set() if tie else set(self._scalars)
+        while composite := {
+            e for term in terms for e in term.errors if e not in free and self._is_composite(e)
+        }:
+            node = max((error.definition for error in composite), key=self._rank.__getitem__)
+            for scalar in self._scalars:
+                if scalar in composite and scalar.definition == node:
+                    if self._vanishes([term for term in terms if scalar in term.errors]):
+                        free.add(scalar)
+                    else:
+                        self.tied.append(scalar)
+            found = [(t, e) for t in terms for e in t.errors if e.definition == node and e not in free]
+            chosen = dict(found)
+            for term in chosen:
+                terms.remove(term)
+            for term, error in chosen.items():
+                if not self._point.is_zero([term.coefficient]):
+                    self._unfold_error(terms, term, error)
+
+    def _is_composite(self, error: Fitted) -> bool:
+        return self._scheme.kind(error.definition) in (Kind.INTEGRAL, Kind.AVERAGE)
+
+    def _unfold_error(self, terms: Terms, term: Term, error: Fitted) -> None:
+        """nu^ - nu is the integral of (p^ - p) h^ + p (h^ - h), with p^ - p split along its chain."""
+        node, others = error.definition, list(term.errors)
+        assert isinstance(node, Mean)
+        others.remove(error)
+        laws, binding, chain = dict(term.laws), error.binding, []
+        for model in self._scheme.chain(node):
+            variable = model.over[0]
+            slot = binding[variable] = unused_copy(variable, laws) if variable in laws else variable
+            laws[slot] = Draw.of({given: binding[given] for given in model.given})
+            chain.append(law_at(slot, slot, laws[slot]))
+        binding = {slot: value for slot, value in binding.items() if slot != value}
+        integrand = self._with_hats(node.integrand)
+        for inner, slope in difference(integrand):
+            for part in term.parts:
+                terms.add(laws, (*others, replaced(inner, binding)), part * replaced(slope, binding))
+        if self._scheme.kind(node) is Kind.INTEGRAL:
+            ratio = sp.Mul(*(Fitted(*law.args) / law for law in chain))
+            for part in term.parts:
+                _add_difference(terms, laws, others, part * replaced(integrand, binding), ratio)
+
+    def _settle(self, terms: Terms, last: bool) -> Terms:
+        """Keep the terms that are of this order, and return the others with one more error."""
+        higher = Terms(self._settings)
+        alike: dict[object, list[Term]] = {}
+        for term in terms:
+            alike.setdefault((term.errors, frozenset(term.laws)), []).append(term)
+        products: dict[frozenset[tuple[Hashable, int]], list[Term]] = {}
+        for group in alike.values():
+            if self._point.is_zero(_integrands(group)):
+                continue
+            shared = shared_factor([part for term in group for part in term.parts])
+            rests = [Term(t.laws, t.errors, sp.Add(*(part / shared for part in t.parts))) for t in group]
+            if not last and self._point.is_zero(map(truth, _integrands(rests))):
+                for rest in rests:
+                    _add_difference(higher, rest.laws, rest.errors, shared, rest.coefficient)
+            else:
+                products.setdefault(frozenset(Counter(self.sources(group[0])).items()), []).extend(group)
+        settled = [Counter(self.sources(term)) for term in self.terms]
+        for product, group in products.items():
+            # Beside a product that divides it, the order of a term changes no rate and no robust set.
+            implied = any(lower <= Counter(dict(product)) for lower in settled)
+            if last or implied or not self._vanishes(group):
+                self.terms += group
+            elif not self._trial.is_zero(group):
+                idle = self._idle(group)
+                for term in group:
+                    for part in term.parts:
+                        _add_difference(higher, term.laws, term.errors, *_apart(part, idle))
+        return higher
+
+    def _idle(self, group: Sequence[Term]) -> set[Definition]:
+        """Estimates that need not be true for a group to vanish. To expand in them would never end."""
+        idle: set[Definition] = set()
+        for node in sorted(_estimates(sp.Tuple(*(t.coefficient for t in group))), key=self._rank.__getitem__):
+            halves = [(term, *_apart(part, idle | {node})) for term in group for part in term.parts]
+            if self._trial.is_zero([Term(t.laws, t.errors, kept * truth(rest)) for t, kept, rest in halves]):
+                idle.add(node)
+        return idle
+
+    def _vanishes(self, group: Sequence[Term]) -> bool:
+        """Whether some terms sum to zero, whatever their errors, once their coefficients are true."""
+        at_truth = [Term(term.laws, term.errors, truth(term.coefficient)) for term in group]
+        comparable = len({(term.errors, frozenset(term.laws)) for term in group}) == 1
+        return (comparable and self._point.is_zero(_integrands(at_truth))) or self._trial.is_zero(at_truth)
+
+
+def _add_difference(
+    terms: Terms, laws: Laws, errors: Iterable[Fitted], weight: sp.Expr, expr: sp.Expr
+) -> None:
+    """Add the integral of weight (expr - truth(expr)), times some errors."""
+    for error, slope in difference(expr):
+        for part in sp.Add.make_args(slope):
+            terms.add(laws, (*errors, error), weight * part)
+
+
+def _estimates(expr: sp.Basic) -> set[Definition]:
+    return {node.definition for node in applications(expr) if isinstance(node, Fitted)}
+
+
+def _apart(product: sp.Expr, nodes: set[Definition]) -> tuple[sp.Expr, sp.Expr]:
+    """The factors that hold no estimates but those of these nodes, and the others."""
+    within, others = sp.sift(sp.Mul.make_args(product), lambda f: _estimates(f) <= nodes, binary=True)
+    return sp.Mul(*within), sp.Mul(*others)
+
+
+def _integrands(group: Sequence[Term]) -> list[sp.Expr]:
+    return [part * (term.density if group[1:] else 1) for term in group for part in term.parts]
+
+
+def shared_factor(products: Sequence[sp.Expr]) -> sp.Expr:
+    """The factors, other than numbers, that are in each of some products."""
+    factors = [set(sp.Mul.make_args(product)) for product in products]
+    return sp.Mul(*(factor for factor in set.intersection(*factors) if not factor.is_Number))

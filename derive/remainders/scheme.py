@@ -1,0 +1,199 @@
+"""What P^ is: which nodes of an estimand and its score are modelled, and how the rest follow from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from eifkit.derive.influence import InfluenceFunction
+from eifkit.derive.language import Expression, combine
+from eifkit.derive.nodes import (
+    Apply,
+    Definition,
+    Density,
+    Fitted,
+    Mean,
+    Slot,
+    applications,
+    bodies,
+    definitions,
+    is_empirical,
+    is_regression,
+)
+from eifkit.derive.notation import Notation
+from eifkit.derive.remainders.differences import with_hats
+from eifkit.derive.sweep import Step, ratios_by_bayes, sweep
+
+
+class Kind(Enum):
+    """How a node is fitted."""
+
+    #: A density or a mass, with a model of its own.
+    LAW = auto()
+    #: A share of the sample, which needs no model.
+    FREQUENCY = auto()
+    #: The mean of a function of the data, under the fitted law of its one variable.
+    MOMENT = auto()
+    #: The integral of the fitted integrand under fitted laws.
+    INTEGRAL = auto()
+    #: A mean with a model of its own.
+    REGRESSION = auto()
+    #: The mean of the fitted integrand over the sample, or over a subgroup of it.
+    AVERAGE = auto()
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """A model, or its part where some of the variables that it is given have these levels."""
+
+    model: Definition
+    levels: tuple[tuple[Slot, sp.Expr], ...] = ()
+
+
+def fitted(expression: Any) -> Expression:
+    """An expression with an estimate in place of each mean and density, for writing a remainder.
+
+    `E(fitted(mu) - mu)` is the true mean of an error, and `fitted(E(mu))` is the estimate of a mean.
+    """
+    return combine(with_hats, expression)
+
+
+class Scheme:
+    """The models behind an estimand in one form, as `fit` chooses them by default."""
+
+    def __init__(self, estimand: Expression, form: str) -> None:
+        self.score = InfluenceFunction(estimand, form)
+        self.form, self.psi, self.order = form, estimand.expr, estimand._order()
+        self._by_bayes = ratios_by_bayes(self.psi, form)
+        layers = bodies(self.psi)
+        numbers = [node for body in (*layers[1:], self.psi) for node in applications(body)]
+        #: The nodes with no free variable, inner ones first. Each is debiased by its own one-step.
+        self.numbers = [node for node in dict.fromkeys(numbers) if not node.free_symbols]
+        self.formulas = [self.psi, *(s.term for e in (self.psi, *self.numbers) for s in self.steps(e))]
+        self.formulas = list(dict.fromkeys(self.formulas))
+        self.nodes = definitions(*self.formulas)
+        uses = {node for body in bodies(*self.formulas) for node in applications(body)}
+        self._modelled = {node.definition for node in uses if not is_empirical(node)}
+        self._empirical = set(self.nodes) - self._modelled
+        self._densities = self._modelled.intersection(definitions(self.psi))
+        for node in self.nodes:
+            if self.kind(node) in (Kind.MOMENT, Kind.INTEGRAL):
+                self._empirical.difference_update(self.chain(node))
+        functions = {node.definition for node in uses if node.free_symbols}
+        #: The numbers whose estimates may take any value, because no formula needs them as functions.
+        self.scalars = [
+            Fitted(*node.args)
+            for node in self.numbers
+            if self.kind(node.definition) in (Kind.AVERAGE, Kind.INTEGRAL)
+            and node.definition not in functions
+        ]
+
+    def steps(self, expr: sp.Expr) -> tuple[Step, ...]:
+        """The sweep of the estimand, or of a number in it."""
+        return sweep(expr, self.order, self._by_bayes)
+
+    def kind(self, node: Definition) -> Kind:
+        if not isinstance(node, Mean):
+            marginal = not node.given and node.over[0].nature == "discrete"
+            return Kind.FREQUENCY if marginal or node in self._empirical else Kind.LAW
+        if not node.given or node in self._empirical:
+            # The score of a modelled density is centred under that model, as in p^(Y) - integral of p^ p^.
+            if len(node.over) > 1 or self.chain(node)[0] not in self._densities:
+                return Kind.AVERAGE
+        elif (
+            self.form == "regression"
+            and node.over != (node.integrand,)
+            and not self._by_bayes.isdisjoint(node.over)
+            and all(slot.nature == "discrete" for slot in node.free)
+        ):
+            return Kind.REGRESSION
+        return Kind.MOMENT if len(node.over) == 1 and is_regression(node) else Kind.INTEGRAL
+
+    def in_order(self, slots: Iterable[Slot]) -> list[Slot]:
+        position = {slot: index for index, slot in enumerate(self.order)}
+        return sorted(slots, key=lambda slot: (position.get(slot, len(position)), slot.title))
+
+    def chain(self, node: Definition) -> list[Density]:
+        """The laws that a node averages over."""
+        over = self.in_order(node.over)
+        return [Density(slot, (*node.given, *over[:index])) for index, slot in enumerate(over)]
+
+    def models(self, node: Definition) -> list[Definition]:
+        """The models that a node's estimate uses directly."""
+        kind = self.kind(node)
+        if kind in (Kind.MOMENT, Kind.INTEGRAL):
+            return list(self.chain(node))
+        return [node] if kind in (Kind.LAW, Kind.REGRESSION) else []
+
+    @cached_property
+    def _arms(self) -> dict[Definition, list[dict[Slot, sp.Expr]]]:
+        """For each model and each use of it, the given variables that the use holds at a level."""
+        found: dict[Definition, list[dict[Slot, sp.Expr]]] = {}
+        seen: set[object] = set()
+
+        def visit(formula: sp.Expr, outer: dict[Slot, sp.Expr]) -> None:
+            for application in applications(formula):
+                node = application.definition
+                values = {slot: value.xreplace(outer) for slot, value in application.binding.items()}
+                held = {slot: value for slot, value in values.items() if not value.free_symbols}
+                if (key := (node, frozenset(held.items()))) not in seen:
+                    seen.add(key)
+                    for model in self.models(node):
+                        found.setdefault(model, []).append({s: held[s] for s in node.given if s in held})
+                    if isinstance(node, Mean):
+                        visit(node.integrand, held)
+
+        for formula in self.formulas:
+            visit(formula, {})
+        return found
+
+    def split_by(self, model: Definition) -> list[Slot]:
+        """The given variables that every use of a model holds at a level."""
+        return [slot for slot in model.given if all(slot in arm for arm in self._arms[model])]
+
+    def nuisances(self, by_level: bool) -> list[Nuisance]:
+        """Everything that can be right or wrong."""
+        found = {Nuisance(model) for node in self.nodes for model in self.models(node)}
+        if by_level:
+            found = {
+                Nuisance(model, tuple((slot, arm[slot]) for slot in split))
+                for model, arms in self._arms.items()
+                for split in [self.split_by(model)]
+                for arm in arms
+            }
+        return sorted(found, key=self.position)
+
+    def nuisance_of(self, error: Apply, by_level: bool) -> Nuisance:
+        """The one nuisance behind the error of a law, a moment or a regression."""
+        (model,) = self.models(error.definition)
+        split = self.split_by(model) if by_level else []
+        binding = error.binding
+        return Nuisance(model, tuple((slot, binding[slot]) for slot in split))
+
+    def position(self, nuisance: Nuisance) -> tuple[Any, ...]:
+        """A key that sorts nuisances in causal order."""
+        model = nuisance.model
+        last = max(self.order.index(slot) for slot in model.over)
+        return last, len(model.given), model.digest, str(nuisance.levels)
+
+    def name(self, nuisance: Nuisance, notation: Notation) -> str:
+        """Such as "Y given A = 1, X". `notation` supplies the symbol of a nested mean."""
+        model, levels = nuisance.model, dict(nuisance.levels)
+        if not isinstance(model, Mean):
+            head = model.over[0].title
+        elif is_regression(model) and not model.free:
+            head = f"mean of {notation(model.integrand)}"
+        else:
+            head = f"nested mean {notation.name(model)}"
+        given = [
+            f"{slot.title} = {notation(levels[slot])}" if slot in levels else slot.title
+            for slot in reversed(self.in_order(model.given))
+        ]
+        if len(given) > 6 and not levels and set(model.given) == set(self.order[: len(given)]):
+            given[2:-1] = ["..."]
+        return f"{head} given {', '.join(given)}" if given else f"law of {head}"

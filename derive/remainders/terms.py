@@ -1,0 +1,141 @@
+"""The terms of a remainder: integrals of a coefficient times errors, under true conditional laws."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import sympy as sp
+
+from eifkit.derive.measures import Draw, Measure
+from eifkit.derive.nodes import Apply, Equals, Fitted, Slot, density, fingerprint
+
+#: The law of each slot, after those of the slots that it is given.
+Laws = Mapping[Slot, Draw]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The integral of `coefficient` times the `errors` of some estimates, over the slots of `laws`."""
+
+    laws: Laws
+    errors: tuple[Fitted, ...]
+    coefficient: sp.Expr
+
+    @property
+    def parts(self) -> tuple[sp.Expr, ...]:
+        return sp.Add.make_args(self.coefficient)
+
+    @cached_property
+    def density(self) -> sp.Expr:
+        return sp.Mul(*(law_at(slot, slot, law) for slot, law in self.laws.items()))
+
+    @cached_property
+    def expr(self) -> sp.Expr:
+        """The term in the language, as nested true means."""
+        integrand = sp.Mul(self.coefficient, *(error - Apply(*error.args) for error in self.errors))
+        return Measure(dict(self.laws), integrand).integrated(set(self.laws)).factor
+
+
+@lru_cache(maxsize=16384)
+def law_at(slot: Slot, value: sp.Expr, law: Draw) -> sp.Expr:
+    return density(slot.variable, value, dict(law.given))
+
+
+@lru_cache(maxsize=65536)
+def slots_in(expr: sp.Expr) -> frozenset[Slot]:
+    """`free_symbols`, remembered, since a long regime repeats the same few large factors."""
+    return frozenset([expr]) if isinstance(expr, Slot) else frozenset().union(*map(slots_in, expr.args))
+
+
+def replaced(expr: sp.Expr, binding: Mapping[Slot, sp.Expr]) -> sp.Expr:
+    """`xreplace`, with no walk through the parts that hold none of these slots."""
+    if slots_in(expr).isdisjoint(binding):
+        return expr
+    if isinstance(expr, Slot):
+        return binding[expr]
+    return expr.func(*(replaced(argument, binding) for argument in expr.args))
+
+
+class Terms:
+    """A sum of terms, in which those with the same laws and errors are merged."""
+
+    def __init__(self, settings: Mapping[Slot, Collection[sp.Expr]]) -> None:
+        self._settings = settings
+        self._terms: dict[object, Term] = {}
+
+    def __iter__(self) -> Iterator[Term]:
+        return iter(list(self._terms.values()))
+
+    def add(self, laws: Laws, errors: Iterable[Fitted], coefficient: sp.Expr) -> None:
+        for part in sp.Add.make_args(coefficient):
+            term = self._without_gates(Term(laws, tuple(errors), part))
+            term = _renamed(_pruned(term))
+            earlier = self._terms.get(_key(term))
+            total = term.coefficient + (earlier.coefficient if earlier else 0)
+            self._terms[_key(term)] = Term(term.laws, term.errors, total)
+            if total == 0:
+                self.remove(term)
+
+    def remove(self, term: Term) -> None:
+        del self._terms[_key(term)]
+
+    def _without_gates(self, term: Term) -> Term:
+        """A sum over a of 1(a = level) p(a | w) f(a) is p(level | w) f(level)."""
+        while gate := self._first_gate(term):
+            slot, value = gate
+            binding = {slot: value}
+            laws = {other: _law_with(law, binding) for other, law in term.laws.items() if other != slot}
+            coefficient = replaced(term.coefficient, binding) * law_at(slot, value, term.laws[slot])
+            term = Term(laws, tuple(replaced(error, binding) for error in term.errors), coefficient)
+        return term
+
+    def _first_gate(self, term: Term) -> tuple[Slot, sp.Expr] | None:
+        gates = [factor.args for factor in sp.Mul.make_args(term.coefficient) if isinstance(factor, Equals)]
+        earlier: set[Slot] = set()
+        for slot in term.laws if gates else ():
+            for left, value in gates:
+                if left == slot and slots_in(value) <= earlier and self._is_level(slot, value):
+                    return slot, value
+            earlier.add(slot)
+        return None
+
+    def _is_level(self, slot: Slot, value: sp.Expr) -> bool:
+        """Conditioning on any other value might condition on an event with no mass."""
+        plain = replaced(value, {other: other.variable for other in slots_in(value)})
+        return value in (slot.levels or ()) or plain in self._settings.get(slot.variable, ())
+
+
+def _key(term: Term) -> object:
+    return term.errors, frozenset(term.laws.items())
+
+
+def _law_with(law: Draw, binding: Mapping[Slot, sp.Expr]) -> Draw:
+    return Draw(tuple((slot, replaced(value, binding)) for slot, value in law.given))
+
+
+def _pruned(term: Term) -> Term:
+    """Without the laws that integrate to one."""
+    needed = set(slots_in(term.coefficient)).union(*map(slots_in, term.errors))
+    for slot, law in reversed(list(term.laws.items())):
+        if slot in needed:
+            needed.update(*(slots_in(value) for _, value in law.given))
+    return Term(
+        {slot: law for slot, law in term.laws.items() if slot in needed}, term.errors, term.coefficient
+    )
+
+
+def _renamed(term: Term) -> Term:
+    """With primes given out in the order in which the errors use the slots, so that like terms meet."""
+    if any(slot.primes for slot in term.laws):
+        errors = sorted(term.errors, key=lambda error: error.definition.digest)
+        used = [argument for error in errors for argument in error.args if isinstance(argument, Slot)]
+        names: dict[Slot, Slot] = {}
+        for slot in dict.fromkeys([*used, *term.laws]):
+            names[slot] = slot.primed(sum(other.title == slot.title for other in names))
+        laws = {names[slot]: _law_with(law, names) for slot, law in term.laws.items()}
+        term = Term(
+            laws, tuple(replaced(error, names) for error in errors), replaced(term.coefficient, names)
+        )
+    return Term(term.laws, tuple(sorted(term.errors, key=fingerprint)), term.coefficient)
