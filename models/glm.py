@@ -1,0 +1,327 @@
+"""Generalised linear models with a normal prior on the slopes."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from eifkit.errors import EifkitError
+from eifkit.models import newton
+from eifkit.models.design import Design
+from eifkit.models.factors import levels_of
+from eifkit.models.families import Bernoulli, Categorical, Normal, Poisson, regression
+from eifkit.models.glm_laws import FiniteLaw, Fit, Linear, NormalLaw, PoissonLaw, no_density
+from eifkit.models.inference import Posterior, check_settings, infer
+from eifkit.models.known import Known
+from eifkit.models.laws import training
+from eifkit.models.protocol import Law, Prepared, Problem
+
+FAMILIES = ("normal", "lognormal", "bernoulli", "categorical", "poisson")
+#: The most coefficients of a categorical model, whose Hessian is dense.
+MOST_COEFFICIENTS = 5000
+#: The intercept's prior is flat, unless a level of the response has no training row: it then has this scale.
+INTERCEPT_PRIOR = 10.0
+
+
+@dataclass(frozen=True)
+class GLM:
+    """A generalised linear model.
+
+    Args:
+        formula: A right-hand side in formulaic's grammar, such as "age + I(age**2) + C(education)". It is
+            run as code. Without one, every predictor has a main effect.
+        family: "normal", "lognormal", "bernoulli", "categorical" or "poisson". By default a column with
+            two levels is Bernoulli, one with more is categorical, and any other is normal.
+        prior: The scale of a normal prior on the slopes, with the predictors and a continuous response
+            standardised. None is maximum likelihood, or a flat prior.
+        inference: "map" for the mode; "laplace", "svi" or "nuts" for posterior draws.
+        link: "logit" (the default) or "probit", for a Bernoulli response.
+        draws: The number of posterior draws, over all chains together; 1,000 by default.
+        chains, warmup, target_accept: The settings of NUTS; 4, 500 and 0.9 by default.
+    """
+
+    formula: str | None = None
+    family: str | None = None
+    prior: float | None = 2.5
+    inference: str = "map"
+    _: KW_ONLY
+    link: str | None = None
+    draws: int | None = None
+    chains: int | None = None
+    warmup: int | None = None
+    target_accept: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str | None):
+            raise EifkitError(f'A formula is text such as "age + sex", not {self.formula!r}.')
+        if self.family is not None and self.family not in FAMILIES:
+            raise EifkitError(f"family must be one of {list(FAMILIES)}, not {self.family!r}.")
+        prior = self.prior
+        if prior is not None and (
+            isinstance(prior, bool) or not isinstance(prior, Real) or not 0 < prior < np.inf
+        ):
+            raise EifkitError(
+                f"prior must be a positive number, or None for maximum likelihood, not {prior!r}."
+            )
+        if self.link not in (None, "logit", "probit") or (
+            self.link and self.family not in (None, "bernoulli")
+        ):
+            raise EifkitError(
+                f'link is "logit" or "probit", for the family "bernoulli" only, not {self.link!r}.'
+            )
+        check_settings(self.inference, **self._settings)
+        allowed = {"map": (), "nuts": self._settings}.get(self.inference, ("draws",))
+        if unused := [name for name in self._settings if name not in allowed]:
+            raise EifkitError(
+                f'{unused[0]} has no effect with inference="{self.inference}". Use inference="nuts".'
+            )
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        names = ("draws", "chains", "warmup", "target_accept")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def prepare(self, problem: Problem) -> Prepared:
+        family, design = _family(self, problem), Design(self.formula, problem)
+        if not family.predictors:
+            return Known({problem.response.label(family.levels[0]): 1.0}).prepare(
+                replace(problem, response=replace(problem.response, levels=family.levels))
+            )
+        if family.predictors > 1 and family.predictors * len(design.stacked) > MOST_COEFFICIENTS:
+            raise EifkitError(
+                f"A categorical model of {problem.response.name} would have over {MOST_COEFFICIENTS:,} "
+                "coefficients. Group its levels, or use fewer terms."
+            )
+        return PreparedGLM(self, problem, design, family)
+
+
+def _family(model: GLM, problem: Problem) -> Any:
+    column, values = problem.response, problem.data.get(problem.response.name)
+    is_discrete = column.levels is not None or column.labels is not None
+    levels = tuple(levels_of(column, problem).tolist()) if is_discrete else ()
+    name = model.family or (
+        "bernoulli" if model.link or len(levels) == 2 else "categorical" if levels else "normal"
+    )
+    if name == "categorical" and not levels:
+        levels = () if values is None else tuple(np.unique(values).tolist())
+        if not 0 < len(levels) <= min(200, problem.rows // 2):
+            raise EifkitError(
+                f'{column.name} is not discrete, so family="categorical" cannot model it. Use "normal".'
+            )
+    if name == "bernoulli" and len(levels) > 2:
+        raise EifkitError(
+            f'{column.name} has {len(levels)} levels, and "bernoulli" takes two. Use "categorical".'
+        )
+    if name == "categorical" or (name == "bernoulli" and len(levels) == 1):
+        return Categorical(levels)
+    if column.labels is not None and name != "bernoulli":
+        raise EifkitError(
+            f'{column.name} holds text, so family="{name}" cannot model it. Leave the family out.'
+        )
+    if levels and problem.needs == "law" and name in ("normal", "lognormal"):
+        raise EifkitError(
+            f'{column.name} is discrete and its probabilities are needed, which family="{name}" does not give. '
+            "Leave the family out, or declare the variable continuous."
+        )
+    families = {"bernoulli": Bernoulli(levels or (0.0, 1.0), model.link == "probit"), "poisson": Poisson()}
+    family = families.get(name, Normal(log=name == "lognormal"))
+    if values is not None:
+        _check_values(family, values, problem)
+    return family
+
+
+def _check_values(family: Any, values: np.ndarray, problem: Problem) -> None:
+    if family.name == "normal":
+        return
+    if family.name == "lognormal":
+        allowed, rule = values > 0, "positive values"
+    elif family.name == "poisson":
+        allowed, rule = values >= 0, "values that are not negative"
+        if problem.needs == "law":
+            allowed, rule = allowed & (values == np.floor(values)), "counts"
+    elif family.name == "bernoulli" and problem.needs == "mean":
+        # A fitted probability may overshoot by a rounding error.
+        allowed, rule = np.abs(family.encode(values)[0] - 0.5) <= 0.5 + 1e-12, "values from {:g} to {:g}"
+        rule = rule.format(*family.levels)
+    else:
+        allowed, rule = np.isin(values, family.levels), f"the values {list(family.levels)}"
+    if not allowed.all():
+        raise EifkitError(
+            f'family="{family.name}" takes {rule}, but {problem.response.name} has others, such as '
+            f"{values[~allowed][0]:g}. Choose another family, or recode the column."
+        )
+
+
+@dataclass(eq=False)
+class PreparedGLM:
+    model: GLM
+    problem: Problem
+    design: Design
+    family: Any
+
+    @property
+    def description(self) -> str:
+        model = self.model
+        flat = "maximum likelihood" if model.inference == "map" else "flat prior"
+        parts = [
+            f"{self.family.name}{', probit' * (model.link == 'probit')}: {self.design}",
+            flat if model.prior is None else f"prior {model.prior:g}",
+            *[model.inference] * (model.inference != "map"),
+        ]
+        return f"GLM({'; '.join(parts)})"
+
+    def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
+        weights, values = training(self.problem, weights, response)
+        if response is not None:
+            _check_values(self.family, values, self.problem)
+        try:
+            if isinstance(self.family, Normal):
+                return self._fit_normal(weights, values, seed)
+            return self._fit_discrete(weights, values, seed)
+        except (newton.NoMode, np.linalg.LinAlgError) as error:
+            name = self.problem.response.name
+            if getattr(error, "unbounded", False):
+                raise EifkitError(
+                    f"Maximum likelihood has no solution for {name}: the predictors separate its values perfectly "
+                    "in some of the training rows, or it never takes one of them there. Use a prior such as "
+                    "prior=2.5, or fewer terms."
+                ) from None
+            raise EifkitError(
+                f"The fit of {name} by {self.description} did not converge. Use a firmer prior or fewer terms, "
+                "and look for extreme values."
+            ) from error
+
+    def _fit_normal(self, weights: np.ndarray, values: np.ndarray, seed: int) -> Law:
+        values, total = self.family.encode(values), weights.sum()
+        centre = values @ weights / total if self.design.intercept else 0.0
+        spread = np.sqrt((values - centre) ** 2 @ weights / total)
+        if spread <= 1e-14 * abs(centre) or (self.design.intercept and not np.ptp(values)):
+            spread = abs(centre) or 1.0
+        target, products = (values - centre) / spread, newton.gram(self.design.stacked, weights)
+        x, fit = self._frame(replace(self.family, centre=centre, spread=spread), weights, products, None)
+        if x is not self.design.stacked:
+            products = newton.gram(x, weights)
+        mode, precision = newton.normal_mode(x, target, weights, fit.penalty, products)
+        if precision is not None:
+            return self._sample(
+                NormalLaw(replace(fit, has_scale=True), mode), precision, target[None], weights, seed
+            )
+        # Without noise the rows outweigh any prior, except in the directions that they leave open.
+        is_sampled, name = self.model.inference != "map", self.problem.response.name
+        if self.problem.needs == "law" or (is_sampled and np.count_nonzero(weights) <= len(x)):
+            raise no_density(name)
+        span = newton.span(self.design.stacked, weights, self.design.intercept)
+        basis = fit.basis if span.basis is None else span.basis
+        mode = (
+            mode
+            if span.basis is None
+            else np.linalg.lstsq(np.column_stack([basis, span.null]), fit.basis @ mode)[0]
+        )
+        size = basis.shape[1]
+        law = NormalLaw(replace(fit, basis=basis, penalty=np.zeros((size, size))), mode[:size])
+        if not is_sampled:
+            return law
+        points = np.tile(law.values, (self.model.draws or 1000, 1))
+        return replace(law, values=points, posterior=Posterior(self.model.inference, {}, points, {}))
+
+    def _fit_discrete(self, weights: np.ndarray, values: np.ndarray, seed: int) -> Law:
+        family, target = self.family, self.family.encode(values)
+        mean = target @ weights / weights.sum()
+        is_degenerate = self.design.intercept and family.is_degenerate(mean)
+        if is_degenerate and self.model.prior is None:
+            raise newton.NoMode(unbounded=True)
+        intercept_prior = INTERCEPT_PRIOR if is_degenerate else None
+        x, fit = self._frame(family, weights, None, intercept_prior)
+        start = np.zeros((family.predictors, len(x)))
+        if self.design.intercept and not is_degenerate:
+            start[:, 0] = family.link(mean)
+        mode, precision = newton.discrete_mode(x, target, weights, fit.penalty, family, start.ravel())
+        if self.model.inference == "laplace":
+            prior = np.kron(np.eye(family.predictors), fit.penalty)
+            precision = newton.information(x, target, weights, family, mode) + prior
+        law = (PoissonLaw if isinstance(family, Poisson) else FiniteLaw)(fit, mode)
+        return self._sample(law, precision, target, weights, seed, intercept_prior)
+
+    def _frame(
+        self, family: Any, weights: np.ndarray, products: np.ndarray | None, intercept_prior: float | None
+    ) -> tuple[np.ndarray, Fit]:
+        """The design in coordinates where these rows and the prior determine every parameter well."""
+        design, prior, x = self.design, self.model.prior, self.design.stacked
+        basis, null = np.eye(len(x)), np.zeros((len(x), 0))
+        # A moderate prior keeps a Hessian well conditioned, but a normal law's fades as its noise does.
+        if prior is None or prior > 100 or products is not None:
+            span = newton.span(x, weights, design.intercept, products)
+            if span.basis is not None:
+                basis, null, x = span.basis, span.null, span.basis.T @ x
+        precisions = np.full(len(basis), 0.0 if prior is None else 1 / float(prior) ** 2)
+        precisions[: design.intercept] = 0.0 if intercept_prior is None else intercept_prior**-2
+        if prior is not None:
+            if null.size:
+                basis, x = np.column_stack([basis, null]), np.pad(x, ((0, null.shape[1]), (0, 0)))
+            null = self._unobserved
+        penalty = (basis.T * precisions) @ basis
+        return x, Fit(self.problem.response, design, family, basis, penalty, null, prior is not None)
+
+    @cached_property
+    def _unobserved(self) -> np.ndarray:
+        """The directions that no row at all informs. A prior is meant to fill those that only a fold lacks."""
+        x, has_intercept = self.design.stacked, self.design.intercept
+        if x.shape[1] <= len(x):
+            return np.zeros((len(x), 0))
+        sample = x[:, :: x.shape[1] // 5000 + 1]
+        null = newton.span(sample, np.ones(sample.shape[1]), has_intercept).null
+        return newton.span(x, np.ones(x.shape[1]), has_intercept).null if null.size else null
+
+    def _sample(
+        self,
+        law: Linear,
+        precision: np.ndarray,
+        target: np.ndarray,
+        weights: np.ndarray,
+        seed: int,
+        intercept_prior: float | None = None,
+    ) -> Law:
+        """The posterior about a mode."""
+        model, first = self.model, int(self.design.intercept)
+        if model.inference == "map":
+            return law
+        if model.inference == "laplace":
+            noise = np.random.default_rng(seed).standard_normal((model.draws or 1000, len(precision)))
+            points = law.values + solve_triangular(np.linalg.cholesky(precision).T, noise.T).T
+            return replace(law, values=points, posterior=Posterior("laplace", {}, points, {}))
+        fit, count = law.fit, len(target)
+        mode = law.values[: len(law.values) - fit.has_scale].reshape(count, -1)
+        if model.prior is not None:
+            # The prior is stated on the standardised slopes, so those are what is sampled.
+            inverse, mode = np.linalg.inv(fit.basis), mode @ fit.basis.T
+            fit = replace(fit, basis=np.eye(len(inverse)), penalty=inverse.T @ fit.penalty @ inverse)
+        start = {"intercept": mode[:, :first], "slopes": mode[:, first:]}
+        start = {name: value for name, value in start.items() if value.size}
+        likelihood = (
+            "normal" if fit.has_scale else fit.family.name.replace("bernoulli", model.link or "logit")
+        )
+        arguments = {
+            "design": (fit.basis.T @ self.design.stacked)[first:],
+            "target": target,
+            "weights": weights,
+            "family": likelihood,
+            "prior": model.prior,
+            "intercept_prior": intercept_prior,
+            "has_intercept": self.design.intercept,
+        }
+        scale = {"log_scale": law.values[-1]} if fit.has_scale else {}
+        label = f"the model of {self.problem.response.name}"
+        posterior = infer(
+            regression, arguments, model.inference, seed, start=start | scale, label=label, **model._settings
+        )
+        size = len(posterior.unconstrained)
+        linear = np.concatenate(
+            [np.zeros((size, count, 0)), *(posterior.draws[name] for name in start)], axis=-1
+        )
+        points = np.column_stack([linear.reshape(size, -1), *(posterior.draws[name] for name in scale)])
+        return replace(law, fit=fit, values=points, posterior=posterior, diagnostics=posterior.diagnostics)
