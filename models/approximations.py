@@ -77,7 +77,7 @@ def variational(
                 # This residual is zero at every draw once the approximation is exact.
                 residual = np.array(gradients) @ root - noise
                 bend = (residual.T @ noise + noise.T @ residual) / (2 * len(noise))
-                if not np.isfinite([*heights, size := np.linalg.norm(bend)]).all():
+                if not np.isfinite([*heights, size := float(np.linalg.norm(bend))]).all():
                     root = root / 2
                     continue
                 length, pull = min(rate, 1 / max(size, 1e-300)), residual.mean(axis=0)
@@ -92,8 +92,8 @@ def variational(
             moves = [(mean - before[0]) / spread, np.log(spread / before[1]), np.mean(pulls, axis=0)]
             drift = float(np.abs(moves).max())
             if drift < DRIFT and np.linalg.eigvalsh(covariance / spread / spread[:, None])[0] > 1e-14:
-                root = np.linalg.cholesky(covariance)
-                entropy = np.log(np.diag(root)).sum() + target.size * np.log(2 * np.pi * np.e) / 2
+                root = np.linalg.cholesky(covariance).astype(float)
+                entropy = np.log(np.diag(root)).sum() + target.size * (1 + np.log(2 * np.pi)) / 2
                 bound = float(entropy - np.mean(values))
                 return mean, root, {"elbo": bound, "drift": drift, "steps": done * STEPS}
             if drift < 1:

@@ -15,7 +15,7 @@ from eifkit.errors import EifkitError, EifkitWarning
 METHODS = ("map", "laplace", "svi", "nuts")
 #: Beyond these, the draws of NUTS cannot be taken for the posterior.
 LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE = 1.05, 100
-#: The log density that a normal approximation may overstate, for each parameter, at its median draw.
+#: The log density that a normal approximation may overstate, for each parameter, in a quarter of its draws.
 LARGEST_EXCESS = 1.0
 
 
@@ -35,6 +35,8 @@ class Posterior:
     statistics: Mapping[str, np.ndarray] = field(default_factory=dict)
     #: The curvature of the negative log posterior at the mode, where one was found.
     precision: np.ndarray | None = None
+    #: The negative log posterior there.
+    height: float = np.nan
 
     def to_arviz(self) -> Any:
         """The draws and the sampler's statistics as ArviZ data, chain by chain."""
@@ -47,7 +49,7 @@ class Posterior:
                 import arviz
         except ImportError as error:
             raise EifkitError("Converting draws needs ArviZ: pip install 'eifkit[arviz]'.") from error
-        groups = {
+        groups: dict[str, Any] = {
             group: {name: array.reshape(self.chains, -1, *array.shape[1:]) for name, array in arrays.items()}
             for group, arrays in (("posterior", self.draws), ("sample_stats", self.statistics))
             if arrays
@@ -122,7 +124,7 @@ def infer(
     with jax.enable_x64(True):
         target = objective.Objective(model, arguments, label)
         statistics: dict[str, np.ndarray] = {}
-        precision = None
+        precision, height = None, np.nan
         if method == "nuts":
             starts = [target.initial(start, rng, 0.1 if start else 2.0) for _ in range(chains)]
             runs = [target.chain(point, rng, warmup, draws // chains, target_accept) for point in starts]
@@ -138,15 +140,15 @@ def infer(
             points = centre + rng.standard_normal((draws, target.size)) @ root.T
         else:
             centre, precision, root = approximations.mode(target, target.initial(start, rng, 0.01))
-            points, diagnostics = centre[None], {}
+            points, diagnostics, height = centre[None], {}, target.slope(centre)[0]
             if method == "laplace":
                 noise = rng.standard_normal((draws, target.size))
                 points = centre + noise @ root.T
-                rises = np.array([target.slope(point)[0] for point in points[:64]]) - target.slope(centre)[0]
+                rises = np.array([target.slope(point)[0] for point in points[:64]]) - height
                 diagnostics = _judge_normal(rises, noise[:64], label)
         sites = target.constrain(points)
     return Posterior(
-        method, sites, points, diagnostics, chains if method == "nuts" else 1, statistics, precision
+        method, sites, points, diagnostics, chains if method == "nuts" else 1, statistics, precision, height
     )
 
 
@@ -176,7 +178,7 @@ def _judge_chains(chains: np.ndarray, diverging: np.ndarray, label: str) -> dict
 
 def _judge_normal(rises: np.ndarray, noise: np.ndarray, label: str) -> dict[str, float]:
     """Under a normal posterior, the log density falls from the mode by half the squared noise."""
-    excess = float(np.median(rises - (noise**2).sum(axis=1) / 2)) / noise.shape[1]
+    excess = float(np.quantile(rises - (noise**2).sum(axis=1) / 2, 0.75, method="lower")) / noise.shape[1]
     if excess > LARGEST_EXCESS:
         warnings.warn(
             f"The posterior of {label} is far from normal, so Laplace draws fall where it has little mass. "
