@@ -6,6 +6,7 @@ import random
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from itertools import cycle, product
 from math import prod
 from operator import eq
@@ -14,6 +15,7 @@ from typing import Any
 import mpmath
 import sympy as sp
 
+from eifkit.derive.finite_roots import slope, soft_step, solve
 from eifkit.derive.nodes import (
     Apply,
     Definition,
@@ -25,6 +27,7 @@ from eifkit.derive.nodes import (
     Slot,
     bodies,
 )
+from eifkit.derive.parameters import Equation, Root, Slope, Unknown
 from eifkit.derive.supports import BROAD, LARGE, NEGATIVE, POSITIVE, SIGNED, UNIT, Supports, as_value
 from eifkit.errors import EifkitError
 
@@ -115,6 +118,10 @@ class FiniteLaw:
         self.slots, self.masses = tuple(slots), masses
         self._conditionals: dict[object, dict[Cell, dict[Cell, Any]]] = {}
         self._values: dict[object, Any] = {}
+        #: The value of every unknown that no equation fixes. A moment's identities hold at any value.
+        self.unknown = Fraction(7, 3)
+        #: Whether a comparison with an unknown is a soft step, which gives a quantile a derivative.
+        self.softens = True
 
     def row(self, cell: Cell) -> Row:
         return dict(zip(self.slots, cell, strict=True))
@@ -166,6 +173,8 @@ class FiniteLaw:
             if (node, values) not in self._values:
                 self._values[node, values] = self.node(node, dict(zip(node.slots, values, strict=True)))
             return self._values[node, values]
+        if isinstance(expr, Unknown | Root | Slope):
+            return self._solved(expr)
         if isinstance(expr, Equals):
             left, right = (self._value(argument, row) for argument in expr.args)
             if left is None or right is None:
@@ -179,6 +188,8 @@ class FiniteLaw:
         if isinstance(expr, Indicator):
             # Rounding must not decide a tie, as in sqrt(Y) <= 2 at Y = 4.
             left, right = arguments
+            if self.softens and expr.has(Unknown):
+                return soft_step(right - left)
             return Fraction(left <= right or (left - right < TOLERANCE and not is_rational(expr)))
         if expr.is_Pow:
             base, exponent = arguments
@@ -197,6 +208,24 @@ class FiniteLaw:
         if expr.is_Atom:
             return Fraction(str(expr.evalf(DIGITS)))
         return _function(type(expr).__name__, arguments[0])
+
+    def _solved(self, expr: sp.Expr) -> Any:
+        """An unknown, a root, or a moment's slope. Only a root moves with the masses."""
+        unknown = expr if isinstance(expr, Unknown) else expr.args[-1]
+        if unknown.equation is None:
+            return self.unknown
+        if unknown not in self._values:
+            masses = tuple((cell, _real(mass)) for cell, mass in self.masses.items())
+            self._values[unknown] = _solution(unknown.equation, self.slots, masses, self.softens)
+        solution, steepness = self._values[unknown]
+        moment = self.evaluate(expr.args[0]) if isinstance(expr, Root) else None
+        if steepness is None and (isinstance(expr, Slope) or isinstance(moment, Dual)):
+            raise Undefined(
+                "The moment is flat or jumps at its root on this law, so there is no influence function."
+            )
+        if isinstance(moment, Dual):
+            return Dual(solution, -moment.slope / steepness)
+        return steepness if isinstance(expr, Slope) else solution
 
     def _product(self, expr: sp.Expr, row: Row) -> Any:
         # A factor of zero decides a product: 1(R = 1) Y is 0 where Y is missing.
@@ -221,6 +250,31 @@ class FiniteLaw:
         return value.slope if isinstance(value, Dual) else Fraction(0)
 
 
+@lru_cache(maxsize=64)
+def _solution(
+    equation: Equation, slots: tuple[Slot, ...], masses: tuple[tuple[Cell, Fraction], ...], softens: bool
+) -> tuple[Fraction, Fraction | None]:
+    """The root of a moment on a law, and the moment's slope there if it has one."""
+    law = FiniteLaw(slots, dict(masses))
+    law.softens = softens
+
+    def moment(point: Fraction) -> Fraction:
+        law.unknown, law._values = point, {}
+        return law.evaluate(equation.moment)
+
+    if equation.outcome is None:
+        limits = [Fraction(limit) for limit in equation.between or ()]
+    else:
+        values = sorted({law.row(cell)[equation.outcome] for cell in law.masses} - {None})
+        if not softens:
+            return next((value for value in values if moment(value) >= 0), values[-1]), None
+        limits = [values[0] - 10**4, values[-1] + 10**4]
+    if (solution := solve(moment, *limits)) is None:
+        raise Undefined("The moment does not change sign between its limits on this law.")
+    steepness = slope(moment, solution)
+    return solution, steepness if 0 < abs(steepness) < 10**20 else None
+
+
 def show(value: Any) -> str:
     return f"({', '.join(map(show, value))})" if isinstance(value, tuple) else str(value)
 
@@ -231,6 +285,7 @@ def is_rational(*expressions: sp.Expr) -> bool:
         (part.is_Pow and not part.exp.is_Integer)
         or (part.is_Function and not isinstance(part, Indicator | InverseEntry))
         or isinstance(part, sp.NumberSymbol)
+        or (isinstance(part, Unknown) and part.equation is not None)
         for body in bodies(*expressions)
         for part in sp.preorder_traversal(body)
     )

@@ -6,9 +6,12 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.derivation import Derivation
 from eifkit.derive.language import Expression, as_estimand
+from eifkit.derive.layout import over_common_denominator, tidied
 from eifkit.derive.nodes import Definition, applications, bodies, definitions, is_empirical
-from eifkit.derive.notation import Notation
+from eifkit.derive.notation import Notation, aligned
+from eifkit.derive.smoothing import Kernel, as_kernel
 from eifkit.derive.sweep import ratios_by_bayes, sweep
 
 
@@ -27,9 +30,10 @@ class Nuisance(Expression):
 class InfluenceFunction(Expression):
     """The centred efficient influence function. `expr` is its sympy expression."""
 
-    def __init__(self, estimand: Expression, form: str = "density") -> None:
-        self.estimand = estimand
-        self._steps = sweep(estimand.expr, estimand._order(), ratios_by_bayes(estimand.expr, form))
+    def __init__(self, estimand: Expression, form: str = "density", kernel: Kernel | None = None) -> None:
+        self.estimand, self.form = estimand, form
+        by_bayes = ratios_by_bayes(estimand.expr, form)
+        self._steps = sweep(estimand.expr, estimand._order(), by_bayes, kernel is not None)
         # A paper starts from the outcome's residual, and gives the first arm before the reference.
         position = Notation([estimand.expr], estimand._order()).position
         steps = sorted(
@@ -46,6 +50,17 @@ class InfluenceFunction(Expression):
         notation = self._notation()
         return tuple(Nuisance(node, notation) for node in definitions(*formulas) if node in used)
 
+    def steps(self) -> Derivation:
+        """The derivation: each node, its adjoint measure, and the term that it adds."""
+        return Derivation(self.estimand.expr, self._steps, self._order())
+
+    def appendix(self) -> str:
+        """A LaTeX document with the estimand, the steps, this function, the remainder and the robust sets."""
+        # The remainder is built on this module.
+        from eifkit.derive.appendix import appendix
+
+        return appendix(self)
+
     def latex(self) -> str:
         """The formula and its legend as an `aligned` environment, for amsmath."""
         return self._display(self._notation(latex=True), r"\mathrm{EIF}")
@@ -61,13 +76,23 @@ class InfluenceFunction(Expression):
         return Notation([self.estimand.expr, *self._terms], self._order(), latex)
 
     def _display(self, notation: Notation, left: str) -> str:
-        return notation.display(left, self._terms, notation.legend(*self._terms))
+        terms, denominator = over_common_denominator([tidied(term) for term in self._terms])
+        legend = notation.legend(*self._terms)
+        if denominator == 1:
+            return notation.display(left, terms, legend)
+        if notation.latex:
+            head = rf"{left} &= \frac{{\varphi}}{{{notation(denominator)}}}"
+            return aligned([head, *notation.rows(r"\varphi", terms, legend)])
+        divisor = notation(denominator)
+        head = f"{left} = φ / {f'({divisor})' if denominator.is_Add or denominator.is_Mul else divisor}"
+        return "\n".join([head, *notation.rows("φ".rjust(len(left)), terms, legend)])
 
 
-def eif(estimand: Any, form: str = "density") -> InfluenceFunction:
+def eif(estimand: Any, form: str = "density", kernel: Kernel | str | None = None) -> InfluenceFunction:
     """Derive the efficient influence function of an estimand in the nonparametric model.
 
     The "regression" form is the same function, with ratios of densities turned by Bayes' rule into
-    ratios of treatment probabilities.
+    ratios of treatment probabilities. With a `kernel`, a continuous variable may be set: the result is
+    then a smoothed score, since no influence function exists.
     """
-    return InfluenceFunction(as_estimand(estimand), form)
+    return InfluenceFunction(as_estimand(estimand), form, as_kernel(kernel))

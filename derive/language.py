@@ -30,6 +30,7 @@ from eifkit.derive.nodes import (
 )
 from eifkit.derive.notation import Notation, Rendered
 from eifkit.derive.ordering import causal_order
+from eifkit.derive.parameters import Root, Slope, Unknown
 from eifkit.errors import EifkitError
 
 #: The functions that the verifier and the compiler can both evaluate, besides arithmetic and powers.
@@ -48,6 +49,8 @@ class Context:
     notes: tuple[str, ...] = ()
     #: Triples (outcome, variable, level): the outcome is defined only where the variable has that level.
     defined_where: tuple[tuple[Slot, Slot, sp.Expr], ...] = ()
+    #: Pairs (matrix, rank) of the pseudo-inverses that are written out, so that a fit can check them.
+    pseudo_inverted: tuple[tuple[sp.ImmutableMatrix, int], ...] = ()
 
     def __or__(self, other: Context) -> Context:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -89,7 +92,7 @@ class Expression(Rendered):
         """This expression with variables bound, all at once, to constants or functions of the data."""
         if not isinstance(values, Mapping):
             raise EifkitError(f".at takes a mapping such as {{A: 1}}, not {values!r}.")
-        binding, context, free = {}, self._context, set()
+        binding, context, free = {}, self._context, set[Slot]()
         for key, value in values.items():
             slot = self._free_slot(key)
             bound = Expression(constant(value)) if _is_constant(value) else lift(value)
@@ -311,13 +314,15 @@ def plain(value: sp.Expr) -> str | int | float:
 
 def checked(expr: sp.Expr) -> sp.Expr:
     """The expression, if it is in the language."""
-    if isinstance(expr, Slot | Label | Apply):
+    if isinstance(expr, Slot | Label | Apply | Unknown | Root | Slope):
         return expr
     if isinstance(expr, Indicator) and applications(expr):
         raise EifkitError(
             "An indicator may compare data only. Of a mean or a density it is not smooth in the law, "
             "so there is no influence function: use a smooth step such as 1 / (1 + exp(-x / h))."
         )
+    if isinstance(expr, Equals) and expr.has(Unknown):
+        raise EifkitError("A parameter can be compared by <, <=, > or >=, but not for equality.")
     if expr.is_Atom and not isinstance(expr, Definition):
         if expr.is_Symbol:
             raise EifkitError(
@@ -355,8 +360,8 @@ def _is_constant(value: Any) -> bool:
 def _check_setting(slot: Slot, value: sp.Expr) -> None:
     if slot.nature == "block":
         raise EifkitError(f"The block {slot.title} cannot be set. Give each treatment a Variable of its own.")
-    if applications(value):
-        raise EifkitError(f"{slot.title} can be set to a function of the data, but not of a mean or density.")
+    if applications(value) or value.has(Unknown):
+        raise EifkitError(f"{slot.title} can be set to a function of the data, but not of a mean or density, nor a parameter.")
     inputs = by_name(value.free_symbols)
     if slot.levels is None or any(other.levels is None for other in inputs):
         return

@@ -19,7 +19,9 @@ from eifkit.derive.nodes import (
     Definition,
     Equals,
     Mean,
+    Near,
     Slot,
+    at_level,
     by_name,
     density,
     expectation,
@@ -138,7 +140,7 @@ class Measure:
         number, factor = self.factor.as_coeff_Mul()
         kernels = {slot: kernel.replace(fixed) for slot, kernel in self.kernels.items() if slot not in fixed}
         rest = Measure(kernels, (factor * value).xreplace(fixed)).integrated(hidden)
-        weight = [Equals(slot, level) for slot, level in fixed.items()]
+        weight = [at_level(slot, level) for slot, level in fixed.items()]
         powers: Counter[Conditional] = Counter()
         for slot, kernel in rest.kernels.items():
             if slot in hidden:
@@ -194,9 +196,8 @@ def split_product(product: sp.Expr, slots: Collection[Slot]) -> tuple[sp.Expr, s
 
 def _levels_to_sum(integrand: sp.Expr, slot: Slot) -> Sequence[sp.Expr] | None:
     """A mean of an indicator reads best as a probability."""
-    if slot.nature != "discrete":
-        return None
-    gates = [f for f in sp.Mul.make_args(integrand) if isinstance(f, Equals) and slot in f.free_symbols]
+    kind = Equals if slot.nature == "discrete" else Near
+    gates = [f for f in sp.Mul.make_args(integrand) if isinstance(f, kind) and slot in f.free_symbols]
     for gate in gates:
         if gate.args[0] == slot and not gate.args[1].free_symbols:
             return [gate.args[1]]
@@ -217,7 +218,7 @@ def _apply_bayes_rule(powers: Counter[Conditional], slot: Slot, order: Sequence[
         if not powers[above] > 0 > powers[below] or first.keys() != second.keys():
             continue
         treatments = [other for other in order if first.get(other) != second.get(other)]
-        if all(treatment.nature == "discrete" for treatment in treatments):
+        if all(t.nature == "discrete" or first[t].is_number or second[t].is_number for t in treatments):
             last = [*(other for other in order if other not in treatments), *treatments]
             for values, key, sign in (first, above, 1), (second, below, -1):
                 powers[key] -= sign

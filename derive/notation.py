@@ -7,15 +7,18 @@ from collections.abc import Iterable, Sequence
 
 import sympy as sp
 
+from eifkit.derive.layout import is_coefficient
 from eifkit.derive.nodes import (
     Apply,
     AtMost,
     Definition,
     Density,
+    Fitted,
     Indicator,
     InverseEntry,
     Label,
     Mean,
+    Near,
     Slot,
     applications,
     bodies,
@@ -24,8 +27,9 @@ from eifkit.derive.nodes import (
     is_regression,
     variables,
 )
+from eifkit.derive.parameters import Root, Slope, Unknown, unknowns
 
-_GREEK = {"mu": "μ", "eta": "η", "pi": "π", "psi": "ψ"}
+_GREEK = {"mu": "μ", "eta": "η", "pi": "π", "psi": "ψ", "theta": "θ"}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _ESCAPES = {
     **{character: "\\" + character for character in "{}%#&$_ "},
@@ -57,11 +61,27 @@ def latex_name(name: str) -> str:
     return rf"\mathrm{{{''.join(spelled)}}}"
 
 
-class Notation:
-    """Names for the definitions under some expressions, and a printer that uses them."""
+def aligned(rows: Iterable[str]) -> str:
+    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 
-    def __init__(self, expressions: Sequence[sp.Expr], order: Sequence[Slot], latex: bool = False) -> None:
+
+class Notation:
+    """Names for the definitions under some expressions, and a printer that uses them.
+
+    The definitions that only the `later` expressions use are named last, so they renumber no other.
+    """
+
+    def __init__(
+        self,
+        expressions: Sequence[sp.Expr],
+        order: Sequence[Slot],
+        latex: bool = False,
+        later: Sequence[sp.Expr] = (),
+    ) -> None:
         self.latex = latex
+        self._unknowns = unknowns(*expressions, *later)
+        expressions = _with_moments(expressions)
+        first, expressions = set(definitions(*expressions)), [*expressions, *later]
         self._rank = {
             slot: index for index, slot in enumerate(dict.fromkeys([*order, *variables(*expressions)]))
         }
@@ -73,13 +93,15 @@ class Notation:
             {entry.args[2:] for body in bodies(*expressions) for entry in body.atoms(InverseEntry)},
             key=fingerprint,
         )
-        nodes = sorted(self._depth, key=self.position)
-        totals, seen = Counter(map(_letter, nodes)), Counter[str]()
+        nodes = sorted(self._depth, key=lambda node: (node not in first, self.position(node)))
+        totals, seen = Counter(map(_letter, first)), Counter[str]()
         self._names: dict[Definition, str] = {}
         for node in nodes:
             letter = _letter(node)
             seen[letter] += 1
-            self._names[node] = self._symbol(letter, seen[letter] if totals[letter] > 1 else None)
+            self._names[node] = self._symbol(
+                letter, None if node in first and totals[letter] == 1 else seen[letter]
+            )
 
     def name(self, node: Definition) -> str:
         return self._names[node]
@@ -90,8 +112,17 @@ class Notation:
             return self._word(expr.title) + "'" * expr.primes
         if isinstance(expr, Label):
             return self._word(expr.text) if self.latex else repr(expr.text)
+        if isinstance(expr, Fitted):
+            letter, mark, index = self.name(expr.definition).partition("_")
+            hatted = self._pick(f"{letter[0]}\u0302{letter[1:]}", rf"\hat{{{letter}}}{mark}{index}")
+            return self._call(hatted, expr)
         if isinstance(expr, Apply):
             return self._call(self.name(expr.definition), expr)
+        if isinstance(expr, Unknown | Root | Slope):
+            name = self._unknown(expr if isinstance(expr, Unknown) else expr.args[-1])
+            return f"g'({name})" if isinstance(expr, Slope) else name
+        if isinstance(expr, Near):
+            return f"K_h({self(expr.args[0] - expr.args[1])})"
         if isinstance(expr, Indicator):
             relation = self._pick("≤", r"\le") if isinstance(expr, AtMost) else "="
             return self._pick("1", r"\mathbf{1}") + f"({self(expr.args[0])} {relation} {self(expr.args[1])})"
@@ -100,13 +131,18 @@ class Notation:
             return self._pick(f"{name}⁻¹[{entry}]", f"[{name}^{{-1}}]_{{{entry}}}")
         if expr.is_Add:
             return " ".join(self._signed(sorted(expr.args, key=self._term_order)))
-        if expr.is_Mul or (expr.is_Pow and expr.exp.is_negative):
+        if expr.is_Mul or _divides(expr):
             return self._product(expr)
         if expr.is_Pow:
-            base = self(expr.base) if isinstance(expr.base, Slot | Apply) else self._bracket(self(expr.base))
+            base = self(expr.base)
+            base = (
+                self._pick(base, f"{{{base}}}")
+                if isinstance(expr.base, Slot | Apply)
+                else self._bracket(base)
+            )
             simple = self.latex or expr.exp.is_Integer
             power = self(expr.exp) if simple else f"({self(expr.exp)})"
-            return self._pick(f"{base}^{power}", f"{{{base}}}^{{{power}}}")
+            return self._pick(f"{base}^{power}", f"{base}^{{{power}}}")
         if expr.is_Function:
             return self._pick("", "\\") + type(expr).__name__ + self._bracket(self(expr.args[0]))
         if expr.is_Rational and expr.q > 9 and sp.Rational(repr(float(expr))) == expr:
@@ -124,10 +160,13 @@ class Notation:
 
     def legend(self, *expressions: sp.Expr) -> list[tuple[str, str]]:
         """Pairs of a name and its meaning, for everything that these formulas use."""
+        solved = [unknown for unknown in unknowns(*expressions) if unknown.equation]
+        expressions = _with_moments(expressions)
         used = set(definitions(*expressions))
         rows = [(self(node()), self.meaning(node)) for node in self._names if node in used]
         matrices = {entry.args[2:] for body in bodies(*expressions) for entry in body.atoms(InverseEntry)}
         rows += [(self._matrix_name(m), self._matrix(m)) for m in self._matrices if m in matrices]
+        rows += [(f"g({self(unknown)})", f"{self(unknown.moment)} = 0") for unknown in solved]
         for slot in variables(*expressions):
             if slot.columns != (slot.title,):
                 rows.append((self(slot), f"({', '.join(map(self._word, slot.columns))})"))
@@ -135,15 +174,19 @@ class Notation:
 
     def display(self, left: str, terms: Iterable[sp.Expr], legend: Sequence[tuple[str, str]]) -> str:
         """An equation with one term on each line, and then its legend."""
+        rows = self.rows(left, terms, legend)
+        return aligned(rows) if self.latex else "\n".join(rows)
+
+    def rows(self, left: str, terms: Iterable[sp.Expr], legend: Sequence[tuple[str, str]]) -> list[str]:
         first, *rest = self._signed(terms) or ["0"]
         if self.latex:
             lines = [f"{left} &= {first}", *(rf"&\quad {term}" for term in rest)]
             lines += [
                 (r"\text{where}\quad " if i == 0 else "") + f"{a} &= {b}" for i, (a, b) in enumerate(legend)
             ]
-            return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+            return lines
         lines = [f"{left} = {first}", *(" " * (len(left) + 1) + term for term in rest)]
-        return "\n".join(lines + ["where"] * bool(legend) + [f"  {a} = {b}" for a, b in legend])
+        return lines + ["where"] * bool(legend) + [f"  {a} = {b}" for a, b in legend]
 
     def definition_of(self, expr: sp.Expr) -> str:
         """An expression spelled out, with the legend that it needs."""
@@ -157,11 +200,18 @@ class Notation:
             return head
         if self.latex:
             lines = [f"&{head}", *(rf"&\quad {a} = {b}" for a, b in legend)]
-            return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+            return aligned(lines)
         return "\n".join([head, "where", *(f"  {a} = {b}" for a, b in legend)])
 
     def _pick(self, text: str, latex: str) -> str:
         return latex if self.latex else text
+
+    def _unknown(self, unknown: Unknown) -> str:
+        namesakes = [other for other in self._unknowns if other.title == unknown.title]
+        name = "theta" if unknown.title == "θ" else self._word(unknown.title)
+        return self._symbol(
+            name, namesakes.index(unknown) + 1 if namesakes[1:] and unknown in namesakes else None
+        )
 
     def _word(self, name: str) -> str:
         return latex_name(name) if self.latex else name
@@ -218,11 +268,16 @@ class Notation:
 
     def _product(self, expr: sp.Expr) -> str:
         coefficient, factors = expr.as_coeff_mul()
+        constant, varying = sp.sift(factors, is_coefficient, binary=True)
+        if not all(map(_divides, constant)) and set(map(_divides, varying)) == {True, False}:
+            # What is the same in every row stands apart, so that a weight is seen whole.
+            front = self._product(sp.Mul(coefficient, *constant, evaluate=False))
+            return front + self._pick(" · ", r"\,") + self(sp.Mul(*varying))
         above, below, sums = [], [], []
         for factor in sorted(
             factors, key=lambda factor: (not isinstance(factor, Indicator), self._key(factor))
         ):
-            if factor.is_Pow and factor.exp.is_negative:
+            if _divides(factor):
                 below.append(self._factor(factor.base**-factor.exp))
             elif factor.is_Add:
                 sums.append(self._factor(factor))
@@ -253,6 +308,14 @@ class Notation:
             self._pick(", ", " & ").join(map(self, entries[i * size : (i + 1) * size])) for i in range(size)
         ]
         return self._pick(f"[{'; '.join(rows)}]", r"\begin{pmatrix}" + r" \\ ".join(rows) + r"\end{pmatrix}")
+
+
+def _with_moments(expressions: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
+    return (*expressions, *(unknown.moment for unknown in unknowns(*expressions) if unknown.equation))
+
+
+def _divides(factor: sp.Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_negative)
 
 
 def _letter(node: Definition) -> str:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from eifkit.derive.language import Expression, Variable, constant
 from eifkit.derive.nodes import variables
+from eifkit.derive.roots import quantile
 from eifkit.derive.sweep import check_variables
 from eifkit.errors import EifkitError
 
 Name = str | Variable
 Names = Name | Iterable[Name] | None
+#: The level of a quantile, several of them, or None for the mean.
+Levels = float | Iterable[float] | None
 
 
 def single(name: Name, role: str, kind: str | None = None) -> Variable:
@@ -59,3 +62,17 @@ def entry(estimand: Expression, label: str, contrast: str | None, order: Sequenc
             raise EifkitError(f"{slot.title} is given two roles. Each column may have one only.")
     check_variables(variables(*slots))
     return estimand._with_context(order=slots).named(label, contrast)
+
+
+def summarised(mean: Expression, outcome: Variable, q: Levels) -> Any:
+    """A counterfactual mean, or with `q` the quantiles of the same distribution."""
+    return mean if q is None else quantile(mean, outcome, q)
+
+
+def effects(parts: Mapping[str, Any], contrast: str, order: Sequence[Variable]) -> dict[Hashable, Expression]:
+    """Several entries by name. One that is a grid over q gives the labels (name, q)."""
+    labelled: dict[Hashable, Expression] = {}
+    for name, part in parts.items():
+        grid = {(name, q): point for q, point in part.items()} if isinstance(part, Mapping) else {name: part}
+        labelled |= {label: entry(point, name, contrast, order) for label, point in grid.items()}
+    return labelled

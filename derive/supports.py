@@ -11,6 +11,7 @@ from typing import Any
 import sympy as sp
 
 from eifkit.derive.nodes import Equals, Indicator, Label, Slot, bodies, fingerprint, settings, variables
+from eifkit.derive.parameters import Unknown
 
 #: The value of a function of the data at a row, or None where it has none.
 Evaluator = Callable[[sp.Expr, Mapping[Slot, Any]], Any]
@@ -30,7 +31,7 @@ def as_value(constant: sp.Expr) -> Any:
 
 def comparisons(*expressions: sp.Expr) -> list[Indicator]:
     """Every indicator under some formulas, in the variables' own names."""
-    found = {item for body in bodies(*expressions) for item in body.atoms(Indicator)}
+    found = {item for body in bodies(*expressions) for item in body.atoms(Indicator) if not item.has(Unknown)}
     plain = {item.xreplace({slot: slot.variable for slot in item.free_symbols}) for item in found}
     return sorted((item for item in plain if isinstance(item, Indicator)), key=fingerprint)
 

@@ -20,6 +20,7 @@ class Exact:
     """An estimand's `value` on a finite law, and its derived `influence` function at each row of the table."""
 
     def __init__(self, estimand: Expression, law: FiniteLaw, cells: list[Cell], index: pd.Index) -> None:
+        law.softens = False
         self.value = float(law.evaluate(estimand.expr))
         self._estimand, self._law, self._cells, self._index = estimand, law, cells, index
 

@@ -7,7 +7,37 @@ from eifkit.derive.catalog.adjustment import (
     late,
     missing_mean,
     odds_ratio,
+    quantile_effect,
     risk_ratio,
 )
+from eifkit.derive.catalog.doses import dose_response, mediation_surface
+from eifkit.derive.catalog.longitudinal import regime_effect, survivor_effect
+from eifkit.derive.catalog.mediation import (
+    controlled_direct_effect,
+    natural_effects,
+    pairwise,
+    path_specific,
+    share_mediated,
+)
+from eifkit.derive.catalog.negative_controls import negative_control
 
-__all__ = ["ate", "att", "counterfactual_mean", "late", "missing_mean", "odds_ratio", "risk_ratio"]
+__all__ = [
+    "ate",
+    "att",
+    "controlled_direct_effect",
+    "counterfactual_mean",
+    "dose_response",
+    "late",
+    "mediation_surface",
+    "missing_mean",
+    "natural_effects",
+    "negative_control",
+    "odds_ratio",
+    "pairwise",
+    "path_specific",
+    "quantile_effect",
+    "regime_effect",
+    "risk_ratio",
+    "share_mediated",
+    "survivor_effect",
+]

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from eifkit.derive.language import E, Expression, Variable, constant
-from eifkit.derive.roles import Name, Names, arms, entry, group, single, versus
+from eifkit.derive.roles import Levels, Name, Names, arms, entry, group, single, versus
+from eifkit.derive.roots import Curve, quantile
 
 
 def counterfactual_mean(treatment: Name, outcome: Name, covariates: Names = (), level: Any = 1) -> Expression:
@@ -23,6 +24,18 @@ def ate(
     A, Y, X = _roles(treatment, outcome, covariates)
     effect = E(_difference(E(Y, given=[A, *X]), A, contrast))
     return entry(effect, "average treatment effect", versus(A, contrast), [*X, A, Y])
+
+
+def quantile_effect(
+    treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0), q: Levels = 0.5
+) -> Any:
+    """The difference between the quantiles of Y(a) and Y(a'). Several `q` give a mapping by q."""
+    A, Y, X = _roles(treatment, outcome, covariates)
+    treated, control = (quantile(E(E(Y, given=[A, *X]).at({A: level})), Y, q) for level in arms(contrast))
+    effect, about = treated - control, ("quantile effect", versus(A, contrast), [*X, A, Y])
+    if isinstance(effect, Curve):
+        return Curve((level, entry(point, *about)) for level, point in effect.items())
+    return entry(effect, *about)
 
 
 def att(

@@ -1,0 +1,133 @@
+"""Effects along some of the paths from a treatment to an outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+from eifkit.derive.language import E, Expression, Variable
+from eifkit.derive.roles import Levels, Name, Names, arms, effects, entry, group, single, summarised, versus
+from eifkit.errors import EifkitError
+
+DECOMPOSITIONS = ("pure direct", "total direct")
+
+
+def natural_effects(
+    treatment: Name,
+    outcome: Name,
+    mediators: Names,
+    covariates: Names = (),
+    contrast: Sequence[Any] = (1, 0),
+    decomposition: str = "pure direct",
+    q: Levels = None,
+) -> dict[Hashable, Expression]:
+    """The natural direct and indirect effects, which sum to the total effect.
+
+    "pure direct" holds the mediators at their values under the reference level, and goes with the total
+    indirect effect. "total direct" holds them at their values under treatment, and goes with the pure
+    indirect effect. With `q`, the effects are on quantiles.
+    """
+    if decomposition not in DECOMPOSITIONS:
+        raise EifkitError(f"decomposition must be one of {DECOMPOSITIONS}, not {decomposition!r}.")
+    A, Y, M, X = _roles(treatment, outcome, mediators, covariates)
+    a, reference = arms(contrast)
+    middle = (a, reference) if decomposition == "pure direct" else (reference, a)
+    mu = E(Y, given=[*M, A, *X])
+    top, crossed, bottom = (
+        summarised(E(E(mu.at({A: for_outcome}), given=[A, *X]).at({A: for_mediators})), Y, q)
+        for for_outcome, for_mediators in ((a, a), middle, (reference, reference))
+    )
+    upper, lower = top - crossed, crossed - bottom
+    direct, indirect = (lower, upper) if decomposition == "pure direct" else (upper, lower)
+    parts = {"direct": direct, "indirect": indirect, "total": top - bottom}
+    return effects(parts, f"{versus(A, contrast)}, {decomposition} effect", [*X, A, *M, Y])
+
+
+def share_mediated(
+    treatment: Name,
+    outcome: Name,
+    mediators: Names,
+    covariates: Names = (),
+    contrast: Sequence[Any] = (1, 0),
+    decomposition: str = "pure direct",
+) -> Expression:
+    """The natural indirect effect over the total effect. It is unstable when the total is near zero."""
+    parts = natural_effects(treatment, outcome, mediators, covariates, contrast, decomposition)
+    return (parts["indirect"] / parts["total"]).named("share mediated", parts["total"].contrast)
+
+
+def controlled_direct_effect(
+    treatment: Name,
+    outcome: Name,
+    mediator: Name,
+    level: Any,
+    covariates: Names = (),
+    contrast: Sequence[Any] = (1, 0),
+    confounders: Names = (),
+) -> Expression:
+    """E[Y(a, m) - Y(a', m)], with a discrete mediator held at `level`.
+
+    `confounders` are causes of the mediator and the outcome that the treatment affects.
+    """
+    A, M = single(treatment, "treatment", "discrete"), single(mediator, "mediator", "discrete")
+    Y = single(outcome, "outcome")
+    X = group(covariates, "X", A, M, Y)
+    C = group(confounders, "C", A, M, Y, *X)
+    nested = E(E(Y, given=[M, *C, A, *X]).at({M: level}), given=[A, *X])
+    a, reference = arms(contrast)
+    effect = E(nested.at({A: a}) - nested.at({A: reference}))
+    compared = f"{versus(A, contrast)}, with {M.name} = {level!r}"
+    return entry(effect, "controlled direct effect", compared, [*X, A, *C, M, Y])
+
+
+def path_specific(
+    treatment: Name,
+    outcome: Name,
+    mediators: Names,
+    confounders: Names,
+    covariates: Names = (),
+    contrast: Sequence[Any] = (1, 0),
+) -> dict[Hashable, Expression]:
+    """The effect along treatment -> mediators -> outcome, past `confounders` that the treatment affects.
+
+    "mean" is beta of Miles et al., "effect" is beta - E[Y(a')], and "share" is that over the "total".
+    """
+    A, Y, M, X = _roles(treatment, outcome, mediators, covariates)
+    C = group(confounders, "C", A, Y, *M, *X)
+
+    def mean(for_mediators: Any, elsewhere: Any) -> Expression:
+        inner = E(E(Y, given=[*M, *C, A, *X]).at({A: elsewhere}), given=[*C, A, *X]).at({A: for_mediators})
+        return E(E(inner, over=C, given=[A, *X]).at({A: elsewhere}) if C else inner)
+
+    a, reference = arms(contrast)
+    beta, untreated = mean(a, reference), mean(reference, reference)
+    total = mean(a, a) - untreated
+    parts = {"mean": beta, "effect": beta - untreated, "total": total, "share": (beta - untreated) / total}
+    return effects(parts, versus(A, contrast), [*X, A, *C, *M, Y])
+
+
+def pairwise(
+    estimand: Callable[..., Any], levels: Iterable[Any], **arguments: Any
+) -> dict[Hashable, Expression]:
+    """A catalog entry for every pair of a treatment's levels, labelled (level, reference) and then its own."""
+    pairs = [(level, reference) for reference, level in combinations(levels, 2)]
+    if not pairs:
+        raise EifkitError("Pairwise contrasts need two or more levels.")
+    labelled: dict[Hashable, Expression] = {}
+    for pair in pairs:
+        found = estimand(contrast=pair, **arguments)
+        for label, part in found.items() if isinstance(found, Mapping) else [((), found)]:
+            labelled[(*pair, *(label if isinstance(label, tuple) else (label,)))] = part
+    return labelled
+
+
+def _roles(
+    treatment: Name, outcome: Name, mediators: Names, covariates: Names
+) -> tuple[Variable, Variable, list[Variable], list[Variable]]:
+    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
+    X = group(covariates, "X", A, Y)
+    M = group(mediators, "M", A, Y, *X)
+    if not M:
+        raise EifkitError("Name at least one mediator.")
+    return A, Y, M, X
