@@ -17,7 +17,7 @@ _HOMES = {
     "estimate.fitting": ("fit", "plan"),
     "estimate.simulation": ("simulate",),
 }
-_MODULES = {"catalog": "derive.catalog", "models": "models"}
+_MODULES = {"catalog": "derive.catalog", "controls": "estimate.controls", "models": "models"}
 _NAMES = {name: home for home, names in _HOMES.items() for name in names}
 
 __all__ = sorted([*_NAMES, *_MODULES])

@@ -10,7 +10,7 @@ A result need only broadcast to the common shape.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, runtime_checkable
 
@@ -145,8 +145,8 @@ class Prepared(Protocol):
     def description(self) -> str:
         """One line for a summary, such as "GLM(bernoulli: age + sex; prior 2.5)"."""
 
-    def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
-        """Fit to the rows, each counted `weights` times; a weight of zero leaves its row out."""
+    def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Any:
+        """The `Law` fitted to the rows, each counted `weights` times; a weight of zero leaves its row out."""
 
 
 @runtime_checkable
@@ -155,3 +155,31 @@ class Model(Protocol):
 
     def prepare(self, problem: Problem) -> Prepared:
         """Check the problem, and do the work that all its fits share."""
+
+
+class JointLaw(ABC):
+    """One fit that provides the laws of several columns, so that they agree with each other.
+
+    It may be `Parametric`. Its `equations` then get None as the value and every column as `given`.
+    """
+
+    draws: int = 0
+
+    @abstractmethod
+    def conditional(self, response: str, given: Sequence[str]) -> Law:
+        """The law of one column given some others. One that the fit does not provide is refused."""
+
+    def unabridged(self) -> JointLaw:
+        """The fit to diagnose, if this one sets some of its parts to zero."""
+        return self
+
+
+@runtime_checkable
+class JointModel(Protocol):
+    """A model that is fitted once, however many nuisances it is given for."""
+
+    def prepare_joint(self, columns: Mapping[str, Column], data: Mapping[str, np.ndarray]) -> Prepared:
+        """Like `Model.prepare`, from all the estimands' columns. The fits are `JointLaw`s."""
+
+    def check_use(self, method: str, variance: str | None, alone: bool) -> None:
+        """Refuse a method or a variance that the fit is not valid for. `alone` if no other model is used."""

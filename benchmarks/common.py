@@ -1,0 +1,33 @@
+"""What the replications share."""
+
+import argparse
+
+import pandas as pd
+
+COLUMNS = [
+    "runs",
+    "failed",
+    "bias",
+    "bias_mcse",
+    "rmse",
+    "std_dev",
+    "mean_std_error",
+    "coverage",
+    "coverage_mcse",
+]
+
+
+def arguments(description: str | None, runs: int, data: str | None = None) -> argparse.Namespace:
+    """The command line of a replication: the number of runs, and the path of its data if it has any."""
+    parser = argparse.ArgumentParser(description=description)
+    if runs:
+        parser.add_argument("--runs", type=int, default=runs)
+    if data:
+        parser.add_argument("data", help=f"the path of {data}")
+    return parser.parse_args()
+
+
+def show(title: str, table: pd.DataFrame) -> None:
+    """Print a table, or the usual columns of a simulation's summary."""
+    table = table[COLUMNS] if set(COLUMNS) <= set(table.columns) else table
+    print(f"\n{title}\n{table.to_string(float_format='{:.4f}'.format)}", flush=True)

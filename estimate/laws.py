@@ -1,0 +1,62 @@
+"""The fitted laws of one fold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from eifkit.estimate.binding import Task
+from eifkit.models.protocol import Array, Law, Values
+
+#: The most predictions that one fold remembers.
+MOST_REMEMBERED = 2**22
+
+
+class Laws(dict[Any, Any]):
+    """The fit of each task and joint model. A task that has a joint source looks up as its conditional."""
+
+    def __init__(self, fits: Mapping[Any, Any] | None = None) -> None:
+        super().__init__(fits or {})
+        self._conditionals: dict[Task, Law] = {}
+        self._predictions: dict[Hashable, Array] = {}
+        self._room = MOST_REMEMBERED
+
+    def __missing__(self, task: Task) -> Law:
+        if task not in self._conditionals:
+            self._conditionals[task] = self[task.source].conditional(task.column, task.predictors)
+        return self._conditionals[task]
+
+    def remembered(self, key: Hashable, predict: Callable[[], Array]) -> Array:
+        """A prediction that several formulas share is made once, while there is room to keep it."""
+        if key in self._predictions:
+            return self._predictions[key]
+        value = predict()
+        if isinstance(value, np.ndarray) and value.size <= self._room:
+            self._predictions[key], self._room = value, self._room - value.size
+        return value
+
+
+@dataclass(frozen=True)
+class GridRegression:
+    """A mean that depends on an unknown: one regression at each of some thresholds, and lines between them."""
+
+    thresholds: np.ndarray
+    laws: Sequence[Law]
+    draws: int = 0
+
+    def mean(self, given: Values, unknown: np.ndarray) -> Array:
+        """The mean at each value of the unknown, which has the axis of draws. It is flat beyond the grid."""
+        position = np.interp(unknown, self.thresholds, np.arange(len(self.thresholds)))
+        shares = [np.maximum(0, 1 - np.abs(position - index)) for index in range(len(self.thresholds))]
+        return sum(
+            share * law.mean(given) for share, law in zip(shares, self.laws, strict=True) if share.any()
+        )
+
+    def collapse(self) -> GridRegression:
+        return self
+
+    def is_affine(self, columns: Sequence[str]) -> bool:
+        return all(law.is_affine(columns) for law in self.laws)

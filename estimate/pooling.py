@@ -1,0 +1,89 @@
+"""Pool several estimates of one quantity by the generalised method of moments."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2
+
+from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.estimate.results import Inference, Result
+from eifkit.estimate.variance import covariance
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The pooled estimate, each part's weight, and a conservative `p_value` for the parts' agreement."""
+
+    estimate: float
+    std_error: float
+    weights: pd.Series
+    p_value: float
+    _inference: Inference = field(compare=False)
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """The confidence interval."""
+        lower, upper = self._inference.interval(level)[:, 0].tolist()
+        return lower, upper
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """One row, with the columns estimate, std_error, lower and upper."""
+        row = self.estimate, self.std_error, *self.conf_int(level)
+        return pd.DataFrame([row], index=["pooled"], columns=["estimate", "std_error", "lower", "upper"])
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(float_format="{:.6g}".format)
+        return f"GMM over {len(self.weights)} estimates, whose agreement has p = {self.p_value:.3g}\n{table}"
+
+
+def pool(results: Result | Mapping[Hashable, Result]) -> Pooled:
+    """The most precise weighted mean of estimates that have one target, such as those of `coarsen`'s pairs.
+
+    `results` is one fit of several estimands, or a mapping of fits of one estimand each to the same rows.
+    """
+    estimates, joint, units = _gather(results)
+    errors = np.sqrt(np.diag(joint))
+    if not (errors > 0).all():
+        raise EifkitError(f"The estimate {estimates.index[errors.argmin()]!r} has no variance, so no weight.")
+    # Coarsenings overlap, so some contrasts between them have almost no variance. What is estimated of it is
+    # noise of order 1 / n, which the optimal weights would chase. This ridge outweighs it, and still vanishes.
+    ridged = joint / np.outer(errors, errors) + np.eye(len(errors)) / np.sqrt(units)
+    weights = np.linalg.solve(ridged, 1 / errors) / errors
+    weights /= weights.sum()
+    estimate, variance = weights @ estimates.to_numpy(), weights @ joint @ weights
+    residuals = (estimates.to_numpy() - estimate) / errors
+    statistic = residuals @ np.linalg.solve(ridged, residuals)
+    p_value = float(chi2.sf(statistic, len(errors) - 1)) if len(errors) > 1 else 1.0
+    if p_value < 0.01:
+        warnings.warn(
+            f"The pooled estimates disagree (p = {p_value:.2g}), so they may not share a target. The confounder "
+            "may have more levels, a control may be invalid, or a model may be wrong.",
+            EifkitWarning,
+            stacklevel=2,
+        )
+    inference = Inference("gmm", np.array([estimate]), np.array([[variance]]))
+    named = pd.Series(weights, estimates.index, name="weight")
+    return Pooled(float(estimate), float(np.sqrt(variance)), named, p_value, inference)
+
+
+def _gather(results: Result | Mapping[Hashable, Result]) -> tuple[pd.Series, np.ndarray, int]:
+    """The estimates, their covariance, and the number of independent units."""
+    if isinstance(results, Result):
+        table = results._analysis.table
+        return results.to_frame()["estimate"], results.covariance.to_numpy(), table.units.max() + 1
+    fits = list(results.values()) if isinstance(results, Mapping) else []
+    if not fits or not all(isinstance(fit, Result) and fit._analysis.is_scalar for fit in fits):
+        raise EifkitError("pool takes one result of fit, or a mapping of results with one estimand each.")
+    table, *others = (fit._analysis.table for fit in fits)
+    for other in others:
+        pairs = [(table.values[name], other.values[name]) for name in table.values if name in other.values]
+        pairs += [(table.weights, other.weights), (table.units, other.units)]
+        if not table.index.equals(other.index) or not all(np.array_equal(*pair) for pair in pairs):
+            raise EifkitError("To be pooled, results must come from the same rows, weights and clusters.")
+    influence = np.stack([fit.influence.to_numpy() for fit in fits])
+    estimates = pd.Series([fit.estimate for fit in fits], index=list(results))
+    return estimates, covariance(influence, table), table.units.max() + 1

@@ -1,0 +1,79 @@
+"""Draws of the estimates: the bootstrap, which refits, and the posterior, which does not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from eifkit.errors import EifkitError
+from eifkit.estimate.analysis import Analysis
+from eifkit.estimate.crossfit import CrossFit, with_laws
+from eifkit.estimate.evaluation import CHUNK
+from eifkit.estimate.laws import Laws
+from eifkit.estimate.progress import progress
+
+#: The largest share of resamples that may fail before the interval is refused.
+MOST_FAILURES = 0.1
+
+
+def bootstrap(
+    analysis: Analysis,
+    refit: Callable[[np.ndarray], np.ndarray],
+    resamples: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The results of `refit` on resamples, each given as the number of times that it holds each unit.
+
+    Counts in place of repeated rows keep every shape, and keep a row's copies in one fold.
+    """
+    units = analysis.table.units.max() + 1
+    results, failures = [], []
+    for _ in progress(range(resamples), "Bootstrap"):
+        counts = np.bincount(rng.integers(units, size=units), minlength=units).astype(float)
+        try:
+            results.append(refit(counts))
+        except EifkitError as error:
+            failures.append(error)
+            if len(failures) > MOST_FAILURES * resamples:
+                raise EifkitError(
+                    f"Over {MOST_FAILURES:.0%} of the bootstrap resamples could not be fitted. The last: {error}"
+                ) from error
+    if failures:
+        analysis.cautions.append(
+            f"{len(failures)} of {resamples} resamples failed and are left out. The first: {failures[0]}"
+        )
+    return np.stack(results)
+
+
+def posterior(analysis: Analysis, fits: CrossFit, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The plain and the method's own draws, each of shape (draws, estimands).
+
+    Each draw of the models meets Dirichlet weights on the rows (Yiu, Fong, Holmes and Rousseau). They
+    are the posterior of the covariates' law in the plain draw, and they average the influence function
+    in the corrected one.
+    """
+    laws, table = fits.laws[0], analysis.table
+    counts = {law.draws for law in laws.values() if law.draws} or {1000}
+    if len(counts) > 1:
+        analysis.notes.append(
+            f"The models hold different numbers of draws: the first {min(counts)} are used."
+        )
+    total, units = min(counts), table.units
+    plain, corrected = np.empty((2, total, len(analysis.formulas)))
+    step = min(total, max(1, CHUNK // (2 * table.size)))
+    for start in progress(range(0, total, step), "Posterior"):
+        # The last chunk reaches back, so that all have one shape and the score compiles once.
+        chunk = slice(min(start, total - step), min(start, total - step) + step)
+        weights = rng.standard_exponential((step, units.max() + 1))[:, units] * table.weights
+        drawn = with_laws(
+            fits, Laws({task: law.select(chunk) if law.draws else law for task, law in laws.items()}), weights
+        )
+        estimates = analysis.estimate(drawn, plug_in=True)
+        plain[chunk] = estimates.values.T
+        if analysis.method != "plug-in":
+            estimates = analysis.estimate(drawn, influence=False)
+        corrected[chunk] = estimates.values.T
+    analysis.notes += estimates.notes
+    analysis.cautions += estimates.cautions
+    return plain, corrected

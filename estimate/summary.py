@@ -1,0 +1,91 @@
+"""A result in words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from eifkit.derive.language import Expression
+from eifkit.derive.nodes import Apply, settings
+from eifkit.derive.notation import Notation
+from eifkit.estimate.analysis import Analysis
+from eifkit.estimate.conditioning import describe_conditioning
+from eifkit.estimate.nuisances import notation_of
+
+if TYPE_CHECKING:
+    from eifkit.estimate.results import Result
+
+_VARIANCES = {
+    None: 'none; this method needs variance="sandwich" or "bootstrap" for a valid one',
+    "eif": "from the efficient influence function, which assumes that every model is right",
+    "sandwich": "from the stacked sandwich, which allows for wrong models",
+    "bootstrap": "from the bootstrap, with a percentile interval",
+    "bootstrap-t": "from each row's influence, with a symmetric t-bootstrap interval",
+    "corrected posterior": "of the one-step corrected posterior, with a credible interval",
+    "plain posterior": "of the plain posterior, with a credible interval that may not cover as stated",
+}
+#: The most estimands whose formulas are spelled out.
+MOST_FORMULAS = 8
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def describe(result: Result, analysis: Analysis, level: float) -> Summary:
+    notation, table = notation_of(analysis), analysis.table
+    formulas, contrasts = [], []
+    for label, estimand in list(analysis.estimands.items())[:MOST_FORMULAS]:
+        expr = estimand.expr
+        whole = isinstance(expr, Apply) and not expr.binding
+        formulas.append(f"{label} = {notation.meaning(expr.definition) if whole else notation(expr)}")
+        contrasts.append((label, _contrast(estimand, notation)))
+    shown = [estimand.expr for estimand in list(analysis.estimands.values())[:MOST_FORMULAS]]
+    spelled = {notation(expr) for expr in shown if isinstance(expr, Apply) and not expr.binding}
+    formulas += [f"  {name} = {meaning}" for name, meaning in notation.legend(*shown) if name not in spelled]
+    if len(analysis.estimands) > MOST_FORMULAS:
+        formulas.append(f"and {len(analysis.estimands) - MOST_FORMULAS} more")
+    same = len({contrast for _, contrast in contrasts}) == 1
+    folds = result.folds.max() + 1
+    design = [f"n = {result.n:,}"]
+    design += [f"{table.clusters.max() + 1:,} clusters"] if table.clusters is not None else []
+    design += ["with sampling weights"] if np.ptp(table.weights) else []
+    count = f" ({len(result.draws):,} draws)" if result.variance not in (None, "eif", "sandwich") else ""
+    estimates = result.to_frame(level).dropna(axis=1, how="all")
+    estimates = estimates.rename(columns={side: f"{side} {100 * level:g}%" for side in ("lower", "upper")})
+    stabilised = f" with {analysis.options.stabilise} stabilisation" * bool(analysis.options.stabilise)
+    sections = {
+        "Estimand": formulas,
+        "Contrast": [contrasts[0][1]] if same else [f"{label}: {contrast}" for label, contrast in contrasts],
+        "Data": [", ".join(design)],
+        "Method": [
+            f"{result.method}{stabilised}, "
+            + (f"cross-fitted in {folds} folds" if folds > 1 else "no cross-fitting")
+        ],
+        "Models": [f"{row.nuisance}: {row.model}" for row in result.nuisances.itertuples()]
+        or ["none needed"],
+        "Sampling": [
+            f"{name}, fold {fold}: " + ", ".join(f"{key} {value:.4g}" for key, value in row.dropna().items())
+            for (name, fold), row in result.sampling.iterrows()
+        ],
+        "Inverts": describe_conditioning(result.conditioning),
+        "Std error": [_VARIANCES[result.variance] + count],
+        "Note": result.notes,
+    }
+    lines = [line for title, body in sections.items() for line in _section(title, body)]
+    return Summary("\n".join([*lines, "", estimates.to_string(float_format="{:.6g}".format)]))
+
+
+def _contrast(estimand: Expression, notation: Notation) -> str:
+    values = settings(estimand.expr)
+    set_to = [f"{slot.title} at {' and '.join(map(notation, values[slot]))}" for slot in values]
+    return estimand.contrast or "; ".join(set_to) or "none"
+
+
+def _section(title: str, lines: Sequence[str]) -> list[str]:
+    return [f"{title if index == 0 else '':<11}{line}" for index, line in enumerate(lines)]

@@ -1,0 +1,247 @@
+"""A user's data frame as the float arrays that models and scores work on. The frame is never changed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from eifkit.derive.language import constant, plain
+from eifkit.derive.nodes import Slot
+from eifkit.errors import EifkitError
+from eifkit.models.protocol import Column
+
+#: The most levels of a discrete variable. More than this is a continuous column by another name.
+MOST_LEVELS = 200
+#: A column of whole numbers with at most this many values has a categorical law, unless it is declared.
+FEW_VALUES = 10
+
+
+class Table:
+    """The columns of some variables, with their sampling weights and clusters.
+
+    A missing value is replaced by a placeholder, and `missing` marks it. `require` then makes sure that
+    no placeholder reaches a fit or a score.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        slots: Sequence[Slot],
+        defined_where: Sequence[tuple[Slot, Slot, sp.Expr]] = (),
+        weights: str | None = None,
+        cluster: str | None = None,
+    ) -> None:
+        names = list(dict.fromkeys(column for slot in slots for column in slot.columns))
+        _check_frame(frame, [*names, *(name for name in (weights, cluster) if name is not None)])
+        self.index, self.size = frame.index, len(frame)
+        self.values: dict[str, np.ndarray] = {}
+        self.columns: dict[str, Column] = {}
+        self.missing: dict[str, np.ndarray] = {}
+        self._continuous = {slot.columns[0] for slot in slots if slot.nature == "continuous"}
+        undefined = {outcome.columns[0]: (slot, level) for outcome, slot, level in defined_where}
+        for name in sorted(names, key=lambda name: name in undefined):
+            series = frame[name]
+            if name in undefined and undefined[name][0].columns[0] in self.values:
+                series = series.where(self.rows_with({undefined[name][0]: [undefined[name][1]]}))
+            self._read(name, series, [slot for slot in slots if name in slot.columns])
+        self.weights = _weights(frame[weights]) if weights is not None else np.ones(self.size)
+        self.clusters = _clusters(frame[cluster]) if cluster is not None else None
+
+    @property
+    def units(self) -> np.ndarray:
+        """Each row's independent unit: its cluster, or itself."""
+        return np.arange(self.size) if self.clusters is None else self.clusters
+
+    def covariance(self, influence: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
+        """The covariance of the weighted means of some rows. `counts` repeats the units, as a resample does."""
+        totals, sizes = influence * self.weights, self.weights
+        if self.clusters is not None:
+            sizes = np.bincount(self.clusters, sizes)
+            totals = np.stack([np.bincount(self.clusters, row) for row in totals])
+            totals *= np.sqrt(len(sizes) / (len(sizes) - 1))
+        counts = np.ones(len(sizes)) if counts is None else counts
+        return (totals * counts) @ totals.T / (counts @ sizes) ** 2
+
+    def observed(self, name: str) -> np.ndarray:
+        """A column without its missing values."""
+        return self.values[name][~self.missing[name]] if name in self.missing else self.values[name]
+
+    def code(self, slot: Slot, level: sp.Expr) -> float:
+        """The number that stands for a constant in a variable's column."""
+        column, value = self.columns[slot.columns[0]], plain(level)
+        if column.labels is None and not isinstance(value, str):
+            return float(value)
+        if column.labels is not None and value in column.labels:
+            return float(column.labels.index(value))
+        raise self.absent(slot, level)
+
+    def absent(self, slot: Slot, level: sp.Expr) -> EifkitError:
+        column = self.columns[slot.columns[0]]
+        seen = [column.label(value) for value in np.unique(self.values[column.name])[:12]]
+        return EifkitError(
+            f"No row has {column.name} = {plain(level)!r}, so that arm is empty. The column holds {seen}: "
+            "use those levels in the estimand."
+        )
+
+    def levels(self, slot: Slot) -> list[sp.Expr]:
+        """The levels that a discrete variable takes in the data, as constants of the language."""
+        column = self.columns[slot.columns[0]]
+        return [constant(column.label(value)) for value in column.levels or ()]
+
+    def rows_with(self, levels: Mapping[Slot, Sequence[sp.Expr]]) -> np.ndarray:
+        """Which rows have each of these variables at one of its listed levels."""
+        rows = np.ones(self.size, dtype=bool)
+        for slot, allowed in levels.items():
+            name = slot.columns[0]
+            rows &= np.isin(self.values[name], [self.code(slot, level) for level in allowed])
+            if name in self.missing:
+                rows &= ~self.missing[name]
+        return rows
+
+    def incomplete(self, names: Sequence[str]) -> np.ndarray:
+        """Which rows lack a value in any of these columns."""
+        return np.any(
+            [np.zeros(self.size, bool), *(self.missing[n] for n in names if n in self.missing)], axis=0
+        )
+
+    def require(self, names: Sequence[str], rows: np.ndarray | bool = True) -> None:
+        """Refuse missing values in these columns, among these rows."""
+        if any(np.any(self.missing[name] & rows) for name in names if name in self.missing):
+            counts = ", ".join(f"{name} ({np.sum(gaps)} rows)" for name, gaps in self.missing.items())
+            raise EifkitError(
+                f"There are missing values where the estimand needs them: {counts}. "
+                "Drop or impute those rows, or state how they are missing, as catalog.missing_mean does."
+            )
+
+    def as_response(self, name: str, needs: str) -> Column:
+        """A column as a model's response. Counts with few values are discrete when their law is needed."""
+        column, values = self.columns[name], self.values[name]
+        if column.levels is None and needs == "law" and name not in self._continuous:
+            levels = _few_values(values, FEW_VALUES)
+            if levels is not None and all(level.is_integer() for level in levels):
+                return replace(column, levels=levels)
+        return column
+
+    def _read(self, name: str, series: pd.Series, slots: Sequence[Slot]) -> None:
+        values, labels = _encode(name, series)
+        gaps = np.isnan(values)
+        if gaps.all():
+            raise EifkitError(f"Every value of the column {name!r} is missing.")
+        if np.isinf(values).any():
+            raise EifkitError(
+                f"The column {name!r} is infinite in {np.isinf(values).sum()} rows. Recode them."
+            )
+        if gaps.any():
+            self.missing[name] = gaps
+            values = np.where(gaps, values[~gaps][0], values)
+        declared = any(slot.nature == "discrete" for slot in slots)
+        if labels is not None and name in self._continuous:
+            raise EifkitError(
+                f"{name} is declared continuous, but its column holds text such as {labels[0]!r}."
+            )
+        if declared or labels is not None or isinstance(series.dtype, pd.CategoricalDtype):
+            levels: tuple[float, ...] | None = tuple(np.unique(values).tolist())
+        else:
+            levels = None if name in self._continuous else _few_values(values, 2)
+            levels = levels if levels and len(levels) == 2 else None
+        if declared and len(levels or ()) > MOST_LEVELS:
+            raise EifkitError(
+                f"{name} is used as a discrete variable, but has over {MOST_LEVELS} distinct values. At one value "
+                "of a continuous variable an estimand is not pathwise differentiable: group the values."
+            )
+        self.values[name], self.columns[name] = values, Column(name, levels, labels)
+        for slot in slots:
+            if slot.levels and (stray := [v for v in self.levels(slot) if v not in slot.levels]):
+                raise EifkitError(
+                    f"{slot.title} is declared with the levels {list(slot.levels)}, but its column also holds "
+                    f"{[plain(level) for level in stray[:5]]}. Declare all its levels, or recode the column."
+                )
+
+
+def _check_frame(frame: Any, names: Sequence[str]) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise EifkitError(f"The data must be a pandas DataFrame, not a {type(frame).__name__}.")
+    if not all(isinstance(name, str) for name in names):
+        raise EifkitError("weights= and cluster= take the name of a column.")
+    if absent := [name for name in names if name not in frame.columns]:
+        close = [c for name in absent for c in get_close_matches(name, [str(c) for c in frame.columns], 1)]
+        hint = f"Did you mean {close}?" if close else f"Its columns are {list(frame.columns[:30])}."
+        raise EifkitError(f"The data lack the columns {absent}. {hint}")
+    if twice := [name for name in names if name in frame.columns[frame.columns.duplicated()]]:
+        raise EifkitError(f"The data have more than one column named {twice[0]!r}. Rename or drop one.")
+    if len(frame) < 2:
+        raise EifkitError(f"The data have {len(frame)} rows, and an estimate needs at least 2.")
+
+
+def _encode(name: str, series: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """Floats with NaN for what is missing, and the labels that they code if the column is text."""
+    order = list(series.cat.categories) if isinstance(series.dtype, pd.CategoricalDtype) else None
+    if order is not None:
+        series = series.astype(object)
+    kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind in ("floating", "integer", "boolean", "mixed-integer-float", "decimal", "empty"):
+        return series.to_numpy(dtype=float, na_value=np.nan), None
+    present = series.dropna()
+    if kind == "interval":
+        series, order = series.map(str, na_action="ignore"), order and [str(label) for label in order]
+        present = series.dropna()
+    elif kind != "string":
+        words = [value for value in present.unique() if isinstance(value, str)]
+        what = f"numbers and text such as {words[0]!r}" if words else f"values of the kind {kind!r}"
+        raise EifkitError(f"The column {name!r} holds {what}. Convert it to numbers or to text.")
+    seen = set(present.unique())
+    if order is None:
+        _check_not_numbers(name, present)
+    labels = tuple(str(label) for label in order or sorted(seen) if label in seen)
+    codes = pd.Index(labels).get_indexer(series).astype(float)
+    return np.where(codes < 0, np.nan, codes), labels
+
+
+def _check_not_numbers(name: str, text: pd.Series) -> None:
+    """A column of numbers that was read as text must not become a category with a level for each."""
+    distinct = pd.Series(text.unique())
+    numeric = pd.to_numeric(distinct, errors="coerce").notna()
+    words = sorted(distinct[~numeric])
+    if numeric.sum() > FEW_VALUES or (words and numeric.sum() > 1 and text.isin(words).mean() < 0.02):
+        cause = f"with stray text such as {words[0]!r}" if words else "stored as text"
+        raise EifkitError(
+            f"The column {name!r} holds numbers {cause}. Convert it with pandas.to_numeric, "
+            "or give it the dtype 'category' if the numbers are labels."
+        )
+
+
+def _few_values(values: np.ndarray, most: int) -> tuple[float, ...] | None:
+    """The distinct values if they are few. The first rows usually settle it without sorting them all."""
+    if len(np.unique(values[:200])) > most:
+        return None
+    distinct = np.unique(values)
+    return tuple(distinct.tolist()) if len(distinct) <= most else None
+
+
+def _weights(series: pd.Series) -> np.ndarray:
+    values, labels = _encode(series.name, series)
+    bad = ~(np.isfinite(values) & (values >= 0))
+    if labels is not None or bad.any() or not values.any():
+        raise EifkitError(
+            f"The weights in {series.name!r} must be finite numbers, not negative and not all zero."
+        )
+    return values / values.mean()
+
+
+def _clusters(series: pd.Series) -> np.ndarray:
+    codes, names = pd.factorize(series)
+    if (codes < 0).any():
+        raise EifkitError(
+            f"The cluster column {series.name!r} has missing values in {(codes < 0).sum()} rows."
+        )
+    if len(names) < 2:
+        raise EifkitError(
+            f"The cluster column {series.name!r} has one cluster, and a variance needs several."
+        )
+    return codes

@@ -1,0 +1,137 @@
+"""Integrals against fitted laws, held to closed forms at the fitted parameters and to known truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from cases import CASES, A, M, X, Y
+from scipy.stats import norm
+from studies import mediated, mediated_truth
+
+import eifkit as ek
+from eifkit import E, P, Variable
+from eifkit.estimate import evaluation
+from eifkit.models import GLM
+
+MLE = GLM(prior=None)
+CURVED = {"Y": GLM("A + M + I(M**2) + X", prior=None), ...: MLE}
+
+
+@pytest.mark.parametrize("method", ["one-step", "plug-in"])
+@pytest.mark.parametrize(("name", "arms"), [("mediation", (1, 0)), ("front_door", (0.5, 1))])
+def test_continuous_mediator_is_estimated_within_monte_carlo_error(name, arms, method):
+    estimates = pd.Series(
+        [ek.fit(CASES[name], mediated(2000, seed, 0.5), CURVED, method).estimate for seed in range(40)]
+    )
+    # Putting the mediator's mean in place of the integral would be off by 0.5.
+    assert estimates.sem() < 0.02
+    assert abs(estimates.mean() - mediated_truth(*arms, 0.5)) < 3 * estimates.sem()
+
+
+def mediator_law(frame):
+    model = smf.ols("M ~ A + X", frame).fit()
+    return model.predict(frame.assign(A=0)), np.sqrt(model.ssr / len(frame))
+
+
+@pytest.mark.parametrize(
+    ("integrand", "closed_form", "tolerance"),
+    [
+        (3 * M + X, lambda m, s, x: 3 * m + x, 1e-9),
+        (ek.exp(M), lambda m, s, x: np.exp(m + s**2 / 2), 1e-8),
+        (M <= X, lambda m, s, x: norm.cdf(x, m, s), 1e-9),
+        ((M > 0) * (M < 1), lambda m, s, x: norm.cdf(1, m, s) - norm.cdf(0, m, s), 1e-9),
+        (M * (M > 0), lambda m, s, x: m * norm.cdf(m / s) + s * norm.pdf(m / s), 5e-4),
+    ],
+    ids=["mean", "gauss", "cdf", "interval", "sampled"],
+)
+def test_each_rule_matches_its_closed_form(integrand, closed_form, tolerance):
+    frame = mediated()
+    result = ek.fit(E(E(integrand, given=[A, X]).at({A: 0})), frame, MLE, "plug-in")
+    assert result.estimate == pytest.approx(
+        np.mean(closed_form(*mediator_law(frame), frame.X)), abs=tolerance
+    )
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_a_block_of_mediators_is_integrated_jointly(size):
+    rng = np.random.default_rng(0)
+    frame, names = mediated(1500), [f"m{i}" for i in range(size)]
+    for name in names:
+        frame[name] = 0.4 * frame.M + rng.normal(size=len(frame))
+    frame["Y"] = frame[names].sum(axis=1) ** 2 + rng.normal(size=len(frame))
+    frame["total"] = frame[names].sum(axis=1)
+    square = f"I(({' + '.join(names)})**2)"
+    outcome, total = smf.ols(f"Y ~ {square}", frame).fit().params, smf.ols("total ~ A + X", frame).fit()
+    expected = outcome @ [1, np.mean(total.predict(frame.assign(A=0)) ** 2) + total.ssr / len(frame)]
+    mu = E(Y, given=[A, Variable("M", columns=names), X])
+    estimand = E(E(mu.at({A: 1}), given=[A, X]).at({A: 0}))
+    result = ek.fit(estimand, frame, {"Y": GLM(square, prior=None), ...: MLE}, "plug-in")
+    assert result.estimate == pytest.approx(expected, rel=1e-8 if size == 2 else 2e-3)
+
+
+def test_a_squared_density_is_debiased_towards_its_closed_form():
+    frame = pd.DataFrame({"Y": np.random.default_rng(0).normal(size=4000)})
+    result = ek.fit(E(P(Y)), frame)
+    assert abs(result.estimate - 1 / (2 * np.sqrt(np.pi))) < 3 * result.std_error < 0.011
+
+
+def test_an_average_at_each_rows_own_value():
+    frame = mediated(300)
+    estimand = E(E(ek.exp(-((M - X) ** 2)), over=[X]))
+    kernel = np.exp(-(np.subtract.outer(frame.M.to_numpy(), frame.X.to_numpy()) ** 2))
+    result = ek.fit(estimand, frame)
+    assert result.estimate == pytest.approx(kernel.mean())
+    np.testing.assert_allclose(
+        result.influence, kernel.mean(0) + kernel.mean(1) - 2 * kernel.mean(), atol=1e-12
+    )
+
+
+def test_chunks_do_not_change_the_result(monkeypatch):
+    frame = mediated(701, curvature=0.5)
+    whole = ek.fit(CASES["front_door"], frame, CURVED, folds=1)
+    monkeypatch.setattr(evaluation, "CHUNK", 4000)
+    np.testing.assert_allclose(ek.fit(CASES["front_door"], frame, CURVED, folds=1).influence, whole.influence)
+
+
+def test_density_and_regression_forms_agree_where_both_are_right():
+    forms = {
+        form: lambda frame, form=form: ek.fit(CASES["mediation"], frame, MLE, form=form)
+        for form in ("density", "regression")
+    }
+    study = ek.simulate(lambda rng: mediated(1500, rng), forms, mediated_truth(1, 0), runs=40)
+    summary, estimates = (
+        study.summary(),
+        study.runs.pivot(index="run", columns="estimator", values="estimate"),
+    )
+    assert (summary.bias.abs() < 3 * summary.bias_mcse).all()
+    difference = estimates.density - estimates.regression
+    assert abs(difference.mean()) < 3 * difference.sem() < 0.01
+
+
+def test_forms_mix_by_nuisance():
+    frame, estimand = mediated(), CASES["mediation"]
+    nested = E(E(Y, given=[A, M, X]).at({A: 1}), given=[A, X])
+
+    def fitted(models, form="density"):
+        plan = ek.plan(estimand, frame, models, form=form)
+        return set(plan.nuisance[~plan.model.str.startswith("integrated")]) - {"E[Y | M, A, X]", "p(A | X)"}
+
+    assert fitted(None) == {"p(M | A, X)"}
+    assert fitted(None, "regression") == {"p(A | M, X)", "E[μ(M, 1, X) | A, X]"}
+    assert fitted({P(A, given=[M, X]): MLE}) == {"p(A | M, X)", "p(M | A, X)"}
+    assert fitted({nested: MLE}) == {"p(M | A, X)", "E[μ(M, 1, X) | A, X]"}
+    with pytest.raises(ek.EifkitError, match="several conditioning sets"):
+        fitted({"A": GLM("X")}, "regression")
+
+
+def test_nested_regressions_are_fitted_inside_each_training_fold():
+    frame = mediated(600, curvature=0.5)
+    result = ek.fit(CASES["mediation"], frame, CURVED, "plug-in", folds=3, form="regression")
+    predictions = []
+    for fold in range(3):
+        train, test = frame[result.folds != fold], frame[result.folds == fold]
+        inner = smf.ols("Y ~ A + M + I(M**2) + X", train).fit().predict(train.assign(A=1))
+        predictions.append(
+            smf.ols("inner ~ A + X", train.assign(inner=inner)).fit().predict(test.assign(A=0))
+        )
+    assert result.estimate == pytest.approx(pd.concat(predictions).mean())
