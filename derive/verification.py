@@ -15,7 +15,7 @@ from eifkit.derive.counterexamples import Faults, Trial
 from eifkit.derive.finite import FiniteLaw, Undefined, agree, generic_laws, value_at
 from eifkit.derive.influence import InfluenceFunction, eif
 from eifkit.derive.language import Expression, as_estimand, lift
-from eifkit.derive.nodes import AtMost, Slot, by_name, variables
+from eifkit.derive.nodes import AtMost, Fitted, Slot, bodies, by_name, variables
 from eifkit.derive.notation import Notation
 from eifkit.derive.proofs import provably_equal
 from eifkit.derive.reports import Report
@@ -74,6 +74,8 @@ def verify(
 
 def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng: random.Random) -> Report:
     psi, score = estimand.expr, candidate.expr
+    if any(body.has(Fitted) for body in bodies(score)):
+        raise EifkitError("An influence function holds no ek.fitted(...). Pass a remainder as remainder=.")
     slots = variables(psi, score)
     try:
         check_variables(slots)
