@@ -1,0 +1,142 @@
+import re
+import shlex
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+import eifkit as ek
+from eifkit.cli import main
+from eifkit.derive.reports import Report
+
+BACK_DOOR = "X -> A; X -> Y; A -> Y"
+MEDIATION = "X -> A; X -> M; X -> Y; A -> M -> Y; A -> Y"
+NAPKIN = "W -> Z -> A -> Y; W <-> A; W <-> Y"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(*arguments):
+        monkeypatch.setattr(sys, "argv", ["eifkit", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return invoke
+
+
+@pytest.fixture
+def derive(run):
+    return lambda graph, options: run("derive", graph, "--outcome", "Y", *shlex.split(options))
+
+
+def test_help_imports_nothing_slow():
+    script = """
+import sys
+from eifkit.cli import main
+for sys.argv[1:] in ["--help"], ["derive", "--help"]:
+    try:
+        main()
+    except SystemExit as stop:
+        assert not stop.code
+print([name for name in ("jax", "sympy", "pandas") if name in sys.modules])
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "--outcome" in output
+    assert output.endswith("[]\n")
+
+
+def test_derive_does_it_all_from_a_file(derive):
+    Path("graph.txt").write_text(BACK_DOOR.replace("; ", "\n"), encoding="utf-8-sig")
+    code, out, err = derive("graph.txt", "--do A=1 --versus A=0 --steps --latex out.tex")
+    assert (code, err) == (0, "")
+    assert "1(A = 1) / π(1 | X) · (Y - μ(1, X))\n    - 1(A = 0) / π(0 | X) · (Y - μ(0, X))" in out
+    assert out.count("under A = 1 is identified by adjustment for X") == 1
+    assert all(part in out for part in ["adjoint:", "Positivity", "{A given X}", "{Y given A, X}"])
+    assert out.count("Checked exactly") == 4
+    assert "Positivity" in Path("out.tex").read_text()
+
+
+@pytest.mark.parametrize(
+    ("graph", "options", "expected"),
+    [
+        (BACK_DOOR, "--do A=1 --versus A=0 --ratio", "ψ₁ / ψ₂"),
+        (BACK_DOOR, "--do A=yes --levels A=no,yes --block X=age,sex", "X = (age, sex)"),
+        (BACK_DOOR, "--do A=\"'1'\"", "μ('1', X)"),
+        (BACK_DOOR, "--do A=1 --given X=0.5", "given X = "),
+        (MEDIATION, "--do A=1 --versus A=0 --through M", "E[μ₁(M, 0, X) | A, X]"),
+        (MEDIATION, "--do A=1 --reference A=0 --path 'A -> Y' --form regression", "p(A | M, X)"),
+        ("U -> A; U -> Y; A -> M -> Y", "--do A=1 --hidden U", "front-door"),
+        (NAPKIN, "--do A=1 --free Z=0", "is taken at Z = 0"),
+        ("A -> L -> B -> Y; A -> Y; L -> Y", "--do A=1 --do B=0", "1(B = 0)"),
+    ],
+)
+def test_options_reach_the_question(derive, graph, options, expected):
+    code, out, _ = derive(graph, options + " --no-check")
+    assert code == 0
+    assert expected in out
+    assert "Exact check" not in out
+
+
+def test_a_graph_too_large_to_check_says_so(derive):
+    code, out, _ = derive("; ".join(["A -> Y", *(f"X{i} -> A; X{i} -> Y" for i in range(9))]), "--do A=1")
+    assert code == 0
+    assert "Not checked: An exact check needs" in out
+
+
+def test_a_failed_check_is_an_error(derive, monkeypatch):
+    monkeypatch.setattr(
+        ek, "verify", lambda *_, **__: Report("it holds", 1, problems=("No.",)), raising=False
+    )
+    code, out, err = derive(BACK_DOOR, "--do A=1")
+    assert code == 1
+    assert "Failed" in out
+    assert "do not use it" in err
+
+
+def test_names_and_values_are_never_run(derive):
+    code = "open('ran', 'w')"
+    status, out, _ = derive(
+        f'"{code}" -> A -> Y; "{code}" -> Y', shlex.join(["--do", f"A={code}", "--no-check"])
+    )
+    assert status == 0
+    assert code in out
+    assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("graph", "options", "message"),
+    [
+        ("A -> Y; A <-> Y", "--do A=1", "hedge"),
+        ("A -> Y; Y -> A", "--do A=1", "cycle"),
+        ("absent.txt", "--do A=1", "There is no file 'absent.txt'"),
+        (".", "--do A=1", "Cannot read"),
+        ("x" * 5000, "--do A=1", "There is no file"),
+        (BACK_DOOR, "--do B=1", "not a node"),
+        (BACK_DOOR, "--do A", "NAME=VALUE"),
+        (BACK_DOOR, "--do A=1 --do A=0", "twice"),
+        (BACK_DOOR, "--do A=1 --levels A=0,,1", "empty"),
+        (BACK_DOOR, "--do A=1e999", "finite"),
+        (BACK_DOOR, "--do A=1 --ratio", "--versus"),
+        (BACK_DOOR, "--do A=1 --versus X=0", "same nodes"),
+        (BACK_DOOR, "--do A=1 --versus A=1.0", "nothing to contrast"),
+        (BACK_DOOR, "--do A=1 --reference A=0", "needs --path"),
+        (MEDIATION, "--do A=1 --through M", "need --reference"),
+        (BACK_DOOR, "--do A=1 --form other", "form must be"),
+        (BACK_DOOR, "--do A=1 --latex no/such/folder.tex", "Cannot write"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_a_refusal_is_one_message_on_stderr(derive, graph, options, message):
+    code, out, err = derive(graph, options)
+    assert (code, out) == (1, "")
+    assert re.fullmatch(f"Error: .*{re.escape(message)}.*\n", err)
+
+
+def test_demo_runs_the_demonstration(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "eifkit.demo", types.SimpleNamespace(run=lambda: print("shown")))
+    assert run("demo") == (0, "shown\n", "")
