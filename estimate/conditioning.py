@@ -50,7 +50,9 @@ def check_conditioning(analysis: Analysis, fits: CrossFit) -> pd.DataFrame:
     bound = {*binding.chains, *binding.tasks, *binding.expansions}
     matrices = [item for item in found if {a.definition for a in applications(item.matrix)} & bound]
     if matrices:
-        fits = replace(fits, laws=[Laws({k: _unabridged(law) for k, law in laws.items()}) for laws in fits.laws])
+        fits = replace(
+            fits, laws=[Laws({k: _unabridged(law) for k, law in laws.items()}) for laws in fits.laws]
+        )
     rows = [row for item in matrices if (row := _measure(item, fits))]
     rows.sort(key=lambda row: row["matrix"])
     if weak := [row for row in rows if row["weak_share"] > 0]:
@@ -136,7 +138,9 @@ def _measure(item: Inverted, fits: CrossFit) -> dict[str, Any] | None:
         )
     strata = _strata(matrix, fits, columns)
     slopes = np.einsum("ri,tij,rj->tr", left[:, :, last], loadings, right[:, last])
-    variances = [_variance(term, value, fits, strata, used) for term, value in zip(terms, values, strict=True)]
+    variances = [
+        _variance(term, value, fits, strata, used) for term, value in zip(terms, values, strict=True)
+    ]
     with np.errstate(divide="ignore"):
         strength = smallest / np.sqrt((slopes**2 * np.stack(variances)).sum(axis=0))
     return {
@@ -172,7 +176,9 @@ def _variance(
     weights = weights * ~table.incomplete([name for slot in response.free_symbols for name in slot.columns])
     observed = fits.at_rows(response, within=weights > 0)[0][0]
     spread = np.cov(observed, aweights=weights, ddof=0)
-    pins = {slot: [term.binding[slot]] for slot in term.definition.given if not term.binding[slot].free_symbols}
+    pins = {
+        slot: [term.binding[slot]] for slot in term.definition.given if not term.binding[slot].free_symbols
+    }
     cell = weights * table.rows_with(pins)
     total, squares = (np.bincount(strata, cell**power)[strata[used]] for power in (1, 2))
     return spread * np.divide(squares, total**2, out=np.ones_like(total), where=total > 0)

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.stats import chi2
 
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.estimate.results import Inference, Result
-from eifkit.estimate.variance import covariance
+from eifkit.estimate.inferring import Inference
+from eifkit.estimate.results import Result
 
 
 @dataclass(frozen=True)
@@ -86,4 +86,4 @@ def _gather(results: Result | Mapping[Hashable, Result]) -> tuple[pd.Series, np.
             raise EifkitError("To be pooled, results must come from the same rows, weights and clusters.")
     influence = np.stack([fit.influence.to_numpy() for fit in fits])
     estimates = pd.Series([fit.estimate for fit in fits], index=list(results))
-    return estimates, covariance(influence, table), table.units.max() + 1
+    return estimates, table.covariance(influence), table.units.max() + 1
