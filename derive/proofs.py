@@ -89,7 +89,8 @@ class NormalForms(Ring):
             return self._atom("text", expr.text)
         if expr.is_Rational:
             return term((), Fraction(expr.p, expr.q))
-        if isinstance(expr, Apply):
+        # Subclasses mean something else, such as an estimate or a kernel, so they stay opaque.
+        if type(expr) is Apply:
             key = expr.definition, tuple(self.of(argument, row) for argument in expr.args[1:])
             if key not in self._nodes:
                 self._nodes[key] = self._node(*key)
@@ -102,7 +103,7 @@ class NormalForms(Ring):
             return self.sum(arguments)
         if expr.is_Mul:
             return self._idempotent(self.product(*sorted(arguments, key=len)))
-        if isinstance(expr, Equals):
+        if type(expr) is Equals:
             return self._equals(*arguments)
         if isinstance(expr, AtMost):
             gap = self.difference(*arguments)

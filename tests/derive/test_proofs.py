@@ -43,6 +43,7 @@ FALSEHOODS = {
     "nested copies": (E(E(X * Y, over=[Y]) * Y), E(X) * E(Y) ** 2),
     "conditioning": (E(mu1), E(Y, given=[A]).at({A: 1})),
     "density at a point": (P(Y).at({Y: 0}), E(ek.indicator(Y, 0))),
+    "estimate": (ek.fitted(mu), mu),
     "square root": (ek.sqrt(Y**2), Y),
 }
 
