@@ -1,11 +1,13 @@
 """Conditional laws and regressions. Nothing here knows an estimand."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from eifkit.models.custom import NumPyro
 from eifkit.models.glm import GLM
 from eifkit.models.hurdle import Hurdle
 from eifkit.models.known import Known
 from eifkit.models.learner import Learner
-from eifkit.models.negative_controls import NegativeControl
 from eifkit.models.protocol import Column, Law, Model, Parametric, Prepared, Problem
 from eifkit.models.regressions import (
     Heteroskedastic,
@@ -18,6 +20,10 @@ from eifkit.models.regressions import (
 from eifkit.models.saturated import Saturated
 from eifkit.models.splines import Splines
 
+if TYPE_CHECKING:
+    from eifkit.models.mediators import Mediators
+    from eifkit.models.negative_controls import NegativeControl
+
 __all__ = [
     "GLM",
     "Column",
@@ -27,8 +33,10 @@ __all__ = [
     "Known",
     "Law",
     "Learner",
+    "Mediators",
     "Model",
     "MultivariateNormal",
+    "NegativeControl",
     "NormalMixture",
     "NumPyro",
     "Ordinal",
@@ -39,3 +47,12 @@ __all__ = [
     "Splines",
     "StudentT",
 ]
+
+#: Loaded on first use, so that importing the others never imports JAX.
+_LAZY = {"Mediators": "mediators", "NegativeControl": "negative_controls"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -10,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from eifkit.errors import EifkitError
+from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import newton
 from eifkit.models.design import Design
 from eifkit.models.factors import levels_of
 from eifkit.models.families import Bernoulli, Categorical, Normal, Poisson, regression
 from eifkit.models.glm_laws import FiniteLaw, Fit, Linear, NormalLaw, PoissonLaw, no_density
-from eifkit.models.inference import Posterior, check_settings, infer
+from eifkit.models.inference import LARGEST_EXCESS, Posterior, check_settings, infer
 from eifkit.models.known import Known
 from eifkit.models.laws import training
 from eifkit.models.protocol import Law, Prepared, Problem
@@ -26,6 +27,8 @@ FAMILIES = ("normal", "lognormal", "bernoulli", "categorical", "poisson")
 MOST_COEFFICIENTS = 5000
 #: The intercept's prior is flat, unless a level of the response has no training row: it then has this scale.
 INTERCEPT_PRIOR = 10.0
+#: The Laplace draws at which the posterior is compared with its approximation.
+CHECKED_DRAWS = 32
 
 
 @dataclass(frozen=True)
@@ -126,7 +129,7 @@ def _family(model: GLM, problem: Problem) -> Any:
     if levels and problem.needs == "law" and name in ("normal", "lognormal"):
         raise EifkitError(
             f'{column.name} is discrete and its probabilities are needed, which family="{name}" does not give. '
-            "Leave the family out, or declare the variable continuous."
+            "Leave the family out, or give its Variable kind='continuous'."
         )
     families = {"bernoulli": Bernoulli(levels or (0.0, 1.0), model.link == "probit"), "poisson": Poisson()}
     family = families.get(name, Normal(log=name == "lognormal"))
@@ -180,9 +183,9 @@ class PreparedGLM:
         if response is not None:
             _check_values(self.family, values, self.problem)
         try:
-            if isinstance(self.family, Normal):
-                return self._fit_normal(weights, values, seed)
-            return self._fit_discrete(weights, values, seed)
+            with newton.one_thread(self.design.stacked):
+                fit = self._fit_normal if isinstance(self.family, Normal) else self._fit_discrete
+                return fit(weights, values, seed)
         except (newton.NoMode, np.linalg.LinAlgError) as error:
             name = self.problem.response.name
             if getattr(error, "unbounded", False):
@@ -241,11 +244,29 @@ class PreparedGLM:
         if self.design.intercept and not is_degenerate:
             start[:, 0] = family.link(mean)
         mode, precision = newton.discrete_mode(x, target, weights, fit.penalty, family, start.ravel())
-        if self.model.inference == "laplace":
-            prior = np.kron(np.eye(family.predictors), fit.penalty)
-            precision = newton.information(x, target, weights, family, mode) + prior
         law = (PoissonLaw if isinstance(family, Poisson) else FiniteLaw)(fit, mode)
-        return self._sample(law, precision, target, weights, seed, intercept_prior)
+        if self.model.inference != "laplace":
+            return self._sample(law, precision, target, weights, seed, intercept_prior)
+        prior = np.kron(np.eye(family.predictors), fit.penalty)
+        height, _, curvature = newton.likelihood(x, target, weights, family, mode, True)
+        sampled = self._sample(law, curvature + prior, target, weights, seed)
+        # Near separation the posterior is one-sided, and falls far faster than its normal approximation says.
+        points = sampled.values[:CHECKED_DRAWS]
+        with np.errstate(all="ignore"):
+            falls = height - np.array(
+                [newton.likelihood(x, target, weights, family, p, False)[0] for p in points]
+            )
+        shifts = points - mode
+        expected = ((shifts @ curvature) * shifts).sum(axis=1) / 2 - shifts @ prior @ mode
+        excess = float(np.mean(falls - expected)) / max(1, len(mode))
+        if not excess <= LARGEST_EXCESS:
+            warnings.warn(
+                f"The posterior of the model of {self.problem.response.name} is far from normal, as when predictors "
+                'separate its values, so Laplace draws fall where it has little mass. Use inference="nuts".',
+                EifkitWarning,
+                stacklevel=3,
+            )
+        return replace(sampled, diagnostics={"laplace_excess": excess})
 
     def _frame(
         self, family: Any, weights: np.ndarray, products: np.ndarray | None, intercept_prior: float | None
@@ -285,7 +306,7 @@ class PreparedGLM:
         weights: np.ndarray,
         seed: int,
         intercept_prior: float | None = None,
-    ) -> Law:
+    ) -> Linear:
         """The posterior about a mode."""
         model, first = self.model, int(self.design.intercept)
         if model.inference == "map":

@@ -79,7 +79,7 @@ class _Prepared:
         if is_discrete and not is_classifier and (problem.needs == "law" or column.labels is not None):
             raise EifkitError(
                 f"The probabilities of {column.name} are needed, and {name} is a regressor. Use "
-                "Learner(regressor, classifier=...), or declare the variable continuous if it is."
+                "Learner(regressor, classifier=...), or give its Variable kind='continuous' if it is so."
             )
         # A stack has no predict_proba until its default final estimator is fitted.
         if (

@@ -8,7 +8,10 @@ in the processor's cache, so no fit copies its design.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +44,22 @@ class Span:
     null: np.ndarray
 
 
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread(x: np.ndarray) -> AbstractContextManager[Any]:
+    """The products of a narrow design are too small to share: on a busy machine, threads cost ten times the work."""
+    return (
+        _thread_pools().limit(limits=1, user_api="blas")
+        if x.size > 50_000 and len(x) < 200
+        else nullcontext()
+    )
+
+
 def _blocks(x: np.ndarray, predictors: int = 1) -> Iterator[slice]:
     step = max(512, 2**17 // max(1, len(x), predictors**2))
     return (slice(start, start + step) for start in range(0, x.shape[1], step))
@@ -65,7 +84,7 @@ def span(x: np.ndarray, weights: np.ndarray, has_intercept: bool, products: np.n
     triangle = np.zeros((len(centre), len(centre)))
     for rows in _blocks(x):
         block = (x[first:, rows].T - centre) * np.sqrt(weights[rows] / total)[:, None]
-        triangle = np.linalg.qr(np.concatenate([triangle, block]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, block]), mode="r"))
     _, spreads, directions = np.linalg.svd(triangle)
     kept = spreads > NEGLIGIBLE * max(1.0, spreads.max(initial=0))
     slopes = directions.T / np.where(kept, spreads, 1.0)
@@ -128,7 +147,7 @@ def discrete_mode(
 
     def measure(point: np.ndarray, curved: bool) -> tuple[float, np.ndarray, np.ndarray]:
         with np.errstate(all="ignore"):
-            value, slope, curvature = _likelihood(x, target, weights, family, point, curved)
+            value, slope, curvature = likelihood(x, target, weights, family, point, curved)
         return value - point @ prior @ point / 2, slope - prior @ point, curvature + prior
 
     point, (value, slope, precision) = start, measure(start, not is_large)
@@ -164,13 +183,6 @@ def discrete_mode(
     return point, precision
 
 
-def information(
-    x: np.ndarray, target: np.ndarray, weights: np.ndarray, family: Discrete, point: np.ndarray
-) -> np.ndarray:
-    """The curvature of the negative log likelihood."""
-    return _likelihood(x, target, weights, family, point, True)[2]
-
-
 def _from_sample(
     x: np.ndarray,
     target: np.ndarray,
@@ -190,9 +202,10 @@ def _from_sample(
         return start
 
 
-def _likelihood(
+def likelihood(
     x: np.ndarray, target: np.ndarray, weights: np.ndarray, family: Discrete, point: np.ndarray, curved: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
+    """The log likelihood, its gradient, and if `curved` its negative Hessian."""
     count, size = len(target), len(x)
     coefficients = point.reshape(count, size)
     value, slope, curvature = 0.0, np.zeros((count, size)), np.zeros((count, size, count, size))

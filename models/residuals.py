@@ -71,7 +71,7 @@ class Residuals:
             masses /= masses.sum()
             points -= masses @ points
             vectors, diagonal, beside = np.sqrt(masses)[None], [], []
-            for _ in range(min(size, np.count_nonzero(masses) - 1)):
+            for _ in range(min(size, int(np.count_nonzero(masses)) - 1)):
                 vector = points * vectors[-1]
                 diagonal.append(vector @ vectors[-1])
                 for _ in range(2):

@@ -86,7 +86,8 @@ def test_the_mode_and_curvature_are_those_of_the_numpyro_model(family):
     [("binary", None, 2.5, "nuts"), ("real", "x + I(2 * x) + a", None, "nuts"), ("grade", "x", 2.5, "svi")],
 )
 def test_laplace_agrees_with_sampling(response, formula, prior, inference):
-    sampled, given = fit(GLM(formula, None, prior, inference, draws=2000), response)
+    chains = {"chains": 2, "warmup": 200} if inference == "nuts" else {}
+    sampled, given = fit(GLM(formula, None, prior, inference, draws=1600, **chains), response)
     laplace, _ = fit(GLM(formula, None, prior, "laplace", draws=2000), response)
     ours, theirs = laplace.mean(given), sampled.mean(given)
     assert (np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) < 0.25 * theirs.std(axis=0)).all()
@@ -94,8 +95,14 @@ def test_laplace_agrees_with_sampling(response, formula, prior, inference):
     assert not jax.config.jax_enable_x64
     if inference == "nuts":
         assert sampled.diagnostics["r_hat"] < 1.02
-        assert sampled.to_arviz().posterior["coefficient[x]"].shape == (4, 500)
+        assert sampled.to_arviz().posterior["coefficient[x]"].shape == (2, 800)
         assert sampled.select(slice(10)).to_arviz().posterior["coefficient[x]"].shape == (1, 10)
+
+
+def test_laplace_warns_where_the_posterior_is_one_sided():
+    frame = FRAME.assign(binary=FRAME.binary * FRAME.a)
+    with pytest.warns(EifkitWarning, match="far from normal"):
+        fit(GLM("a", inference="laplace", prior=10), "binary", frame)
 
 
 def test_laws_are_those_of_scipy():

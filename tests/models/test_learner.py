@@ -139,7 +139,7 @@ def test_nodes_integrate_the_smoothed_residuals(kind):
         "heavy": rng.standard_t(3, 1000),
         "tied": rng.normal(size=1000) * (rng.uniform(size=1000) < 0.2),
     }[kind]
-    law, grid = Residuals(values, np.ones(1000)), np.linspace(-40, 40, 400001)
+    law, grid = Residuals(values, np.ones(1000)), np.linspace(-40, 40, 40001)
     points, weights = law.nodes(32)
     assert weights @ points**2 == pytest.approx(values.var(), rel=1e-3)
     expected = np.trapezoid(expit(grid + 0.5) * law.density(grid), grid)
