@@ -132,9 +132,15 @@ def _jitted(program: Program, outputs: tuple[int, ...], axes: int | None) -> Cal
         results = _run(program, outputs, leaves, jnp)
         if axes is None:
             return results
-        return [jnp.sum(jnp.where(weights == 0, 0.0, results[0]) * weights, axis=tuple(range(axes)))]
+        return [jnp.sum(weighed(results[0], weights), axis=tuple(range(axes)))]
 
     return jax.jit(formula)
+
+
+def weighed(values: Array, weights: Array) -> Array:
+    """The product, where a point of weight zero need have no value."""
+    xp = namespace(values, weights)
+    return xp.where((weights == 0) & ~xp.isfinite(values), 0.0, values) * weights
 
 
 def _to_host(array: Array) -> Array:

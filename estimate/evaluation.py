@@ -31,9 +31,9 @@ from eifkit.derive.nodes import (
 from eifkit.derive.parameters import Unknown, unknowns
 from eifkit.errors import EifkitError
 from eifkit.estimate.binding import Binding, Task
-from eifkit.estimate.compiler import compile_formulas, namespace
+from eifkit.estimate.compiler import compile_formulas, namespace, weighed
 from eifkit.estimate.integration import Integrator
-from eifkit.estimate.laws import GridRegression, Laws
+from eifkit.estimate.laws import GridRegression, Laws, joint_of
 from eifkit.models.protocol import Array, Law
 
 #: The arrays of each slot, one for each of its columns.
@@ -182,7 +182,10 @@ class Evaluator:
             )
         chain = self.binding.chains[node]
         if not isinstance(node, Mean):
-            values |= dict(zip(node.over[0].columns, point[node.over[0]], strict=True))
+            block = dict(zip(node.over[0].columns, point[node.over[0]], strict=True))
+            if joint := joint_of(self.laws, [task for _, task in chain]):
+                return joint.density(block, values)
+            values |= block
             return prod(
                 self.laws[task].density(values[task.column or ""], _inputs(task, values)) for _, task in chain
             )
@@ -255,7 +258,7 @@ def _depends_on_laws_alone(leaf: sp.Expr) -> bool:
 def weighted_mean(values: Array, weights: Array) -> Array:
     """The mean over the last axis, which is kept. A row of weight zero may hold anything."""
     xp = namespace(values, weights)
-    total = xp.sum(xp.where(weights == 0, 0.0, values) * weights, axis=-1, keepdims=True)
+    total = xp.sum(weighed(values, weights), axis=-1, keepdims=True)
     return total / xp.sum(weights, axis=-1, keepdims=True)
 
 

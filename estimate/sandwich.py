@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from eifkit.estimate.binding import Joint
 from eifkit.estimate.crossfit import CrossFit, with_laws
 from eifkit.estimate.evaluation import CHUNK
 from eifkit.estimate.laws import Laws
+from eifkit.estimate.staging import Structure, stage
 from eifkit.models.protocol import Array, Parametric
 
 
@@ -33,7 +35,7 @@ def sandwich_influence(analysis: Analysis, fits: CrossFit, fitted: Laws) -> np.n
     table = analysis.table
     blocks = [law.parameters for law in fitted.values()]
     edges = np.cumsum([0, *map(len, blocks)])
-    theta, weights = jnp.asarray(np.concatenate([np.zeros(0), *blocks])), jnp.asarray(fits.weights)
+    theta, weights = np.concatenate([np.zeros(0), *blocks]), fits.weights
 
     def at(parameters: Array, row_weights: Array) -> CrossFit:
         laws = {
@@ -58,23 +60,39 @@ def sandwich_influence(analysis: Analysis, fits: CrossFit, fitted: Laws) -> np.n
             else:
                 response = table.values[task.column][task.rows]
             sums.append(law.equations(response, given) @ row_weights[0, task.rows] + law.penalty())
-        return jnp.concatenate(sums)
+        return jnp.concatenate([np.zeros(0), *sums])
 
-    _, pull_estimates = jax.vjp(estimates, theta, weights)
-    pulled = [pull_estimates(row) for row in jnp.eye(len(analysis.formulas))]
-    slopes, influence = (np.stack(part) for part in zip(*pulled, strict=True))
-    if len(theta):
-        _, pull = jax.vjp(equations, theta, weights)
-        batch = max(1, 8 * CHUNK // (table.size * max(map(len, blocks))))
-        rows = np.array_split(np.eye(len(theta)), -(-len(theta) // batch))
-        jacobian = np.concatenate([jax.vmap(lambda row: pull(row)[0])(part) for part in rows])
-        _check_finite(jacobian, slopes)
-        scale = 1 / np.sqrt(np.where(np.diag(jacobian) == 0, 1.0, np.abs(np.diag(jacobian))))
-        solved = np.linalg.lstsq((jacobian * scale * scale[:, None]).T, (slopes * scale).T, rcond=1e-13)[0]
-        influence = influence - np.stack([pull(jnp.asarray(row * scale))[1] for row in solved.T])
-    influence = influence[:, 0] * np.sum(fits.weights)
+    structure, constants = stage(lambda *point: (estimates(*point), equations(*point)), theta, weights)
+    batch = max(1, 8 * CHUNK // (table.size * max([1, *map(len, blocks)])))
+    slopes, direct, jacobian = map(np.asarray, _derivatives(structure, batch, constants, theta, weights))
+    _check_finite(jacobian, slopes)
+    # Scaling first lets a least-squares solution drop only what is truly redundant, such as an empty cell.
+    scale = 1 / np.sqrt(np.where(np.diag(jacobian) == 0, 1.0, np.abs(np.diag(jacobian))))
+    solved = np.linalg.lstsq((jacobian * scale * scale[:, None]).T, (slopes * scale).T, rcond=1e-13)[0]
+    indirect = _through_equations(structure, constants, theta, weights, solved.T * scale)
+    influence = (direct - np.asarray(indirect))[:, 0] * np.sum(weights)
     _check_finite(influence)
-    return influence - np.average(influence, axis=1, weights=fits.weights[0], keepdims=True)
+    return influence - np.average(influence, axis=1, weights=weights[0], keepdims=True)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _derivatives(
+    structure: Structure, batch: int, constants: list[Array], theta: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """dT/dtheta, dT/dw and dF/dtheta, the last a few columns at a time to bound memory."""
+    slopes, direct = jax.jacrev(lambda *point: structure(constants, *point)[0], (0, 1))(theta, weights)
+    _, push = jax.linearize(lambda parameters: structure(constants, parameters, weights)[1], theta)
+    basis = jnp.eye(len(theta))
+    columns = jax.vmap(push)(basis) if batch >= len(theta) else jax.lax.map(push, basis, batch_size=batch)
+    return slopes, direct, columns.T
+
+
+@partial(jax.jit, static_argnums=0)
+def _through_equations(
+    structure: Structure, constants: list[Array], theta: Array, weights: Array, loadings: Array
+) -> Array:
+    """The derivative in w of `loadings` times F."""
+    return jax.jacrev(lambda row_weights: loadings @ structure(constants, theta, row_weights)[1])(weights)
 
 
 def _check_finite(*arrays: np.ndarray) -> None:

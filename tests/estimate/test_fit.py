@@ -91,7 +91,7 @@ def test_cross_fitting_and_joint_covariance_equal_the_plain_computation():
     np.testing.assert_allclose(result.influence, scores - scores.mean(), atol=1e-7)
     np.testing.assert_allclose(result.covariance, scores.cov(ddof=0) / len(frame), atol=1e-9)
     assert list(result.estimate.index) == [0, 1, "ratio"]
-    np.testing.assert_allclose(result.conf_int(0.9)["upper"], result.estimate + 1.6448536 * result.std_error)
+    np.testing.assert_allclose(result.conf_int(0.9)["upper"], result.estimate + 1.6448536269514722 * result.std_error)
 
 
 def test_folds_are_stratified_and_seeded():
@@ -119,7 +119,7 @@ def test_a_score_compiles_once_for_all_folds_and_fits(monkeypatch):
     )
     for seed in range(3):
         ek.fit(ATE, confounded(611, seed), seed=seed)
-    assert traced.count("jax.numpy") == 1
+    assert traced.count("jax.numpy") == 2  # the score, and the weights' diagnostics
 
 
 def test_text_and_boolean_treatments_equal_numbers():
@@ -238,5 +238,5 @@ def test_refusals_name_the_cause(arguments, message):
 
 def test_an_empty_cell_is_named():
     frame = rows("ate").query("not (X == 2 and A == 1)")
-    with pytest.raises(ek.EifkitError, match=r"X = 2.*E\[Y \| A, X\] at A = 1 has no value"):
+    with pytest.raises(ek.EifkitError, match=r"X = 2.*E\[Y \| X, A\] at A = 1 has no value"):
         ek.fit(CASES["ate"], frame, Saturated(), "plug-in")

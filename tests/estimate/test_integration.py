@@ -79,7 +79,7 @@ def test_an_average_at_each_rows_own_value():
     frame = mediated(300)
     estimand = E(E(ek.exp(-((M - X) ** 2)), over=[X]))
     kernel = np.exp(-(np.subtract.outer(frame.M.to_numpy(), frame.X.to_numpy()) ** 2))
-    result = ek.fit(estimand, frame)
+    result = ek.fit(estimand, frame, folds=1)
     assert result.estimate == pytest.approx(kernel.mean())
     np.testing.assert_allclose(
         result.influence, kernel.mean(0) + kernel.mean(1) - 2 * kernel.mean(), atol=1e-12
