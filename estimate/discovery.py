@@ -69,7 +69,10 @@ def discover(
         *each_mediator(mediators),
     ]
     search = Search(roles, tuple(v.expr for v in variables), method, float(alpha), must, must_not, weights)
-    graph, repaired = search.run(search.read(frame))
+    table = search.read(frame)
+    if roles.outcome not in frame.columns:
+        raise EifkitError(f"The data lack the column {roles.outcome!r}, which is named as the outcome.")
+    graph, repaired = search.run(table)
     if repaired:
         warnings.warn(repaired, EifkitWarning, stacklevel=2)
     return graph
