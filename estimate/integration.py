@@ -21,6 +21,7 @@ from eifkit.derive import nodes
 from eifkit.derive.nodes import Apply, AtMost, Definition, Indicator, Mean, Slot, applications, is_empirical
 from eifkit.estimate.binding import Binding, Task, needs_only_a_mean
 from eifkit.estimate.compiler import namespace
+from eifkit.estimate.laws import joint_of
 from eifkit.models.protocol import Array, Law
 
 Point = Mapping[Slot, tuple[Array, ...]]
@@ -82,12 +83,22 @@ class Integrator:
 
     def _at_mean(self, tasks: list[Task], given: Columns, axes: int) -> tuple[Columns, Array]:
         values, lead = dict(given), (1,) * (axes + 1)
-        for task in tasks:
+        names, joint = [task.column or "" for task in tasks], joint_of(self._anchors, tasks)
+        values |= joint.means(names, given) if joint else {}
+        for task in () if joint else tasks:
             values[task.column or ""] = self._anchors[task].mean(values)
         if self._anchors is self._laws:
             return values, np.ones(lead)
         # An affine function is known from its values at the mean and one step along each column.
         moved, weights = dict(given), np.ones(lead)
+        if joint := joint_of(self._laws, tasks):
+            corner = np.eye(len(names) + 1).reshape(-1, len(names) + 1, *lead[1:])
+            weights = corner[0]
+            for (name, mean), unit in zip(joint.means(names, given).items(), corner[1:], strict=True):
+                step = float(np.std(self._binding.table.values[name])) or 1.0
+                moved[name] = values[name] + step * unit
+                weights = weights + (mean - values[name]) / step * (unit - corner[0])
+            return moved, weights
         for index, task in enumerate(tasks):
             name, count = task.column or "", index + 1
             step = float(np.std(self._binding.table.values[name])) or 1.0
@@ -199,6 +210,10 @@ class Integrator:
         if needs_only_a_mean(node):
             return True
         tasks = [task for _, task in self._binding.chains[node]]
+        if joint_of(self._anchors, tasks):
+            # A joint law has each column's own mean, whether or not its chain is affine.
+            is_text = any(self._binding.table.columns[task.column or ""].labels for task in tasks)
+            return not is_text and self._degree(node.integrand, set(node.over)) <= 1
         if all(self._anchors[task].support is not None for task in tasks):
             return False
         return self._chain_is_affine(node, ()) and self._degree(node.integrand, set(node.over)) <= 1

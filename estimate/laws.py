@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eifkit.estimate.binding import Task
-from eifkit.models.protocol import Array, Law, Values
+from eifkit.models.protocol import Array, JointLaw, Law, Values
 
 #: The most predictions that one fold remembers.
 MOST_REMEMBERED = 2**22
@@ -37,6 +37,13 @@ class Laws(dict[Any, Any]):
         if isinstance(value, np.ndarray) and value.size <= self._room:
             self._predictions[key], self._room = value, self._room - value.size
         return value
+
+
+def joint_of(laws: Mapping[Any, Any], tasks: Sequence[Task]) -> JointLaw | None:
+    """The one fit that provides a whole chain of laws, if it can treat their columns as a block."""
+    source = tasks[0].source
+    is_shared = source is not None and all(task.source is source for task in tasks)
+    return laws[source] if is_shared and laws[source].has_blocks else None
 
 
 @dataclass(frozen=True)

@@ -164,10 +164,20 @@ class JointLaw(ABC):
     """
 
     draws: int = 0
+    #: Whether it has `density` and `means`, which treat several columns at once in place of their chain.
+    has_blocks: bool = False
 
     @abstractmethod
     def conditional(self, response: str, given: Sequence[str]) -> Law:
         """The law of one column given some others. One that the fit does not provide is refused."""
+
+    def density(self, values: Values, given: Values) -> Array:
+        """The joint density of some columns."""
+        raise NotImplementedError
+
+    def means(self, responses: Sequence[str], given: Values) -> dict[str, Array]:
+        """The mean of each of some columns, given none of the others."""
+        raise NotImplementedError
 
     def unabridged(self) -> JointLaw:
         """The fit to diagnose, if this one sets some of its parts to zero."""
