@@ -72,6 +72,24 @@ def read(formula: str, problem: Problem) -> list[list[Any]]:
     return [[factors[code] for code in term] for term in terms]
 
 
+def without(formula: str, names: tuple[str, ...], absent: set[str]) -> str:
+    """A formula in the columns `names`, less its terms that use any of the `absent` ones."""
+    left, terms = _parse(formula, names)
+    kept = [term for term in terms if not any(absent.intersection(code.columns) for code in term)]
+    if len(kept) == len(terms):
+        return formula
+
+    def spell(code: _Code) -> str:
+        if code.source is None:
+            return code.name if code.name.isidentifier() and code.name.isascii() else f"`{code.name}`"
+        return code.name if re.fullmatch(r"[\w.]+\([^()]*\)", code.name) else f"{{{code.name}}}"
+
+    right = (
+        " + ".join(["0"] * ([] not in terms) + [":".join(map(spell, term)) for term in kept if term]) or "1"
+    )
+    return right if left is None else f"`{' + '.join(left)}` ~ {right}"
+
+
 @lru_cache(maxsize=256)
 def _parse(formula: str, names: tuple[str, ...]) -> tuple[tuple[str, ...] | None, list[list[_Code]]]:
     quoted: list[str] = []
