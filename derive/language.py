@@ -49,6 +49,9 @@ class Context:
     notes: tuple[str, ...] = ()
     #: Triples (outcome, variable, level): the outcome is defined only where the variable has that level.
     defined_where: tuple[tuple[Slot, Slot, sp.Expr], ...] = ()
+    #: The studies of many mediators that it is from, and its averages over sampled DAGs.
+    mediation: tuple[Any, ...] = ()
+    sampled: tuple[Any, ...] = ()
     #: Pairs (matrix, rank) of the pseudo-inverses that are written out, so that a fit can check them.
     pseudo_inverted: tuple[tuple[sp.ImmutableMatrix, int], ...] = ()
 

@@ -14,6 +14,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.nodes import Apply, Mean, Slot
+from eifkit.derive.sweep import Step
 from eifkit.errors import EifkitError
 from eifkit.estimate.crossfit import CrossFit
 from eifkit.estimate.dependence import coded
@@ -26,6 +27,7 @@ class LeastSquares:
     """Estimates one component. It needs no model, so it has no formulas."""
 
     formulas: Sequence[sp.Expr] = ()
+    steps: Sequence[Step] = ()
 
     def __init__(self, component: Component) -> None:
         self._mean = component.mean

@@ -8,7 +8,7 @@ from typing import Any
 
 from eifkit.derive.catalog.many_mediators import Mediation
 from eifkit.derive.mediator_graph import Roles
-from eifkit.derive.nodes import Slot
+from eifkit.derive.nodes import Apply, Mean, Slot, applications, definitions
 from eifkit.errors import EifkitError
 from eifkit.estimate.choices import Choices, _check_model, _names_its_predictors, law_key
 from eifkit.estimate.table import Table
@@ -24,7 +24,13 @@ class MediatorChoices(Choices):
     """A mediator's law takes its own key, then the key "mediators", then `...`, and otherwise `Mediators()`."""
 
     def __init__(
-        self, models: Any, slots: Sequence[Slot], default: Model, studies: Sequence[Mediation], table: Table
+        self,
+        models: Any,
+        slots: Sequence[Slot],
+        sampled: bool,
+        studies: Sequence[Mediation],
+        table: Table,
+        notes: list[str],
     ) -> None:
         if not isinstance(models, Mapping):
             models = {} if models is None else {KEY if isinstance(models, Mediators) else ...: models}
@@ -40,13 +46,12 @@ class MediatorChoices(Choices):
                     "The mediators' laws have different conditioning sets, and a model that names its own "
                     "predictors cannot serve them all. Use ek.models.Mediators(formula)."
                 )
-        super().__init__(models, slots, default)
+        super().__init__(models, slots, sampled)
         # A posterior needs a model that has draws.
-        is_open = ... not in models and getattr(default, "inference", "map") == "map"
+        is_open = ... not in models and not sampled
         self._shared = Mediators() if self._stated is None and is_open else self._stated
-        self._studies, self._table = studies, table
+        self._studies, self._table, self._notes = studies, table, notes
         self._joints: dict[Roles, Any] = {}
-        self.notes: list[str] = []
 
     def for_law(self, variable: Slot, given: Sequence[Slot], column: str) -> Model:
         own = law_key(variable, given)
@@ -85,12 +90,36 @@ class MediatorChoices(Choices):
         propensity = super().for_law(study.A.expr, [variable.expr for variable in study.C], roles.treatment)
         columns = tuple(table.as_response(name, "law") for name in roles.mediators if name in table.columns)
         if isinstance(propensity, JointModel):
-            raise EifkitError("The mediators' joint model needs a model of the treatment alone, such as GLM().")
+            raise EifkitError(
+                "The mediators' joint model needs a model of the treatment alone, such as GLM()."
+            )
         joint = MediatorsOf(self._shared, columns, roles.treatment, roles.covariates, propensity)
         if self._stated is None and joint.cells > MOST_CELLS:
-            self.notes.append(
+            self._notes.append(
                 f"The discrete mediators have over {MOST_CELLS:,} combinations of levels, too many for one joint "
                 "model, so each of their laws is modelled apart."
             )
             return self.default
         return joint
+
+
+def declared(slots: Sequence[Slot], studies: Sequence[Mediation]) -> list[Slot]:
+    """The slots, and the mediators inside their blocks, so that those keep their declared kinds and levels."""
+    columns = {name for slot in slots for name in slot.columns}
+    return [*slots, *(m.expr for study in studies for m in study.M if m.columns[0] in columns)]
+
+
+def strategy(through: Any, studies: Sequence[Mediation]) -> dict[Apply, list[Mean]]:
+    """For each overall mean, the means under it that a named strategy replaces by weights."""
+    if not (isinstance(through, str) and through in ("other mediators", "own mediator")):
+        return {}
+    is_own = through == "own mediator"
+    return {
+        mean: [node for node in definitions(mean)[1:-1] if (node.over == (mediator.expr,)) == is_own]
+        for study in studies
+        for mediator in study.M
+        for kind in ("direct", "total")
+        for mean in applications(
+            study.effects[mediator.name, kind].expr - study.overall.expr * int(kind == "total")
+        )
+    }

@@ -14,6 +14,8 @@ _HOMES = {
     "derive.verification": ("verify",),
     "derive.identification": ("Graph", "NotIdentified", "identify"),
     "derive.remainders": ("fitted", "remainder"),
+    "drawing": ("plot_mediators",),
+    "estimate.discovery": ("discover",),
     "estimate.fitting": ("fit", "plan"),
     "estimate.simulation": ("simulate",),
 }

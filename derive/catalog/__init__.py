@@ -19,6 +19,7 @@ from eifkit.derive.catalog.mediation import (
     path_specific,
     share_mediated,
 )
+from eifkit.derive.catalog.many_mediators import mediator_effects
 from eifkit.derive.catalog.negative_controls import negative_control
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "dose_response",
     "late",
     "mediation_surface",
+    "mediator_effects",
     "missing_mean",
     "natural_effects",
     "negative_control",
