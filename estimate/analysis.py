@@ -31,6 +31,8 @@ from eifkit.estimate.estimators import (
     outcome_regressions,
 )
 from eifkit.estimate.kernels import Smoother
+from eifkit.estimate.least_squares import LeastSquares
+from eifkit.estimate.mediator_models import MediatorChoices, declared, strategy
 from eifkit.estimate.options import Options
 from eifkit.estimate.stabilising import Rescaled, WeightedRegressions
 from eifkit.estimate.table import Table
@@ -53,11 +55,21 @@ class Analysis:
             context |= estimand._context
         #: What the summary says. Cautions are also raised as warnings.
         self.notes, self.cautions = list(context.notes), list[str]()
+        self.context, studies = context, context.mediation
         slots = variables(*self.formulas)
         self.order = tuple(dict.fromkeys(slot for e in self.estimands.values() for slot in e._order()))
         self.treatments = list(settings(*self.formulas))
-        self.table = Table(frame, slots, context.defined_where, options.weights, options.cluster)
-        self._choices = Choices(models, slots, sampled=self.method == "posterior")
+        self.table = Table(
+            frame, declared(slots, studies), context.defined_where, options.weights, options.cluster
+        )
+        if self.method == "least-squares" and models is not None:
+            raise EifkitError('Least squares is its own model. Drop models=, or use method="plug-in".')
+        sampled, self._strategy = self.method == "posterior", strategy(options.through, studies)
+        self._choices = (
+            MediatorChoices(models, slots, sampled, studies, self.table, self.notes)
+            if studies
+            else Choices(models, slots, sampled)
+        )
         self.binding = Binding(self.table, self._choices, options.form, self._smoother())
         self.combination = Combination([without_roots(formula) for formula in self.formulas])
         self.families: dict[Hashable, Family] = {}
@@ -96,7 +108,7 @@ class Analysis:
             cautions += solutions.cautions
         estimates = self.combination(replace(fits, unknowns=solved), plug_in, influence, rows)
         single = None if estimates.influence is None else estimates.influence[:, 0]
-        return Estimates(estimates.values, single, tuple(notes), tuple(cautions))
+        return replace(estimates, influence=single, notes=tuple(notes), cautions=tuple(cautions))
 
     def _smoother(self) -> Smoother | None:
         doses = {
@@ -139,7 +151,7 @@ class Analysis:
         ratios = by_bayes(estimand.expr, order, self._choices, self.options.form)
         # A mean inside another's integrand is debiased first, so that the outer one can rely on it.
         top, *inner = bodies(formula)
-        layers = [top] if self.method in ("plug-in", "weighting", "tmle") else [*inner, top]
+        layers = [top] if self.method in ("plug-in", "weighting", "tmle", "least-squares") else [*inner, top]
         for mean in (mean for body in layers for mean in applications(body) if not mean.free_symbols):
             if mean not in combination.estimators:
                 component = Component(mean, order, ratios, self.options.kernel is not None, self.options.clip)
@@ -150,9 +162,11 @@ class Analysis:
 
     def _estimator(self, component: Component) -> Estimator:
         stabilise = self.options.stabilise
+        if self.method == "least-squares":
+            return LeastSquares(component)
         if self.method == "weighting":
             chosen = [node for node in inner_means(component) if _is_named(node, self.options.through)]
-            nodes = chosen or outcome_regressions(component)
+            nodes = self._strategy.get(component.mean, chosen or outcome_regressions(component))
             return Weighting(component, nodes) if nodes else PlugIn(component)
         if self.method == "plug-in":
             return PlugIn(component)
@@ -167,7 +181,7 @@ class Analysis:
 
     def _check_options_apply(self) -> None:
         options = self.options
-        through = options.through
+        through = None if self._strategy else options.through
         if through is not None and not any(
             _is_named(n, through) for c, _ in self.components for n in inner_means(c)
         ):

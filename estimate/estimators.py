@@ -8,7 +8,7 @@ estimates, and is as robust as they are.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Protocol
 
@@ -46,6 +46,8 @@ class Estimates:
     influence: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+    #: The estimate of each component.
+    means: Mapping[Apply, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -115,12 +117,12 @@ class Combination:
             fits.scalars[mean], influences[mean] = estimator(fits)
         values = self._finite(fits, self.formulas, self.formulas)
         if plug_in or not influence or any(rows is None for rows in influences.values()):
-            return Estimates(values)
+            return Estimates(values, means=fits.scalars)
         totals = np.zeros((*values.shape, fits.binding.table.size))
         for total, formula in zip(totals, self.formulas, strict=True):
             for part, slope in _gradient(formula).items():
                 total += self._finite(fits, [slope], [formula])[0, :, None] * influences[part]
-        return Estimates(values, totals)
+        return Estimates(values, totals, means=fits.scalars)
 
     def _finite(self, fits: CrossFit, formulas: Sequence[sp.Expr], owners: Sequence[sp.Expr]) -> Array:
         with np.errstate(all="ignore"):

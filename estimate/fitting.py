@@ -14,6 +14,7 @@ from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.analysis import Analysis
 from eifkit.estimate.folds import assign_folds
 from eifkit.estimate.inferring import Run
+from eifkit.estimate.mediator_inference import Relearning
 from eifkit.estimate.nuisances import nuisance_table
 from eifkit.estimate.options import Options
 from eifkit.estimate.results import Result
@@ -30,9 +31,11 @@ def fit(
     form: str = "density",
     variance: str | None = None,
     resamples: int | None = None,
+    relearn: bool = False,
     through: Any = None,
     stabilise: str | None = None,
     clip: float | None = None,
+    trim: float | None = None,
     kernel: Kernel | str | None = None,
     thresholds: int | None = None,
     weights: str | None = None,
@@ -44,7 +47,8 @@ def fit(
     Args:
         models: One model for every nuisance, or a mapping whose keys are variables, their names,
             nuisances, and `...` for all the others. The default is `GLM()`.
-        method: "one-step", "plug-in", "weighting", "tmle", "posterior", or for quantiles "inverse-cdf".
+        method: "one-step", "plug-in", "weighting", "tmle", "posterior", "least-squares", or for quantiles
+            "inverse-cdf".
         folds: The number of folds for cross-fitting, or each row's fold; 1 turns it off. The default
             is 5 for "one-step" and "tmle", and 1 otherwise or with the sandwich.
         seed: Decides the folds, the samplers, the resamples and any sampled integrals.
@@ -53,10 +57,12 @@ def fit(
         variance: "eif", "sandwich", "bootstrap" (percentile) or "bootstrap-t" (symmetric). The default
             is "eif" for "one-step" and "tmle", and none for "plug-in" and "weighting".
         resamples: The number of bootstrap resamples, 1,000 by default.
+        relearn: Learn the mediators' graph again in each resample.
         through: For "weighting", the means to replace by weights, or the variables that they average over.
         stabilise: "hajek" or "logit-shift" make each weight average one. "regression" moves the weights
             into the regressions.
         clip: The least probability or density of a treatment that a weight divides by.
+        trim: The largest score, in absolute value, that is not set to zero. This biases the estimate.
         kernel: A `Kernel`, or its shape, for a continuous treatment.
         thresholds: The size of the grid on which a quantile's nested means are regressed, 40 by default.
         weights: A column of sampling weights, whose scale does not matter.
@@ -68,9 +74,11 @@ def fit(
         form=form,
         variance=variance,
         resamples=resamples,
+        relearn=relearn,
         through=through,
         stabilise=stabilise,
         clip=clip,
+        trim=trim,
         kernel=as_kernel(kernel),
         thresholds=thresholds,
         weights=weights,
@@ -83,11 +91,11 @@ def fit(
         splitting, drawing = np.random.default_rng(seed).spawn(2)
         folds = options.default_folds if folds is None else folds
         assignment = assign_folds(analysis.table, folds, analysis.strata, splitting)
-        if assignment.any() and (method == "posterior" or variance == "sandwich"):
-            what = 'method="posterior"' if method == "posterior" else "The sandwich"
+        if assignment.any() and (method in ("posterior", "least-squares") or variance == "sandwich"):
+            what = "The sandwich" if variance == "sandwich" else f'method="{method}"'
             raise EifkitError(f"{what} fits its models on all the rows. Use folds=1.")
         run = Run(analysis, assignment)
-        result = Result(run, run.infer(drawing))
+        result = Result(run, run.infer(drawing, Relearning(run, frame, models) if relearn else None))
     for caution in dict.fromkeys(analysis.cautions):
         warnings.warn(caution, EifkitWarning, stacklevel=2)
     return result

@@ -15,6 +15,7 @@ from eifkit.estimate.conditioning import check_conditioning
 from eifkit.estimate.crossfit import CrossFit, cross_fit, training_rows
 from eifkit.estimate.estimators import Estimates
 from eifkit.estimate.laws import Laws
+from eifkit.estimate.mediator_inference import Relearning, with_sampling_error, without_large_scores
 from eifkit.estimate.options import DEBIASED
 from eifkit.estimate.resampling import bootstrap, posterior
 from eifkit.estimate.sandwich import sandwich_influence
@@ -89,9 +90,19 @@ class Run:
             self.point_fits = replace(self.fits, laws=points)
         self.conditioning = check_conditioning(analysis, self.point_fits)
 
-    def infer(self, rng: np.random.Generator) -> Inference:
-        inference = self._posterior(rng) if self.is_posterior else self._sampling(rng)
+    def infer(self, rng: np.random.Generator, relearning: Relearning | None = None) -> Inference:
         analysis = self.analysis
+        estimates = None if self.is_posterior else self._estimate(self.fits, self.fitted)
+        inference = self._posterior(rng) if estimates is None else self._sampling(estimates, rng, relearning)
+        if analysis.context.sampled:
+            means = (estimates or analysis.estimate(self.point_fits, influence=False)).means
+            inference = with_sampling_error(analysis, inference, means, rng)
+        if relearning:
+            analysis.notes.append(str(relearning))
+        elif inference.kind and any(study.graph._search for study in analysis.context.mediation):
+            analysis.notes.append(
+                "Intervals are conditional on the learned graph. A bootstrap with relearn=True varies it too."
+            )
         self.weights = diagnostics.weights_of(analysis)
         self.weight_table = diagnostics.weight_table(analysis, self.point_fits, self.weights)
         analysis.cautions += diagnostics.cautions(self.weights, self.weight_table)
@@ -112,7 +123,11 @@ class Run:
 
     def _estimate(self, fits: CrossFit, fitted: list[Laws], with_influence: bool = True) -> Estimates:
         """The estimates, with the influence that is valid for the method and the variance."""
-        variance = self.analysis.options.variance
+        variance, trim = self.analysis.options.variance, self.analysis.options.trim
+        if self.analysis.method == "least-squares":
+            return self.analysis.estimate(fits, influence=with_influence)
+        if trim is not None:
+            return without_large_scores(self.analysis.estimate(fits), trim, fits.weights[0])
         estimates = self.analysis.estimate(fits, influence=with_influence and variance != "sandwich")
         if variance == "sandwich" or (variance == "bootstrap-t" and estimates.influence is None):
             if self.folds.any():
@@ -139,9 +154,10 @@ class Run:
             kind, draws.mean(axis=0), np.atleast_2d(np.cov(draws.T)), draws=draws, plain_draws=plain
         )
 
-    def _sampling(self, rng: np.random.Generator) -> Inference:
+    def _sampling(
+        self, estimates: Estimates, rng: np.random.Generator, relearning: Relearning | None
+    ) -> Inference:
         table, variance = self.analysis.table, self.analysis.options.interval
-        estimates = self._estimate(self.fits, self.fitted)
         values, influence = estimates.values[:, 0], estimates.influence
         self._note_caveats(estimates)
         if variance is None:
@@ -152,9 +168,8 @@ class Run:
         studentised = variance == "bootstrap-t"
 
         def refit(counts: np.ndarray) -> np.ndarray:
-            again = self._estimate(
-                *self._fit(table.weights * counts[table.units]), with_influence=studentised
-            )
+            run = relearning(counts[table.units]) if relearning else self
+            again = run._estimate(*run._fit(table.weights * counts[table.units]), with_influence=studentised)
             if again.influence is None:
                 return again.values.T
             return np.stack([again.values[:, 0], np.sqrt(np.diag(table.covariance(again.influence, counts)))])

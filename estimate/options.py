@@ -9,7 +9,7 @@ from typing import Any
 from eifkit.derive.smoothing import Kernel
 from eifkit.errors import EifkitError
 
-METHODS = ("one-step", "plug-in", "weighting", "tmle", "posterior", "inverse-cdf")
+METHODS = ("one-step", "plug-in", "weighting", "tmle", "posterior", "inverse-cdf", "least-squares")
 #: The methods whose influence function is the efficient one.
 DEBIASED = ("one-step", "tmle", "inverse-cdf")
 VARIANCES = ("eif", "sandwich", "bootstrap", "bootstrap-t")
@@ -24,9 +24,11 @@ class Options:
     form: str = "density"
     variance: str | None = None
     resamples: int | None = None
+    relearn: bool = False
     through: Any = None
     stabilise: str | None = None
     clip: float | None = None
+    trim: float | None = None
     kernel: Kernel | None = None
     thresholds: int | None = None
     weights: str | None = None
@@ -45,6 +47,10 @@ class Options:
                 check_count(name, getattr(self, name), 2)
         if self.clip is not None and not (isinstance(self.clip, Real) and 0 < self.clip < 1):
             raise EifkitError(f"clip is the least probability to divide by, such as 0.01; got {self.clip!r}.")
+        if self.trim is not None and (
+            self.trim is True or not (isinstance(self.trim, Real) and self.trim > 0)
+        ):
+            raise EifkitError(f"trim is the largest score to keep, such as log(n); got {self.trim!r}.")
         for conflict, message in self._conflicts():
             if conflict:
                 raise EifkitError(message)
@@ -52,6 +58,8 @@ class Options:
     @property
     def interval(self) -> str | None:
         """The variance that was asked for, or the default one where that is valid."""
+        if self.method == "least-squares":
+            return self.variance or "sandwich"
         return self.variance or ("eif" if self.method in DEBIASED else None)
 
     @property
@@ -70,13 +78,26 @@ class Options:
                 'resamples= needs variance="bootstrap" or "bootstrap-t".',
             ),
             (
-                self.variance == "eif" and method in ("plug-in", "weighting"),
+                self.variance == "eif" and method in ("plug-in", "weighting", "least-squares"),
                 f"The efficient influence function is not the influence function of the {method} estimator. "
                 'Use variance="sandwich" or "bootstrap".',
             ),
             (
                 self.variance == "sandwich" and refits,
                 'The sandwich does not cover targeting or weighted refits. Use variance="eif" or "bootstrap".',
+            ),
+            (
+                self.relearn is not False
+                and not (self.relearn is True and self.variance in ("bootstrap", "bootstrap-t")),
+                'relearn is True or False, and True needs variance="bootstrap" or "bootstrap-t".',
+            ),
+            (
+                self.trim is not None and (method != "one-step" or self.variance == "sandwich"),
+                'trim= drops scores of method="one-step", and the sandwich does not cover that.',
+            ),
+            (
+                method == "least-squares" and bool(self.form != "density" or self.clip or self.kernel),
+                "Least squares has no weights or densities, so form=, clip= and kernel= cannot apply.",
             ),
             (
                 self.through is not None and method != "weighting",

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError
+from eifkit.estimate import multiplicity
 from eifkit.estimate.diagnostics import weight_name
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.nuisances import names_of, nuisance_table
@@ -52,6 +55,29 @@ class Result:
         self._needs_variance()
         limits = self.to_frame(level, simultaneous)[["lower", "upper"]]
         return tuple(limits.iloc[0].tolist()) if self._analysis.is_scalar else limits
+
+    def p_values(
+        self, adjust: str | None = None, among: Iterable[Hashable] | None = None, null: float = 0
+    ) -> Any:
+        """Two-sided p-values for each estimand being `null`, from the same distribution as the intervals.
+
+        `adjust` is "holm" for the chance of any false rejection, or "benjamini-hochberg" for the false
+        discovery rate. The family of tests is all the estimands, or the labels `among`.
+        """
+        self._needs_variance()
+        if not isinstance(null, Real) or not np.isfinite(null):
+            raise EifkitError(f"null must be a finite number; got {null!r}.")
+        rows = {label: row for row, label in enumerate(self._analysis.estimands)}
+        labels = list(rows if among is None else dict.fromkeys(among))
+        if not labels or not set(labels) <= set(rows):
+            raise EifkitError(f"among takes a list of the result's labels, such as {list(rows)[:2]}.")
+        chosen = [rows[label] for label in labels]
+        values = multiplicity.adjusted(multiplicity.p_values(self._inference, null)[chosen], adjust)
+        return (
+            float(values[0])
+            if self._analysis.is_scalar
+            else pd.Series(values, self._labels[chosen], name="p_value")
+        )
 
     @property
     def influence(self) -> Any:
