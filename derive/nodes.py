@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
 from hashlib import sha256
+from math import prod
 from typing import Any
 
 import sympy as sp
@@ -328,11 +329,25 @@ def is_empirical(application: Apply) -> bool:
     return not (definition.given and application.free_symbols)
 
 
+@lru_cache(maxsize=16384)
 def partial(expression: sp.Expr, application: Apply) -> sp.Expr:
     """The derivative of a smooth function in one of the nodes that it uses directly."""
-    dummies = {node: sp.Dummy() for node in applications(expression)}
-    derivative = expression.xreplace(dummies).diff(dummies[application])
-    return derivative.xreplace({dummy: node for node, dummy in dummies.items()})
+    if application not in _applications(expression):
+        return sp.S.Zero
+    if expression == application:
+        return sp.S.One
+    # sympy's diff would derive a shared part again for each time that it is used.
+    parts = expression.args
+    slopes = [partial(part, application) for part in parts]
+    if expression.is_Add:
+        return sp.Add(*slopes)
+    if expression.is_Pow:
+        (base, power), (along_base, along_power) = parts, slopes
+        return expression * (along_base * power / base + (along_power and along_power * sp.log(base)))
+    moving = [(index, slope) for index, slope in enumerate(slopes) if slope != 0]
+    if expression.is_Mul:
+        return sp.Add(*(prod([*parts[:index], slope, *parts[index + 1 :]]) for index, slope in moving))
+    return sp.Add(*(expression.fdiff(index + 1) * slope for index, slope in moving))
 
 
 @lru_cache(maxsize=16384, typed=True)
