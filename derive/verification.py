@@ -48,8 +48,6 @@ def verify(
         raise EifkitError(f"seed must be a whole number, not {seed!r}.")
     laws, seed = int(laws), int(seed)
     ratios_by_bayes(estimand.expr, "density" if form is None else form)
-    # On a finite law every estimand has a derivative, so no law could reveal that there is none.
-    check_differentiable(estimand.expr)
     if hasattr(type(candidate), "robust_sets"):
         candidate, remainder = None, candidate
     if remainder is not None or robust is not None:
@@ -65,6 +63,8 @@ def verify(
         return remainders.check_remainder(
             estimand, remainder, form=form or own or "density", laws=laws, seed=seed
         )
+    # On a finite law every estimand has a derivative, so no law could reveal that there is none.
+    check_differentiable(estimand.expr)
     if candidate is None:
         candidate = eif(estimand, form or "density")
     elif form is not None:
