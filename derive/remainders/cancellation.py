@@ -11,9 +11,9 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.finite import TOLERANCE, FiniteLaw, Row, Undefined, generic_laws
+from eifkit.derive.finite import MOST_CELLS, TOLERANCE, FiniteLaw, Row, Undefined
 from eifkit.derive.nodes import Apply, Density, Fitted, Indicator, Slot, bodies
-from eifkit.derive.remainders.laws import FittedLaw, Formulas, smaller
+from eifkit.derive.remainders.laws import FittedLaw, Formulas, laws_for, smaller
 from eifkit.derive.remainders.scheme import Scheme
 from eifkit.derive.remainders.terms import Term
 from eifkit.errors import EifkitError
@@ -21,7 +21,15 @@ from eifkit.errors import EifkitError
 
 def cancel(values: Sequence[Fraction]) -> bool:
     """Whether numbers sum to zero, but for rounding. The test is relative, so that units do not matter."""
-    return abs(sum(values)) <= TOLERANCE * max(map(abs, values), default=0)
+    rounded = list(map(_rounded, values))
+    return abs(sum(rounded, Fraction(0))) <= TOLERANCE * max([Fraction(0), *(abs(v) for v in rounded)])
+
+
+def _rounded(value: Fraction) -> Fraction:
+    """To 256 bits. In an exact sum of unrelated fractions, the denominators would multiply."""
+    above, below = value.as_integer_ratio()
+    shift = max(256 + below.bit_length() - above.bit_length(), 0)
+    return Fraction((above << shift) // below, 1 << shift)
 
 
 class GenericPoint(Formulas):
@@ -65,6 +73,19 @@ class GenericPoint(Formulas):
         return self._known[key]
 
 
+class RoundedLaw(FittedLaw):
+    """Rounds the numbers that have grown long, as those under a non-linear function soon do."""
+
+    def _value(self, expr: sp.Expr, row: Row) -> Any:
+        if expr.is_Add:
+            values = [self.evaluate(part, row) for part in expr.args]
+            value = sum(values)
+            # What rounding leaves of an exact zero must not pass for a small coefficient.
+            return Fraction(0) if abs(value) <= TOLERANCE * abs(values[0]) else value
+        value = super()._value(expr, row)
+        return _rounded(value) if isinstance(value, Fraction) and value.denominator >> 512 else value
+
+
 def _summands(term: Term, fit: FittedLaw) -> Iterator[Fraction]:
     """A term's integrand times its mass, for each point and each part of its coefficient."""
     points: list[tuple[Row, Fraction]] = [({}, Fraction(1))]
@@ -76,9 +97,12 @@ def _summands(term: Term, fit: FittedLaw) -> Iterator[Fraction]:
             for condition in [tuple(fit._value(value, point) for _, value in law.given)]
             for (value,), mass in fit.conditional((slot.variable,), given, condition).items()
         ]
+        if len(points) > MOST_CELLS:
+            raise Undefined("The integral has too many points.")
     errors = [(error, Apply(*error.args)) for error in term.errors]
     for point, weight in points:
         weight *= prod(fit.evaluate(estimate, point) - fit.evaluate(true, point) for estimate, true in errors)
+        weight = _rounded(weight)
         yield from (weight * fit.evaluate(part, point) for part in term.parts)
 
 
@@ -104,7 +128,7 @@ class Trial:
 
         def summands(law: FiniteLaw) -> list[Fraction]:
             if law not in self._fits:
-                self._fits[law] = FittedLaw(law, self._scheme, seed=0, free=self._scheme.scalars)
+                self._fits[law] = RoundedLaw(law, self._scheme, seed=0, free=self._scheme.scalars)
             return [value for term in terms for value in _summands(term, self._fits[law])]
 
         return self.always_cancels(summands)
@@ -129,9 +153,9 @@ class Trial:
     def _draw(self) -> Iterator[FiniteLaw]:
         rng = random.Random(0)
         try:
-            laws = generic_laws([self._scheme.psi], rng, self._scheme.psi)
+            laws = laws_for(self._scheme, rng)
             first = next(laws)
-            yield smaller(first, rng)
+            yield smaller(first, self._scheme, rng)
             yield first
             yield from laws
         except EifkitError:

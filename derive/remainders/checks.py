@@ -11,13 +11,23 @@ from typing import Any
 import pandas as pd
 import sympy as sp
 
-from eifkit.derive.finite import Dual, FiniteLaw, Undefined, generic_laws, is_rational
+from eifkit.derive.finite import Dual, FiniteLaw, Undefined, is_rational
 from eifkit.derive.language import Expression, as_estimand, lift
-from eifkit.derive.nodes import Apply, Fitted, Slot, applications, bodies, by_name, definitions, variables
+from eifkit.derive.nodes import (
+    Apply,
+    Fitted,
+    Mean,
+    Slot,
+    applications,
+    bodies,
+    by_name,
+    definitions,
+    variables,
+)
 from eifkit.derive.remainders.cancellation import cancel
 from eifkit.derive.remainders.differences import Divided
 from eifkit.derive.remainders.display import RemainderNotation
-from eifkit.derive.remainders.laws import FittedLaw, smaller
+from eifkit.derive.remainders.laws import FittedLaw, laws_for, smaller
 from eifkit.derive.remainders.result import Remainder, names_of
 from eifkit.derive.remainders.scheme import Kind, Nuisance, Scheme
 from eifkit.derive.reports import Report, law_table
@@ -38,7 +48,7 @@ def check_remainder(
 
     def test(law: FiniteLaw, draw: int) -> tuple[list[str], FittedLaw] | None:
         def compare(fit: FittedLaw) -> tuple[bool, Fraction, Fraction]:
-            actual = [*fit.one_step(scheme.psi), -law.evaluate(scheme.psi)]
+            actual = [*fit.one_step(scheme.psi), -fit.evaluate(scheme.psi)]
             value = fit.evaluate(claimed)
             return _is_zero([*actual, -value], rational), sum(actual), value
 
@@ -71,7 +81,7 @@ def check_robust(
     """Whether the one-step estimator is consistent when these nuisances are right and all others are wrong.
 
     A nuisance is a name from `remainder`, a mean or a density (with `.at` for one arm), or a Variable,
-    which stands for all the models of that variable.
+    which stands for all the models of that variable. A regression of data stands for the law behind it.
     """
     scheme = Scheme(as_estimand(estimand), form)
     single = isinstance(nuisances, str | Expression) or not isinstance(nuisances, Iterable)
@@ -80,7 +90,7 @@ def check_robust(
 
     def test(law: FiniteLaw, draw: int) -> tuple[list[str], FittedLaw] | None:
         fit = FittedLaw(law, scheme, draw, right)
-        limit, true = fit.limit(), law.evaluate(scheme.psi)
+        limit, true = fit.limit(), fit.evaluate(scheme.psi)
         if _is_zero([limit, -true], rational):
             return None
         wrong = [name for nuisance, name in names_of(scheme, False).items() if nuisance not in right]
@@ -106,10 +116,14 @@ def _run(
 ) -> Report:
     if not isinstance(laws, int) or isinstance(laws, bool) or laws < 1:
         raise EifkitError(f"laws must be a whole number, 1 or more, not {laws!r}.")
-    check_variables(variables(scheme.psi, claimed))
+    own = variables(scheme.psi)
+    for slot in (slot for slot in variables(claimed) if slot not in own):
+        for other in own:
+            check_variables([other, slot])
+    notes += scheme.caveats
     rng, rational = random.Random(seed), is_rational(*scheme.formulas, claimed)
     checked, failure = 0, None
-    for law in islice(generic_laws([scheme.psi, claimed], rng, scheme.psi), 8 * laws):
+    for law in islice(laws_for(scheme, rng, claimed), 8 * laws):
         try:
             outcome = test(law, rng.getrandbits(32))
         except Undefined as error:
@@ -117,7 +131,7 @@ def _run(
             continue
         checked += 1
         if outcome:
-            problems, fit = next(_on_smaller_laws(test, law, rng), outcome)
+            problems, fit = next(_on_smaller_laws(test, law, scheme, rng), outcome)
             return Report(claim, checked, rational, False, tuple(problems), _table(fit, scheme), notes)
         if checked == laws:
             break
@@ -126,10 +140,12 @@ def _run(
     return Report(claim, checked, rational, notes=notes)
 
 
-def _on_smaller_laws(test: Test, law: FiniteLaw, rng: random.Random) -> Iterator[tuple[list[str], FittedLaw]]:
+def _on_smaller_laws(
+    test: Test, law: FiniteLaw, scheme: Scheme, rng: random.Random
+) -> Iterator[tuple[list[str], FittedLaw]]:
     for _ in range(3):
         try:
-            if outcome := test(smaller(law, rng), rng.getrandbits(32)):
+            if outcome := test(smaller(law, scheme, rng), rng.getrandbits(32)):
                 yield outcome
         except Undefined:
             continue
@@ -157,7 +173,8 @@ def _free_scalars(law: FiniteLaw, scheme: Scheme) -> list[Fitted]:
 
     Any other centres a term of the score, which it does only at its plug-in value.
     """
-    true = {scalar: law.evaluate(Apply(*scalar.args)) for scalar in scheme.scalars}
+    exact = FittedLaw(law, scheme, 0)
+    true = {scalar: exact.evaluate(Apply(*scalar.args)) for scalar in scheme.scalars}
     free: list[Fitted] = []
     for scalar in reversed(scheme.scalars):
         numbers = {other: true[other] for other in free} | {scalar: Dual(true[scalar], Fraction(1))}
@@ -184,7 +201,9 @@ def _read(item: Any, scheme: Scheme) -> Collection[Nuisance]:
             raise EifkitError(
                 "One arm of a nuisance is named by a constant, as in .at({A: 1}), not by a rule."
             )
-        if all(Nuisance(model) in whole for model in scheme.models(node)):
+        if not isinstance(node, Mean) and binding[node.over[0]] != node.over[0]:
+            raise EifkitError(f"Name the whole law of {node.over[0]}, without setting {node.over[0]}.")
+        if scheme.kind(node) is not Kind.INTEGRAL and all(Nuisance(m) in whole for m in scheme.models(node)):
             found = [Nuisance(model, levels) for model in scheme.models(node)]
     if not found:
         shown = repr(item) if isinstance(item, str) else str(item).splitlines()[0]

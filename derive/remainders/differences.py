@@ -10,6 +10,7 @@ from typing import Any
 import sympy as sp
 
 from eifkit.derive.nodes import Apply, Density, Fitted, InverseEntry, fingerprint
+from eifkit.derive.parameters import Root
 from eifkit.errors import EifkitError
 
 #: Pairs of an estimate, which stands for its error, and the product that multiplies that error.
@@ -87,6 +88,9 @@ def difference(expr: sp.Expr) -> Difference:
             (entry, -InverseEntry(row, i, *entries) * InverseEntry(j, column, *map(truth, entries)))
             for (i, j), entry in zip(product(range(expr.size), repeat=2), entries, strict=True)
         )
+    if isinstance(expr, Root):
+        # One Newton step from the true root: the estimate of a root is right if its moment's is.
+        return _chained([(expr.args[0], expr.fdiff())])
     if isinstance(expr, Divided):
         function, order, estimate, true = expr.args
         return _chained([(estimate, Divided(function, order + 1, estimate, true))])

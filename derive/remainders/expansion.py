@@ -15,7 +15,16 @@ from functools import lru_cache
 import sympy as sp
 
 from eifkit.derive.measures import Draw, split_product
-from eifkit.derive.nodes import Apply, Definition, Fitted, Mean, applications, settings, unused_copy
+from eifkit.derive.nodes import (
+    Apply,
+    Definition,
+    Fitted,
+    Mean,
+    applications,
+    fingerprint,
+    settings,
+    unused_copy,
+)
 from eifkit.derive.remainders.cancellation import GenericPoint, Trial
 from eifkit.derive.remainders.differences import difference, mapping, truth
 from eifkit.derive.remainders.scheme import Kind, Scheme
@@ -72,10 +81,9 @@ class Expansion:
     def _first_order(self, expr: sp.Expr) -> Terms:
         terms = Terms(self._settings)
         _add_difference(terms, {}, (), sp.S.One, self._with_hats(expr))
-        for step in self._scheme.steps(expr):
-            node = step.node
+        for node, term in self._scheme.steps[expr]:
             # The true residual has mean zero given W, under any weight that is a function of W.
-            weight, residual = split_product(step.term, node.over)
+            weight, residual = split_product(term, node.over)
             if residual == 1:
                 weight, residual = residual, weight
             slots = [*self._scheme.in_order(node.given), *self._scheme.in_order(node.over)]
@@ -161,7 +169,7 @@ class Expansion:
     def _idle(self, group: Sequence[Term]) -> set[Definition]:
         """Estimates that need not be true for a group to vanish. To expand in them would never end."""
         idle: set[Definition] = set()
-        for node in sorted(_estimates(sp.Tuple(*(t.coefficient for t in group))), key=self._rank.__getitem__):
+        for node in sorted(_estimates(sp.Tuple(*(t.coefficient for t in group))), key=fingerprint):
             halves = [(term, *_apart(part, idle | {node})) for term in group for part in term.parts]
             if self._trial.is_zero([Term(t.laws, t.errors, kept * truth(rest)) for t, kept, rest in halves]):
                 idle.add(node)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from fractions import Fraction
 from functools import lru_cache
 from itertools import product
@@ -11,8 +11,9 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.finite import Cell, FiniteLaw, Row, agree, as_value, random_masses
-from eifkit.derive.nodes import Definition, Fitted, InverseEntry, Mean, Slot, definitions
+from eifkit.derive.finite import Cell, FiniteLaw, Row, agree, as_value, generic_laws, random_masses
+from eifkit.derive.nodes import Definition, Fitted, InverseEntry, Mean, Slot, definitions, fingerprint
+from eifkit.derive.parameters import Root, Slope, Unknown, unknowns, with_unknowns, without_roots
 from eifkit.derive.remainders.differences import Divided, taylor, with_hats
 from eifkit.derive.remainders.scheme import Kind, Nuisance, Scheme
 from eifkit.derive.remainders.terms import slots_in
@@ -20,10 +21,23 @@ from eifkit.derive.remainders.terms import slots_in
 _POINT = Slot("t", "continuous", None, ())
 
 
+@lru_cache(maxsize=256)
+def _arbitrary(number: sp.Expr) -> Fraction:
+    return Fraction(random.Random(fingerprint(number)).randint(1000, 3000), 1009)
+
+
 class Formulas(FiniteLaw):
-    """A law that also evaluates divided differences."""
+    """A law that also evaluates divided differences, and takes a root as one Newton step.
+
+    The identities of a moment hold at any point and for any slope, so both are arbitrary numbers.
+    """
 
     def _value(self, expr: sp.Expr, row: Row) -> Any:
+        if isinstance(expr, Unknown | Slope):
+            return _arbitrary(expr)
+        if isinstance(expr, Root):
+            moment, solution = expr.args
+            return _arbitrary(solution) + self.evaluate(moment, row) * (-1 / _arbitrary(Slope(solution)))
         if not isinstance(expr, Divided):
             return super()._value(expr, row)
         function, order = expr.args[0], int(expr.args[1])
@@ -64,9 +78,9 @@ class FittedLaw(Formulas):
     def one_step(self, expr: sp.Expr) -> list[Any]:
         """psi(P^), and then the true mean of each term of EIF(P^)."""
         values = [self.evaluate(with_hats(expr))]
-        for step in self._scheme.steps(expr):
-            slots = tuple(slot for slot in self.slots if slot in slots_in(step.term))
-            term, masses = with_hats(step.term), self.conditional(slots, (), ())
+        for _, formula in self._scheme.steps[expr]:
+            slots = tuple(slot for slot in self.slots if slot in slots_in(formula))
+            term, masses = with_hats(formula), self.conditional(slots, (), ())
             values.append(
                 sum(
                     mass * self.evaluate(term, dict(zip(slots, c, strict=True))) for c, mass in masses.items()
@@ -152,10 +166,17 @@ class FittedLaw(Formulas):
         return random.Random(f"{self._seed} {node.digest} {values}")
 
 
-def smaller(law: FiniteLaw, rng: random.Random) -> FiniteLaw:
-    """A random law with just the two extreme points of each variable that is not discrete."""
+def laws_for(scheme: Scheme, rng: random.Random, *others: sp.Expr) -> Iterator[FiniteLaw]:
+    """Generic laws on which the estimand has a value. No root is solved for."""
+    unsolved = {unknown: Unknown(unknown.title) for unknown in unknowns(scheme.psi)}
+    psi = with_unknowns(without_roots(scheme.psi, part=0), unsolved) if unsolved else scheme.psi
+    return generic_laws([psi, *others], rng, psi)
+
+
+def smaller(law: FiniteLaw, scheme: Scheme, rng: random.Random) -> FiniteLaw:
+    """A random law in which a variable that is not discrete keeps just its two extreme points."""
     supports = [list(dict.fromkeys(values)) for values in zip(*law.masses, strict=True)]
-    for slot, support in zip(law.slots, supports, strict=False):
-        if slot.nature != "discrete":
+    for slot, support in zip(law.slots, supports, strict=True):
+        if slot.nature != "discrete" and slot not in scheme.doses:
             del support[1:-1]
     return FiniteLaw(law.slots, random_masses(list(product(*supports)), rng))

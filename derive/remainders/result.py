@@ -117,7 +117,7 @@ class Remainder(Rendered):
             )
         if self._expansion.tied:
             names = ", ".join(map(RemainderNotation(self._scheme, []), self._expansion.tied))
-            notes.append(f"R takes {names} at the plug-in value, where the score is centred.")
+            notes.append(f"R takes {names} at the plug-in value, which is what centres the score.")
         if any(term.coefficient.has(Divided) for term in self._terms[:MOST_LINES]):
             notes.append("f[a, b] is (f(a) - f(b)) / (a - b), and f[a, b, b] is the next divided difference.")
         if self._trial.gave_up:
@@ -125,7 +125,7 @@ class Remainder(Rendered):
                 "No finite law was small enough, or suitable, to look for cancellation between integrals. "
                 "R is exact and each set is robust, but a smaller set might be robust too."
             )
-        return [*notes, *self.estimand._context.notes]
+        return [*notes, *self._scheme.caveats, *self.estimand._context.notes]
 
     @cached_property
     def _expansion(self) -> Expansion:

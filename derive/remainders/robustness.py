@@ -10,10 +10,9 @@ from math import prod
 from typing import Any
 
 import networkx as nx
-import sympy as sp
 
 from eifkit.derive.finite import FiniteLaw
-from eifkit.derive.nodes import Apply, applications, definitions
+from eifkit.derive.nodes import Apply, applications, definitions, partial
 from eifkit.derive.remainders.cancellation import Trial
 from eifkit.derive.remainders.expansion import MOST_ERRORS, Expansion
 from eifkit.derive.remainders.laws import FittedLaw
@@ -31,9 +30,7 @@ MOST_CHOICES = 5000
 def bias_products(scheme: Scheme, trial: Trial, remainder: Expansion, by_level: bool) -> list[Product]:
     """The least products of errors in the bias of the estimator that debiases each number, then combines them."""
     top = applications(scheme.psi)
-    dummies = {node: sp.Dummy() for node in top}
-    formula = scheme.psi.xreplace(dummies)
-    linear = all(formula.diff(dummy).is_number for dummy in dummies.values())
+    linear = not any(applications(partial(scheme.psi, node)) for node in top)
     nested = any(scalar.definition in definitions(node)[:-1] for scalar in scheme.scalars for node in top)
     known: dict[Apply, list[Product]] = {}
 
@@ -70,7 +67,8 @@ def _confirmed(scheme: Scheme, trial: Trial, products: list[Product], by_level: 
     def harmless(wrong: Product) -> bool:
         def summands(law: FiniteLaw) -> list[Any]:
             right = [nuisance for nuisance in everything if nuisance not in wrong]
-            return [FittedLaw(law, scheme, 0, right).limit(), -law.evaluate(scheme.psi)]
+            fit = FittedLaw(law, scheme, 0, right)
+            return [fit.limit(), -fit.evaluate(scheme.psi)]
 
         return trial.always_cancels(summands)
 

@@ -24,10 +24,13 @@ from eifkit.derive.nodes import (
     definitions,
     is_empirical,
     is_regression,
+    settings,
 )
 from eifkit.derive.notation import Notation
+from eifkit.derive.parameters import Root, Unknown, unknowns, with_unknowns
 from eifkit.derive.remainders.differences import with_hats
-from eifkit.derive.sweep import Step, ratios_by_bayes, sweep
+from eifkit.derive.smoothing import Kernel
+from eifkit.derive.sweep import ratios_by_bayes, sweep
 
 
 class Kind(Enum):
@@ -67,15 +70,19 @@ class Scheme:
     """The models behind an estimand in one form, as `fit` chooses them by default."""
 
     def __init__(self, estimand: Expression, form: str) -> None:
-        self.score = InfluenceFunction(estimand, form)
+        #: The continuous variables that the estimand sets. Their kernels are taken as indicators.
+        self.doses = [slot for slot in settings(estimand.expr) if slot.nature == "continuous"]
+        undeclared = any(slot.nature == "any" for slot in settings(estimand.expr))
+        self.score = InfluenceFunction(estimand, form, Kernel() if self.doses and not undeclared else None)
         self.form, self.psi, self.order = form, estimand.expr, estimand._order()
         self._by_bayes = ratios_by_bayes(self.psi, form)
         layers = bodies(self.psi)
         numbers = [node for body in (*layers[1:], self.psi) for node in applications(body)]
         #: The nodes with no free variable, inner ones first. Each is debiased by its own one-step.
         self.numbers = [node for node in dict.fromkeys(numbers) if not node.free_symbols]
-        self.formulas = [self.psi, *(s.term for e in (self.psi, *self.numbers) for s in self.steps(e))]
-        self.formulas = list(dict.fromkeys(self.formulas))
+        #: For the estimand and each number, the terms of its score and the nodes that they belong to.
+        self.steps = {expr: self._sweep(expr) for expr in dict.fromkeys([self.psi, *self.numbers])}
+        self.formulas = [self.psi, *dict.fromkeys(term for steps in self.steps.values() for _, term in steps)]
         self.nodes = definitions(*self.formulas)
         uses = {node for body in bodies(*self.formulas) for node in applications(body)}
         self._modelled = {node.definition for node in uses if not is_empirical(node)}
@@ -93,9 +100,37 @@ class Scheme:
             and node.definition not in functions
         ]
 
-    def steps(self, expr: sp.Expr) -> tuple[Step, ...]:
-        """The sweep of the estimand, or of a number in it."""
-        return sweep(expr, self.order, self._by_bayes)
+    def _sweep(self, expr: sp.Expr) -> list[tuple[Definition, sp.Expr]]:
+        # A number inside a moment is swept with the root held still.
+        held = {} if expr.has(Root) else {unknown: Unknown(unknown.title) for unknown in unknowns(expr)}
+        back = {still: unknown for unknown, still in held.items()}
+        formula = with_unknowns(expr, held) if held else expr
+        steps = sweep(formula, self.order, self._by_bayes, bool(self.doses))
+        return [(step.node, with_unknowns(step.term, back) if held else step.term) for step in steps]
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What qualifies both a derivation and a check of one."""
+        notes = []
+        if self.psi.has(Root):
+            notes.append(
+                "For a root or a quantile, R is the remainder of its moment at the true root, over the "
+                "slope there. It leaves out what the error of the root itself adds, which is of higher "
+                "order when the moment is smooth. The rates must hold near the root."
+            )
+        if self.doses:
+            notes.append(
+                f"Kernels in {', '.join(slot.title for slot in self.doses)} are taken at a bandwidth h that "
+                "tends to zero, so the bias of smoothing is left out. In a rate, read n as n h^d, for d "
+                "such variables."
+            )
+        columns = [column for slot in self.order for column in slot.columns]
+        if len(set(columns)) < len(columns):
+            notes.append(
+                "Some variables share columns, and are treated as unrelated. What holds so holds for the "
+                "data too, but two nuisances may then be one model, and a smaller set may be robust."
+            )
+        return tuple(notes)
 
     def kind(self, node: Definition) -> Kind:
         if not isinstance(node, Mean):

@@ -1,0 +1,94 @@
+"""Every catalog entry, through one table of properties. A new entry is tested by being listed."""
+
+import random
+import time
+from collections.abc import Mapping
+
+import pytest
+from claims import assert_exact_and_minimal
+
+import eifkit as ek
+from eifkit.derive.finite import agree, generic_laws, is_rational
+
+ROLES = {"treatment": "A", "outcome": "Y", "covariates": "X"}
+#: Two levels keep the law small where an entry has many variables.
+STRATUM = ek.Variable("X", levels=(0, 1))
+
+#: The arguments of each entry.
+ENTRIES = {
+    "ate": ROLES,
+    "att": ROLES,
+    "controlled_direct_effect": ROLES
+    | {"mediator": "M", "level": 0, "confounders": "C", "covariates": STRATUM},
+    "counterfactual_mean": ROLES,
+    "dose_response": ROLES | {"doses": [1.5]},
+    "late": ROLES | {"instrument": "Z"},
+    "mediation_surface": ROLES | {"mediators": "M", "doses": [4.5], "references": [6]},
+    "mediator_effects": ROLES | {"mediators": ["M1", "M2"], "graph": "M1 -> M2", "covariates": STRATUM},
+    "missing_mean": {"outcome": "Y", "observed": "R", "covariates": "X"},
+    "natural_effects": ROLES | {"mediators": "M"},
+    "negative_control": ROLES | {"control_exposure": "Z", "control_outcome": "W"},
+    "odds_ratio": ROLES,
+    "pairwise": ROLES | {"estimand": ek.catalog.ate, "levels": ["a", "b"]},
+    "path_specific": ROLES | {"mediators": "M", "confounders": "C", "covariates": STRATUM},
+    "quantile_effect": ROLES,
+    "regime_effect": {
+        "treatments": ["A1", "A2"],
+        "outcome": "Y",
+        "covariates": [(), "L"],
+        "regime": (1, 1),
+        "reference": (0, 0),
+    },
+    "risk_ratio": ROLES,
+    "share_mediated": ROLES | {"mediators": "M"},
+    "survivor_effect": ROLES | {"survived": "S"},
+}
+#: Entries that set a continuous treatment, and so have a smoothed score in place of an influence function.
+SMOOTHED = {"dose_response", "mediation_surface"}
+
+
+def estimands(names):
+    for name in names:
+        made = getattr(ek.catalog, name)(**ENTRIES[name])
+        for label, estimand in made.items() if isinstance(made, Mapping) else [("", made)]:
+            yield pytest.param(estimand, id=f"{name} {label}".strip())
+
+
+every_estimand = pytest.mark.parametrize("estimand", list(estimands(ENTRIES)))
+every_differentiable = pytest.mark.parametrize(
+    "estimand", list(estimands(name for name in ENTRIES if name not in SMOOTHED))
+)
+
+
+def test_every_entry_is_listed():
+    assert sorted(ENTRIES) == sorted(ek.catalog.__all__)
+
+
+@every_estimand
+def test_derives_quickly(estimand):
+    start = time.process_time()
+    str(ek.remainder(estimand))
+    assert time.process_time() - start < 3
+
+
+@every_differentiable
+def test_influence_has_mean_zero(estimand):
+    score = ek.eif(estimand).expr
+    law = next(generic_laws([estimand.expr], random.Random(1), estimand.expr))
+    mean = sum(mass * law.evaluate(score, law.row(cell)) for cell, mass in law.masses.items())
+    assert agree(mean, 0, is_rational(estimand.expr))
+
+
+@every_differentiable
+def test_influence_is_the_exact_derivative(estimand):
+    assert ek.verify(estimand, laws=1)
+
+
+@every_estimand
+def test_remainder_is_exact_and_its_robust_sets_are_minimal(estimand):
+    assert_exact_and_minimal(estimand)
+
+
+@every_estimand
+def test_remainder_is_of_second_order(estimand):
+    assert all(len(pair) >= 2 for pair in ek.remainder(estimand).pairs)
