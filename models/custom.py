@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from eifkit.errors import EifkitError
+from eifkit.models.factors import check_not_filled
 from eifkit.models.inference import Posterior, Sampling
 from eifkit.models.protocol import Prepared, Problem
 
@@ -36,6 +37,7 @@ class NumPyro(Sampling):
         from eifkit.models.inspection import inspect
         from eifkit.models.site_laws import PreparedSite
 
+        check_not_filled(problem, "NumPyro")
         description = (
             f"NumPyro({getattr(self.model, '__name__', type(self.model).__name__)}; {self.inference})"
         )

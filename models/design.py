@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eifkit.errors import EifkitError
-from eifkit.models.factors import Category, Factor, Linear, UnknownPredictor, inputs, main_effect
+from eifkit.models.factors import Category, Factor, Linear, Missing, UnknownPredictor, inputs, main_effect
 from eifkit.models.protocol import Array, Problem, Values
 
 __all__ = ["Design", "UnknownPredictor"]
@@ -34,7 +34,7 @@ class Design:
     """
 
     def __init__(self, formula: str | None, problem: Problem) -> None:
-        terms = _terms(formula, problem)
+        terms = _with_indicators(_terms(formula, problem), problem)
         self.formula, self.intercept = formula, [] in terms
         self._terms = _coded(terms)
         used = {name for term in self._terms for factor in term for name in factor.columns}
@@ -162,6 +162,18 @@ def _terms(formula: str | None, problem: Problem) -> list[list[Any]]:
     return terms + [
         [main_effect(column, problem)] for column in problem.earlier if column.name not in present
     ]
+
+
+def _with_indicators(terms: list[list[Any]], problem: Problem) -> list[list[Any]]:
+    """Each filled column that is used gains its indicator, unless that is already a level of its main effect."""
+    used = {
+        name for term in terms for f in term for name in (f.source if isinstance(f, Category) else f).columns
+    }
+    sources = [term[0].source for term in terms if len(term) == 1 and isinstance(term[0], Category)]
+    filled = [
+        column for name, column in inputs(problem).items() if column.filled is not None and name in used
+    ]
+    return terms + [[Missing(column)] for column in filled if Linear(column.name) not in sources]
 
 
 def _coded(terms: Sequence[Sequence[Any]]) -> list[list[Factor]]:

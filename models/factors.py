@@ -62,6 +62,24 @@ class Linear:
         return [np.asarray(given[self.name], dtype=float)]
 
 
+@dataclass(frozen=True)
+class Missing:
+    """The indicator that a numeric column holds the number that stands for a missing value."""
+
+    column: Column
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.column.name,)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (f"{self.column.name} missing",)
+
+    def evaluate(self, given: Values) -> list[np.ndarray]:
+        return [np.asarray(given[self.column.name] == self.column.filled, dtype=float)]
+
+
 @dataclass(frozen=True, eq=False)
 class Category:
     """Something with finitely many `values`, before it is coded. `source` gives it as one array."""
@@ -124,6 +142,15 @@ def position(levels: np.ndarray, values: Any) -> np.ndarray:
 def inputs(problem: Problem) -> dict[str, Column]:
     """Every column that a law conditions on, by name."""
     return {column.name: column for column in (*problem.predictors, *problem.earlier)}
+
+
+def check_not_filled(problem: Problem, model: str) -> None:
+    """Refuse a filled column for a model that would take its filling for a real value."""
+    if filled := [name for name, column in inputs(problem).items() if column.filled is not None]:
+        raise EifkitError(
+            f'missing="indicators" cannot add terms to a function of your own, as in the {model} model of '
+            f"{problem.response.name}. Fill {filled} yourself, and add their indicators as covariates."
+        )
 
 
 def levels_of(column: Column, problem: Problem) -> np.ndarray:

@@ -224,7 +224,8 @@ class Expression:
 def _factor(code: _Code, columns: dict[str, Column], problem: Problem) -> Any:
     if code.source is None:
         column = columns[code.name]
-        return Linear(code.name) if column.labels is None else category_of(column, problem)
+        is_number = column.labels is None and not column.is_nominal
+        return Linear(code.name) if is_number else category_of(column, problem)
     if code.source == "C(_column_0)":
         return category_of(columns[code.columns[0]], problem, code.name)
     expression = Expression(code, columns)

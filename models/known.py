@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from eifkit.errors import EifkitError
-from eifkit.models.factors import UnknownPredictor, as_labels, inputs, levels_of
+from eifkit.models.factors import UnknownPredictor, as_labels, check_not_filled, inputs, levels_of
 from eifkit.models.laws import Finite, MeanOnly
 from eifkit.models.protocol import Array, Law, Prepared, Problem, Values
 
@@ -39,6 +39,8 @@ class Known:
                 )
 
     def prepare(self, problem: Problem) -> Prepared:
+        if any(map(callable, self.value.values() if isinstance(self.value, Mapping) else [self.value])):
+            check_not_filled(problem, "Known")
         column, law = problem.response, self._law(problem)
         # A mistake in a function shows before any other nuisance is fitted.
         if not np.isfinite(law.mean({name: problem.data[name] for name in inputs(problem)})).all():

@@ -28,6 +28,10 @@ class Column:
     name: str
     levels: tuple[float, ...] | None = None
     labels: tuple[Hashable, ...] | None = None
+    #: Whether its numbers are only names, as in a column of the dtype category.
+    is_nominal: bool = False
+    #: The number that stands for a missing value, and for no other. A model adds an indicator of it.
+    filled: float | None = None
 
     def label(self, value: float) -> Hashable:
         """A stored value as the user wrote it."""

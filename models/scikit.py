@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from eifkit.errors import EifkitError
-from eifkit.models.factors import Category, Factor, Linear, category_of
+from eifkit.models.factors import Category, Factor, Linear, Missing, category_of
 from eifkit.models.protocol import Column, Problem, Values
 
 
@@ -27,7 +27,7 @@ class Features:
         self._factors: list[Factor] = []
         self.names: list[str] = []
         for column in columns:
-            if column.labels is None:
+            if column.labels is None and not column.is_nominal:
                 self._factors.append(Linear(column.name))
                 self.names.append(column.name)
                 continue
@@ -35,6 +35,10 @@ class Features:
             self._factors.append(category.coded(reduced=False))
             for label in category.labels:
                 self.names.append(_unused(f"{column.name}_{label}", [*self.columns, *self.names]))
+        for column in columns:
+            if column.filled is not None and not column.is_nominal:
+                self._factors.append(Missing(column))
+                self.names.append(_unused(f"{column.name}_missing", [*self.columns, *self.names]))
 
     def points(self, given: Values) -> tuple[np.ndarray, tuple[int, ...]]:
         """The features as (features, points), and the shape of those points."""
