@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from eifkit.errors import EifkitError
 from eifkit.estimate import diagnostics
@@ -35,6 +35,8 @@ class Inference:
     plain_draws: np.ndarray | None = None
     #: Each resample's |estimate - original| / standard error.
     pivots: np.ndarray | None = None
+    #: Each estimate's degrees of freedom, if its interval is Student's and not the normal one.
+    degrees: np.ndarray | None = None
 
     @property
     def std_errors(self) -> np.ndarray:
@@ -56,6 +58,8 @@ class Inference:
             return np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         else:
             critical = ndtri((1 + level) / 2)
+        if self.degrees is not None:
+            critical = -stdtrit(self.degrees, ndtr(-critical))
         return self.values + np.array([[-1], [1]]) * critical * self.std_errors
 
     def _deviations(self) -> np.ndarray:

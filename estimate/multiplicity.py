@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr
 from scipy.stats import false_discovery_control
 
 from eifkit.errors import EifkitError
@@ -28,7 +28,7 @@ def p_values(inference: Inference, null: float) -> np.ndarray:
     if inference.draws is not None:
         tail = np.minimum((inference.draws <= null).sum(axis=0), (inference.draws >= null).sum(axis=0))
         return np.minimum(1.0, 2 * (1 + tail) / (1 + len(inference.draws)))
-    return 2 * ndtr(-distances)
+    return 2 * (ndtr(-distances) if inference.degrees is None else stdtr(inference.degrees, -distances))
 
 
 def adjusted(values: np.ndarray, method: str | None) -> np.ndarray:

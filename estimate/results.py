@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -26,11 +26,13 @@ class Result:
         self._labels = pd.Index(list(analysis.estimands))
         self.method = analysis.method
         self.n = analysis.table.size
-        #: "eif", "sandwich", "bootstrap", "bootstrap-t", "corrected posterior", "plain posterior" or None.
+        #: "eif", "sandwich", "bootstrap", "bootstrap-t", "corrected posterior", "plain posterior", "rubin" or None.
         self.variance = inference.kind
         self.notes = tuple(dict.fromkeys(analysis.notes + analysis.cautions))
         #: A row for each matrix that the estimands invert, with how far it is from singular.
         self.conditioning = run.conditioning
+        #: The result of each imputed frame, or else of each subgroup, or else of each repeat.
+        self.parts: Mapping[Any, Result] = {}
 
     @property
     def estimate(self) -> Any:
@@ -41,6 +43,14 @@ class Result:
     def std_error(self) -> Any:
         """The standard error that `variance` names, or NaN where the method has no valid one."""
         return self._by_label(self._inference.std_errors, "std_error")
+
+    @property
+    def degrees_of_freedom(self) -> Any:
+        """Those of a Student's interval, as with clusters or imputed frames, and otherwise infinity."""
+        degrees = self._inference.degrees
+        return self._by_label(
+            np.full(len(self._labels), np.inf) if degrees is None else degrees, "degrees_of_freedom"
+        )
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -82,6 +92,8 @@ class Result:
     @property
     def influence(self) -> Any:
         """Each row's centred influence on the estimate, with the frame's index."""
+        if self.variance == "rubin":
+            raise EifkitError("Each imputed frame has its own influence values. Ask one of result.parts.")
         if self._inference.influence is None:
             raise EifkitError(
                 'This result has no influence values. They come with method="one-step" or "tmle", '

@@ -21,6 +21,7 @@ _VARIANCES = {
     None: 'none; this method needs variance="sandwich" or "bootstrap" for a valid one',
     "eif": "from the efficient influence function, which assumes that every model is right",
     "sandwich": "from the stacked sandwich, which allows for wrong models",
+    "rubin": "by Rubin's rules over the imputed frames, with a Student's interval",
     "bootstrap": "from the bootstrap, with a percentile interval",
     "bootstrap-t": "from each row's influence, with a symmetric t-bootstrap interval",
     "corrected posterior": "of the one-step corrected posterior, with a credible interval",
@@ -55,7 +56,9 @@ def describe(result: Result, analysis: Analysis, level: float) -> Summary:
     design = [f"n = {result.n:,}"]
     design += [f"{table.clusters.max() + 1:,} clusters"] if table.clusters is not None else []
     design += ["with sampling weights"] if np.ptp(table.weights) else []
-    count = f" ({len(result.draws):,} draws)" if result.variance not in (None, "eif", "sandwich") else ""
+    count = f" ({len(result.draws):,} draws)" if result._inference.draws is not None else ""
+    degrees = np.min(result.degrees_of_freedom)
+    count += f" ({degrees:,.0f} degrees of freedom)" if np.isfinite(degrees) else ""
     estimates = result.to_frame(level).dropna(axis=1, how="all")
     estimates = estimates.rename(columns={side: f"{side} {100 * level:g}%" for side in ("lower", "upper")})
     stabilised = f" with {analysis.options.stabilise} stabilisation" * bool(analysis.options.stabilise)
