@@ -60,7 +60,12 @@ class Analysis:
         self.order = tuple(dict.fromkeys(slot for e in self.estimands.values() for slot in e._order()))
         self.treatments = list(settings(*self.formulas))
         self.table = Table(
-            frame, declared(slots, studies), context.defined_where, options.weights, options.cluster
+            frame,
+            declared(slots, studies),
+            context.defined_where,
+            options.weights,
+            options.cluster,
+            options.indicated,
         )
         if self.method == "least-squares" and models is not None:
             raise EifkitError('Least squares is its own model. Drop models=, or use method="plug-in".')

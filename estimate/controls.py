@@ -12,6 +12,7 @@ from eifkit.derive.catalog.negative_controls import check_rank, control
 from eifkit.derive.language import Variable
 from eifkit.derive.roles import Name
 from eifkit.errors import EifkitError
+from eifkit.estimate.frames import as_frame
 from eifkit.estimate.pooling import pool
 from eifkit.estimate.rank import discrete_table, rank
 
@@ -30,6 +31,7 @@ def combine(frame: pd.DataFrame, columns: Sequence[str], name: str) -> tuple[pd.
     """
     if isinstance(columns, str) or not isinstance(columns, Sequence) or not columns:
         raise EifkitError(f"columns must be a list of column names, not {columns!r}.")
+    frame = as_frame(frame)
     table = discrete_table(frame, [Variable(column, kind="discrete") for column in columns])
     _check_new(frame, name)
     cells = list(zip(*(table.values[column] for column in columns), strict=True))
@@ -50,6 +52,7 @@ def coarsen(
     """
     Z, W = control(control_exposure, "control exposure"), control(control_outcome, "control outcome")
     rank = check_rank(rank, Z, W)
+    frame = as_frame(frame)
     table = discrete_table(frame, [Z, W])
     split = _cuts if ordered else _partitions
     ways = [list(islice(split(V.levels or (), rank), MOST_PAIRS + 1)) for V in (Z, W)]

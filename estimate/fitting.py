@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 
 from eifkit.derive.smoothing import Kernel, as_kernel
-from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.errors import EifkitWarning
 from eifkit.estimate.analysis import Analysis
-from eifkit.estimate.folds import assign_folds
-from eifkit.estimate.inferring import Run
-from eifkit.estimate.mediator_inference import Relearning
+from eifkit.estimate.jobs import Study, read_frames
+from eifkit.estimate.missing import Job, with_gaps_mended
 from eifkit.estimate.nuisances import nuisance_table
 from eifkit.estimate.options import Options
 from eifkit.estimate.results import Result
@@ -22,7 +21,7 @@ from eifkit.estimate.results import Result
 
 def fit(
     estimand: Any,
-    frame: pd.DataFrame,
+    frame: Any,
     models: Any = None,
     method: str = "one-step",
     folds: Any = None,
@@ -40,11 +39,15 @@ def fit(
     thresholds: int | None = None,
     weights: str | None = None,
     cluster: str | None = None,
+    missing: str | Sequence[str] = "error",
+    by: str | Sequence[str] | None = None,
+    repeats: int = 1,
     points: int = 1024,
 ) -> Result:
     """Estimate one estimand, or a mapping of them by label, from a data frame.
 
     Args:
+        frame: A pandas or polars frame, or a list of imputed ones to pool by Rubin's rules.
         models: One model for every nuisance, or a mapping whose keys are variables, their names,
             nuisances, and `...` for all the others. The default is `GLM()`.
         method: "one-step", "plug-in", "weighting", "tmle", "posterior", "least-squares", or for quantiles
@@ -67,6 +70,10 @@ def fit(
         thresholds: The size of the grid on which a quantile's nested means are regressed, 40 by default.
         weights: A column of sampling weights, whose scale does not matter.
         cluster: A column that groups the rows into independent clusters.
+        missing: "error", or any of "complete-cases", "indicators" (for baseline covariates) and "at-random"
+            (for the outcome).
+        by: One or more baseline columns. Each subgroup is fitted on its own rows.
+        repeats: The number of splits into folds whose estimates are averaged.
         points: The budget of integration points for each row.
     """
     options = Options(
@@ -86,35 +93,31 @@ def fit(
         points=points,
         seed=seed,
     )
-    with jax.enable_x64(True):
-        analysis = Analysis(estimand, frame, models, options)
-        splitting, drawing = np.random.default_rng(seed).spawn(2)
-        folds = options.default_folds if folds is None else folds
-        assignment = assign_folds(analysis.table, folds, analysis.strata, splitting)
-        if assignment.any() and (method in ("posterior", "least-squares") or variance == "sandwich"):
-            what = "The sandwich" if variance == "sandwich" else f'method="{method}"'
-            raise EifkitError(f"{what} fits its models on all the rows. Use folds=1.")
-        run = Run(analysis, assignment)
-        result = Result(run, run.infer(drawing, Relearning(run, frame, models) if relearn else None))
-    for caution in dict.fromkeys(analysis.cautions):
+    result = Study.of(missing, by, repeats).fit(estimand, frame, models, options, folds)
+    for caution in dict.fromkeys(result._analysis.cautions):
         warnings.warn(caution, EifkitWarning, stacklevel=2)
     return result
 
 
 def plan(
     estimand: Any,
-    frame: pd.DataFrame,
+    frame: Any,
     models: Any = None,
     method: str = "one-step",
     *,
     form: str = "density",
     through: Any = None,
     kernel: Kernel | str | None = None,
+    missing: str | Sequence[str] = "error",
 ) -> pd.DataFrame:
     """The nuisances that `fit` would need and the model that each would get. Nothing is fitted.
 
     The column "key" holds what `models` takes to give one nuisance a model of its own.
     """
     options = Options(method=method, form=form, through=through, kernel=as_kernel(kernel))
+    study = Study.of(missing)
+    job = with_gaps_mended(
+        study.kept_rows(Job(estimand, read_frames(frame)[0], models, options)), study.policies
+    )
     with jax.enable_x64(True):
-        return nuisance_table(Analysis(estimand, frame, models, options))
+        return nuisance_table(Analysis(job.estimand, job.frame, job.models, job.options))

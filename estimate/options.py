@@ -33,6 +33,8 @@ class Options:
     thresholds: int | None = None
     weights: str | None = None
     cluster: str | None = None
+    #: The covariates whose missing values are marked by indicators.
+    indicated: tuple[str, ...] = ()
     points: int = 1024
     seed: int = 0
 

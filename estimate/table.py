@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import sympy as sp
 from eifkit.derive.language import constant, plain
 from eifkit.derive.nodes import Slot
 from eifkit.errors import EifkitError
+from eifkit.estimate.frames import as_frame, check_columns
 from eifkit.models.protocol import Column
 
 #: The most levels of a discrete variable. More than this is a continuous column by another name.
@@ -26,19 +26,21 @@ class Table:
     """The columns of some variables, with their sampling weights and clusters.
 
     A missing value is replaced by a placeholder, and `missing` marks it. `require` then makes sure that
-    no placeholder reaches a fit or a score.
+    no placeholder reaches a fit or a score. In the `indicated` columns, being missing is a value of its own.
     """
 
     def __init__(
         self,
-        frame: pd.DataFrame,
+        frame: Any,
         slots: Sequence[Slot],
         defined_where: Sequence[tuple[Slot, Slot, sp.Expr]] = (),
         weights: str | None = None,
         cluster: str | None = None,
+        indicated: Sequence[str] = (),
     ) -> None:
+        frame = as_frame(frame)
         names = list(dict.fromkeys(column for slot in slots for column in slot.columns))
-        _check_frame(frame, [*names, *(name for name in (weights, cluster) if name is not None)])
+        check_columns(frame, [*names, *(name for name in (weights, cluster) if name is not None)])
         self.index, self.size = frame.index, len(frame)
         self.values: dict[str, np.ndarray] = {}
         self.columns: dict[str, Column] = {}
@@ -50,7 +52,10 @@ class Table:
             if name in undefined and undefined[name][0].columns[0] in self.values:
                 series = series.where(self.rows_with({undefined[name][0]: [undefined[name][1]]}))
             self._read(name, series, [slot for slot in slots if name in slot.columns])
-        self.weights = _weights(frame[weights]) if weights is not None else np.ones(self.size)
+        for name in indicated:
+            self._indicate(name)
+        self.weights = read_weights(frame[weights]) if weights is not None else np.ones(self.size)
+        self.weights = self.weights / self.weights.mean()
         self.clusters = _clusters(frame[cluster]) if cluster is not None else None
 
     @property
@@ -116,7 +121,8 @@ class Table:
             counts = ", ".join(f"{name} ({np.sum(gaps)} rows)" for name, gaps in self.missing.items())
             raise EifkitError(
                 f"There are missing values where the estimand needs them: {counts}. "
-                "Drop or impute those rows, or state how they are missing, as catalog.missing_mean does."
+                'Set missing= to "complete-cases", "indicators" (for baseline covariates), "at-random" (for the '
+                "outcome) or a list of these, or pass a list of imputed frames."
             )
 
     def as_response(self, name: str, needs: str) -> Column:
@@ -141,6 +147,10 @@ class Table:
             self.missing[name] = gaps
             values = np.where(gaps, values[~gaps][0], values)
         declared = any(slot.nature == "discrete" for slot in slots)
+        if declared and str(series.dtype).lower() in ("float32", "float16"):
+            # The level 0.1 is meant, and in single precision it is another number.
+            distinct, index = np.unique(values, return_inverse=True)
+            values = distinct.astype(str(series.dtype).lower()).astype(str).astype(float)[index]
         if labels is not None and name in self._continuous:
             raise EifkitError(
                 f"{name} is declared continuous, but its column holds text such as {labels[0]!r}."
@@ -155,7 +165,8 @@ class Table:
                 f"{name} is used as a discrete variable, but has over {MOST_LEVELS} distinct values. At one value "
                 "of a continuous variable an estimand is not pathwise differentiable: group the values."
             )
-        self.values[name], self.columns[name] = values, Column(name, levels, labels)
+        is_nominal = isinstance(series.dtype, pd.CategoricalDtype) and len(levels or ()) > 2
+        self.values[name], self.columns[name] = values, Column(name, levels, labels, is_nominal)
         for slot in slots:
             if slot.levels and (stray := [v for v in self.levels(slot) if v not in slot.levels]):
                 raise EifkitError(
@@ -163,20 +174,24 @@ class Table:
                     f"{[plain(level) for level in stray[:5]]}. Declare all its levels, or recode the column."
                 )
 
-
-def _check_frame(frame: Any, names: Sequence[str]) -> None:
-    if not isinstance(frame, pd.DataFrame):
-        raise EifkitError(f"The data must be a pandas DataFrame, not a {type(frame).__name__}.")
-    if not all(isinstance(name, str) for name in names):
-        raise EifkitError("weights= and cluster= take the name of a column.")
-    if absent := [name for name in names if name not in frame.columns]:
-        close = [c for name in absent for c in get_close_matches(name, [str(c) for c in frame.columns], 1)]
-        hint = f"Did you mean {close}?" if close else f"Its columns are {list(frame.columns[:30])}."
-        raise EifkitError(f"The data lack the columns {absent}. {hint}")
-    if twice := [name for name in names if name in frame.columns[frame.columns.duplicated()]]:
-        raise EifkitError(f"The data have more than one column named {twice[0]!r}. Rename or drop one.")
-    if len(frame) < 2:
-        raise EifkitError(f"The data have {len(frame)} rows, and an estimate needs at least 2.")
+    def _indicate(self, name: str) -> None:
+        column, seen, gaps = self.columns[name], self.observed(name), self.missing.pop(name)
+        if column.labels is not None:
+            label = "(missing)"
+            while label in column.labels:
+                label += "_"
+            filling, column = float(len(column.labels)), replace(column, labels=(*column.labels, label))
+        else:
+            # The mean keeps a formula's terms finite and a prior's pull small. It must differ from every value.
+            filling = float(seen.mean())
+            while (seen == filling).any():
+                filling += max(1e-6 * float(seen.std()), 1e-14 * abs(filling), 1e-300)
+            column = replace(column, filled=filling)
+        levels = None if column.levels is None else tuple(sorted((*column.levels, filling)))
+        self.values[name], self.columns[name] = (
+            np.where(gaps, filling, self.values[name]),
+            replace(column, levels=levels),
+        )
 
 
 def _encode(name: str, series: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | None]:
@@ -224,21 +239,27 @@ def _few_values(values: np.ndarray, most: int) -> tuple[float, ...] | None:
     return tuple(distinct.tolist()) if len(distinct) <= most else None
 
 
-def _weights(series: pd.Series) -> np.ndarray:
+def read_weights(series: pd.Series, allow_missing: bool = False) -> np.ndarray:
     values, labels = _encode(series.name, series)
-    bad = ~(np.isfinite(values) & (values >= 0))
-    if labels is not None or bad.any() or not values.any():
+    seen = values[~np.isnan(values)]
+    if len(seen) < len(values) and not allow_missing:
+        raise EifkitError(
+            f"The weights in {series.name!r} must be finite numbers, and {len(values) - len(seen)} rows have "
+            'missing values. Fill them, or use missing="complete-cases".'
+        )
+    if labels is not None or not (np.isfinite(seen) & (seen >= 0)).all() or not seen.any():
         raise EifkitError(
             f"The weights in {series.name!r} must be finite numbers, not negative and not all zero."
         )
-    return values / values.mean()
+    return values
 
 
 def _clusters(series: pd.Series) -> np.ndarray:
     codes, names = pd.factorize(series)
     if (codes < 0).any():
         raise EifkitError(
-            f"The cluster column {series.name!r} has missing values in {(codes < 0).sum()} rows."
+            f"The cluster column {series.name!r} has missing values in {(codes < 0).sum()} rows. "
+            'Fill them, or use missing="complete-cases".'
         )
     if len(names) < 2:
         raise EifkitError(

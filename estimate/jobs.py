@@ -1,0 +1,183 @@
+"""Split a call of `fit` into single fits, by imputed frame, then subgroup, then repeat, and run them."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eifkit.derive.language import Variable
+from eifkit.errors import EifkitError
+from eifkit.estimate.analysis import Analysis, _by_label
+from eifkit.estimate.combining import over_imputations, over_repeats, over_subgroups, share_clusters
+from eifkit.estimate.folds import assign_folds, read_folds
+from eifkit.estimate.frames import as_frame, check_columns
+from eifkit.estimate.inferring import Inference, Run
+from eifkit.estimate.mediator_inference import Relearning
+from eifkit.estimate.missing import Job, complete_cases, read_policies, with_gaps_mended
+from eifkit.estimate.options import Options, check_count
+from eifkit.estimate.progress import progress
+from eifkit.estimate.results import Result
+from eifkit.estimate.table import Table, read_weights
+from eifkit.estimate.uses import later_columns
+
+#: Below this many clusters of equal weight, a variance from their totals tends to be too small.
+FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True)
+class Study:
+    """The arguments of `fit` that decide which fits there are, and on which rows."""
+
+    policies: frozenset[str]
+    by: tuple[str, ...] = ()
+    repeats: int = 1
+
+    @classmethod
+    def of(cls, missing: Any, by: Any = None, repeats: int = 1) -> Study:
+        check_count("repeats", repeats, 1)
+        names = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
+        if not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
+            raise EifkitError(f"by= takes the name of a column, or a list of distinct names; got {by!r}.")
+        return cls(read_policies(missing), tuple(names), repeats)
+
+    def fit(self, estimand: Any, data: Any, models: Any, options: Options, folds: Any) -> Result:
+        frames = read_frames(data)
+        if options.relearn and (self.by or frames[1:]):
+            raise EifkitError(
+                "relearn=True needs the one frame that the graph was learned from, so it does not cover by= or "
+                "imputed frames."
+            )
+        folds = read_folds(options.default_folds if folds is None else folds, frames[0].index)
+        if self.repeats > 1 and (isinstance(folds, np.ndarray) or folds == 1):
+            raise EifkitError(
+                "repeats= draws the folds anew each time, so it needs a number of folds, 2 or more."
+            )
+        results = []
+        for index, frame in enumerate(frames):
+            with _naming(f"imputed frame {index}" if frames[1:] else None):
+                job = self.kept_rows(Job(estimand, frame, models, options, folds))
+                results.append(self._by_subgroup(job) if self.by else self._repeated(job))
+        if not frames[1:]:
+            return results[0]
+        return over_imputations(results)
+
+    def kept_rows(self, job: Job) -> Job:
+        options = job.options
+        design = [name for name in (options.weights, options.cluster, *self.by) if name is not None]
+        check_columns(job.frame, design)
+        drops = "complete-cases" in self.policies
+        if options.weights is not None:
+            # Such rows would count towards n, the clusters and the weights' mean, and so shrink the priors.
+            unused = read_weights(job.frame[options.weights], drops) == 0
+            if unused.any():
+                job = job.at_rows(~unused, f"{unused.sum():,} rows have a weight of zero, and are left out.")
+        return complete_cases(job, self.policies, design) if drops else job
+
+    def _by_subgroup(self, job: Job) -> Result:
+        options = job.options
+        if later := sorted(later_columns(_by_label(job.estimand).values()).intersection(self.by)):
+            raise EifkitError(
+                f"by= needs columns that precede the treatment, and {later[0]!r} is a treatment, a mediator or an "
+                "outcome here. An effect within its levels is not the effect in a subgroup."
+            )
+        slots = [Variable(name, kind="discrete").expr for name in self.by]
+        table = Table(job.frame, slots, weights=options.weights, cluster=options.cluster)
+        table.require(self.by)
+        cells, index = np.unique(
+            np.column_stack([table.values[n] for n in self.by]), axis=0, return_inverse=True
+        )
+        members = [index.ravel() == number for number in range(len(cells))]
+        share_clusters(
+            members, table, options.method == "posterior" or "bootstrap" in (options.variance or "")
+        )
+        parts = {}
+        for cell, rows in zip(cells, members, strict=True):
+            name = ", ".join(f"{n}={table.columns[n].label(v)}" for n, v in zip(self.by, cell, strict=True))
+            with _naming(f"the subgroup {name}"):
+                # A seed for each keeps the subgroups' resamples and posterior draws independent.
+                parts[name] = self._repeated(_reseeded(job.at_rows(rows), zlib.crc32(name.encode())))
+        return over_subgroups(parts, members, table)
+
+    def _repeated(self, job: Job) -> Result:
+        job = with_gaps_mended(job, self.policies)
+        if self.repeats == 1:
+            return fit_once(job)
+        jobs = [job, *(_reseeded(job, repeat) for repeat in range(1, self.repeats))]
+        return over_repeats([fit_once(jobs[repeat]) for repeat in progress(range(len(jobs)), "Repeats")])
+
+
+def fit_once(job: Job) -> Result:
+    """One fit. It depends on the job alone, so that jobs may run in any order or process."""
+    options = job.options
+    with jax.enable_x64(True):
+        analysis = Analysis(job.estimand, job.frame, job.models, options)
+        analysis.notes += job.notes
+        splitting, drawing = np.random.default_rng(options.seed).spawn(2)
+        assignment = assign_folds(analysis.table, job.folds, analysis.strata, splitting)
+        if assignment.any() and (
+            options.method in ("posterior", "least-squares") or options.variance == "sandwich"
+        ):
+            what = "The sandwich" if options.variance == "sandwich" else f'method="{options.method}"'
+            raise EifkitError(f"{what} fits its models on all the rows. Use folds=1.")
+        run = Run(analysis, assignment)
+        inference = run.infer(drawing, Relearning(run, job.frame, job.models) if options.relearn else None)
+        return Result(run, _under_the_design(inference, analysis))
+
+
+def read_frames(data: Any) -> list[pd.DataFrame]:
+    """One frame, or the imputations of one."""
+    if not isinstance(data, list | tuple):
+        return [as_frame(data)]
+    frames = [as_frame(item) for item in data]
+    if len(frames) < 2:
+        raise EifkitError(
+            f"A list of imputed frames needs 2 or more; got {len(frames)}. Pass one frame alone."
+        )
+    if len(set(map(len, frames))) > 1:
+        raise EifkitError(f"Imputed frames must hold the same rows, and these have {list(map(len, frames))}.")
+    return frames
+
+
+def _under_the_design(inference: Inference, analysis: Analysis) -> Inference:
+    table = analysis.table
+    if inference.kind == "plain posterior" and (table.clusters is not None or np.ptp(table.weights)):
+        analysis.cautions.append(
+            "The models' posteriors count the rows as independent and the weights as frequencies, so the plain "
+            'posterior is too narrow for this design. Use method="posterior", which allows for it.'
+        )
+    if table.clusters is None or inference.kind is None:
+        return inference
+    sizes = np.bincount(table.clusters, table.weights)
+    effective = sizes.sum() ** 2 / (sizes**2).sum()
+    if round(effective) < FEW_CLUSTERS:
+        uneven = f", as informative as {effective:.0f} of equal size" * (round(effective) < len(sizes))
+        analysis.cautions.append(
+            f"There are {len(sizes)} clusters{uneven}. With fewer than {FEW_CLUSTERS}, the standard error is "
+            "noisy and the interval may be too narrow."
+        )
+    if inference.draws is not None:
+        return inference
+    return replace(inference, degrees=np.full(len(inference.values), len(sizes) - 1.0))
+
+
+def _reseeded(job: Job, stream: int) -> Job:
+    seed = int(np.random.SeedSequence([job.options.seed, stream]).generate_state(1)[0] >> 2)
+    return replace(job, options=replace(job.options, seed=seed))
+
+
+@contextmanager
+def _naming(part: str | None) -> Iterator[None]:
+    """Say which part of the data a refusal is about."""
+    try:
+        yield
+    except EifkitError as error:
+        if part is None:
+            raise
+        raise EifkitError(f"In {part}: {error}") from error
