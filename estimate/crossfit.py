@@ -166,7 +166,7 @@ def not_finite(formula: sp.Expr, evaluator: Evaluator, rows: np.ndarray) -> Eifk
         setting = ", ".join(f"{s.title} = {notation(v)}" for s, v in leaf.binding.items() if s != v)
         name = notation.meaning(leaf.definition) + (f" at {setting}" if setting else "")
         if not np.isfinite(value).all():
-            causes.append(f"{name} has no value, as when no training row is in that cell")
+            causes.append(f"{name} has no value: no training row is in that cell, or its model is undefined there")
         elif np.abs(value).min() < 1e-150:
             causes.append(f"{name} is 0")
     names = [name for slot in by_name(formula.free_symbols) for name in slot.columns][:12]

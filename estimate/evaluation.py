@@ -217,10 +217,14 @@ class Evaluator:
         """A plain average that is a function: it is taken once for each distinct value of its arguments."""
         node = application.definition
         weights = self.weights * self.subgroup(application)
-        if not isinstance(node, Mean):
-            (value,), name = point[node.over[0]], node.over[0].columns[0]
-            levels = self.table.columns[name].levels or ()
-            return sum((value == v) * weighted_mean(self.table.values[name] == v, weights) for v in levels)
+        name, *others = (name for slot in node.over for name in slot.columns)
+        if not others and (levels := self.table.columns[name].levels):
+            shares = {level: weighted_mean(self.table.values[name] == level, weights) for level in levels}
+            if not isinstance(node, Mean):
+                return sum((point[node.over[0]][0] == level) * share for level, share in shares.items())
+            at_levels = ({**point, node.over[0]: (np.full((1, 1), level),)} for level in levels)
+            values = (self.evaluate([node.integrand], cell)[0] for cell in at_levels)
+            return sum(map(weighed, values, shares.values()))
         shape = _shape(point)
         arrays = [np.broadcast_to(array, shape).ravel() for slot in node.slots for array in point[slot]]
         distinct, inverse = np.unique(np.column_stack(arrays), axis=0, return_inverse=True)
