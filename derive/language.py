@@ -7,7 +7,8 @@ import numbers
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from functools import lru_cache
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from eifkit.derive.nodes import (
     Indicator,
     InverseEntry,
     Label,
+    Mean,
     Slot,
     applications,
     by_name,
@@ -35,6 +37,9 @@ from eifkit.errors import EifkitError
 
 #: The functions that the verifier and the compiler can both evaluate, besides arithmetic and powers.
 SMOOTH = (sp.log, sp.exp, sp.sin, sp.cos, sp.tanh, InverseEntry)
+#: How deep means may nest, and functions within one mean. Formulas are walked by recursion.
+MOST_NESTING = 64
+MOST_DECLARED_LEVELS = 1000
 
 
 @dataclass(frozen=True)
@@ -203,6 +208,7 @@ def E(integrand: Any, given: Any = (), over: Any = None) -> Expression:
     _check_operand(body.expr, numeric=True)
     bound = by_name(body._free - set(conditions)) if over is None else _slots(over, "over")
     _check_apart(bound, conditions)
+    _check_nesting(_depth(body.expr) + 1, "Means")
     context = Context(written=conditions) | body._context
     return Expression(
         expectation(body.expr, bound, conditions), context, body._free - set(bound) | {*conditions}
@@ -277,6 +283,10 @@ def lift(value: Any) -> Expression:
     if isinstance(value, numbers.Real) and not isinstance(value, sp.Basic):
         return Expression(constant(value))
     if isinstance(value, sp.Expr):
+        # Layer by layer and by identity, since even sympy's hash would recurse through too deep a formula.
+        layer, depth = [value], 0
+        while layer := list({id(part): part for node in layer for part in node.args}.values()):
+            _check_nesting(depth := depth + 1, "Functions")
         exact = value.xreplace({x: constant(float(x)) for x in value.atoms(sp.Float)})
         return Expression(checked(with_indicators(exact)))
     hint = " Name a column with Variable(...)." if isinstance(value, str) else ""
@@ -315,8 +325,9 @@ def plain(value: sp.Expr) -> str | int | float:
     return int(value) if value.is_Integer else float(value)
 
 
-def checked(expr: sp.Expr) -> sp.Expr:
+def checked(expr: sp.Expr, depth: int = 0) -> sp.Expr:
     """The expression, if it is in the language."""
+    _check_nesting(depth, "Functions")
     if isinstance(expr, Slot | Label | Apply | Unknown | Root | Slope):
         return expr
     if isinstance(expr, Indicator) and applications(expr):
@@ -341,8 +352,22 @@ def checked(expr: sp.Expr) -> sp.Expr:
         )
     for argument in expr.args:
         _check_operand(argument, numeric=not isinstance(expr, Equals))
-        checked(argument)
+        checked(argument, depth + 1)
     return expr
+
+
+@lru_cache(maxsize=16384)
+def _depth(expr: sp.Expr) -> int:
+    """The longest chain of means, each inside the next."""
+    nodes = (application.definition for application in applications(expr))
+    return max((1 + _depth(node.integrand) for node in nodes if isinstance(node, Mean)), default=0)
+
+
+def _check_nesting(depth: int, what: str) -> None:
+    if depth > MOST_NESTING:
+        raise EifkitError(
+            f"{what} are nested over {MOST_NESTING} deep. Use fewer periods or steps, by joining neighbours."
+        )
 
 
 def _check_operand(operand: sp.Expr, numeric: bool) -> None:
@@ -396,7 +421,9 @@ def _slots(items: Any, role: str) -> tuple[Slot, ...]:
 def _levels(name: str, levels: Iterable[Any]) -> tuple[sp.Expr, ...]:
     if isinstance(levels, str) or not isinstance(levels, Iterable):
         raise EifkitError(f"The levels of {name} must be a list of values, such as (0, 1).")
-    values = [constant(level) for level in levels]
+    values = [constant(level) for level in islice(levels, MOST_DECLARED_LEVELS + 1)]
+    if len(values) > MOST_DECLARED_LEVELS:
+        raise EifkitError(f"{name} is declared with over {MOST_DECLARED_LEVELS:,} levels. Group them.")
     if len(set(values)) != len(values) or len(values) < 2:
         raise EifkitError(f"{name} needs two or more distinct levels; got {values}.")
     return tuple(sorted(values, key=lambda value: (isinstance(value, Label), plain(value))))
