@@ -14,6 +14,9 @@ from eifkit.derive.language import E, Expression, P, Variable, constant, indicat
 from eifkit.derive.roles import Name, Names, arms, entry, group, single, versus
 from eifkit.errors import EifkitError
 
+#: The most levels of a control, since the estimand inverts a matrix of that size.
+MOST_LEVELS = 16
+
 
 def negative_control(
     treatment: Name,
@@ -40,6 +43,8 @@ def negative_control(
     order = [*X, Z, A, W, Y]
     # The roles are checked first, since a column with two of them would fail below for an obscure reason.
     entry(Y, "", None, order)
+    if large := [V.name for V in (Z, W) if len(V.levels or ()) > MOST_LEVELS]:
+        raise EifkitError(f"The control {large[0]} has over {MOST_LEVELS} levels. Merge some of them.")
     rank = check_rank(rank, Z, W)
     (z0, *exposures), (_, *outcomes) = Z.levels or (), W.levels or ()
 
