@@ -139,7 +139,9 @@ def infer(
             )
             points = centre + rng.standard_normal((draws, target.size)) @ root.T
         else:
-            centre, precision, root = approximations.mode(target, target.initial(start, rng, 0.01))
+            is_close = set(start or ()) == set(target.program.shapes)
+            point = target.initial(start, rng, 0.0 if is_close else 0.01)
+            centre, precision, root = approximations.mode(target, point, is_close)
             points, diagnostics, height = centre[None], {}, target.slope(centre)[0]
             if method == "laplace":
                 noise = rng.standard_normal((draws, target.size))
