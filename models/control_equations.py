@@ -96,8 +96,9 @@ def moments(
     if stage == ("ratio",):
         design = in_arm(designs["ratio"])
         response = Y - in_arm(_outcome_baseline(xp, parts, designs, binary))
-        excess = W - in_arm(xp.swapaxes(_control(xp, parts, designs)[:, :, 0], 0, 1))
-        exposed = Z[1:]
+        excess, exposed = W, Z[1:]
+        if "control_baseline" in parts:
+            excess = W - in_arm(xp.swapaxes(_control(xp, parts, designs)[:, :, 0], 0, 1))
         if "exposure" in parts:
             exposed = exposed - _softmax(xp, parts["exposure"] @ in_arm(designs["exposure"]))
         instruments, slopes = _crossed(exposed, design)[:, None], _crossed(excess, design)[:, None]

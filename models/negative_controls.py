@@ -86,7 +86,8 @@ class NegativeControl:
         if self.estimator == "multiply robust":
             return
         needed = "one-step" if ("propensity",) in STAGES[self.estimator] else "plug-in"
-        if method != needed or variance == "eif" or not alone:
+        from_eif = variance == "eif" or (variance, method) == ("bootstrap-t", "one-step")
+        if method != needed or from_eif or not alone:
             raise EifkitError(
                 f"estimator={self.estimator!r} fits only some of the parts. It must be the only model, with "
                 f'method="{needed}" and variance="sandwich" or "bootstrap".'
@@ -241,7 +242,7 @@ def _at(equations: Any, shapes: Sequence[tuple[str, tuple[int, int]]], point: np
 def _columns(names: Any) -> list[str]:
     """The columns of names and Variables."""
     if names is None or isinstance(names, str):
-        return [names] * (names is not None)
+        return [] if names is None else [names]
     try:
         return [column for item in getattr(names, "columns", names) for column in _columns(item)]
     except TypeError:
