@@ -1,19 +1,28 @@
-"""Diagnostics from the derived weights, for any estimand."""
+"""The derived weights of any estimand, and the checks on them that every fit runs."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 import sympy as sp
 
-from eifkit.derive.nodes import Apply, Near, Slot, applications, definitions, is_empirical
+from eifkit.derive.measures import Draw, Measure
+from eifkit.derive.nodes import Apply, Equals, Mean, Near, Slot, applications, is_empirical
 from eifkit.derive.notation import Notation
+from eifkit.derive.sweep import Step
 from eifkit.estimate.analysis import Analysis
+from eifkit.estimate.binding import Binding
+from eifkit.estimate.compiler import compile_formulas
 from eifkit.estimate.crossfit import CrossFit
-from eifkit.estimate.estimators import gate, propensities
+from eifkit.estimate.estimators import Component, gate, propensities
+
+#: A row is near a dose while its kernel has this share of the largest: about two bandwidths for a Gaussian.
+NEAR = 0.1
+COLUMNS = ["rows", "effective_rows", "mean", "largest", "largest_share", "least_propensity", "unmatched"]
 
 
 @dataclass(frozen=True)
@@ -23,97 +32,152 @@ class Weight:
     formula: sp.Expr
     arm: sp.Expr
     unclipped: sp.Expr
+    #: For each variable that it reweights, the simpler weight that gives the variable the law aimed at.
+    targets: dict[Slot, sp.Expr]
+    #: Each probability or density of a treatment that it divides by, with the target of what that is given.
+    chances: dict[Apply, sp.Expr]
 
 
 def weights_of(analysis: Analysis) -> list[Weight]:
     """The distinct weights of the estimators, where the nuisances that they need are fitted anyway."""
     found: dict[sp.Expr, Weight] = {}
-    binding = analysis.binding
     for component, step in analysis.weighted_steps():
         formula = component.weight(step)
-        fitted = all(is_empirical(a) or a.definition in binding.chains for a in applications(formula))
-        if formula != 1 and fitted and {*definitions(formula)} <= {*binding.chains, *definitions(step.term)}:
-            unclipped = component.weight(step, clipped=False)
-            found.setdefault(
-                formula, Weight(formula, gate(step.adjoint.constants(step.node.given)), unclipped)
-            )
+        if formula == 1 or formula in found or not is_fitted(formula, analysis.binding):
+            continue
+        unclipped = component.weight(step, clipped=False)
+        gates = {f for f in sp.Mul.make_args(formula) if isinstance(f, Equals)}
+        arm = sp.Mul(*gates.union(sp.Mul.make_args(gate(step.adjoint.constants(step.node.given)))))
+        targets = {s: t for s, t in _targets(component, step) if is_fitted(t, analysis.binding)}
+        chances = {}
+        for chance in propensities(unclipped):
+            if chance.definition.over[0] in analysis.treatments:
+                given = [target for slot, target in targets.items() if chance.binding.get(slot) == slot]
+                chances[chance] = given[-1] if given else sp.S.One
+        found[formula] = Weight(formula, arm, unclipped, targets, chances)
     return list(found.values())
 
 
+def is_fitted(formula: sp.Expr, binding: Binding) -> bool:
+    """Whether a formula needs no nuisance beyond those of the fit."""
+    for application in applications(formula):
+        node = application.definition
+        if node in binding.chains or node in binding.tasks or node in binding.expansions:
+            continue
+        if not is_empirical(application) or (
+            isinstance(node, Mean) and not is_fitted(node.integrand, binding)
+        ):
+            return False
+    return True
+
+
+def evaluate(fits: CrossFit, formulas: Sequence[sp.Expr]) -> list[np.ndarray]:
+    """Formulas at each row, out of fold, and zero where they have no value. Nothing is compiled for them."""
+    compiled = compile_formulas(*formulas)
+    leaves = [values[0] for values in fits.at_rows(*compiled.leaves, within=False)] if compiled.leaves else []
+    with np.errstate(all="ignore"):
+        results = compiled(leaves, jit=False)
+    finite = (r if np.isfinite(r).all() else np.where(np.isfinite(r), r, 0.0) for r in results)
+    return [np.broadcast_to(values, fits.binding.table.size) for values in finite]
+
+
 def weight_table(analysis: Analysis, fits: CrossFit, weights: list[Weight]) -> pd.DataFrame:
-    """For each weight: its arm's size, the effective size, its mean and extremes, and how many were clipped."""
-    rows = []
-    sampling = analysis.table.weights
+    """A row of measures for each weight. Its `attrs["clipped"]` counts the rows clipped in any of them."""
+    table, clip = analysis.table, analysis.options.clip
+    sampling, rows, counts = table.weights, [], []
+    used, ever_clipped = sampling > 0, np.zeros(table.size, dtype=bool)
     for weight in weights:
-        values, arm = (np.mean(array, axis=0) for array in fits.at_rows(weight.formula, weight.arm))
-        total = values * sampling
-        chances = _least_chances(fits, weight, analysis.treatments)
-        rows.append(
-            {
-                "rows": _effective(arm * (sampling > 0)),
-                "effective_rows": _effective(total),
-                "mean": total.mean(),
-                "largest": values.max(),
-                "largest_share": total.max() / (total.sum() or 1.0),
-                "least_propensity": chances[sampling > 0].min(),
-                "clipped": int(np.sum((chances < (analysis.options.clip or 0)) & (arm > 1e-3 * arm.max()))),
-            }
-        )
-    columns = ["rows", "effective_rows", "mean", "largest", "largest_share", "least_propensity", "clipped"]
-    return pd.DataFrame(rows, columns=columns)
+        values, arm, *others = evaluate(fits, [weight.formula, weight.arm, *sum(weight.chances.items(), ())])
+        arm, total = arm * used, values * sampling
+        near, clipped = arm > NEAR * arm.max(), np.zeros(table.size, dtype=bool)
+        least, unmatched = [], []
+        for chance, target in zip(others[::2], others[1::2], strict=True):
+            mass = target * sampling
+            least.append(chance.min(where=mass > 0, initial=np.inf))
+            unmatched.append(
+                mass.sum(where=chance < chance.min(where=near, initial=np.inf)) / (mass.sum() or 1)
+            )
+            if clip:
+                # Beyond this the kernel leaves a row no say, whatever it divides by.
+                clipped |= (chance < clip) & (arm > 1e-3 * arm.max())
+        ever_clipped |= clipped
+        counts.append(int(clipped.sum()))
+        largest = values.max(where=used, initial=0.0), total.max() / (total.sum() or 1.0)
+        overlap = min(least, default=np.nan), max(unmatched, default=np.nan)
+        rows.append((effective(arm), effective(total), total.mean(), *largest, *overlap))
+    measures = pd.DataFrame(rows, columns=COLUMNS, dtype=float).assign(clipped=np.array(counts, dtype=int))
+    measures.attrs["clipped"] = int(ever_clipped.sum())
+    return measures
 
 
 def weight_name(weight: Weight) -> str:
     """A weight with each density spelled out, as in 1(A = 1) / p(A = 1 | X)."""
-    return _Spelled([weight.unclipped], ())(weight.unclipped)
+    return spelled(weight.unclipped)
+
+
+def spelled(formula: sp.Expr) -> str:
+    return _Spelled([formula], ())(formula)
 
 
 def cautions(weights: list[Weight], table: pd.DataFrame) -> Iterator[str]:
-    """What is wrong with the weights, in words. Each kind of fault is given once, for its worst case."""
-    if not len(table):
-        return
-    is_kernel = np.array([weight.arm.has(Near) for weight in weights])
-    enough = table["rows"] >= 100
+    """What is wrong with the weights, in words. Only the first kind of fault is given, for its worst case."""
+    columns = {name: column.to_numpy() for name, column in table.items()}
+    rows, size, mean = columns["rows"], columns["effective_rows"], columns["mean"]
+    is_kernel, enough = np.array([weight.arm.has(Near) for weight in weights], dtype=bool), rows >= 100
     faults = {
+        "has an effective sample size of {effective_rows:.3g} near that dose": is_kernel & (size < 10),
         "leaves an effective sample size of {effective_rows:.3g} from {rows:.0f} rows, with {largest_share:.0%} of "
-        "the weight on one": (enough & (table["largest_share"] > 0.25))
-        | (table["effective_rows"] < table["rows"] / 50),
-        "averages {mean:.3g} where it should average 1": enough & ~table["mean"].between(0.5, 2),
-        "has an effective sample size of {effective_rows:.3g} near that dose": is_kernel
-        & (table["effective_rows"] < 10),
+        "the weight on one": (enough & (columns["largest_share"] > 0.25)) | (size < rows / 50),
+        # Chance alone leaves about 1 / rows unmatched. From about 1 / sqrt(rows), an error of one standard
+        # deviation in extrapolating to them outweighs the standard error.
+        "has no row to stand for {unmatched:.1%} of the population, whose propensity is below any in that arm": (
+            columns["unmatched"] * np.sqrt(rows) > 2
+        ),
+        "averages {mean:.3g} where it should average 1": enough & ((mean < 0.5) | (mean > 2)),
     }
-    for sentence, rows in faults.items():
-        if rows.any():
-            worst = table["effective_rows"][rows].idxmin()
-            more = f" (and {rows.sum() - 1} more are like it)" if rows.sum() > 1 else ""
+    for sentence, faulty in faults.items():
+        if faulty.any():
+            worst = int(np.argmin(np.where(faulty, size, np.inf)))
+            others = np.any(list(faults.values()), axis=0).sum() - 1
+            more = f" (and {others} more {'is' if others == 1 else 'are'} poor)" if others else ""
             yield (
-                f"The weight {weight_name(weights[worst])} {sentence.format(**table.loc[worst])}{more}. The arms "
-                "overlap poorly or a model is wrong, so the interval may mislead: see result.weights."
+                f"The weight {weight_name(weights[worst])} {sentence.format(**table.iloc[worst])}{more}. The arms "
+                "overlap poorly or a model is wrong, so the interval may mislead: see result.diagnostics()."
             )
+            return
 
 
-def _effective(values: np.ndarray) -> float:
+def effective(values: np.ndarray) -> float:
     """Kish's effective sample size."""
-    scaled = values / (np.abs(values).max() or 1.0)
-    return float(scaled.sum() ** 2 / ((scaled**2).sum() or 1.0))
+    scaled = values / (max(values.max(), -values.min()) or 1.0)
+    return float(scaled.sum() ** 2 / (scaled @ scaled or 1.0))
 
 
-def _least_chances(fits: CrossFit, weight: Weight, treatments: list[Slot]) -> np.ndarray:
-    """At each row, the smallest probability of a treatment that the weight divides by."""
-    chances = [chance for chance in propensities(weight.unclipped) if chance.definition.over[0] in treatments]
-    if not chances:
-        return np.full(fits.binding.table.size, np.nan)
-    least = []
-    for chance, values in zip(chances, fits.at_rows(*chances, within=False), strict=True):
-        incomplete = fits.binding.table.incomplete(
-            [name for slot in chance.free_symbols for name in slot.columns]
-        )
-        least.append(np.where(incomplete, np.inf, values[0]))
-    return np.min(least, axis=0)
+def _targets(component: Component, step: Step) -> Iterator[tuple[Slot, sp.Expr]]:
+    kernels = tuple(step.adjoint.kernels.items())
+    for slot in component.order:
+        if slot in step.node.given and isinstance(step.adjoint.kernels.get(slot), Draw):
+            yield slot, _target(kernels, slot, component.order, component.by_bayes)
+
+
+@lru_cache(maxsize=4096)
+def _target(
+    kernels: tuple[tuple[Slot, object], ...], slot: Slot, order: tuple[Slot, ...], by_bayes: frozenset[Slot]
+) -> sp.Expr:
+    """The weight of the slot's own conditional mean. Under it the slot has the law that the measure gives it."""
+    measure = Measure(dict(kernels), sp.S.One)  # type: ignore[arg-type]
+    law = measure.kernels[slot]
+    assert isinstance(law, Draw)
+    node = Mean(slot, [slot], dict(law.given))
+    return measure.pushed(node().xreplace(dict(law.given))).weighted(node, sp.S.One, order, by_bayes)
 
 
 class _Spelled(Notation):
     def __call__(self, expr: sp.Expr) -> str:
+        if isinstance(expr, Near):
+            return f"K({self(expr.args[0])} ≈ {self(expr.args[1])})"
+        if expr.is_Rational and not expr.is_Integer:
+            return f"{float(expr):.6g}"
         if not isinstance(expr, Apply) or expr.definition.over[0] not in expr.binding:
             return super().__call__(expr)
         first, *given = (self(s) if s == v else f"{self(s)} = {self(v)}" for s, v in expr.binding.items())

@@ -111,9 +111,9 @@ class Run:
         self.weight_table = diagnostics.weight_table(analysis, self.point_fits, self.weights)
         analysis.cautions += diagnostics.cautions(self.weights, self.weight_table)
         if analysis.options.clip is not None:
-            counts = " + ".join(map(str, self.weight_table["clipped"])) or "0"
+            count = self.weight_table.attrs["clipped"]
             analysis.notes.append(
-                f"Propensities below {analysis.options.clip:g} were raised to it in {counts} rows."
+                f"Propensities below {analysis.options.clip:g} were raised to it in {count:,} rows."
             )
         return inference
 

@@ -6,14 +6,17 @@ from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError
 from eifkit.estimate import multiplicity
+from eifkit.estimate.diagnosis import Diagnostics, diagnose
 from eifkit.estimate.diagnostics import weight_name
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.nuisances import names_of, nuisance_table
+from eifkit.estimate.predictions import predictions
 from eifkit.estimate.summary import Summary, describe
 
 
@@ -77,7 +80,7 @@ class Result:
         self._needs_variance()
         if not isinstance(null, Real) or not np.isfinite(null):
             raise EifkitError(f"null must be a finite number; got {null!r}.")
-        rows = {label: row for row, label in enumerate(self._analysis.estimands)}
+        rows = {label: row for row, label in enumerate(self._labels)}
         labels = list(rows if among is None else dict.fromkeys(among))
         if not labels or not set(labels) <= set(rows):
             raise EifkitError(f"among takes a list of the result's labels, such as {list(rows)[:2]}.")
@@ -149,6 +152,16 @@ class Result:
     def weights(self) -> pd.DataFrame:
         """A row for each derived weight: its arm's size, the effective size, its extremes and any clipping."""
         return self._run.weight_table.set_axis([weight_name(weight) for weight in self._run.weights])
+
+    def diagnostics(self) -> Diagnostics:
+        """Overlap, effective sample sizes, balance, the most influential rows and the fit of each nuisance."""
+        with jax.enable_x64(True):
+            return diagnose(self._run, self._inference)
+
+    def predictions(self, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
+        """Each fitted nuisance at each row, out of fold. `at` sets some columns, as in {"A": 1}."""
+        with jax.enable_x64(True):
+            return predictions(self._run, at)
 
     def plot(self, level: float = 0.95) -> Any:
         """A matplotlib Figure: curves over quantiles or doses, a posterior, or else a forest plot."""

@@ -119,7 +119,7 @@ def test_a_score_compiles_once_for_all_folds_and_fits(monkeypatch):
     )
     for seed in range(3):
         ek.fit(ATE, confounded(611, seed), seed=seed)
-    assert traced.count("jax.numpy") == 2  # the score, and the weights' diagnostics
+    assert traced.count("jax.numpy") == 1
 
 
 def test_text_and_boolean_treatments_equal_numbers():
