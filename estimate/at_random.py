@@ -13,9 +13,10 @@ import sympy as sp
 
 from eifkit.derive.language import Expression, Variable
 from eifkit.derive.measures import average
-from eifkit.derive.nodes import Definition, Mean, Slot, definitions, expectation, settings
+from eifkit.derive.nodes import Apply, Definition, Mean, Slot, definitions, expectation, settings, variables
 from eifkit.derive.parameters import Root, Unknown, rewritten
 from eifkit.errors import EifkitError
+from eifkit.estimate.choices import is_plain, law_key
 
 
 def indicator_name(outcome: str) -> str:
@@ -58,6 +59,16 @@ class AtRandom:
         )
         contrast = estimand.contrast or (None if settings(estimand.expr) else "none")
         return Expression(expr, context, label=estimand.label, contrast=contrast)
+
+    def key(self, nuisance: Expression) -> Expression:
+        """The restated estimand's nuisance that takes the place of one of the original."""
+        node = nuisance.expr.definition
+        if self.observed in variables(nuisance.expr):
+            return nuisance
+        if is_plain(node) and law_key(node.over[0], node.given) == law_key(self.outcome, self.given):
+            return Expression(expectation(self.outcome, [self.outcome], [*self.given, self.observed]))
+        restated = self.formula(nuisance.expr)
+        return Expression(restated.definition()) if isinstance(restated, Apply) else nuisance
 
     def formula(self, formula: sp.Expr) -> sp.Expr:
         replacements: dict[Definition, sp.Expr] = {}

@@ -119,6 +119,7 @@ def fit_once(job: Job) -> Result:
     with jax.enable_x64(True):
         analysis = Analysis(job.estimand, job.frame, job.models, options)
         analysis.notes += job.notes
+        analysis.cautions += job.cautions
         splitting, drawing = np.random.default_rng(options.seed).spawn(2)
         assignment = assign_folds(analysis.table, job.folds, analysis.strata, splitting)
         if assignment.any() and (

@@ -33,6 +33,7 @@ class Job:
     #: A number, or each row's fold.
     folds: Any = 1
     notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     def at_rows(self, rows: np.ndarray, *notes: str) -> Job:
         folds = self.folds[rows] if isinstance(self.folds, np.ndarray) else self.folds
@@ -63,6 +64,15 @@ def complete_cases(job: Job, policies: frozenset[str], design: list[str]) -> Job
     counts = ", ".join(f"{name} ({rows.sum():,})" for name, rows in gaps.items() if rows.any())
     if (~dropped).sum() < 2:
         raise EifkitError(f"{(~dropped).sum()} rows are complete. The missing values are in {counts}.")
+    if partly := [
+        name for name in table.missing if name in gaps and gaps[name].any() and not needed[name].all()
+    ]:
+        caution = (
+            f"{partly[0]} is needed in some rows only, so only those are dropped for lacking it. That shifts the "
+            "population towards the others, even if values are missing completely at random. Impute it, or for "
+            'an outcome use missing="at-random".'
+        )
+        job = replace(job, cautions=(*job.cautions, caution))
     return job.at_rows(
         ~dropped,
         f"Complete cases: {dropped.sum():,} of {table.size:,} rows are dropped for missing values in {counts}. "
@@ -165,10 +175,7 @@ def _restated_models(models: Any, assumptions: list[AtRandom], idle: set[str]) -
     for key, model in models.items():
         if isinstance(key, Expression) and isinstance(key.expr, Apply) and key.expr == key.expr.definition():
             for assumed in assumptions:
-                if assumed.observed not in variables(key.expr) and isinstance(
-                    new := assumed.formula(key.expr), Apply
-                ):
-                    key = Expression(new.definition())
+                key = assumed.key(key)
         name = key.name if isinstance(key, Variable) else key
         if not (isinstance(name, str) and name in idle):
             restated[key] = model

@@ -117,10 +117,12 @@ class Table:
 
     def require(self, names: Sequence[str], rows: np.ndarray | bool = True) -> None:
         """Refuse missing values in these columns, among these rows."""
-        if any(np.any(self.missing[name] & rows) for name in names if name in self.missing):
-            counts = ", ".join(f"{name} ({np.sum(gaps)} rows)" for name, gaps in self.missing.items())
+        if lacking := [name for name in names if name in self.missing and np.any(self.missing[name] & rows)]:
+            counts = {name: f"{name} ({np.sum(gaps)} rows)" for name, gaps in self.missing.items()}
+            needed = ", ".join(counts.pop(name) for name in dict.fromkeys(lacking))
+            others = f" Values are also missing in {', '.join(counts.values())}." * bool(counts)
             raise EifkitError(
-                f"There are missing values where the estimand needs them: {counts}. "
+                f"There are missing values where the estimand needs them: {needed}.{others} "
                 'Set missing= to "complete-cases", "indicators" (for baseline covariates), "at-random" (for the '
                 "outcome) or a list of these, or pass a list of imputed frames."
             )

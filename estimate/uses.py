@@ -99,14 +99,17 @@ def needed_rows(estimands: Iterable[Expression], table: Table) -> dict[str, np.n
                 needed[name] |= rows
 
     for estimand in estimands:
+        order = estimand._order()
+        uses.clear()
         collect(estimand.expr, {})
-    for node, pins in uses.items():
-        rows = np.ones(table.size, dtype=bool)
-        for slot in node.given:
-            if slot.nature == "discrete" and all(slot in use for use in pins):
-                rows &= possible(slot, [use[slot] for use in pins])
-        for part in *node.given, node.integrand if isinstance(node, Mean) else node.over[0]:
-            mark(part, rows)
+        for node, pins in uses.items():
+            rows = np.ones(table.size, dtype=bool)
+            # The weight of an arm needs what comes before it, in the rows of the other arms too.
+            for slot in sorted(node.given, key=order.index):
+                mark(slot, rows)
+                if slot.nature == "discrete" and all(slot in use for use in pins):
+                    rows = rows & possible(slot, [use[slot] for use in pins])
+            mark(node.integrand if isinstance(node, Mean) else node.over[0], rows)
     return needed
 
 
