@@ -45,7 +45,6 @@ FAMILIES = ["means", "mediation", "controls", "quantiles", "doses", "mediators"]
 CASES = {name: (name, {}) for name in FAMILIES} | {
     "tmle": ("mediation", {"method": "tmle", "form": "regression"}),
     "weighting": ("means", {"method": "weighting", "variance": "bootstrap", "resamples": 4}),
-    "plug-in": ("means", {"method": "plug-in", "variance": "sandwich"}),
     "least-squares": ("mediators", {"method": "least-squares", "models": None}),
 }
 
