@@ -7,6 +7,7 @@ import typer
 from eifkit.demo_command import demo
 from eifkit.derive_command import derive
 from eifkit.errors import EifkitError
+from eifkit.estimate_command import estimate
 
 app = typer.Typer(
     help="Derive, verify and estimate with efficient influence functions.",
@@ -16,6 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(derive)
+app.command()(estimate)
 app.command()(demo)
 
 

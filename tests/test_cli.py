@@ -38,7 +38,7 @@ def test_help_imports_nothing_slow():
     script = """
 import sys
 from eifkit.cli import main
-for sys.argv[1:] in ["--help"], ["derive", "--help"]:
+for sys.argv[1:] in ["--help"], ["derive", "--help"], ["estimate", "--help"]:
     try:
         main()
     except SystemExit as stop:

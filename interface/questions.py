@@ -1,0 +1,200 @@
+"""The estimands that the options of `eifkit estimate` ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+import eifkit as ek
+from eifkit.cells import Column, some
+from eifkit.derive.catalog.negative_controls import MOST_LEVELS
+from eifkit.derive.roles import effects, summarised, versus
+from eifkit.errors import EifkitError
+from eifkit.reading import Data
+
+
+@dataclass(frozen=True)
+class Posed:
+    """Estimands by label, with the frame that they are about."""
+
+    estimands: Mapping[Hashable, Any]
+    #: What each part of a label is.
+    parts: tuple[str, ...]
+    frame: pd.DataFrame
+    contrast: tuple[Any, Any] | None
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Question:
+    """The columns' roles, and the kind of effect."""
+
+    treatment: str
+    outcome: str
+    covariates: Sequence[str]
+    mediators: Sequence[str]
+    graph: str | None
+    contrast: Sequence[str]
+    event: str | None
+    quantiles: Sequence[float]
+    doses: Sequence[float]
+    reference_doses: Sequence[float]
+    control_exposure: str | None
+    control_outcome: str | None
+
+    def __post_init__(self) -> None:
+        controls = self.control_exposure is not None, self.control_outcome is not None
+        given = {
+            "--covariates": self.covariates,
+            "--mediators": self.mediators,
+            "--graph": self.graph is not None,
+            "--contrast": self.contrast,
+            "--event": self.event is not None,
+            "--quantiles": self.quantiles,
+            "--doses": self.doses,
+            "negative controls": any(controls),
+        }
+        exclusions = {
+            "--graph": (["--covariates"], "The graph decides what to adjust for, so draw them in it."),
+            "--doses": (["--contrast", "--quantiles", "--graph", "negative controls"], "Leave one out."),
+            "--event": (["--quantiles"], "An event has a chance, and no quantiles."),
+            "negative controls": (["--mediators", "--quantiles", "--graph"], "Leave one out."),
+        }
+        for option, (others, advice) in exclusions.items():
+            if given[option] and (clashes := [other for other in others if given[other]]):
+                raise EifkitError(f"{clashes[0]} cannot be used with {option}. {advice}")
+        if any(controls) and not all(controls):
+            raise EifkitError("--control-exposure and --control-outcome go together. Give both.")
+        if bool(self.reference_doses) != bool(self.doses and self.mediators):
+            raise EifkitError("Mediation of a dose needs all of --doses, --reference-doses and --mediators.")
+        if self.contrast and len(self.contrast) != 2:
+            raise EifkitError("--contrast takes a level and its reference, as in --contrast treated,control.")
+        if not all(0 < q < 1 for q in self.quantiles):
+            raise EifkitError("--quantiles takes numbers between 0 and 1, as in --quantiles 0.25,0.5,0.75.")
+        if twice := [name for name in self._named if self._named.count(name) > 1]:
+            raise EifkitError(f"The column {twice[0]!r} is named twice. Give it one role.")
+
+    @property
+    def columns(self) -> list[str]:
+        if self.graph is None:
+            return self._named
+        return list(
+            dict.fromkeys([*(self._graph._node(n, "the command") for n in self._named), *self._graph.nodes])
+        )
+
+    def pose(self, data: Data) -> Posed:
+        frame, notes = data.frame, []
+        outcome = data.columns[self.outcome]
+        if self.event is not None:
+            event = outcome.level(self.event)
+            frame[self.outcome] = (outcome.values == event).astype(float).where(outcome.values.notna())
+            others = some([level for level in outcome.levels if level != event]) or "no value"
+            notes.append(f"The outcome is 1 where {self.outcome} = {event!r}, and 0 at {others}.")
+        elif not outcome.is_numeric:
+            raise EifkitError(
+                f"The outcome {self.outcome!r} holds the labels {some(outcome.levels)}. Say which one to count, "
+                "as in --event LABEL, or name the column in --numeric if the labels have codes."
+            )
+        if not self.covariates and self.graph is None:
+            notes.append("Nothing is adjusted for, which assumes that the treatment was randomised.")
+        treatment = data.columns[self.treatment]
+        levels = treatment.levels
+        if self.doses and (len(levels) <= 2 or not treatment.is_numeric):
+            raise EifkitError(f"{self.treatment!r} holds {some(levels)}, so it is no dose. Use --contrast.")
+        if self.control_exposure is not None and len(levels) > 2:
+            raise EifkitError(
+                f"Negative controls need two treatments, and {self.treatment!r} holds {some(levels)}. Keep the "
+                "rows of two."
+            )
+        contrast = None if self.doses else self._contrast(treatment)
+        estimands, parts = self._doses() if contrast is None else self._effects(data, contrast)
+        return Posed(estimands, parts, frame, contrast, tuple(notes))
+
+    @property
+    def _named(self) -> list[str]:
+        controls = [name for name in (self.control_exposure, self.control_outcome) if name is not None]
+        return [self.treatment, self.outcome, *self.mediators, *controls, *self.covariates]
+
+    @cached_property
+    def _graph(self) -> Any:
+        return ek.Graph(self.graph)
+
+    def _contrast(self, treatment: Column) -> tuple[Any, Any]:
+        if self.contrast:
+            return treatment.level(self.contrast[0]), treatment.level(self.contrast[1])
+        levels = treatment.levels
+        if levels in ([0, 1], ["0", "1"]):
+            return levels[1], levels[0]
+        if len(levels) < 2:
+            raise EifkitError(
+                f"The treatment {self.treatment!r} is always {levels[0]!r}, so nothing can be compared."
+            )
+        dose = ", or give --doses if it is a dose" * (treatment.is_numeric and len(levels) > 2)
+        raise EifkitError(
+            f"The treatment {self.treatment!r} holds {some(levels)}. Say which two to compare, as in "
+            f"--contrast LEVEL,REFERENCE{dose}."
+        )
+
+    def _doses(self) -> tuple[Mapping[Hashable, Any], tuple[str, ...]]:
+        A, Y, X = self.treatment, self.outcome, self.covariates
+        if self.mediators:
+            surface = ek.catalog.mediation_surface(A, Y, self.mediators, self.doses, self.reference_doses, X)
+            return surface, ("estimand", "dose", "reference_dose")
+        curve = ek.catalog.dose_response(A, Y, self.doses, X)
+        return {("mean", dose): mean for dose, mean in curve.items()}, ("estimand", "dose")
+
+    def _effects(
+        self, data: Data, contrast: tuple[Any, Any]
+    ) -> tuple[Mapping[Hashable, Any], tuple[str, ...]]:
+        q = list(self.quantiles) or None
+        parts = ("estimand", "quantile") if q else ("estimand",)
+        roles = {"treatment": self.treatment, "outcome": self.outcome, "covariates": self.covariates}
+        if self.graph is not None:
+            return self._identified(contrast, q), parts
+        if self.control_exposure is not None and self.control_outcome is not None:
+            Z, W = (_control(data.columns[name]) for name in (self.control_exposure, self.control_outcome))
+            found = ek.catalog.negative_control(
+                **roles, control_exposure=Z, control_outcome=W, contrast=contrast
+            )
+            return {"effect": found["ate"], "confounded": found["confounded"], "bias": found["bias"]}, parts
+        if self.mediators:
+            return ek.catalog.natural_effects(
+                **roles, mediators=self.mediators, contrast=contrast, q=q
+            ), parts
+        if q:
+            curve = ek.catalog.quantile_effect(**roles, contrast=contrast, q=q)
+            return {("effect", level): effect for level, effect in curve.items()}, parts
+        return {"effect": ek.catalog.ate(**roles, contrast=contrast)}, parts
+
+    def _identified(self, contrast: tuple[Any, Any], q: list[float] | None) -> Mapping[Hashable, Any]:
+        treated, untreated = ({self.treatment: level} for level in contrast)
+
+        def mean(do: Mapping[str, Any], **paths: Any) -> Any:
+            identified = ek.identify(self._graph, self.outcome, do, **paths)
+            return summarised(identified, identified.variables[self.outcome], q)
+
+        if self.outcome not in self._graph._mixed.descendants([self.treatment]):
+            raise EifkitError(
+                f"The graph has no path from {self.treatment!r} to {self.outcome!r}, so it assumes that there is "
+                "no effect. Draw the arrow."
+            )
+        top, bottom = mean(treated), mean(untreated)
+        compared = versus(ek.Variable(self.treatment), contrast)
+        if not self.mediators:
+            return effects({"effect": top - bottom}, compared, [])
+        crossed = mean(untreated, through=self.mediators, reference=treated)
+        parts = {"direct": crossed - bottom, "indirect": top - crossed, "total": top - bottom}
+        return effects(parts, f"{compared}, pure direct effect", [])
+
+
+def _control(column: Column) -> Any:
+    if len(column.levels) > MOST_LEVELS:
+        raise EifkitError(
+            f"The negative control {column.values.name!r} has {len(column.levels):,} values, and may have "
+            f"{MOST_LEVELS}. Cut it into a few levels."
+        )
+    return ek.Variable(column.values.name, levels=column.levels)
