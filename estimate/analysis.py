@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -115,6 +116,17 @@ class Analysis:
         single = None if estimates.influence is None else estimates.influence[:, 0]
         return replace(estimates, influence=single, notes=tuple(notes), cautions=tuple(cautions))
 
+    def retuned(self, options: Options) -> Analysis:
+        """The same nuisances under another kernel or clipping, so that their fits can be used again."""
+        other = copy(self)
+        other.options, other.notes, other.cautions = options, [], []
+        other.binding = copy(self.binding)
+        other.binding.smoother = other._smoother()
+        other.combination, other.families, other.components = Combination(self.combination.formulas), {}, []
+        for estimand in self.estimands.values():
+            other._add(estimand)
+        return other
+
     def _smoother(self) -> Smoother | None:
         doses = {
             slot: values for slot, values in settings(*self.formulas).items() if slot.nature != "discrete"
@@ -162,6 +174,7 @@ class Analysis:
                 component = Component(mean, order, ratios, self.options.kernel is not None, self.options.clip)
                 estimator = combination.estimators[mean] = self._estimator(component)
                 self.components.append((component, estimator))
+                self.binding.tie(mean, estimator.formulas)
                 for part in estimator.formulas:
                     self.binding.add(part, order, treatments, grid)
 
@@ -186,7 +199,7 @@ class Analysis:
 
     def _check_options_apply(self) -> None:
         options = self.options
-        through = None if self._strategy else options.through
+        through = None if any(c.mean in self._strategy for c, _ in self.components) else options.through
         if through is not None and not any(
             _is_named(n, through) for c, _ in self.components for n in inner_means(c)
         ):

@@ -25,6 +25,7 @@ from eifkit.derive.nodes import (
     settings,
 )
 from eifkit.derive.parameters import unknowns
+from eifkit.derive.ties import is_tied, tied_laws
 from eifkit.errors import EifkitError
 from eifkit.estimate.choices import Choices, is_plain, law_key
 from eifkit.estimate.kernels import Smoother
@@ -86,6 +87,13 @@ class Binding:
         self.arms: list[Pins] = []
         self._visited: set[object] = set()
         self._parents: dict[Definition, Definition] = {}
+        #: The means with no free variable that a score takes under a fitted law, not over the sample.
+        self.integrated_numbers: set[Apply] = set()
+        self._tied: set[Density] = set()
+
+    def tie(self, estimand: sp.Expr, formulas: Sequence[sp.Expr]) -> None:
+        """Note the laws of one estimator that its means must be integrated against, before adding its formulas."""
+        self._tied = tied_laws(estimand, formulas, self._form)
 
     def add(
         self, formula: sp.Expr, order: Sequence[Slot], treatments: Sequence[Slot], grid: np.ndarray | None
@@ -139,7 +147,7 @@ class Binding:
             node = application.definition
             values = {slot: value.xreplace(pins) for slot, value in application.binding.items()}
             fixed = {slot: value for slot, value in values.items() if not value.free_symbols}
-            visit = (application, frozenset(fixed.items()))
+            visit = (application, frozenset(fixed.items()), is_tied(node, self._tied))
             if visit in self._visited:
                 continue
             self._visited.add(visit)
@@ -153,6 +161,10 @@ class Binding:
                 self.table.require([slot.columns[0] for slot in node.given])
                 self._require(body, self.table.rows_with({slot: [arm[slot]] for slot in arm}), node.over)
                 self._walk(body, fixed, order, treatments)
+                if is_tied(node, self._tied) and len(node.over) == 1 and not application.free_symbols:
+                    self.integrated_numbers.add(application)
+                    self._add_laws(node, arm, order)
+                    self._walk(node.integrand, fixed, order, treatments)
             elif isinstance(node, Mean) and self._regresses(node, treatments):
                 self._walk(self._expand(node) if node.free else node.integrand, fixed, order, treatments)
                 if not node.free:
@@ -165,11 +177,11 @@ class Binding:
                     self._walk(node.integrand, fixed, order, treatments)
 
     def _regresses(self, node: Mean, treatments: Sequence[Slot]) -> bool:
-        possible = all(slot.nature == "discrete" for slot in node.free)
+        possible = all(slot.nature == "discrete" for slot in node.free) and not is_tied(node, self._tied)
         if self._choices.regresses(self._parents.get(node, node)):
             if not possible:
                 raise EifkitError(
-                    "A mean that leaves a continuous variable free cannot be fitted by regression. "
+                    "This mean cannot be fitted by regression: the score needs it to agree with an integral. "
                     f"Give a model for the law of {', '.join(slot.title for slot in node.over)} instead."
                 )
             return True

@@ -15,7 +15,7 @@ from eifkit.derive.notation import Notation
 from eifkit.derive.parameters import Unknown, unknowns
 from eifkit.errors import EifkitError
 from eifkit.estimate.binding import Binding, Task
-from eifkit.estimate.compiler import namespace
+from eifkit.estimate.compiler import compile_formulas, namespace
 from eifkit.estimate.evaluation import Adjustment, Evaluator, summand, weighted_mean
 from eifkit.estimate.laws import GridRegression, Laws
 from eifkit.models.protocol import Array
@@ -88,7 +88,11 @@ class CrossFit:
 
     def combine(self, formulas: Sequence[sp.Expr]) -> Array:
         """Smooth functions of such means, as an array of shape (formulas, 1 or draws)."""
-        values = self.evaluators[0].evaluate(formulas, {}, jit=False)
+        compiled = compile_formulas(*formulas)
+        leaves = [
+            self.unknowns[leaf] if leaf in self.unknowns else self.scalar(leaf) for leaf in compiled.leaves
+        ]
+        values = compiled(leaves, jit=False)
         xp = namespace(*values)
         return xp.stack(xp.broadcast_arrays(np.ones((1, 1)), *values)[1:])[..., 0]
 
@@ -166,7 +170,9 @@ def not_finite(formula: sp.Expr, evaluator: Evaluator, rows: np.ndarray) -> Eifk
         setting = ", ".join(f"{s.title} = {notation(v)}" for s, v in leaf.binding.items() if s != v)
         name = notation.meaning(leaf.definition) + (f" at {setting}" if setting else "")
         if not np.isfinite(value).all():
-            causes.append(f"{name} has no value: no training row is in that cell, or its model is undefined there")
+            causes.append(
+                f"{name} has no value: no training row is in that cell, or its model is undefined there"
+            )
         elif np.abs(value).min() < 1e-150:
             causes.append(f"{name} is 0")
     names = [name for slot in by_name(formula.free_symbols) for name in slot.columns][:12]

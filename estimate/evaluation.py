@@ -133,11 +133,15 @@ class Evaluator:
         if isinstance(leaf, Equals | AtMost):
             left, right = self.evaluate(leaf.args, point, jit=False)
             return np.asarray(left <= right if isinstance(leaf, AtMost) else left == right, dtype=float)
-        if not leaf.free_symbols:
+        if not leaf.free_symbols and leaf not in self.binding.integrated_numbers:
             return self.scalar(leaf) if self.scalar else self._own_scalar(leaf)
         node = leaf.definition
         inner = {slot: self._argument(slot, value, point, True) for slot, value in leaf.binding.items()}
-        value = self._average(leaf, inner) if is_empirical(leaf) else self._node(node, inner)
+        value = (
+            self._average(leaf, inner)
+            if leaf.free_symbols and is_empirical(leaf)
+            else self._node(node, inner)
+        )
         return self.adjustments[node](self, inner, value) if node in self.adjustments else value
 
     def _check_numeric(self, slot: Slot) -> None:

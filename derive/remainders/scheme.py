@@ -31,6 +31,7 @@ from eifkit.derive.parameters import Root, Unknown, unknowns, with_unknowns
 from eifkit.derive.remainders.differences import with_hats
 from eifkit.derive.smoothing import Kernel
 from eifkit.derive.sweep import ratios_by_bayes, sweep
+from eifkit.derive.ties import is_tied, tied_laws
 
 
 class Kind(Enum):
@@ -87,7 +88,7 @@ class Scheme:
         uses = {node for body in bodies(*self.formulas) for node in applications(body)}
         self._modelled = {node.definition for node in uses if not is_empirical(node)}
         self._empirical = set(self.nodes) - self._modelled
-        self._densities = self._modelled.intersection(definitions(self.psi))
+        self._tied = tied_laws(self.psi, self.formulas, form)
         for node in self.nodes:
             if self.kind(node) in (Kind.MOMENT, Kind.INTEGRAL):
                 self._empirical.difference_update(self.chain(node))
@@ -138,13 +139,14 @@ class Scheme:
             return Kind.FREQUENCY if marginal or node in self._empirical else Kind.LAW
         if not node.given or node in self._empirical:
             # The score of a modelled density is centred under that model, as in p^(Y) - integral of p^ p^.
-            if len(node.over) > 1 or self.chain(node)[0] not in self._densities:
+            if len(node.over) > 1 or not is_tied(node, self._tied):
                 return Kind.AVERAGE
         elif (
             self.form == "regression"
             and node.over != (node.integrand,)
             and not self._by_bayes.isdisjoint(node.over)
             and all(slot.nature == "discrete" for slot in node.free)
+            and not is_tied(node, self._tied)
         ):
             return Kind.REGRESSION
         return Kind.MOMENT if len(node.over) == 1 and is_regression(node) else Kind.INTEGRAL

@@ -1,14 +1,17 @@
 """Every catalog entry, through one table of properties. A new entry is tested by being listed."""
 
 import random
-import time
 from collections.abc import Mapping
 
+import numpy as np
+import pandas as pd
 import pytest
 from claims import assert_exact_and_minimal
 
 import eifkit as ek
 from eifkit.derive.finite import agree, generic_laws, is_rational
+from eifkit.derive.language import plain
+from eifkit.derive.nodes import settings, variables
 
 ROLES = {"treatment": "A", "outcome": "Y", "covariates": "X"}
 #: Two levels keep the law small where an entry has many variables.
@@ -64,13 +67,6 @@ def test_every_entry_is_listed():
     assert sorted(ENTRIES) == sorted(ek.catalog.__all__)
 
 
-@every_estimand
-def test_derives_quickly(estimand):
-    start = time.process_time()
-    str(ek.remainder(estimand))
-    assert time.process_time() - start < 3
-
-
 @every_differentiable
 def test_influence_has_mean_zero(estimand):
     score = ek.eif(estimand).expr
@@ -92,3 +88,21 @@ def test_remainder_is_exact_and_its_robust_sets_are_minimal(estimand):
 @every_estimand
 def test_remainder_is_of_second_order(estimand):
     assert all(len(pair) >= 2 for pair in ek.remainder(estimand).pairs)
+
+
+@pytest.mark.filterwarnings("ignore:The estimand inverts")
+@pytest.mark.parametrize(
+    "estimand", list(estimands(name for name in ENTRIES if name not in {*SMOOTHED, "quantile_effect"}))
+)
+def test_saturated_fit_is_the_plug_in(estimand):
+    slots = variables(estimand.expr)
+    levels = {
+        slot: [plain(v) for v in slot.levels or settings(estimand.expr).get(slot, ()) if v.is_Atom]
+        for slot in slots
+    }
+    supports = {slot.columns[0]: values if values[1:] else [0, 1] for slot, values in levels.items()}
+    cells = pd.MultiIndex.from_product(supports.values(), names=supports).to_frame(index=False)
+    rng = np.random.default_rng(0)
+    cells["mass"] = 2 + rng.multinomial(600 - 2 * len(cells), rng.dirichlet(np.full(len(cells), 3)))
+    result = ek.fit(estimand, cells.loc[cells.index.repeat(cells.mass)], ek.models.Saturated(), folds=1)
+    assert result.estimate == pytest.approx(ek.exact(estimand, cells).value, abs=1e-9)

@@ -175,10 +175,9 @@ def test_front_door_is_of_second_order_in_the_regression_form():
     assert {len(pair) for pair in ek.remainder(CASES["front_door"], form="regression").pairs} == {2}
 
 
-def test_a_first_order_term_is_reported_and_not_assumed_away():
-    result = ek.remainder(CASES["mediator_rho"], form="regression")
-    assert ("nested mean η₃ given C",) in result.pairs
-    assert "is of first order" in str(result)
+@pytest.mark.parametrize("name", ["mediator_rho", "mediator_zeta"])
+def test_means_that_must_agree_stay_integrals_in_the_regression_form(name):
+    assert min(map(len, ek.remainder(CASES[name], form="regression").pairs)) == 2
 
 
 def test_a_curved_term_has_a_value_where_its_error_is_zero():

@@ -38,7 +38,7 @@ def test_a_root_with_a_closed_form_has_its_influence():
 
 
 def test_firpos_formula_is_accepted_and_one_without_its_weight_is_not():
-    below = Y <= MEDIAN.solution
+    below = MEDIAN.solution >= Y
     cdf, propensity = E(below, given=[A, X]).at({A: 1}), P(A, given=[X]).at({A: 1})
     assert ek.verify(MEDIAN, -(A / propensity * (below - cdf) + cdf - 0.5) / MEDIAN.slope)
     assert not ek.verify(MEDIAN, -(A * (below - cdf) + cdf - 0.5) / MEDIAN.slope)
@@ -96,7 +96,7 @@ DOSE = Variable("dose", kind="continuous")
         (lambda: ek.quantile(TREATED, M, 0.5), "not a one-column variable"),
         (lambda: ek.quantile(TREATED, Y, [0.5, 50]), "between 0 and 1"),
         (lambda: ek.quantile(TREATED, Y, [0.5]) - ek.quantile(TREATED, Y, [0.4]), "grids differ"),
-        (lambda: ek.eif(E(Y * (Y > MEDIAN.solution))), "ignores that it moves with the law"),
+        (lambda: ek.eif(E(Y * (MEDIAN.solution < Y))), "ignores that it moves with the law"),
         (lambda: ek.eif(E((Y - MEDIAN) ** 2)), "inside a mean"),
         (lambda: ek.root(E(Y), THETA, (0, 1)), "holds its ek.Parameter"),
         (lambda: ek.root(E(Y - THETA), THETA, (1, 0)), "lower and an upper"),

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from cases import CASES, A, M, X, Y
+from cases import CASES, M1, M2, A, M, X, Y, rows, table
 from scipy.stats import norm
 from studies import mediated, mediated_truth
 
 import eifkit as ek
 from eifkit import E, P, Variable
 from eifkit.estimate import evaluation
-from eifkit.models import GLM
+from eifkit.models import GLM, Known, Saturated
 
 MLE = GLM(prior=None)
 CURVED = {"Y": GLM("A + M + I(M**2) + X", prior=None), ...: MLE}
@@ -69,10 +69,25 @@ def test_a_block_of_mediators_is_integrated_jointly(size):
     assert result.estimate == pytest.approx(expected, rel=1e-8 if size == 2 else 2e-3)
 
 
-def test_a_squared_density_is_debiased_towards_its_closed_form():
-    frame = pd.DataFrame({"Y": np.random.default_rng(0).normal(size=4000)})
-    result = ek.fit(E(P(Y)), frame)
-    assert abs(result.estimate - 1 / (2 * np.sqrt(np.pi))) < 3 * result.std_error < 0.011
+def test_a_squared_density_is_centred_under_its_own_model():
+    y = np.random.default_rng(0).laplace(size=2000)
+    result = ek.fit(E(P(Y)), pd.DataFrame({"Y": y}), folds=1)
+    fitted = norm.pdf(y, y.mean(), y.std())
+    assert result.estimate == pytest.approx(2 * fitted.mean() - 1 / (2 * np.sqrt(np.pi) * y.std()), rel=1e-3)
+    assert result.std_error == pytest.approx(2 * fitted.std() / np.sqrt(2000), rel=1e-3)
+
+
+@pytest.mark.parametrize("form", ["density", "regression"])
+@pytest.mark.parametrize("covariates", [[], [Variable("C")]], ids=["none", "C"])
+def test_means_that_must_agree_share_a_law_so_that_one_wrong_law_does_no_harm(covariates, form):
+    mu = E(Y, given=[*covariates, A, M1, M2]).at({A: 1})
+    zeta = E(E(E(mu, over=[M2], given=[A, *covariates]).at({A: 0}), given=[A, *covariates]).at({A: 1}))
+    models = {P(M2, given=[A, *covariates]): Known({0: 0.2, 1: 0.2, 2: 0.6}), ...: Saturated()}
+    result = ek.fit(zeta, rows("mediator_zeta"), models, folds=1, form=form)
+    assert result.estimate == pytest.approx(ek.exact(zeta, table("mediator_zeta")).value, abs=1e-10)
+    models = {M1: Known(0.3), ...: Saturated()}
+    result = ek.fit(zeta, rows("mediator_zeta"), models, folds=1, form=form)
+    assert result.estimate == pytest.approx(ek.exact(zeta, table("mediator_zeta")).value, abs=1e-10)
 
 
 def test_an_average_at_each_rows_own_value():

@@ -124,7 +124,7 @@ def test_solver_takes_the_main_crossing_of_a_function_that_is_not_monotone():
         (CASES["ate"], {"method": "inverse-cdf"}, "is for quantiles"),
         (E(Y - ek.Parameter("t")), {}, "parameter t has no value"),
         (ek.root(E(Y - ek.Parameter()), ek.Parameter(), (50, 60)), {}, "does not change sign"),
-        (ek.root(E(Y <= ek.Parameter()) - 0.5001, ek.Parameter(), (-9, 9)), {}, "use ek.quantile"),
+        (ek.root(E(ek.Parameter() >= Y) - 0.5001, ek.Parameter(), (-9, 9)), {}, "use ek.quantile"),
         (ek.quantile(E(Y), Y, 0.01), {"method": "inverse-cdf", "thresholds": 4}, "misses a quantile"),
     ],
 )
