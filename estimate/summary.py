@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from eifkit.derive.notation import Notation
 from eifkit.estimate.analysis import Analysis
 from eifkit.estimate.conditioning import describe_conditioning
 from eifkit.estimate.nuisances import notation_of
+from eifkit.estimate.rendering import inert
 
 if TYPE_CHECKING:
     from eifkit.estimate.results import Result
@@ -29,6 +31,8 @@ _VARIANCES = {
 }
 #: The most estimands whose formulas are spelled out.
 MOST_FORMULAS = 8
+#: The most lines of a legend, or of models.
+MOST_LINES = 24
 
 
 class Summary(str):
@@ -36,6 +40,9 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        return inert(f"<pre>{escape(self)}</pre>")
 
 
 def describe(result: Result, analysis: Analysis, level: float) -> Summary:
@@ -49,7 +56,9 @@ def describe(result: Result, analysis: Analysis, level: float) -> Summary:
     shown = [estimand.expr for estimand in list(analysis.estimands.values())[:MOST_FORMULAS]]
     spelled = {notation(expr) for expr in shown if isinstance(expr, Apply) and not expr.binding}
     formulas += [f"  {name} = {meaning}" for name, meaning in notation.legend(*shown) if name not in spelled]
-    if len(analysis.estimands) > MOST_FORMULAS:
+    if len(formulas) > MOST_FORMULAS + MOST_LINES:
+        formulas = [f"{len(analysis.estimands):,} in all, too long to show here: print one to see its formula"]
+    elif len(analysis.estimands) > MOST_FORMULAS:
         formulas.append(f"and {len(analysis.estimands) - MOST_FORMULAS} more")
     same = len({contrast for _, contrast in contrasts}) == 1
     folds = result.folds.max() + 1
@@ -70,8 +79,7 @@ def describe(result: Result, analysis: Analysis, level: float) -> Summary:
             f"{result.method}{stabilised}, "
             + (f"cross-fitted in {folds} folds" if folds > 1 else "no cross-fitting")
         ],
-        "Models": [f"{row.nuisance}: {row.model}" for row in result.nuisances.itertuples()]
-        or ["none needed"],
+        "Models": _models(result),
         "Sampling": [
             f"{name}, fold {fold}: " + ", ".join(f"{key} {value:.4g}" for key, value in row.dropna().items())
             for (name, fold), row in result.sampling.iterrows()
@@ -82,6 +90,21 @@ def describe(result: Result, analysis: Analysis, level: float) -> Summary:
     }
     lines = [line for title, body in sections.items() for line in _section(title, body)]
     return Summary("\n".join([*lines, "", estimates.to_string(float_format="{:.6g}".format)]))
+
+
+def _models(result: Result) -> list[str]:
+    """A line for each nuisance or, if they are many, for each of the first models that are fitted."""
+    if result.method == "least-squares":
+        return ["every conditional mean: linear in main effects"]
+    table = result.nuisances
+    if len(table) <= MOST_LINES:
+        return [f"{row.nuisance}: {row.model}" for row in table.itertuples()] or ["none needed"]
+    served = table[~table["model"].str.startswith("integrated")].groupby("model", sort=False)["nuisance"]
+    lines = [
+        f"{names.iloc[0]}{f' and {len(names) - 1:,} more' * (len(names) > 1)}: {model}"
+        for model, names in sorted(served, key=lambda group: -len(group[1]))
+    ]
+    return [*lines[:MOST_LINES], f"result.nuisances lists all {len(table):,} nuisances"]
 
 
 def _contrast(estimand: Expression, notation: Notation) -> str:
