@@ -133,7 +133,7 @@ def _overlap(run: Run, names: list[str]) -> tuple[pd.DataFrame, list[Spread]]:
             )
             rows.append((name, spelled(chance), *quantiles, least, unmatched))
             top = 1.0 if chance.definition.over[0].nature == "discrete" else values.max() or 1.0
-            edges = np.linspace(0, top, 41)
+            edges = np.linspace(0, top, 26)
             shares = [
                 np.histogram(values, edges, weights=w)[0] / (w.sum() or 1) for w in (arm * sampling, mass)
             ]

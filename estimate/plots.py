@@ -2,95 +2,183 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from io import BytesIO
 from numbers import Real
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from eifkit.derive.nodes import settings
+from eifkit.estimate.analysis import Analysis
 
 if TYPE_CHECKING:
     from eifkit.estimate.results import Result
 
+#: The most lines in a panel that each get a band, which would otherwise hide one another.
+MOST_BANDS = 3
+LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small"}
 
-def plot(result: Result, level: float, axis: str | None) -> Figure:
-    """Curves if the labels hold a grid over `axis`, densities for one posterior, and otherwise a forest plot."""
+
+class Picture(Figure):
+    """A notebook shows a plain Figure only once pyplot has been loaded."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := BytesIO(), format="png")
+        return buffer.getvalue()
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Some estimands as curves: the name of the axis, and for each panel and line, its rows in order and their x."""
+
+    axis: str
+    panels: dict[str, dict[str, tuple[np.ndarray, np.ndarray]]]
+
+
+def plot(result: Result, level: float) -> Figure:
+    """Curves over a grid of quantiles or doses, densities for one posterior, and otherwise a forest plot."""
     table = result.to_frame(level)
-    grid = _grid_position(table.index) if axis else None
-    if grid is not None:
-        return _curves(table, result.to_frame(level, simultaneous=True), grid, axis or "", level)
-    if result.variance == "corrected posterior" and len(table) == 1:
-        return _posteriors(result, table)
-    return _forest(table, level)
+    kind = "credible" if "posterior" in (result.variance or "") else "confidence"
+    if curves := curves_of(result._analysis):
+        return _curves(curves, table, result.to_frame(level, simultaneous=True), level)
+    if kind == "credible" and len(table) == 1:
+        return _posteriors(result, table, level)
+    return _forest(table, f" and {100 * level:g}% {kind} interval")
 
 
-def text(label: Any) -> str:
+def text(label: Any, width: int = 40) -> str:
     """A label as matplotlib shows it literally."""
-    return (", ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")
+    parts = [part for part in label if part == part] if isinstance(label, tuple) else [label]
+    return fill(", ".join(map(str, parts)), width).replace("$", r"\$")
 
 
-def _grid_position(labels: pd.Index) -> int | None:
-    """The part of the labels that is a number with the most values, if it has three or more."""
-    parts = [labels.get_level_values(i) for i in range(labels.nlevels)]
-    counts = [part.nunique() * all(isinstance(value, Real) for value in part) for part in parts]
-    return int(np.argmax(counts)) if max(counts) >= 3 else None
+def panels(
+    count: int, width: float = 4.0, height: float = 3.3, columns: int | None = None
+) -> tuple[Figure, list[Axes]]:
+    columns = columns or (2 if count == 4 else min(3, count))
+    rows = -(-count // columns)
+    figure = Picture(figsize=(2 + width * columns, 0.6 + height * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+    return figure, axes
 
 
-def _curves(table: pd.DataFrame, band: pd.DataFrame, position: int, axis: str, level: float) -> Figure:
-    table = table.assign(x=table.index.get_level_values(position), low=band["lower"], high=band["upper"])
-    others = [i for i in range(table.index.nlevels) if i != position]
-    panels = list(table.groupby(level=others[0], sort=False)) if others else [("estimate", table)]
-    columns = min(3, len(panels))
-    rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(2 + 3.6 * columns, 0.6 + 3.2 * rows), layout="constrained")
-    for index, (name, panel) in enumerate(panels):
-        axes = figure.add_subplot(rows, columns, index + 1, xlabel=text(axis), ylabel=text(name))
-        lines = (
-            list(panel.groupby(level=others[1:] if others[2:] else others[1], sort=False))
-            if others[1:]
-            else [(None, panel)]
-        )
-        for key, line in lines:
-            line = line.sort_values("x")
-            (drawn,) = axes.plot(
-                line["x"], line["estimate"], marker=".", label=text(key) if lines[1:] else None
-            )
-            if line["lower"].notna().all():
-                shade = {"color": drawn.get_color(), "linewidth": 0}
-                label = None if lines[1:] else f"{level:.0%} pointwise"
-                axes.fill_between(line["x"], line["lower"], line["upper"], alpha=0.25, label=label, **shade)
-                if not lines[1:]:
-                    axes.fill_between(
-                        line["x"], line["low"], line["high"], alpha=0.12, label="simultaneous", **shade
-                    )
-        _mark_zero(axes.axhline, axes.get_ylim())
-        if index == 0 and axes.get_legend_handles_labels()[0]:
-            axes.legend(frameon=False, fontsize="small")
+def shades(count: int) -> Any:
+    """Colours for lines that have an order."""
+    return colormaps["viridis"](np.linspace(0.05, 0.72, count)) if count > 1 else ["C0"]
+
+
+def curves_of(analysis: Analysis) -> Curves | None:
+    """The estimands as curves, if a part of their labels takes three or more of their quantiles or doses."""
+    labels = [label if isinstance(label, tuple) else (label,) for label in analysis.estimands]
+    if len(set(map(len, labels))) > 1:
+        return None
+    grids, parts, names = _grids(analysis), list(zip(*labels, strict=True)), dict[int, str]()
+    for position, part in enumerate(parts):
+        if all(isinstance(value, Real) for value in part):
+            matches = [
+                n for n, grid in grids.items() if np.isclose(np.c_[list(part)], grid).any(axis=1).all()
+            ]
+            unused = [name for name in matches if name not in names.values()]
+            if matches:
+                names[position] = unused[0] if unused else f"reference {matches[0]}"
+    along = next((position for position in names if len(set(parts[position])) >= 3), None)
+    if along is None:
+        return None
+    estimands, rows = list(analysis.estimands.values()), dict[str, dict[str, list[int]]]()
+    for row in sorted(range(len(labels)), key=lambda row: [labels[row][p] for p in names if p != along]):
+        words = tuple(part for position, part in enumerate(labels[row]) if position not in names)
+        line = ", ".join(f"{name} = {labels[row][p]:.4g}" for p, name in names.items() if p != along)
+        rows.setdefault(text(words or estimands[row].label or "estimate"), {}).setdefault(
+            text(line), []
+        ).append(row)
+    x = np.array(parts[along], dtype=float)
+    return Curves(
+        text(names[along]),
+        {
+            panel: {line: (np.array(at)[np.argsort(x[at])], np.sort(x[at])) for line, at in lines.items()}
+            for panel, lines in rows.items()
+        },
+    )
+
+
+def _grids(analysis: Analysis) -> Mapping[str, list[float]]:
+    values = settings(*analysis.formulas)
+    doses = [slot for slot in analysis.order if slot in values and slot.nature != "discrete"]
+    grids = {slot.title: [float(dose) for dose in values[slot]] for slot in doses}
+    families = [family for family in analysis.families.values() if family.equation.outcome is not None]
+    return grids | {"quantile": [level for family in families for level in family.levels.values()]}
+
+
+def _curves(curves: Curves, table: pd.DataFrame, band: pd.DataFrame, level: float) -> Figure:
+    figure, all_axes = panels(len(curves.panels))
+    for axes, (name, lines) in zip(all_axes, curves.panels.items(), strict=True):
+        axes.set(xlabel=curves.axis, ylabel=name)
+        for colour, (label, (rows, x)) in zip(shades(len(lines)), lines.items(), strict=True):
+            axes.plot(x, table["estimate"].iloc[rows], marker=".", color=colour, label=label or None)
+            bands = [(table, 0.25, f"{100 * level:g}% pointwise"), (band, 0.12, "simultaneous")]
+            for limits, alpha, title in bands[: 2 if len(lines) == 1 else len(lines) <= MOST_BANDS]:
+                lower, upper = limits[["lower", "upper"]].to_numpy()[rows].T
+                if np.isfinite(lower).all():
+                    shown = title if label == list(lines)[-1] else None
+                    axes.fill_between(x, lower, upper, alpha=alpha, color=colour, linewidth=0, label=shown)
+        mark_zero(axes.axhline, axes.get_ylim())
+    legend_below(figure, all_axes[0])
     return figure
 
 
-def _posteriors(result: Result, table: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(6, 3.6), layout="constrained")
-    axes = figure.add_subplot(xlabel=text(table.index[0]), ylabel="posterior density")
-    for name, draws in ("plain", result.plain_draws), ("corrected", result.draws):
-        axes.hist(np.ravel(draws), bins=40, density=True, alpha=0.6, label=name)
-    axes.legend(frameon=False)
+def _posteriors(result: Result, table: pd.DataFrame, level: float) -> Figure:
+    figure, (axes,) = panels(1)
+    axes.set(xlabel=text(table.index[0], 70), ylabel="posterior density")
+    draws: dict[str, Any] = {"plain": result.plain_draws}
+    draws |= {"corrected": result.draws} if result.method == "posterior" else {}
+    edges = np.histogram_bin_edges(np.concatenate([np.ravel(d) for d in draws.values()]), 40).tolist()
+    for colour, (name, values) in zip(("grey", "C0")[-len(draws) :], draws.items(), strict=True):
+        axes.hist(np.ravel(values), edges, density=True, alpha=0.5, color=colour, label=name)
+    for side, label in ("lower", f"{100 * level:g}% credible interval"), ("upper", None):
+        axes.axvline(table[side].iloc[0], color="C0", linestyle="--", linewidth=1, label=label)
+    legend_below(figure, axes)
     return figure
 
 
-def _forest(table: pd.DataFrame, level: float) -> Figure:
-    figure = Figure(figsize=(6.4, 1.1 + 0.3 * len(table)), layout="constrained")
-    has_interval = table["lower"].notna().all()
-    axes = figure.add_subplot(xlabel="estimate" + f" and {level:.0%} interval" * int(has_interval))
-    rows = np.arange(len(table))
+def _forest(table: pd.DataFrame, interval: str) -> Figure:
+    labels = [text(label) for label in table.index]
+    lines = 1 + max(label.count("\n") for label in labels)
+    figure, (axes,) = panels(1, 5.5, 0.4 + (0.1 + 0.2 * lines) * len(table))
+    has_interval, rows = bool(table["lower"].notna().all()), np.arange(len(table))
     axes.hlines(rows, table["lower"], table["upper"])
     axes.plot(table["estimate"], rows, "o")
-    axes.set_yticks(rows, [text(label) for label in table.index])
-    axes.set_ylim(len(table) - 0.5, -0.5)
-    _mark_zero(axes.axvline, axes.get_xlim())
+    axes.set(xlabel="estimate" + interval * has_interval, ylim=(len(table) - 0.5, -0.5))
+    axes.set_yticks(rows, labels)
+    numbers = [
+        f"{row.estimate:.3g}" + f"  ({row.lower:.3g}, {row.upper:.3g})" * has_interval
+        for row in table.itertuples()
+    ]
+    right = axes.secondary_yaxis("right")
+    right.set_yticks(rows, numbers, fontsize="small")
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
+    low, high = axes.get_xlim()
+    # Zero is worth the room that it takes, unless it would squeeze the intervals.
+    mark_zero(axes.axvline, (2 * low - high, 2 * high - low))
     return figure
 
 
-def _mark_zero(draw: Any, limits: tuple[float, float]) -> None:
+def legend_below(figure: Figure, axes: Axes, columns: int | None = None) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        columns = columns or int(figure.get_figwidth() // 1.8)
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, **LEGEND)
+
+
+def mark_zero(draw: Any, limits: tuple[float, float]) -> None:
     if limits[0] < 0 < limits[1]:
         draw(0, color="grey", linewidth=0.8, zorder=0)

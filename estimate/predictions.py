@@ -29,7 +29,7 @@ def predictions(run: Run, at: Mapping[Any, Any] | None) -> pd.DataFrame:
     """A column for each mean, and for each level of a discrete law. `at` sets some predictors."""
     table = run.analysis.table
     settings = _settings(run, {} if at is None else at)
-    columns = {}
+    columns: dict[str, Array] = {}
     for task, name in names_of(run.analysis).items():
         columns |= dict(_predicted(run.point_fits, task, name, settings))
     return pd.DataFrame(columns, index=table.index)

@@ -17,6 +17,8 @@ from eifkit.estimate.diagnostics import weight_name
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.nuisances import names_of, nuisance_table
 from eifkit.estimate.predictions import predictions
+from eifkit.estimate.sensitivity import Sensitivity, sensitivity
+from eifkit.estimate.stability import Stability, stability
 from eifkit.estimate.summary import Summary, describe
 
 
@@ -163,13 +165,40 @@ class Result:
         with jax.enable_x64(True):
             return predictions(self._run, at)
 
+    def sensitivity(
+        self,
+        outcome: float = 0.03,
+        treatment: float = 0.03,
+        *,
+        correlation: float = 1.0,
+        level: float = 0.95,
+        null: float = 0.0,
+    ) -> Sensitivity:
+        """Bounds on an adjustment estimand under an unmeasured confounder, and its robustness value.
+
+        The confounder explains the share `outcome` of the outcome's residual variance, and the share
+        `treatment` of the weights' second moment. `correlation` is between what it adds to the two.
+        """
+        with jax.enable_x64(True):
+            return sensitivity(self._one_run(), self._inference, outcome, treatment, correlation, level, null)
+
+    def stability(
+        self,
+        bandwidths: Iterable[Any] | None = None,
+        clips: Iterable[float | None] | None = None,
+        level: float = 0.95,
+    ) -> Stability:
+        """The estimates at each of some bandwidths and values of `clip`, under the nuisances already fitted."""
+        with jax.enable_x64(True):
+            return stability(
+                self._one_run(), self.to_frame(level), self._inference.degrees, bandwidths, clips, level
+            )
+
     def plot(self, level: float = 0.95) -> Any:
         """A matplotlib Figure: curves over quantiles or doses, a posterior, or else a forest plot."""
         from eifkit.estimate.plots import plot
 
-        analysis = self._analysis
-        doses = [slot.title for slot in analysis.treatments if slot.nature != "discrete"]
-        return plot(self, level, "quantile" if analysis.families else ", ".join(doses) or None)
+        return plot(self, level)
 
     def to_arviz(self) -> Any:
         """The estimands' posterior draws as ArviZ data. Each of `laws` converts its own parameters."""
@@ -202,6 +231,17 @@ class Result:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _one_run(self) -> Run:
+        if self.parts:
+            first = next(iter(self.parts))
+            raise EifkitError(
+                f"This result combines several fits. Ask one of them, such as result.parts[{first!r}]."
+            )
+        return self._run
 
     def _needs_variance(self) -> np.ndarray:
         if self._inference.covariance is None:
