@@ -49,11 +49,12 @@ def weights_of(analysis: Analysis) -> list[Weight]:
         gates = {f for f in sp.Mul.make_args(formula) if isinstance(f, Equals)}
         arm = sp.Mul(*gates.union(sp.Mul.make_args(gate(step.adjoint.constants(step.node.given)))))
         targets = {s: t for s, t in _targets(component, step) if is_fitted(t, analysis.binding)}
-        chances = {}
+        # Under a rule, overlap is about the treatment that the rule gives a row, not the one that it had.
+        rules, chances = {g.args[0]: g.args[1] for g in gates if g.args[1].free_symbols}, {}
         for chance in propensities(unclipped):
             if chance.definition.over[0] in analysis.treatments:
                 given = [target for slot, target in targets.items() if chance.binding.get(slot) == slot]
-                chances[chance] = given[-1] if given else sp.S.One
+                chances[chance.xreplace(rules)] = given[-1] if given else sp.S.One
         found[formula] = Weight(formula, arm, unclipped, targets, chances)
     return list(found.values())
 
@@ -83,31 +84,34 @@ def evaluate(fits: CrossFit, formulas: Sequence[sp.Expr]) -> list[np.ndarray]:
 
 def weight_table(analysis: Analysis, fits: CrossFit, weights: list[Weight]) -> pd.DataFrame:
     """A row of measures for each weight. Its `attrs["clipped"]` counts the rows clipped in any of them."""
-    table, clip = analysis.table, analysis.options.clip
-    sampling, rows, counts = table.weights, [], []
-    used, ever_clipped = sampling > 0, np.zeros(table.size, dtype=bool)
+    rows, counts, ever_clipped = [], [], np.zeros(analysis.table.size, dtype=bool)
     for weight in weights:
-        values, arm, *others = evaluate(fits, [weight.formula, weight.arm, *sum(weight.chances.items(), ())])
-        arm, total = arm * used, values * sampling
-        near, clipped = arm > NEAR * arm.max(), np.zeros(table.size, dtype=bool)
-        least, unmatched = [], []
-        for chance, target in zip(others[::2], others[1::2], strict=True):
-            mass = target * sampling
-            least.append(chance.min(where=mass > 0, initial=np.inf))
-            unmatched.append(
-                mass.sum(where=chance < chance.min(where=near, initial=np.inf)) / (mass.sum() or 1)
-            )
-            if clip:
-                # Beyond this the kernel leaves a row no say, whatever it divides by.
-                clipped |= (chance < clip) & (arm > 1e-3 * arm.max())
+        row, clipped = _measure(weight, fits, analysis.options.clip)
+        rows.append(row)
+        counts.append(clipped.sum())
         ever_clipped |= clipped
-        counts.append(int(clipped.sum()))
-        largest = values.max(where=used, initial=0.0), total.max() / (total.sum() or 1.0)
-        overlap = min(least, default=np.nan), max(unmatched, default=np.nan)
-        rows.append((effective(arm), effective(total), total.mean(), *largest, *overlap))
     measures = pd.DataFrame(rows, columns=COLUMNS, dtype=float).assign(clipped=np.array(counts, dtype=int))
     measures.attrs["clipped"] = int(ever_clipped.sum())
     return measures
+
+
+def _measure(weight: Weight, fits: CrossFit, clip: float | None) -> tuple[tuple[float, ...], np.ndarray]:
+    sampling = fits.binding.table.weights
+    values, arm, *others = evaluate(fits, [weight.formula, weight.arm, *sum(weight.chances.items(), ())])
+    used, clipped = sampling > 0, np.zeros(len(sampling), dtype=bool)
+    arm = arm if used.all() else arm * used
+    near, least, unmatched = arm > NEAR * arm.max(), [], []
+    for chance, target in zip(others[::2], others[1::2], strict=True):
+        least.append(chance.min(where=used & (target > 0), initial=np.inf))
+        below = np.flatnonzero(chance < chance.min(where=near, initial=np.inf))
+        unmatched.append(target[below] @ sampling[below] / (target @ sampling or 1.0))
+        if clip:
+            # Beyond this the kernel leaves a row no say, whatever it divides by.
+            clipped |= (chance < clip) & (arm > 1e-3 * arm.max())
+    total = values * sampling
+    largest = values.max(where=used, initial=0.0), total.max() / (total.sum() or 1.0)
+    overlap = min(least, default=np.nan), max(unmatched, default=np.nan)
+    return (_effective(arm), _effective(total), total.mean(), *largest, *overlap), clipped
 
 
 def weight_name(weight: Weight) -> str:
@@ -147,7 +151,7 @@ def cautions(weights: list[Weight], table: pd.DataFrame) -> Iterator[str]:
             return
 
 
-def effective(values: np.ndarray) -> float:
+def _effective(values: np.ndarray) -> float:
     """Kish's effective sample size."""
     scaled = values / (max(values.max(), -values.min()) or 1.0)
     return float(scaled.sum() ** 2 / (scaled @ scaled or 1.0))

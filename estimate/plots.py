@@ -96,10 +96,10 @@ def curves_of(analysis: Analysis) -> Curves | None:
     estimands, rows = list(analysis.estimands.values()), dict[str, dict[str, list[int]]]()
     for row in sorted(range(len(labels)), key=lambda row: [labels[row][p] for p in names if p != along]):
         words = tuple(part for position, part in enumerate(labels[row]) if position not in names)
+        if (own := estimands[row].label) and own not in words:
+            words = (own, *words)
         line = ", ".join(f"{name} = {labels[row][p]:.4g}" for p, name in names.items() if p != along)
-        rows.setdefault(text(words or estimands[row].label or "estimate"), {}).setdefault(
-            text(line), []
-        ).append(row)
+        rows.setdefault(text(words or "estimate"), {}).setdefault(text(line), []).append(row)
     x = np.array(parts[along], dtype=float)
     return Curves(
         text(names[along]),

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import sympy as sp
-from scipy.optimize import brentq
 from scipy.special import ndtri, stdtrit
 
 from eifkit.derive.measures import Measure
@@ -60,6 +59,8 @@ class Bound:
 
     def to_reach(self, null: float) -> tuple[float, float]:
         """The least strengths at which a bound, and its confidence limit, reach `null`."""
+        from scipy.optimize import brentq
+
         side = 1 if null > self.estimate else -1
 
         def gap(strength: float) -> float:
@@ -228,7 +229,7 @@ def _representer(analysis: Analysis, label: Hashable) -> tuple[Mean, list[Step],
         raise refusal("is a ratio or another non-linear function of means")
     inner = [node for node in definitions(expr) if node not in {mean.definition for mean in slopes}]
     if not inner or not settings(sp.Tuple(*(getattr(m.definition, "integrand", sp.S.Zero) for m in slopes))):
-        raise refusal("sets no treatment in a regression")
+        raise refusal("sets no treatment in a regression on covariates")
     regression = inner[0]
     if inner[1:] or not isinstance(regression, Mean) or not is_regression(regression) or regression.free:
         raise refusal("has nested means, densities or several regressions")

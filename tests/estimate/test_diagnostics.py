@@ -155,6 +155,14 @@ def test_a_group_that_is_never_treated_warns_unless_the_estimand_leaves_it_out()
     ek.fit(catalog.att("A", "Y", ["u", "v", "barred"]), frame)
 
 
+def test_under_a_rule_overlap_is_about_the_treatment_that_it_gives():
+    A, Y, u, v = ek.Variable("A", levels=(0, 1)), *map(ek.Variable, "Yuv")
+    result = ek.fit(ek.E(ek.E(Y, given=[A, u, v]).at({A: u > 0})), FRAME, PROPENSITY)
+    assert result.weights["least_propensity"].item() == pytest.approx(
+        CHANCE.where(FRAME["u"] > 0, 1 - CHANCE).min()
+    )
+
+
 def test_a_dose_with_few_rows_warns():
     with pytest.warns(ek.EifkitWarning, match="near that dose"):
         ek.fit(catalog.dose_response("M", "Y", [3.6], ["X"]), mediated(600), kernel="gaussian")

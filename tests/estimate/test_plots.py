@@ -1,7 +1,5 @@
 """Figures show the numbers of their result, and names from the data stay text."""
 
-import subprocess
-import sys
 from html.parser import HTMLParser
 
 import numpy as np
@@ -80,9 +78,7 @@ def test_names_stay_text_in_notebooks_and_figures():
         assert "em" not in page.tags
         assert name in page.words or report is reports[-1]
     for report in reports:
-        assert report.plot()._repr_png_().startswith(b"\x89PNG")
-
-
-def test_figures_need_no_pyplot():
-    code = "import sys, eifkit.estimate.trust_plots; sys.exit('matplotlib.pyplot' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
+        figure = report.plot()
+        assert figure._repr_png_().startswith(b"\x89PNG")
+        # pyplot gives a manager to each figure that it knows of.
+        assert figure.canvas.manager is None
