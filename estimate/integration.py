@@ -15,7 +15,6 @@ from math import prod
 
 import numpy as np
 import sympy as sp
-from scipy.stats import qmc
 
 from eifkit.derive import nodes
 from eifkit.derive.nodes import Apply, AtMost, Definition, Indicator, Mean, Slot, applications, is_empirical
@@ -65,7 +64,9 @@ class Integrator:
         # One draw on each outer path is unbiased, unless something non-linear is made of the result.
         count = max(MOST if node in self._curved else 1, self._points // (4 * paths))
         count = 2 ** (count.bit_length() - 1)
-        return self._rule(node, partial(self._sampled, node, count)), count
+        return lambda point, axes, value: self._rule(node, partial(self._sampled, node, count, point))(
+            point, axes, value
+        ), count
 
     def _can_enumerate(self, node: Mean, paths: int) -> bool:
         dimensions, cells = self._size(node)
@@ -131,11 +132,14 @@ class Integrator:
         return values, weights
 
     def _sampled(
-        self, node: Mean, count: int, tasks: list[Task], given: Columns, axes: int
+        self, node: Mean, count: int, point: Point, tasks: list[Task], given: Columns, axes: int
     ) -> tuple[Columns, Array]:
+        from scipy.stats import qmc
+
         # Each row and each outer path shifts the same Sobol points, so their errors average out.
         rng = np.random.default_rng([self._seed, int(node.digest, 16)])
-        shape = np.broadcast_shapes((1,) * axes, *(np.shape(array) for array in given.values()))
+        # The paths may be those of a free slot, which the law is not given.
+        shape = np.broadcast_shapes((1,) * axes, *(np.shape(a) for arrays in point.values() for a in arrays))
         sobol = qmc.Sobol(len(tasks), scramble=False).random(count).T.reshape(len(tasks), count, *(1,) * axes)
         values, weights = dict(given), np.full(sobol.shape[1:], 1 / count)
         for task, base in zip(tasks, sobol, strict=True):
