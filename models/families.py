@@ -62,7 +62,11 @@ class Bernoulli:
 
     def masses(self, eta: Array) -> list[Array]:
         # Each mass has its own formula, since 1 - p has no digits left when p is near 1.
-        special = numerics(eta)[1]
+        xp, special = numerics(eta)
+        if xp is np and not self.probit:
+            with np.errstate(over="ignore", divide="ignore"):
+                odds = np.exp(eta[0])
+                return [1 / (1 + odds), 1 / (1 + 1 / odds)]
         inverse = special.ndtr if self.probit else special.expit
         return [inverse(-eta[0]), inverse(eta[0])]
 
@@ -71,7 +75,13 @@ class Bernoulli:
         if not self.probit:
             return target - special.expit(eta)
         height = -(eta**2) / 2 - LOG_ROOT_TWO_PI
-        above, below = (xp.exp(height - special.log_ndtr(sign * eta)) for sign in (1, -1))
+        log_cdf = special.log_ndtr
+        if xp is not np:
+            import jax
+
+            # Bare, its derivative rule is a new object in each trace, and a sandwich would compile again.
+            log_cdf = jax.jit(log_cdf)
+        above, below = (xp.exp(height - log_cdf(sign * eta)) for sign in (1, -1))
         return target * above - (1 - target) * below
 
     def climb(self, eta: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -84,10 +94,10 @@ class Bernoulli:
             return (target * high + (1 - target) * low)[0], score, np.maximum(information, 0)[None]
         odds = np.exp(-np.abs(eta))
         larger = 1 / (1 + odds)
-        smaller, likely = odds * larger, target - (eta > 0)
+        smaller, likely = odds * larger, target - ~np.signbit(eta)
         return (
             (likely * eta + np.log(larger))[0],
-            likely + np.where(eta > 0, smaller, -smaller),
+            likely + np.copysign(smaller, eta),
             (smaller * larger)[None],
         )
 
