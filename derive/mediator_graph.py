@@ -146,11 +146,9 @@ def read_graph(source: Any, roles: Roles | None = None) -> MediatorGraph:
     roles = roles or Roles((), "", tuple(nodes), "")
     for node in sorted(nodes):
         roles.tier(node)
-    if confounded := [
-        edge for edge in confounded if min(map(roles.tier, edge)) or max(map(roles.tier, edge))
-    ]:
+    if hidden := [edge for edge in confounded if any(map(roles.tier, edge))]:
         raise EifkitError(
-            f"The graph gives {listed(min(confounded))} a hidden common cause, and these effects are "
+            f"The graph gives {listed(min(hidden))} a hidden common cause, and these effects are "
             "identified only without one. For an edge of unknown direction, write --."
         )
     directed |= {

@@ -16,7 +16,9 @@ MOST_TESTS = 1_000_000
 
 def coded(table: Table, name: str) -> np.ndarray:
     """A column as rows of numbers: itself, or an indicator for each level of a category but the first."""
-    values, levels = table.values[name], table.columns[name].levels
+    values, levels, filled = table.values[name], table.columns[name].levels, table.columns[name].filled
+    if levels is None and filled is not None:
+        return np.stack([values, values == filled])
     if levels is None and table.columns[name].filled is not None:
         return np.stack([values, values == table.columns[name].filled])
     return values[None] if levels is None else (values == np.array(levels[1:])[:, None]).astype(float)

@@ -25,6 +25,7 @@ from eifkit.derive.nodes import Slot
 from eifkit.derive.roles import Name, Names, group, single
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.dependence import Dependence
+from eifkit.estimate.frames import as_frame
 from eifkit.estimate.table import Table
 
 #: The largest set of a mediator's neighbours, short of all of them, that is tried in directing an edge.
@@ -32,7 +33,7 @@ MOST_GIVEN = 4
 
 
 def discover(
-    frame: pd.DataFrame,
+    frame: Any,
     treatment: Name,
     outcome: Name,
     covariates: Names = (),
@@ -69,6 +70,7 @@ def discover(
         *each_mediator(mediators),
     ]
     search = Search(roles, tuple(v.expr for v in variables), method, float(alpha), must, must_not, weights)
+    frame = as_frame(frame)
     table = search.read(frame)
     if roles.outcome not in frame.columns:
         raise EifkitError(f"The data lack the column {roles.outcome!r}, which is named as the outcome.")
@@ -97,7 +99,11 @@ class Search:
 
     def read(self, frame: pd.DataFrame) -> Table:
         table = Table(frame, self.slots, weights=self.weights)
-        table.require(list(table.columns))
+        if table.missing:
+            counts = ", ".join(f"{name} ({rows.sum()} rows)" for name, rows in table.missing.items())
+            raise EifkitError(
+                f"A graph cannot be learned with missing values: {counts}. Drop or impute those rows."
+            )
         return table
 
     def run(self, table: Table, counts: np.ndarray | None = None) -> tuple[MediatorGraph, str | None]:

@@ -121,7 +121,7 @@ class Moments:
     def _column(self, name: str, table: Table) -> np.ndarray:
         at, levels = self._at[name], table.columns[name].levels
         first, steps = (
-            (0.0, np.ones(1)) if levels is None else (levels[0], np.subtract(levels[1:], levels[0]))
+            (0.0, np.eye(len(at))[0]) if levels is None else (levels[0], np.subtract(levels[1:], levels[0]))
         )
         coefficients = (first + steps @ self._centre[at]) * self.one
         coefficients[at] = steps * self._scale[at]

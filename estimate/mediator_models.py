@@ -49,7 +49,7 @@ class MediatorChoices(Choices):
         super().__init__(models, slots, sampled)
         # A posterior needs a model that has draws.
         is_open = ... not in models and not sampled
-        self._shared = Mediators() if self._stated is None and is_open else self._stated
+        self._shared: Any = Mediators() if self._stated is None and is_open else self._stated
         self._studies, self._table, self._notes = studies, table, notes
         self._joints: dict[Roles, Any] = {}
 
@@ -114,6 +114,7 @@ def strategy(through: Any, studies: Sequence[Mediation]) -> dict[Apply, list[Mea
     if not (isinstance(through, str) and through in ("other mediators", "own mediator")):
         return {}
     is_own = through == "own mediator"
+    # Below a mean come the outcome's regression, then the means over mediators, innermost first.
     return {
         mean: [node for node in definitions(mean)[1:-1] if (node.over == (mediator.expr,)) == is_own]
         for study in studies

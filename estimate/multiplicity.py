@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtr, stdtr
-from scipy.stats import false_discovery_control
+from scipy.special import ndtr, ndtri, stdtr
 
 from eifkit.errors import EifkitError
 
@@ -22,19 +21,23 @@ def p_values(inference: Inference, null: float) -> np.ndarray:
         distances = np.where(
             inference.values == null, 0.0, np.abs(inference.values - null) / inference.std_errors
         )
+    tail = ndtr(-distances) if inference.degrees is None else stdtr(inference.degrees, -distances)
     # The original sample counts as one more resample, so that a p-value is never zero.
     if inference.pivots is not None:
+        distances = distances if inference.degrees is None else -ndtri(tail)
         return (1 + (inference.pivots >= distances).sum(axis=0)) / (1 + len(inference.pivots))
     if inference.draws is not None:
-        tail = np.minimum((inference.draws <= null).sum(axis=0), (inference.draws >= null).sum(axis=0))
-        return np.minimum(1.0, 2 * (1 + tail) / (1 + len(inference.draws)))
-    return 2 * (ndtr(-distances) if inference.degrees is None else stdtr(inference.degrees, -distances))
+        beyond = np.minimum((inference.draws <= null).sum(axis=0), (inference.draws >= null).sum(axis=0))
+        return np.minimum(1.0, 2 * (1 + beyond) / (1 + len(inference.draws)))
+    return 2 * tail
 
 
 def adjusted(values: np.ndarray, method: str | None) -> np.ndarray:
     if method is None:
         return values
     if method == "benjamini-hochberg":
+        from scipy.stats import false_discovery_control
+
         return false_discovery_control(values)
     if method != "holm":
         raise EifkitError(f'adjust must be "holm", "benjamini-hochberg" or None, not {method!r}.')

@@ -53,14 +53,26 @@ def plot_mediators(graph: Any, result: Any = None, level: float = 0.95) -> Figur
     for name, text in texts.items():
         fill = scale.to_rgba(totals[name]) if name in totals else "0.95"
         box = {"boxstyle": "round,pad=0.4", "facecolor": fill, "edgecolor": "0.3"}
-        style = {"size": 9, "family": "monospace", "ha": "center", "va": "center", "parse_math": False}
-        boxes[name] = axes.text(*places[name], text, bbox=box, **style).get_bbox_patch()
+        style: dict[str, Any] = {
+            "size": 9,
+            "family": "monospace",
+            "ha": "center",
+            "va": "center",
+            "parse_math": False,
+            "zorder": 4,
+        }
+        boxes[name] = axes.text(places[name][0], places[name][1], text, bbox=box, **style).get_bbox_patch()
     for edge in (*graph.directed, *graph.undirected):
         start, end = (places[name] for name in edge)
         others = [place for name, place in places.items() if name not in edge]
         line = {"arrowstyle": "-|>"} if edge in graph.directed else {"arrowstyle": "-", "linestyle": "--"}
         line |= {"connectionstyle": f"arc3,rad={_bend(start, end, others, cell)}", "color": "0.25"}
-        axes.annotate("", end, start, arrowprops={**line, "patchA": boxes[edge[0]], "patchB": boxes[edge[1]]})
+        axes.annotate(
+            "",
+            tuple(end),
+            tuple(start),
+            arrowprops={**line, "patchA": boxes[edge[0]], "patchB": boxes[edge[1]]},
+        )
     if totals:
         figure.colorbar(scale, ax=axes, label="total effect", shrink=min(1.0, 3 / size[1]))
     title = f"{graph.size:,} DAGs (dashed: either direction)" if graph.size > 1 else "One DAG"
@@ -98,7 +110,7 @@ def _lines(rows: pd.DataFrame | None) -> list[str]:
         return []
     largest = np.nanmax(np.abs(rows[["estimate", "lower", "upper"]].to_numpy())) or 1.0
     digits = max(0, 1 - int(np.floor(np.log10(largest))) + (largest >= 1))
-    number = f"{{:z{digits + 3}.{digits}f}}".format
+    number = f"{{:{digits + 3}.{digits}f}}".format
     return [
         f"{kind:<8} {number(row.estimate)}"
         + f" [{number(row.lower)}, {number(row.upper)}]" * pd.notna(row.lower)
@@ -125,10 +137,12 @@ def _layout(graph: MediatorGraph) -> dict[str, np.ndarray]:
         own = max(map(len, layers))
         if left and left + own > width:
             left, top = 0, bottom
-        for depth, layer in enumerate(layers):
-            layer.sort(
-                key=lambda name: np.mean([places[cause][0] for cause in dag.pred[name]] or [left + own / 2])
-            )
+        # Each sweep moves a mediator towards its neighbours, which untangles the edges.
+        for depth, layer in [*enumerate(layers)] * 6:
+            near = {
+                name: [places[n][0] for n in nx.all_neighbors(dag, name) if n in places] for name in layer
+            }
+            layer.sort(key={name: np.mean(near[name] or [left + own / 2]) for name in layer}.__getitem__)
             for index, name in enumerate(layer):
                 places[name] = np.array([left + index + (own - len(layer)) / 2, top + depth])
         if own == 1 and len(dag.subgraph(nodes).edges) >= len(nodes):
