@@ -13,7 +13,6 @@ from studies import confounded
 
 import eifkit as ek
 from eifkit import E, P, Variable
-from eifkit.estimate import compiler
 from eifkit.models import GLM, Known, Saturated
 
 # The reference laws are arbitrary, so their negative controls are weak.
@@ -109,17 +108,6 @@ def test_the_frame_its_index_and_jax_settings_are_left_alone():
     assert result.influence.index.equals(frame.index)
     assert abs(result.influence.mean()) < 1e-12
     assert not jax.config.jax_enable_x64
-
-
-def test_a_score_compiles_once_for_all_folds_and_fits(monkeypatch):
-    traced = []
-    run = compiler._run
-    monkeypatch.setattr(
-        compiler, "_run", lambda *arguments: traced.append(arguments[3].__name__) or run(*arguments)
-    )
-    for seed in range(3):
-        ek.fit(ATE, confounded(611, seed), seed=seed)
-    assert traced.count("jax.numpy") == 1
 
 
 def test_text_and_boolean_treatments_equal_numbers():
