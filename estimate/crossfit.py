@@ -5,6 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from eifkit.estimate.binding import Binding, Task
 from eifkit.estimate.compiler import compile_formulas, namespace
 from eifkit.estimate.evaluation import Adjustment, Evaluator, summand, weighted_mean
 from eifkit.estimate.laws import GridRegression, Laws
+from eifkit.estimate.workers import spread
 from eifkit.models.protocol import Array
 
 
@@ -110,34 +112,52 @@ def training_rows(folds: np.ndarray, fold: int) -> np.ndarray:
 
 
 def cross_fit(
-    binding: Binding, folds: np.ndarray, weights: np.ndarray, seed: int, points: int, keep_draws: bool = False
+    binding: Binding,
+    folds: np.ndarray,
+    weights: np.ndarray,
+    seed: int,
+    points: int,
+    keep_draws: bool = False,
+    executor: Any = None,
 ) -> tuple[CrossFit, list[Laws]]:
     """The cross-fit, and the laws as they were fitted, before any posterior was collapsed to a point."""
-    fitted, usable = [], []
-    for fold in range(folds.max() + 1):
-        training = weights * training_rows(folds, fold)
-        originals, laws = Laws(), Laws()
-        for task in binding.tasks.values():
-            if task.source:
-                if task.source not in laws:
-                    originals[task.source] = laws[task.source] = task.prepared.fit(training, seed + fold)
-                continue
-            own_seed = zlib.crc32(f"{task.column} {sorted(task.predictors)} {fold} {seed}".encode()) >> 1
-            if task.column is not None:
-                originals[task] = task.prepared.fit(training[task.rows], own_seed)
-            elif keep_draws and any(law.draws for law in laws.values()):
-                raise EifkitError(
-                    "A posterior cannot pass through a nested regression, whose response would differ for "
-                    'each draw. Use form="density", or method="one-step".'
-                )
-            else:
-                originals[task] = _regress(
-                    task, Evaluator(binding, laws, training[None], seed + fold, points), own_seed
-                )
-            laws[task] = originals[task] if keep_draws else originals[task].collapse()
-        fitted.append(originals)
-        usable.append(laws)
+    one_fold = partial(_fit_fold, binding, folds, weights, seed, points, keep_draws)
+    with spread(one_fold, range(folds.max() + 1), executor) as results:
+        fitted, usable = map(list, zip(*results, strict=True))
     return CrossFit(binding, folds, usable, weights[None], seed, points), fitted
+
+
+def _fit_fold(
+    binding: Binding,
+    folds: np.ndarray,
+    weights: np.ndarray,
+    seed: int,
+    points: int,
+    keep_draws: bool,
+    fold: int,
+) -> tuple[Laws, Laws]:
+    """One fold's laws, as fitted and as used. Folds run in any process, so none may rely on another's fit."""
+    training = weights * training_rows(folds, fold)
+    originals, laws = Laws(), Laws()
+    for task in binding.tasks.values():
+        if task.source:
+            if task.source not in laws:
+                originals[task.source] = laws[task.source] = task.prepared.fit(training, seed + fold)
+            continue
+        own_seed = zlib.crc32(f"{task.column} {sorted(task.predictors)} {fold} {seed}".encode()) >> 1
+        if task.column is not None:
+            originals[task] = task.prepared.fit(training[task.rows], own_seed)
+        elif keep_draws and any(law.draws for law in laws.values()):
+            raise EifkitError(
+                "A posterior cannot pass through a nested regression, whose response would differ for "
+                'each draw. Use form="density", or method="one-step".'
+            )
+        else:
+            originals[task] = _regress(
+                task, Evaluator(binding, laws, training[None], seed + fold, points), own_seed
+            )
+        laws[task] = originals[task] if keep_draws else originals[task].collapse()
+    return originals, laws
 
 
 def with_laws(fits: CrossFit, laws: Laws, weights: Array, anchors: Laws | None = None) -> CrossFit:

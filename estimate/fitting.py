@@ -43,6 +43,7 @@ def fit(
     by: str | Sequence[str] | None = None,
     repeats: int = 1,
     points: int = 1024,
+    executor: Any = None,
 ) -> Result:
     """Estimate one estimand, or a mapping of them by label, from a data frame.
 
@@ -75,6 +76,8 @@ def fit(
         by: One or more baseline columns. Each subgroup is fitted on its own rows.
         repeats: The number of splits into folds whose estimates are averaged.
         points: The budget of integration points for each row.
+        executor: A pool of processes or a Dask `Client`, for the folds, repeats, subgroups, imputed frames
+            or resamples. It does not change the result.
     """
     options = Options(
         method=method,
@@ -93,7 +96,7 @@ def fit(
         points=points,
         seed=seed,
     )
-    result = Study.of(missing, by, repeats).fit(estimand, frame, models, options, folds)
+    result = Study.of(missing, by, repeats).fit(estimand, frame, models, options, folds, executor)
     for caution in dict.fromkeys(result._analysis.cautions):
         warnings.warn(caution, EifkitWarning, stacklevel=2)
     return result

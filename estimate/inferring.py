@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
@@ -77,10 +79,10 @@ class Inference:
 class Run:
     """An analysis, fitted on given folds."""
 
-    def __init__(self, analysis: Analysis, folds: np.ndarray) -> None:
+    def __init__(self, analysis: Analysis, folds: np.ndarray, executor: Any = None) -> None:
         self.analysis, self.folds = analysis, folds
         #: `fitted` holds the laws as they were fitted, before any posterior was collapsed to a point.
-        self.fits, self.fitted = self._fit(analysis.table.weights)
+        self.fits, self.fitted = self._fit(analysis.table.weights, executor)
         self.is_posterior = analysis.method == "posterior" or any(
             law.draws for law in self.fits.laws[0].values()
         )
@@ -94,10 +96,16 @@ class Run:
             self.point_fits = replace(self.fits, laws=points)
         self.conditioning = check_conditioning(analysis, self.point_fits)
 
-    def infer(self, rng: np.random.Generator, relearning: Relearning | None = None) -> Inference:
+    def infer(
+        self, rng: np.random.Generator, relearning: Relearning | None = None, executor: Any = None
+    ) -> Inference:
         analysis = self.analysis
         estimates = None if self.is_posterior else self._estimate(self.fits, self.fitted)
-        inference = self._posterior(rng) if estimates is None else self._sampling(estimates, rng, relearning)
+        inference = (
+            self._posterior(rng)
+            if estimates is None
+            else self._sampling(estimates, rng, relearning, executor)
+        )
         if analysis.context.sampled:
             means = (estimates or analysis.estimate(self.point_fits, influence=False)).means
             inference = with_sampling_error(analysis, inference, means, rng)
@@ -117,13 +125,15 @@ class Run:
             )
         return inference
 
-    def _fit(self, weights: np.ndarray) -> tuple[CrossFit, list[Laws]]:
+    def _fit(self, weights: np.ndarray, executor: Any = None) -> tuple[CrossFit, list[Laws]]:
         analysis, options = self.analysis, self.analysis.options
         for fold in range(self.folds.max() + 1):
             where = f" outside fold {fold + 1}" if self.folds.any() else " of the resample"
             analysis.binding.check_arms(weights * training_rows(self.folds, fold), False, where)
         keep_draws = analysis.method in ("posterior", "plug-in")
-        return cross_fit(analysis.binding, self.folds, weights, options.seed, options.points, keep_draws)
+        return cross_fit(
+            analysis.binding, self.folds, weights, options.seed, options.points, keep_draws, executor
+        )
 
     def _estimate(self, fits: CrossFit, fitted: list[Laws], with_influence: bool = True) -> Estimates:
         """The estimates, with the influence that is valid for the method and the variance."""
@@ -159,7 +169,7 @@ class Run:
         )
 
     def _sampling(
-        self, estimates: Estimates, rng: np.random.Generator, relearning: Relearning | None
+        self, estimates: Estimates, rng: np.random.Generator, relearning: Relearning | None, executor: Any
     ) -> Inference:
         table, variance = self.analysis.table, self.analysis.options.interval
         values, influence = estimates.values[:, 0], estimates.influence
@@ -170,15 +180,10 @@ class Run:
             assert influence is not None
             return Inference(variance, values, table.covariance(influence), influence)
         studentised = variance == "bootstrap-t"
-
-        def refit(counts: np.ndarray) -> np.ndarray:
-            run = relearning(counts[table.units]) if relearning else self
-            again = run._estimate(*run._fit(table.weights * counts[table.units]), with_influence=studentised)
-            if again.influence is None:
-                return again.values.T
-            return np.stack([again.values[:, 0], np.sqrt(np.diag(table.covariance(again.influence, counts)))])
-
-        results = bootstrap(self.analysis, refit, self.analysis.options.resamples or 1000, rng)
+        refit = partial(self._refit, relearning, studentised)
+        results, graphs = bootstrap(self.analysis, refit, rng, executor)
+        if relearning:
+            relearning.graphs = graphs
         draws = results[:, 0]
         if not studentised:
             return Inference(variance, values, np.atleast_2d(np.cov(draws.T)), influence, draws)
@@ -186,6 +191,16 @@ class Run:
         with np.errstate(divide="ignore", invalid="ignore"):
             pivots = np.where(draws == values, 0.0, np.abs(draws - values) / results[:, 1])
         return Inference(variance, values, table.covariance(influence), influence, draws, pivots=pivots)
+
+    def _refit(
+        self, relearning: Relearning | None, studentised: bool, counts: np.ndarray, graphs: list[Any]
+    ) -> np.ndarray:
+        table = self.analysis.table
+        run = relearning(counts[table.units], graphs) if relearning else self
+        again = run._estimate(*run._fit(table.weights * counts[table.units]), with_influence=studentised)
+        if again.influence is None:
+            return again.values.T
+        return np.stack([again.values[:, 0], np.sqrt(np.diag(table.covariance(again.influence, counts)))])
 
     def _note_caveats(self, estimates: Estimates) -> None:
         analysis = self.analysis

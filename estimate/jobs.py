@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,13 +23,17 @@ from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.mediator_inference import Relearning
 from eifkit.estimate.missing import Job, complete_cases, read_policies, with_gaps_mended
 from eifkit.estimate.options import Options, check_count
-from eifkit.estimate.progress import progress
+from eifkit.estimate.remote import ExecutorError
 from eifkit.estimate.results import Result
 from eifkit.estimate.table import Table, read_weights
 from eifkit.estimate.uses import later_columns
+from eifkit.estimate.workers import check_executor, spread
 
 #: Below this many clusters of equal weight, a variance from their totals tends to be too small.
 FEW_CLUSTERS = 30
+
+#: Takes the results of some queued jobs, which come in the order of the queue, and makes one of them.
+Collect = Callable[[Iterator[Result]], Result]
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,10 @@ class Study:
             raise EifkitError(f"by= takes the name of a column, or a list of distinct names; got {by!r}.")
         return cls(read_policies(missing), tuple(names), repeats)
 
-    def fit(self, estimand: Any, data: Any, models: Any, options: Options, folds: Any) -> Result:
+    def fit(
+        self, estimand: Any, data: Any, models: Any, options: Options, folds: Any, executor: Any = None
+    ) -> Result:
+        check_executor(executor)
         frames = read_frames(data)
         if options.relearn and (self.by or frames[1:]):
             raise EifkitError(
@@ -59,14 +67,21 @@ class Study:
             raise EifkitError(
                 "repeats= draws the folds anew each time, so it needs a number of folds, 2 or more."
             )
-        results = []
+        queue: list[Job] = []
+        collectors = {}
         for index, frame in enumerate(frames):
-            with _naming(f"imputed frame {index}" if frames[1:] else None):
+            with _naming(name := f"imputed frame {index}" if frames[1:] else None):
                 job = self.kept_rows(Job(estimand, frame, models, options, folds))
-                results.append(self._by_subgroup(job) if self.by else self._repeated(job))
-        if not frames[1:]:
-            return results[0]
-        return over_imputations(results)
+                collectors[name] = self._by_subgroup(job, queue) if self.by else self._repeated(job, queue)
+        # The executor takes the level with the most work, since a task that waited for others could starve them.
+        has_folds = isinstance(folds, np.ndarray) or folds > 1
+        within = "bootstrap" in (options.variance or "") or (len(queue) == 1 and has_folds)
+        one_fit = partial(_fit_queued, queue, executor if within else None)
+        with spread(
+            one_fit, range(len(queue)), None if within else executor, "Fits" if queue[1:] else None
+        ) as fits:
+            results = _collect(collectors, fits)
+        return over_imputations(results) if frames[1:] else results[0]
 
     def kept_rows(self, job: Job) -> Job:
         options = job.options
@@ -80,7 +95,7 @@ class Study:
                 job = job.at_rows(~unused, f"{unused.sum():,} rows have a weight of zero, and are left out.")
         return complete_cases(job, self.policies, design) if drops else job
 
-    def _by_subgroup(self, job: Job) -> Result:
+    def _by_subgroup(self, job: Job, queue: list[Job]) -> Collect:
         options = job.options
         if later := sorted(later_columns(_by_label(job.estimand).values()).intersection(self.by)):
             raise EifkitError(
@@ -97,24 +112,46 @@ class Study:
         share_clusters(
             members, table, options.method == "posterior" or "bootstrap" in (options.variance or "")
         )
-        parts = {}
+        names, collectors = [], dict[str | None, Collect]()
         for cell, rows in zip(cells, members, strict=True):
             name = ", ".join(f"{n}={table.columns[n].label(v)}" for n, v in zip(self.by, cell, strict=True))
-            with _naming(f"the subgroup {name}"):
+            names.append(name)
+            with _naming(part := f"the subgroup {name}"):
                 # A seed for each keeps the subgroups' resamples and posterior draws independent.
-                parts[name] = self._repeated(_reseeded(job.at_rows(rows), zlib.crc32(name.encode())))
-        return over_subgroups(parts, members, table)
+                collectors[part] = self._repeated(
+                    _reseeded(job.at_rows(rows), zlib.crc32(name.encode())), queue
+                )
+        if len(collectors) < len(names):
+            raise EifkitError(f"Two subgroups of by= have the same name among {names}. Recode the columns.")
+        return lambda fits: over_subgroups(
+            dict(zip(names, _collect(collectors, fits), strict=True)), members, table
+        )
 
-    def _repeated(self, job: Job) -> Result:
+    def _repeated(self, job: Job, queue: list[Job]) -> Collect:
         job = with_gaps_mended(job, self.policies)
+        queue += [job, *(_reseeded(job, repeat) for repeat in range(1, self.repeats))]
         if self.repeats == 1:
-            return fit_once(job)
-        jobs = [job, *(_reseeded(job, repeat) for repeat in range(1, self.repeats))]
-        return over_repeats([fit_once(jobs[repeat]) for repeat in progress(range(len(jobs)), "Repeats")])
+            return next
+        return lambda fits: over_repeats([next(fits) for _ in range(self.repeats)])
 
 
-def fit_once(job: Job) -> Result:
-    """One fit. It depends on the job alone, so that jobs may run in any order or process."""
+def _collect(collectors: dict[str | None, Collect], fits: Iterator[Result]) -> list[Result]:
+    results = []
+    for part, collect in collectors.items():
+        with _naming(part):
+            results.append(collect(fits))
+    return results
+
+
+def _fit_queued(queue: list[Job], executor: Any, index: int) -> Result:
+    return fit_once(queue[index], executor)
+
+
+def fit_once(job: Job, executor: Any = None) -> Result:
+    """One fit. It depends on the job alone, so that jobs may run in any order or process.
+
+    The executor takes its resamples if it has any, and otherwise its folds. So the data travel once.
+    """
     options = job.options
     with jax.enable_x64(True):
         analysis = Analysis(job.estimand, job.frame, job.models, options)
@@ -127,8 +164,9 @@ def fit_once(job: Job) -> Result:
         ):
             what = "The sandwich" if options.variance == "sandwich" else f'method="{options.method}"'
             raise EifkitError(f"{what} fits its models on all the rows. Use folds=1.")
-        run = Run(analysis, assignment)
-        inference = run.infer(drawing, Relearning(run, job.frame, job.models) if options.relearn else None)
+        run = Run(analysis, assignment, None if "bootstrap" in (options.variance or "") else executor)
+        relearning = Relearning(run, job.frame, job.models) if options.relearn else None
+        inference = run.infer(drawing, relearning, executor)
         return Result(run, _under_the_design(inference, analysis))
 
 
@@ -181,4 +219,5 @@ def _naming(part: str | None) -> Iterator[None]:
     except EifkitError as error:
         if part is None:
             raise
-        raise EifkitError(f"In {part}: {error}") from error
+        kind = ExecutorError if isinstance(error, ExecutorError) else EifkitError
+        raise kind(f"In {part}: {error}") from error

@@ -24,6 +24,10 @@ class Laws(dict[Any, Any]):
         self._predictions: dict[Hashable, Array] = {}
         self._room = MOST_REMEMBERED
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Predictions are large, and their keys hold hashes that mean nothing to another process.
+        return Laws, (dict(self),)
+
     def __missing__(self, task: Task) -> Law:
         if task not in self._conditionals:
             self._conditionals[task] = self[task.source].conditional(task.column, task.predictors)

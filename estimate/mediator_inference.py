@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -93,23 +92,30 @@ class Relearning:
                     "function of them. Fit the effects, and combine their draws."
                 )
             self._estimands[label] = labels[estimand.expr] if estimand._context.mediation else estimand
-        self._under: Callable[[MediatorGraph], Run] = lru_cache(maxsize=16)(self._build)
-        self._graphs: list[tuple[MediatorGraph, bool]] = []
+        self._runs: dict[MediatorGraph, Run] = {}
+        #: Each resample's graph, and whether it was repaired.
+        self.graphs: list[tuple[MediatorGraph, bool]] = []
 
-    def __call__(self, counts: np.ndarray) -> Run:
-        """The analysis for a resample that has each row `counts` times."""
+    def __call__(self, counts: np.ndarray, graphs: list[tuple[MediatorGraph, bool]]) -> Run:
+        """The analysis for a resample that has each row `counts` times. Its graph is added to `graphs`."""
         graph, repaired = self._search.run(self._table, counts)
-        self._graphs.append((graph, repaired is not None))
+        graphs.append((graph, repaired is not None))
         return self._run if graph == self._study.graph else self._under(graph)
 
     def __str__(self) -> str:
-        graphs, repaired = zip(*self._graphs, strict=True)
+        graphs, repaired = zip(*self.graphs, strict=True)
         return (
             f"The graph was learned again in each resample. That gave {len(set(graphs))} classes, and the "
             f"original one in {graphs.count(self._study.graph) / len(graphs):.0%} of them."
             + f" In {sum(repaired)} the search's result had no DAG and was repaired."
             * any(repaired)
         )
+
+    def _under(self, graph: MediatorGraph) -> Run:
+        # The latest 16 are kept by hand, since an lru_cache cannot be sent to a worker.
+        run = self._runs.pop(graph, None) or self._build(graph)
+        self._runs = dict([*self._runs.items(), (graph, run)][-16:])
+        return run
 
     def _build(self, graph: MediatorGraph) -> Run:
         effects = replace(self._study, graph=graph).effects

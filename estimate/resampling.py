@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import deepcopy
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,38 +15,62 @@ from eifkit.estimate.crossfit import CrossFit, with_laws
 from eifkit.estimate.evaluation import CHUNK
 from eifkit.estimate.laws import Laws
 from eifkit.estimate.progress import progress
+from eifkit.estimate.workers import spread
 
 #: The largest share of resamples that may fail before the interval is refused.
 MOST_FAILURES = 0.1
+#: Resamples go to the workers in about this many batches, since one may cost less than its message.
+BATCHES = 200
+
+#: A fit from each unit's count. It may add to the list what should be known even if it then fails.
+Refit = Callable[[np.ndarray, list[Any]], np.ndarray]
 
 
 def bootstrap(
-    analysis: Analysis,
-    refit: Callable[[np.ndarray], np.ndarray],
-    resamples: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """The results of `refit` on resamples, each given as the number of times that it holds each unit.
+    analysis: Analysis, refit: Refit, rng: np.random.Generator, executor: Any = None
+) -> tuple[np.ndarray, list[Any]]:
+    """The results and records of `refit` on resamples, each given as the number of times that it holds each unit.
 
     Counts in place of repeated rows keep every shape, and keep a row's copies in one fold.
     """
-    units = analysis.table.units.max() + 1
-    results, failures = [], []
-    for _ in progress(range(resamples), "Bootstrap"):
-        counts = np.bincount(rng.integers(units, size=units), minlength=units).astype(float)
-        try:
-            results.append(refit(counts))
-        except EifkitError as error:
-            failures.append(error)
+    units, resamples = analysis.table.units.max() + 1, analysis.options.resamples or 1000
+    states: list[Any] = [None] * resamples
+    attempt = partial(_attempt, refit, units, rng if executor is None else deepcopy(rng))
+    if executor is not None:
+        # The resamples share one stream. Its state before each is far smaller than the counts.
+        for index in range(resamples):
+            states[index] = rng.bit_generator.state
+            rng.integers(units, size=units)
+    results, records, failures = [], [], []
+    with spread(attempt, states, executor, "Bootstrap", -(-resamples // BATCHES)) as attempts:
+        for result, record in attempts:
+            records += record
+            if not isinstance(result, EifkitError):
+                results.append(result)
+                continue
+            failures.append(result)
             if len(failures) > MOST_FAILURES * resamples:
                 raise EifkitError(
-                    f"Over {MOST_FAILURES:.0%} of the bootstrap resamples could not be fitted. The last: {error}"
-                ) from error
+                    f"Over {MOST_FAILURES:.0%} of the bootstrap resamples could not be fitted. The last: {result}"
+                ) from result
     if failures:
         analysis.cautions.append(
             f"{len(failures)} of {resamples} resamples failed and are left out. The first: {failures[0]}"
         )
-    return np.stack(results)
+    return np.stack(results), records
+
+
+def _attempt(
+    refit: Refit, units: int, rng: np.random.Generator, state: Any
+) -> tuple[np.ndarray | EifkitError, list[Any]]:
+    """One resample, from a state of the generator or else from where it stands."""
+    if state is not None:
+        rng.bit_generator.state = state
+    counts, record = np.bincount(rng.integers(units, size=units), minlength=units).astype(float), list[Any]()
+    try:
+        return refit(counts, record), record
+    except EifkitError as error:
+        return error, record
 
 
 def posterior(analysis: Analysis, fits: CrossFit, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.estimate.progress import progress
+from eifkit.estimate.checkpoints import NUMBERS, Checkpoint, Rows
+from eifkit.estimate.notices import held_warnings
+from eifkit.estimate.options import check_count
+from eifkit.estimate.remote import ExecutorError
+from eifkit.estimate.workers import check_executor, spread
 
 Design = Callable[[np.random.Generator], pd.DataFrame]
 Estimator = Callable[[pd.DataFrame], Any]
-COLUMNS = ["estimator", "estimand", "run", "truth", "estimate", "std_error", "lower", "upper", "error"]
+COLUMNS = ["estimator", "estimand", "run", *NUMBERS, "error", "warning"]
 
 
 class Simulation:
-    """`runs` has a row for each estimator, estimand and run. A refused fit has its message under "error"."""
+    """`runs` has a row for each estimator, estimand and run.
+
+    A refused fit has its message under "error". A fit's warnings are under "warning", one on each line.
+    """
 
     def __init__(self, runs: pd.DataFrame) -> None:
         self.runs = runs
@@ -28,7 +37,11 @@ class Simulation:
         failed = self.runs["error"].notna()
         failures = self.runs[failed].groupby("estimator").size()
         groups = self.runs[~failed].groupby(["estimator", "estimand"], sort=False)
-        rows = {key: _measures(runs) | {"failed": failures.get(key[0], 0)} for key, runs in groups}
+        warned = self.runs.dropna(subset="warning").groupby("estimator")["run"].nunique()
+        rows = {
+            key: _measures(runs) | {"failed": failures.get(key[0], 0), "warned": warned.get(key[0], 0)}
+            for key, runs in groups
+        }
         index = pd.MultiIndex.from_tuples(list(rows), names=["estimator", "estimand"])
         return pd.DataFrame(list(rows.values()), index=index)
 
@@ -43,42 +56,88 @@ def simulate(
     runs: int,
     seed: int = 0,
     level: float = 0.95,
+    *,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Simulation:
     """Apply each estimator to `runs` data sets from `design`.
 
     `design` makes a frame from a random generator. An estimator takes the frame and returns the result
     of `fit`. `truth` is a number, or a mapping by the estimands' labels. Each run has its own stream of
     random numbers, so adding runs or estimators leaves the others as they were.
+
+    `executor` is a pool of processes or a Dask `Client`, and does not change the results. `checkpoint`
+    is a file that keeps each finished run, from which the same call resumes.
     """
     if isinstance(runs, bool) or not isinstance(runs, int) or runs < 2:
         raise EifkitError(f"runs must be a whole number, 2 or more; got {runs!r}.")
     if not isinstance(estimators, Mapping) or not estimators or not all(map(callable, estimators.values())):
         raise EifkitError("estimators must map names to functions, each from a frame to the result of fit.")
-    rows = []
-    for run in progress(range(runs), "Simulation"):
-        rows += _one_run(design, estimators, truth, level, seed, run)
-    table = pd.DataFrame(rows, columns=COLUMNS)
-    for name, errors in table.dropna(subset="error").groupby("estimator", sort=False)["error"]:
-        message = f"{name} failed in {len(errors)} of {runs} runs. The first: {errors.iloc[0]}"
-        if len(errors) == runs:
-            raise EifkitError(message)
-        warnings.warn(message, EifkitWarning, stacklevel=2)
+    check_count("seed", seed, 0)
+    check_executor(executor)
+    one_run = partial(_one_run, design, estimators, truth, level, seed)
+    store = None if checkpoint is None else Checkpoint(checkpoint, estimators, truth, seed, level)
+    done = _resumed(one_run, runs, executor, store)
+    table = pd.DataFrame([row for run in range(runs) for row in done[run]], columns=COLUMNS)
+    for name in estimators:
+        _report(name, [[row for row in done[run] if row["estimator"] == name] for run in range(runs)])
     return Simulation(table)
+
+
+def _resumed(
+    one_run: Callable[[int], Rows], runs: int, executor: Any, store: Checkpoint | None
+) -> dict[int, Rows]:
+    if store is None:
+        with spread(one_run, range(runs), executor, "Simulation") as results:
+            return dict(enumerate(results))
+    with spread(one_run, store.witnesses(), executor) as results:
+        for run, rows in zip(store.witnesses(), results, strict=True):
+            store.confirm(run, rows)
+    left = [run for run in range(runs) if run not in store.runs]
+    with spread(one_run, left, executor, "Simulation", finished=store.add) as results:
+        return store.runs | dict(zip(left, results, strict=True))
+
+
+def _report(name: str, runs: list[Rows]) -> None:
+    """One warning for all that went wrong with an estimator."""
+    sentences = []
+    for key, verb in ("error", "failed"), ("warning", "warned"):
+        if texts := [rows[0][key] for rows in runs if rows and key in rows[0]]:
+            sentences.append(f"{name} {verb} in {len(texts)} of {len(runs)} runs. The first: {texts[0]}")
+            if key == "error" and len(texts) == len(runs):
+                raise EifkitError(sentences[0])
+    if sentences:
+        warnings.warn("\n".join(sentences), EifkitWarning, stacklevel=3)
 
 
 def _one_run(
     design: Design, estimators: Mapping[str, Estimator], truth: Any, level: float, seed: int, run: int
-) -> list[dict[str, Any]]:
+) -> Rows:
     frame, rows = design(np.random.default_rng([seed, run])), []
     for name, estimator in estimators.items():
-        try:
-            estimates = estimator(frame).to_frame(level)
-        except EifkitError as error:
-            rows.append({"estimator": name, "run": run, "error": str(error)})
+        about: dict[str, Any] = {"estimator": name, "run": run}
+        with held_warnings() as notices:
+            try:
+                estimates = estimator(frame).to_frame(level)
+            except ExecutorError:
+                raise
+            except EifkitError as error:
+                about["error"] = str(error)
+        texts = []
+        for notice in notices:
+            # The other kinds, such as deprecations, are about the code and not about this run's data.
+            if isinstance(notice.warning, UserWarning | RuntimeWarning):
+                texts.append(str(notice.warning))
+            else:
+                notice.warn()
+        if texts:
+            about["warning"] = "\n".join(dict.fromkeys(texts))
+        if "error" in about:
+            rows.append(about)
             continue
         for label, row in estimates.iterrows():
-            true = _truth_of(label, truth, len(estimates))
-            rows.append({"estimator": name, "estimand": label, "run": run, "truth": true, **row})
+            numbers = {"truth": _truth_of(label, truth, len(estimates)), **row}
+            rows.append(about | {"estimand": label} | {key: numbers.get(key, np.nan) for key in NUMBERS})
     return rows
 
 
