@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from threading import Lock
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import minimize
-from threadpoolctl import ThreadpoolController
 
 from eifkit.errors import EifkitError
+from eifkit.models.threads import one_thread
 
 if TYPE_CHECKING:
     from eifkit.models.objective import Objective
@@ -20,40 +19,13 @@ ROUNDS, STEPS, PAIRS = 40, 150, 4
 DRIFT = 0.1
 
 
-class _OneThread:
-    """Holds BLAS to one thread while any fit is inside, and restores it after the last.
-
-    The matrices here are small. Its threads gain nothing on them, and on a busy machine they spin
-    against JAX's, which makes each step many times slower.
-    """
-
-    def __init__(self) -> None:
-        self._pools, self._lock, self._inside = ThreadpoolController(), Lock(), 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit = self._pools.limit(limits=1, user_api="blas")
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
-
-
-_one_thread = _OneThread()
-
-
 def mode(target: Objective, point: np.ndarray, is_close: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mode, the curvature there, and a square root of that curvature's inverse.
 
     L-BFGS gets close cheaply, unless the start `is_close`. Newton's method then finishes whatever the
     scales of the parameters, and shows that the point is a strict maximum, not a ridge or a saddle.
     """
-    with np.errstate(all="ignore"), _one_thread:
+    with np.errstate(all="ignore"), one_thread:
         if not is_close:
             near = minimize(target.slope, point, jac=True, method="L-BFGS-B", options={"maxiter": 300}).x
             point = near if target.slope(near)[0] < target.slope(point)[0] else point
@@ -97,7 +69,7 @@ def variational(
     """
     root, rate, drift = 0.1 * np.eye(target.size), 0.3, np.inf
     mean, spread = np.full(target.size, np.inf), np.ones(target.size)
-    with np.errstate(all="ignore"), _one_thread:
+    with np.errstate(all="ignore"), one_thread:
         for done in range(1, ROUNDS + 1):
             centres, covariance, pulls, values = [], np.zeros_like(root), [], []
             for _ in range(STEPS):

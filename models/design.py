@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+import weakref
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import combinations, product
-from typing import Any
+from math import prod
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,6 +20,13 @@ __all__ = ["Design", "UnknownPredictor"]
 
 #: The most numbers that a prediction gathers before it multiplies them by their coefficients.
 BLOCK = 2**20
+#: The most numbers of a design that a fit by blocks keeps in memory. Beyond it, each block is made when needed.
+MOST_STORED = 2**27
+#: The most numbers in the columns of a prediction that are remembered.
+MOST_REMEMBERED = 2**17
+
+#: The latest few of all designs' small predictions: the design, its points as bytes, and its columns there.
+_recent: deque[tuple[weakref.ref[Design], list[Any], list[tuple[np.ndarray, np.ndarray]]]] = deque(maxlen=32)
 
 
 class Design:
@@ -29,6 +40,7 @@ class Design:
     Attributes:
         matrix: The columns at the problem's rows, of shape (rows, p).
         stacked: The same memory as (intercept + p, rows), under a row of ones if there is an intercept.
+        blockwise: `stacked`, or for a large design a stand-in that only gives blocks of its rows.
         names: The name of each column.
         columns: The predictors that are used, which are all that `given` must hold.
     """
@@ -42,11 +54,19 @@ class Design:
         self.names = tuple(
             ":".join(parts) for term in self._terms for parts in product(*(factor.names for factor in term))
         )
-        self.stacked = np.empty((self.intercept + len(self.names), problem.rows))
-        self.stacked[: self.intercept] = 1.0
         self.centre, self.scale = np.zeros(len(self.names)), np.ones(len(self.names))
+        self._is_constant = np.zeros(len(self.names), dtype=bool)
+        shape = (self.intercept + len(self.names), problem.rows)
+        is_stored = shape[0] * shape[1] <= MOST_STORED
+        stored = np.empty(shape if is_stored else (1, problem.rows))
+        stored[: self.intercept] = 1.0
         for index, raw in enumerate(self._raw(problem.data)):
-            self._standardise(index, raw, problem)
+            self._standardise(index, raw, stored[self.intercept + index if is_stored else 0], problem)
+        self.blockwise: Blockwise = stored if is_stored else Unstored(self, problem.data, shape)
+
+    @cached_property
+    def stacked(self) -> np.ndarray:
+        return self.blockwise[:, :] if isinstance(self.blockwise, Unstored) else self.blockwise
 
     @property
     def matrix(self) -> np.ndarray:
@@ -80,10 +100,10 @@ class Design:
         axes = max([2, *map(np.ndim, given.values())])
         slopes = (coefficients / self.scale).reshape(count, *(1,) * (axes - 2), draws, len(self.names))
         total = np.zeros((count, *(1,) * (axes - 2), draws, 1))
-        for indices, block in self._blocks(given, axes):
+        for indices, block in self._remembered_blocks(given, axes):
             part = slopes[..., indices]
             if block.shape[-2] == 1:
-                total = total + part @ np.moveaxis(block[..., 0, :], 0, -2)
+                total = total + part @ block[..., 0, :].transpose(*range(1, axes - 1), 0, axes - 1)
             else:
                 total = total + (part[..., None, :] @ np.moveaxis(block, 0, -2))[..., 0, :]
         return total
@@ -108,6 +128,22 @@ class Design:
                     column = column * values[factor][index]
                 yield column
 
+    def _remembered_blocks(self, given: Values, axes: int) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        """Resamples, thresholds and a solver's steps all predict at the same points, with other coefficients."""
+        arrays = [given.get(name) for name in self.columns]
+        plain = [array for array in arrays if type(array) is np.ndarray and array.dtype == float]
+        if not plain or len(plain) < len(arrays):
+            return self._blocks(given, axes)
+        if prod(np.broadcast_shapes(*{array.shape for array in plain})) * len(self.names) > MOST_REMEMBERED:
+            return self._blocks(given, axes)
+        points = [axes, *((array.shape, array.tobytes()) for array in plain)]
+        for owner, known, blocks in tuple(_recent):
+            if owner() is self and known == points:
+                return blocks
+        blocks = list(self._blocks(given, axes))
+        _recent.appendleft((weakref.ref(self), points, blocks))
+        return blocks
+
     def _blocks(self, given: Values, axes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Centred columns of one shape, stacked. Centring first keeps the digits of columns in the billions."""
 
@@ -126,8 +162,8 @@ class Design:
         for shape in sorted(groups, key=np.prod):
             yield stack(groups[shape], shape)
 
-    def _standardise(self, index: int, raw: np.ndarray, problem: Problem) -> None:
-        row, rows = self.stacked[self.intercept + index], max(1, problem.rows)
+    def _standardise(self, index: int, raw: np.ndarray, row: np.ndarray, problem: Problem) -> None:
+        rows = max(1, problem.rows)
         with np.errstate(all="ignore"):
             centre = raw.sum() / rows if self.intercept else 0.0
             np.subtract(raw, centre, out=row)
@@ -143,9 +179,36 @@ class Design:
             )
         # The spread of a constant column is rounding error, which must not be blown up to unit size.
         if scale <= 1e-14 * abs(centre):
-            row[:], scale = 0.0, abs(centre) or 1.0
+            row[:], scale, self._is_constant[index] = 0.0, abs(centre) or 1.0, True
         row *= 1 / scale
         self.centre[index], self.scale[index] = centre, scale
+
+
+class Unstored:
+    """A stacked design that makes `[:, rows]` from the data each time, so that it takes no memory."""
+
+    def __init__(self, design: Design, data: Values, shape: tuple[int, int]) -> None:
+        self._design, self.shape = design, shape
+        self._data = {name: data[name] for name in design.columns}
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: tuple[slice, slice | np.ndarray]) -> np.ndarray:
+        design, (columns, rows) = self._design, key
+        block = np.empty((len(self), len(range(self.shape[1])[rows] if isinstance(rows, slice) else rows)))
+        block[: design.intercept] = 1.0
+        slopes = block[design.intercept :]
+        for index, raw in enumerate(design._raw({name: values[rows] for name, values in self._data.items()})):
+            np.subtract(raw, design.centre[index], out=slopes[index])
+        slopes *= (~design._is_constant / design.scale)[:, None]
+        return block[columns]
+
+    def take(self, rows: np.ndarray, axis: Literal[1]) -> np.ndarray:
+        return self[:, rows]
+
+
+Blockwise = np.ndarray | Unstored
 
 
 def _terms(formula: str | None, problem: Problem) -> list[list[Any]]:

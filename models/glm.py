@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import newton
-from eifkit.models.design import Design
+from eifkit.models.design import Blockwise, Design
 from eifkit.models.factors import levels_of
 from eifkit.models.families import Bernoulli, Categorical, Normal, Poisson, regression
 from eifkit.models.glm_laws import FiniteLaw, Fit, Linear, NormalLaw, PoissonLaw, no_density
@@ -95,7 +95,7 @@ class GLM:
             return Known({problem.response.label(family.levels[0]): 1.0}).prepare(
                 replace(problem, response=replace(problem.response, levels=family.levels))
             )
-        if family.predictors > 1 and family.predictors * len(design.stacked) > MOST_COEFFICIENTS:
+        if family.predictors > 1 and family.predictors * len(design.blockwise) > MOST_COEFFICIENTS:
             raise EifkitError(
                 f"A categorical model of {problem.response.name} would have over {MOST_COEFFICIENTS:,} "
                 "coefficients. Group its levels, or use fewer terms."
@@ -183,7 +183,7 @@ class PreparedGLM:
         if response is not None:
             _check_values(self.family, values, self.problem)
         try:
-            with newton.one_thread(self.design.stacked):
+            with newton.one_thread(self.design.blockwise):
                 fit = self._fit_normal if isinstance(self.family, Normal) else self._fit_discrete
                 return fit(weights, values, seed)
         except (newton.NoMode, np.linalg.LinAlgError) as error:
@@ -205,9 +205,9 @@ class PreparedGLM:
         spread = np.sqrt((values - centre) ** 2 @ weights / total)
         if spread <= 1e-14 * abs(centre) or (self.design.intercept and not np.ptp(values)):
             spread = abs(centre) or 1.0
-        target, products = (values - centre) / spread, newton.gram(self.design.stacked, weights)
+        target, products = (values - centre) / spread, self._gram(weights)
         x, fit = self._frame(replace(self.family, centre=centre, spread=spread), weights, products, None)
-        if x is not self.design.stacked:
+        if x is not self.design.blockwise:
             products = newton.gram(x, weights)
         mode, precision = newton.normal_mode(x, target, weights, fit.penalty, products)
         if precision is not None:
@@ -218,7 +218,7 @@ class PreparedGLM:
         is_sampled, name = self.model.inference != "map", self.problem.response.name
         if self.problem.needs == "law" or (is_sampled and np.count_nonzero(weights) <= len(x)):
             raise no_density(name)
-        span = newton.span(self.design.stacked, weights, self.design.intercept)
+        span = newton.span(self.design.blockwise, weights, self.design.intercept)
         basis = fit.basis if span.basis is None else span.basis
         mode = (
             mode
@@ -270,28 +270,42 @@ class PreparedGLM:
 
     def _frame(
         self, family: Any, weights: np.ndarray, products: np.ndarray | None, intercept_prior: float | None
-    ) -> tuple[np.ndarray, Fit]:
+    ) -> tuple[Blockwise, Fit]:
         """The design in coordinates where these rows and the prior determine every parameter well."""
-        design, prior, x = self.design, self.model.prior, self.design.stacked
+        design, prior, x = self.design, self.model.prior, self.design.blockwise
         basis, null = np.eye(len(x)), np.zeros((len(x), 0))
         # A moderate prior keeps a Hessian well conditioned, but a normal law's fades as its noise does.
         if prior is None or prior > 100 or products is not None:
-            span = newton.span(x, weights, design.intercept, products)
+            span = newton.span(
+                x, weights, design.intercept, self._gram(weights) if products is None else products
+            )
             if span.basis is not None:
-                basis, null, x = span.basis, span.null, span.basis.T @ x
+                basis, null, x = span.basis, span.null, span.basis.T @ design.stacked
         precisions = np.full(len(basis), 0.0 if prior is None else 1 / float(prior) ** 2)
         precisions[: design.intercept] = 0.0 if intercept_prior is None else intercept_prior**-2
         if prior is not None:
             if null.size:
-                basis, x = np.column_stack([basis, null]), np.pad(x, ((0, null.shape[1]), (0, 0)))
+                basis, x = np.column_stack([basis, null]), np.pad(x[:, :], ((0, null.shape[1]), (0, 0)))
             null = self._unobserved
         penalty = (basis.T * precisions) @ basis
         return x, Fit(self.problem.response, design, family, basis, penalty, null, prior is not None)
 
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        """A fold's Gram matrix is that of all the rows, less that of the few which it leaves out."""
+        x, left_out = self.design.blockwise, weights != 1
+        if 2 * np.count_nonzero(left_out) >= len(weights) or weights.any(where=left_out):
+            return newton.gram(x, weights)
+        # Digits are lost only where the kept rows barely determine a direction, which `span` then remeasures.
+        return self._whole_gram - newton.gram(x, 1 - weights)
+
+    @cached_property
+    def _whole_gram(self) -> np.ndarray:
+        return newton.gram(self.design.blockwise, np.ones(self.problem.rows))
+
     @cached_property
     def _unobserved(self) -> np.ndarray:
         """The directions that no row at all informs. A prior is meant to fill those that only a fold lacks."""
-        x, has_intercept = self.design.stacked, self.design.intercept
+        x, has_intercept = self.design.blockwise, self.design.intercept
         if x.shape[1] <= len(x):
             return np.zeros((len(x), 0))
         sample = x[:, :: x.shape[1] // 5000 + 1]

@@ -10,11 +10,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 
+from eifkit.models import threads
+from eifkit.models.design import Blockwise
 from eifkit.models.families import Discrete
 
 ITERATIONS = 200
@@ -44,43 +45,41 @@ class Span:
     null: np.ndarray
 
 
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
+def one_thread(x: Blockwise) -> AbstractContextManager[Any]:
+    """One BLAS thread for a narrow design, unless it is so small that BLAS would use no more."""
+    return threads.one_thread if len(x) * x.shape[1] > 50_000 and len(x) < 200 else nullcontext()
 
 
-def one_thread(x: np.ndarray) -> AbstractContextManager[Any]:
-    """The products of a narrow design are too small to share: on a busy machine, threads cost ten times the work."""
-    return (
-        _thread_pools().limit(limits=1, user_api="blas")
-        if x.size > 50_000 and len(x) < 200
-        else nullcontext()
-    )
-
-
-def _blocks(x: np.ndarray, predictors: int = 1) -> Iterator[slice]:
-    step = max(512, 2**17 // max(1, len(x), predictors**2))
+def _blocks(x: Blockwise, predictors: int = 1) -> Iterator[slice]:
+    # Making a block costs a call for each of its columns, so those that are not stored are larger.
+    step = max(512, (2**17 if isinstance(x, np.ndarray) else 2**19) // max(1, len(x), predictors**2))
     return (slice(start, start + step) for start in range(0, x.shape[1], step))
 
 
-def gram(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def gram(x: Blockwise, weights: np.ndarray) -> np.ndarray:
     total = np.zeros((len(x), len(x)))
+    kept = np.flatnonzero(weights) if 2 * np.count_nonzero(weights) < len(weights) else None
     for rows in _blocks(x):
-        scaled = x[:, rows] * np.sqrt(weights[rows])
+        if kept is None:
+            block, weight = x[:, rows], weights[rows]
+        elif len(chosen := kept[rows]):
+            block, weight = x.take(chosen, axis=1), weights[chosen]
+        else:
+            break
+        scaled = block if (weight == 1).all() else block * np.sqrt(weight)
         total += scaled @ scaled.T
     return total
 
 
-def span(x: np.ndarray, weights: np.ndarray, has_intercept: bool, products: np.ndarray | None = None) -> Span:
+def span(x: Blockwise, weights: np.ndarray, has_intercept: bool, products: np.ndarray | None = None) -> Span:
     """The span of the rows that have weight. `products` is their Gram matrix, if it is at hand."""
     total, first = weights.sum(), int(has_intercept)
     values = np.linalg.eigvalsh((gram(x, weights) if products is None else products) / total)
     if not len(x) or values[0] > 1e-4 * max(1.0, values[-1]):
         return Span(None, np.zeros((len(x), 0)))
     # A Gram matrix squares the condition number, and could not tell a cubic in years from collinearity.
-    centre = x[first:] @ weights / total if has_intercept else np.zeros(len(x))
+    sums = sum((x[first:, rows] @ weights[rows] for rows in _blocks(x)), np.zeros(len(x) - first))
+    centre = sums / total if has_intercept else np.zeros(len(x))
     triangle = np.zeros((len(centre), len(centre)))
     for rows in _blocks(x):
         block = (x[first:, rows].T - centre) * np.sqrt(weights[rows] / total)[:, None]
@@ -101,21 +100,22 @@ def solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 
 def normal_mode(
-    x: np.ndarray, target: np.ndarray, weights: np.ndarray, penalty: np.ndarray, products: np.ndarray
+    x: Blockwise, target: np.ndarray, weights: np.ndarray, penalty: np.ndarray, products: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The coefficients followed by the log scale, and the precision there. An exact fit has neither of the latter.
 
     At a given variance the mode is a ridge regression, and at given coefficients it is the mean squared
     residual. Alternating from the variance of the response reaches the mode with the widest scale.
     """
-    total, moments = weights.sum(), x @ (weights * target)
-    anchor = solve(products + penalty, moments)
-    if not penalty.any():
-        anchor += solve(products, x @ (weights * (target - anchor @ x)))
+    total, anchor = weights.sum(), np.zeros(len(x))
     for _ in range(ITERATIONS):
-        # Squares are expanded about a near fit, which keeps their digits without a pass over the rows.
-        residuals = target - anchor @ x
-        squares, slope = np.einsum("i,i,i", weights, residuals, residuals), x @ (weights * residuals)
+        # Squares are expanded about the anchor, without a pass over the rows. It moves before they lose digits.
+        squares, slope = 0.0, np.zeros(len(x))
+        for rows in _blocks(x):
+            block = x[:, rows]
+            residuals = target[rows] - anchor @ block if anchor.any() else target[rows]
+            weighted = weights[rows] * residuals
+            squares, slope = squares + weighted @ residuals, slope + block @ weighted
         variance = squares / total
         if variance < EXACT**2:
             return anchor, None
@@ -134,7 +134,7 @@ def normal_mode(
 
 
 def discrete_mode(
-    x: np.ndarray,
+    x: Blockwise,
     target: np.ndarray,
     weights: np.ndarray,
     penalty: np.ndarray,
@@ -150,13 +150,10 @@ def discrete_mode(
             value, slope, curvature = likelihood(x, target, weights, family, point, curved)
         return value - point @ prior @ point / 2, slope - prior @ point, curvature + prior
 
-    point, (value, slope, precision) = start, measure(start, not is_large)
-    if is_large:
-        near = _from_sample(x, target, weights, penalty, family, start)
-        measures = measure(near, True)
-        point, (value, slope, precision) = (
-            (near, measures) if measures[0] > value else (start, measure(start, True))
-        )
+    point = _from_sample(x, target, weights, penalty, family, start) if is_large else start
+    value, slope, precision = measure(point, True)
+    if is_large and not _is_near(slope, precision) and not value > measure(start, False)[0]:
+        point, (value, slope, precision) = start, measure(start, True)
     last = np.inf
     for _ in range(ITERATIONS if len(start) else 0):
         if is_flat:
@@ -166,9 +163,10 @@ def discrete_mode(
                 raise NoMode(unbounded=True)
         step = solve(precision, slope)
         length = np.max(np.abs(step) / (1 + np.abs(point)))
-        if length < 1e-9:
+        # What is left after a step is at most its length times the rate at which steps are shrinking.
+        if length < 1e-9 or (is_large and length < 1e-7 and length**2 < 1e-11 * last < np.inf):
             return point + step, precision
-        curved = not (is_large and length < min(0.05, last / 10))
+        curved = not (is_large and length < min(0.01, last / 10))
         for _ in range(60):
             trial = measure(point + step, curved)
             if trial[0] >= value - 1e-12 * (1 + abs(value)) and np.isfinite(trial[2]).all():
@@ -183,8 +181,15 @@ def discrete_mode(
     return point, precision
 
 
+def _is_near(slope: np.ndarray, precision: np.ndarray) -> bool:
+    """Whether Newton's step is short in the standardised coefficients."""
+    if not np.isfinite(precision).all():
+        return False
+    return bool(np.linalg.norm(slope) < 0.5 * np.linalg.eigvalsh(precision).min(initial=np.inf))
+
+
 def _from_sample(
-    x: np.ndarray,
+    x: Blockwise,
     target: np.ndarray,
     weights: np.ndarray,
     penalty: np.ndarray,
@@ -203,7 +208,7 @@ def _from_sample(
 
 
 def likelihood(
-    x: np.ndarray, target: np.ndarray, weights: np.ndarray, family: Discrete, point: np.ndarray, curved: bool
+    x: Blockwise, target: np.ndarray, weights: np.ndarray, family: Discrete, point: np.ndarray, curved: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log likelihood, its gradient, and if `curved` its negative Hessian."""
     count, size = len(target), len(x)

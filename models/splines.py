@@ -8,7 +8,6 @@ from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from eifkit.errors import EifkitError
 from eifkit.models.builtin import BuiltIn, as_arrays, design_of, normal_or_bernoulli
@@ -17,6 +16,8 @@ from eifkit.models.inference import Posterior
 from eifkit.models.protocol import Prepared, Problem, Values
 
 if TYPE_CHECKING:
+    from scipy.interpolate import CubicSpline
+
     from eifkit.models.site_laws import Constants, Training
 
 #: A column of the design with fewer distinct values than this stays linear.
@@ -111,6 +112,8 @@ def _basis(knots: np.ndarray, values: np.ndarray) -> CubicSpline:
 
     They are orthogonal to straight lines over `values`, and their variances there sum to one.
     """
+    from scipy.interpolate import CubicSpline
+
     cardinal, widths = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.diff(knots)
     # The second derivative is piecewise linear, so its Gram matrix at the inner knots is tridiagonal.
     gram = np.diag(widths[:-1] + widths[1:]) / 3 + (np.diag(widths[1:-1], 1) + np.diag(widths[1:-1], -1)) / 6

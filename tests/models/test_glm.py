@@ -10,7 +10,7 @@ from problems import problem_of, study
 from scipy import stats
 
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.models import GLM, newton
+from eifkit.models import GLM, Column, Problem, newton
 from eifkit.models.families import regression
 
 FRAME, PREDICTORS = study(), ["x", "z", "a", "g"]
@@ -261,3 +261,34 @@ def test_a_response_with_one_level_is_certain():
 def test_refusals(options, response, message):
     with pytest.raises(EifkitError, match=message):
         fit(GLM(**options), response, predictors=["x"])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("prior", [None, 2.5])
+@pytest.mark.parametrize("formula", ["x + a", "x + I(2 * x) + I(0 * x + 3)"])
+def test_a_design_too_large_to_store_gives_the_same_fit(family, prior, formula, monkeypatch):
+    response, options, _ = FAMILIES[family]
+    model, fold = GLM(formula, prior=prior, **options), 1.0 * (np.arange(len(FRAME)) % 5 > 0)
+    stored = means(model, response, weights=fold)
+    monkeypatch.setattr("eifkit.models.design.MOST_STORED", 0)
+    monkeypatch.setattr(newton, "MANY_ROWS", 200)
+    np.testing.assert_allclose(means(model, response, weights=fold), stored, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("outlier", [0.0, 1e3, 1e7])
+def test_a_gram_matrix_shared_between_folds_loses_nothing_to_a_left_out_row(outlier):
+    rng = np.random.default_rng(0)
+    x, fold = rng.normal(size=500), 1.0 * (np.arange(500) % 5 > 0)
+    y = x + rng.normal(size=500)
+    x[0] += outlier
+    problem = Problem(Column("y"), (Column("x"),), {"x": x, "y": y}, 500, "mean")
+    law = GLM(prior=None).prepare(problem).fit(fold, 0)
+    np.testing.assert_allclose(coefficients(law)[::-1], np.polyfit(x[fold > 0], y[fold > 0], 1), atol=1e-9)
+
+
+def test_points_changed_in_place_are_predicted_afresh():
+    law, given = fit(GLM("x"), "real")
+    points = {"x": np.array(given["x"], dtype=float)}
+    before = law.mean(points)
+    points["x"] += 1
+    np.testing.assert_allclose(law.mean(points) - before, law.coefficients["x"])
