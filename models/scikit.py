@@ -102,7 +102,8 @@ class Fitted:
             return np.repeat(self._constant[:, None], points.shape[1], axis=1)
         # A score asks for the mean and each level's probability at the same points, one after another.
         for known, result in self._recent:
-            if np.array_equal(known, points):
+            # Bits are compared, since a NaN that marks a point to skip does not equal itself.
+            if np.array_equal(known.view(np.uint64), points.view(np.uint64)):
                 return result.copy()
         result = np.full((self._classes or 1, points.shape[1]), np.nan)
         if (valid := np.isfinite(points).all(axis=0)).any():

@@ -111,6 +111,9 @@ def test_each_distinct_point_is_predicted_once():
     law, data = fit(Learner(Counting()), "real", predictors=["a", "g"])
     law.mean(data), law.mean(data)
     assert sizes == [6]
+    law, data = fit(Learner(Counting(), by="a"), "real", predictors=["a", "g"])
+    law.mean(data), law.mean(data)
+    assert sizes == [6, 3, 3]
 
 
 def test_residuals_come_from_rows_that_the_learner_did_not_see():
