@@ -134,8 +134,9 @@ class Binding:
     def check_arms(self, weights: np.ndarray, jointly: bool, where: str = "") -> None:
         """Refuse a level that no row has, and with `jointly`, a combination of levels."""
         singles = [{slot: level} for arm in self.arms for slot, level in arm.items()]
+        used = weights != 0
         for arm in {frozenset(arm.items()): arm for arm in singles + self.arms * jointly}.values():
-            if not weights[self.table.rows_with({slot: [level] for slot, level in arm.items()})].any():
+            if not (used & self.table.rows_with({slot: [level] for slot, level in arm.items()})).any():
                 if len(arm) == 1 and not where:
                     raise self.table.absent(*next(iter(arm.items())))
                 event = " and ".join(f"{slot.title} = {plain(level)!r}" for slot, level in arm.items())

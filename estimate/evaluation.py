@@ -34,6 +34,7 @@ from eifkit.estimate.binding import Binding, Task
 from eifkit.estimate.compiler import compile_formulas, namespace, weighed
 from eifkit.estimate.integration import Integrator
 from eifkit.estimate.laws import GridRegression, Laws, joint_of
+from eifkit.estimate.table import Table
 from eifkit.models.protocol import Array, Law
 
 #: The arrays of each slot, one for each of its columns.
@@ -47,6 +48,17 @@ ROWS = sp.Dummy()
 CHUNK = 2**21
 #: The most pairs of rows that an average at each row's own value may visit.
 MOST_PAIRS = 4 * 10**9
+
+
+class _Observed(dict[Slot, tuple[Array, ...]]):
+    """The point of some rows. Columns are gathered on first use, which a remembered prediction spares."""
+
+    def __init__(self, table: Table, rows: np.ndarray) -> None:
+        self._table, self._rows = table, rows
+
+    def __missing__(self, slot: Slot) -> tuple[Array, ...]:
+        self[slot] = tuple(self._table.values[name][self._rows][None] for name in slot.columns)
+        return self[slot]
 
 
 @dataclass
@@ -65,6 +77,8 @@ class Evaluator:
     adjustments: Mapping[Definition, Adjustment] = field(default_factory=dict)
     #: The values of unknowns, each of shape (1 or draws, 1).
     unknowns: Mapping[Unknown, np.ndarray] = field(default_factory=dict)
+    #: The rows that plain averages may use. A mask for each fold is an eighth the size of its own weights.
+    training: np.ndarray | bool = True
 
     def __post_init__(self) -> None:
         self.table = self.binding.table
@@ -77,18 +91,17 @@ class Evaluator:
 
     def at_rows(self, formulas: Sequence[sp.Expr], rows: np.ndarray | slice) -> list[Array]:
         """Some formulas at some rows of the table, each of shape (1 or draws, rows)."""
-        slots = {slot for formula in formulas for slot in formula.free_symbols}
-        numbers = np.arange(self.table.size)[rows]
+        compiled = compile_formulas(*formulas)
+        numbers = np.arange(self.table.size)[rows] if isinstance(rows, slice) else rows
 
-        def evaluate(point: Point, count: int) -> list[Array]:
-            compiled, key = compile_formulas(*formulas), hash(point[ROWS][0].tobytes())
+        def evaluate(part: Point, count: int) -> list[Array]:
+            point, key = _Observed(self.table, part[ROWS][0]), hash(part[ROWS][0].tobytes())
             values = compiled([self._at_observed(leaf, point, key) for leaf in compiled.leaves])
             return [
                 namespace(v).broadcast_to(v, np.broadcast_shapes(np.shape(v), (1, count))) for v in values
             ]
 
-        point = {**self._observed(slots, rows), ROWS: (numbers,)}
-        return _in_chunks(evaluate, point, len(numbers), CHUNK // (4 * max(4, self.draws)))
+        return _in_chunks(evaluate, {ROWS: (numbers,)}, len(numbers), CHUNK // (4 * max(4, self.draws)))
 
     def evaluate(self, formulas: Sequence[sp.Expr], point: Point, jit: bool = True) -> list[Array]:
         compiled = compile_formulas(*formulas)
@@ -106,6 +119,9 @@ class Evaluator:
             raise EifkitError(f"No row has or is near {event}, so that arm is empty.")
         return rows
 
+    def _weights_in(self, application: Apply) -> Array:
+        return self.weights * (self.training * self.subgroup(application))
+
     def _near(self, slot: Slot, values: Array, dose: sp.Expr) -> Array:
         assert self.binding.smoother is not None
         return self.binding.smoother(slot.columns[0], values - float(dose))
@@ -114,9 +130,6 @@ class Evaluator:
         if self.adjustments or self.anchors is not None or not _depends_on_laws_alone(leaf):
             return self._leaf(leaf, point)
         return self.laws.remembered((leaf, rows), lambda: self._leaf(leaf, point))
-
-    def _observed(self, slots: set[Slot], rows: np.ndarray | slice) -> Point:
-        return {slot: tuple(self.table.values[name][rows][None] for name in slot.columns) for slot in slots}
 
     def _leaf(self, leaf: sp.Expr, point: Point) -> Array:
         if isinstance(leaf, Slot):
@@ -214,13 +227,13 @@ class Evaluator:
     def _own_scalar(self, application: Apply) -> Array:
         if application not in self._scalars:
             values = self.at_rows([summand(application)], slice(None))[0]
-            self._scalars[application] = weighted_mean(values, self.weights * self.subgroup(application))
+            self._scalars[application] = weighted_mean(values, self._weights_in(application))
         return self._scalars[application]
 
     def _average(self, application: Apply, point: Point) -> Array:
         """A plain average that is a function: it is taken once for each distinct value of its arguments."""
         node = application.definition
-        weights = self.weights * self.subgroup(application)
+        weights = self._weights_in(application)
         name, *others = (name for slot in node.over for name in slot.columns)
         if not others and (levels := self.table.columns[name].levels):
             shares = {level: weighted_mean(self.table.values[name] == level, weights) for level in levels}
@@ -237,7 +250,8 @@ class Evaluator:
                 f"The estimand averages over all {self.table.size:,} rows at each of {len(distinct):,} values of "
                 f"{', '.join(slot.title for slot in node.slots)}, which is too many. Use fewer rows or values."
             )
-        observed, parts = self._observed(set(node.over), slice(None)), []
+        observed = {slot: tuple(self.table.values[name][None] for name in slot.columns) for slot in node.over}
+        parts = []
         step = max(1, CHUNK // (self.table.size * self.draws))
         for start in range(0, len(distinct), step):
             columns = iter(distinct[start : start + step].T[..., None, None])
@@ -266,7 +280,10 @@ def _depends_on_laws_alone(leaf: sp.Expr) -> bool:
 def weighted_mean(values: Array, weights: Array) -> Array:
     """The mean over the last axis, which is kept. A row of weight zero may hold anything."""
     xp = namespace(values, weights)
-    total = xp.sum(weighed(values, weights), axis=-1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        total = np.sum(values * weights, axis=-1, keepdims=True) if xp is np else np.nan
+    if not np.isfinite(total).all():
+        total = xp.sum(weighed(values, weights), axis=-1, keepdims=True)
     return total / xp.sum(weights, axis=-1, keepdims=True)
 
 
