@@ -79,6 +79,7 @@ class Notation:
         later: Sequence[sp.Expr] = (),
     ) -> None:
         self.latex = latex
+        self._texts: dict[sp.Expr, str] = {}
         self._unknowns = unknowns(*expressions, *later)
         expressions = _with_moments(expressions)
         first, expressions = set(definitions(*expressions)), [*expressions, *later]
@@ -107,7 +108,12 @@ class Notation:
         return self._names[node]
 
     def __call__(self, expr: sp.Expr) -> str:
-        """One formula, with the short names."""
+        """One formula, with the short names. Sorting asks for each part many times, so texts are kept."""
+        if expr not in self._texts:
+            self._texts[expr] = self._text(expr)
+        return self._texts[expr]
+
+    def _text(self, expr: sp.Expr) -> str:
         if isinstance(expr, Slot):
             return self._word(expr.title) + "'" * expr.primes
         if isinstance(expr, Label):

@@ -15,7 +15,7 @@ from eifkit.derive.finite import MOST_CELLS, TOLERANCE, FiniteLaw, Row, Undefine
 from eifkit.derive.nodes import Apply, Density, Fitted, Indicator, Slot, bodies
 from eifkit.derive.remainders.laws import FittedLaw, Formulas, laws_for, smaller
 from eifkit.derive.remainders.scheme import Scheme
-from eifkit.derive.remainders.terms import Term
+from eifkit.derive.remainders.terms import Term, slots_in
 from eifkit.errors import EifkitError
 
 
@@ -73,10 +73,24 @@ class GenericPoint(Formulas):
         return self._known[key]
 
 
+def _hashable(value: Any) -> Any:
+    """A fraction as its two integers, whose hash needs no modular inverse."""
+    return value.as_integer_ratio() if type(value) is Fraction else value
+
+
 class RoundedLaw(FittedLaw):
     """Rounds the numbers that have grown long, as those under a non-linear function soon do."""
 
     def _value(self, expr: sp.Expr, row: Row) -> Any:
+        if isinstance(expr, Slot):
+            return row[expr]
+        # Terms share most of their factors, and a factor depends on few of a point's values.
+        key = (expr, *map(_hashable, map(row.get, slots_in(expr))))
+        if (value := self._estimates.get(key)) is None:
+            value = self._estimates[key] = self._rounded_value(expr, row)
+        return value
+
+    def _rounded_value(self, expr: sp.Expr, row: Row) -> Any:
         if expr.is_Add:
             values = [self.evaluate(part, row) for part in expr.args]
             value = sum(values)

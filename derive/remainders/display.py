@@ -20,12 +20,9 @@ class RemainderNotation(Notation):
 
     def __init__(self, scheme: Scheme, more: Sequence[sp.Expr], latex: bool = False) -> None:
         super().__init__([scheme.psi, *scheme.score._terms], scheme.order, latex, [*scheme.formulas, *more])
-        self._texts: dict[sp.Expr, str] = {}
 
-    def __call__(self, expr: sp.Expr) -> str:
-        if expr not in self._texts:
-            self._texts[expr] = self._divided(expr) if isinstance(expr, Divided) else super().__call__(expr)
-        return self._texts[expr]
+    def _text(self, expr: sp.Expr) -> str:
+        return self._divided(expr) if isinstance(expr, Divided) else super()._text(expr)
 
     def equation(self, terms: Sequence[Term]) -> str:
         """R with one term on each line, and then the legend."""
