@@ -19,7 +19,7 @@ _HOMES = {
     "estimate.fitting": ("fit", "plan"),
     "estimate.simulation": ("simulate",),
 }
-_MODULES = {"catalog": "derive.catalog", "controls": "estimate.controls", "models": "models"}
+_MODULES = ("catalog", "controls", "models")
 _NAMES = {name: home for home, names in _HOMES.items() for name in names}
 
 __all__ = sorted([*_NAMES, *_MODULES])
@@ -27,7 +27,7 @@ __all__ = sorted([*_NAMES, *_MODULES])
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return import_module(f"eifkit.{_MODULES[name]}")
+        return import_module(f"eifkit.{name}")
     if name in _NAMES:
         return getattr(import_module(f"eifkit.{_NAMES[name]}"), name)
     raise AttributeError(f"module 'eifkit' has no attribute {name!r}")

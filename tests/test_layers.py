@@ -1,4 +1,5 @@
 import ast
+import importlib
 import subprocess
 import sys
 from pathlib import Path
@@ -48,6 +49,13 @@ ek.exact(psi, pandas.DataFrame({"X": 0, "A": [0, 1], "Y": [1, 2], "mass": 0.5}))
 print([name for name in ("jax", "numpyro") if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("name", ["catalog", "controls", "models"])
+def test_public_modules_can_be_imported_from(name):
+    module = importlib.import_module(f"eifkit.{name}")
+    assert module is getattr(ek, name)
+    assert all(getattr(module, item).__doc__ for item in module.__all__)
 
 
 @pytest.mark.parametrize("name", ek.__all__)

@@ -1,0 +1,4 @@
+"""Common estimands, under the name that users import."""
+
+from eifkit.derive.catalog import *  # noqa: F403
+from eifkit.derive.catalog import __all__ as __all__
