@@ -44,13 +44,14 @@ class CrossFit:
             Evaluator(
                 self.binding,
                 laws,
-                self.weights * training_rows(self.folds, fold),
+                self.weights,
                 self.seed + fold,
                 self.points,
                 self.scalar,
                 self.anchors,
                 self.adjustments,
                 self.unknowns,
+                training_rows(self.folds, fold),
             )
             for fold, laws in enumerate(self.laws)
         ]
@@ -74,7 +75,7 @@ class CrossFit:
         ]
 
     def mean(self, values: Array, within: np.ndarray | bool = True) -> Array:
-        return weighted_mean(values, self.weights * within)
+        return weighted_mean(values, self.weights if np.all(within == 1) else self.weights * within)
 
     def subgroup(self, application: Apply) -> np.ndarray:
         return self.evaluators[0].subgroup(application)

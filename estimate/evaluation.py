@@ -192,11 +192,10 @@ class Evaluator:
             return self.evaluate([self.binding.expansions[node]], point)[0]
         if node in self.binding.tasks:
             law = self.laws[self.binding.tasks[node]]
-            return (
-                law.mean(values, *self.unknowns.values())
-                if isinstance(law, GridRegression)
-                else law.mean(values)
-            )
+            if not isinstance(law, GridRegression):
+                return law.mean(values)
+            (unknown,) = self.unknowns.values()
+            return law.mean(values, unknown, memory=self.laws)
         chain = self.binding.chains[node]
         if not isinstance(node, Mean):
             block = dict(zip(node.over[0].columns, point[node.over[0]], strict=True))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -50,7 +52,15 @@ def joint_of(laws: Mapping[Any, Any], tasks: Sequence[Task]) -> JointLaw | None:
     return laws[source] if is_shared and laws[source].has_blocks else None
 
 
-@dataclass(frozen=True)
+def _digest(given: Values) -> bytes:
+    digest = sha256()
+    for name, values in given.items():
+        digest.update(repr((name, np.shape(values))).encode())
+        digest.update(np.ascontiguousarray(values, dtype=float).data)
+    return digest.digest()
+
+
+@dataclass(frozen=True, eq=False)
 class GridRegression:
     """A mean that depends on an unknown: one regression at each of some thresholds, and lines between them."""
 
@@ -58,12 +68,18 @@ class GridRegression:
     laws: Sequence[Law]
     draws: int = 0
 
-    def mean(self, given: Values, unknown: np.ndarray) -> Array:
-        """The mean at each value of the unknown, which has the axis of draws. It is flat beyond the grid."""
+    def mean(self, given: Values, unknown: np.ndarray, *, memory: Laws | None = None) -> Array:
+        """The mean at each value of the unknown, which has the axis of draws. It is flat beyond the grid.
+
+        A solver moves only the unknown, so `memory` keeps each threshold's prediction between its steps.
+        """
+        memory, points = Laws() if memory is None else memory, _digest(given)
         position = np.interp(unknown, self.thresholds, np.arange(len(self.thresholds)))
         shares = [np.maximum(0, 1 - np.abs(position - index)) for index in range(len(self.thresholds))]
         return sum(
-            share * law.mean(given) for share, law in zip(shares, self.laws, strict=True) if share.any()
+            share * memory.remembered((self, index, points), partial(law.mean, given))
+            for index, (share, law) in enumerate(zip(shares, self.laws, strict=True))
+            if share.any()
         )
 
     def collapse(self) -> GridRegression:
