@@ -1,0 +1,226 @@
+"""Time eifkit beside its peers, and print each target with its ratio.
+
+Every piece of work runs in a process of its own, one at a time. Its first run there is cold: it pays for
+imports, derivation and compilation. Warm is the median of the later runs. Making the data is not timed.
+"""
+
+import argparse
+import cProfile
+import json
+import os
+import pstats
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from speed_work import EFFECT, nhefs, study
+
+
+@dataclass(frozen=True)
+class Work:
+    """A function of a frame, run once on each seed's data. A size of zero is NHEFS."""
+
+    name: str
+    size: int
+    seeds: tuple[int, ...]
+    width: int = 20
+    module: str = "speed_work"
+
+
+@dataclass(frozen=True)
+class Timing:
+    work: Work
+    seconds: list[float]
+    results: list[dict[str, Any]]
+    peak: float
+    data: float
+
+    @property
+    def cold(self) -> float:
+        return self.seconds[0]
+
+    @property
+    def warm(self) -> float:
+        return float(np.median(self.seconds[1:]))
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.mean((np.array([r["estimate"] for r in self.results]) - EFFECT) ** 2)))
+
+
+def perform(work: Work, profiled: bool) -> None:
+    """The child's side: its last line of output is the measurements."""
+    function, seconds, results = getattr(import_module(work.module), work.name), [], []
+    frame, made, profile = None, None, cProfile.Profile()
+    for index, seed in enumerate(work.seeds):
+        if seed != made:
+            frame, made = study(work.size, work.width, seed) if work.size else nhefs(), seed
+        start, is_last = time.perf_counter(), index == len(work.seeds) - 1
+        results.append(profile.runcall(function, frame) if profiled and is_last else function(frame))
+        seconds.append(time.perf_counter() - start)
+    if profiled:
+        pstats.Stats(profile).strip_dirs().sort_stats("tottime").print_stats(8)
+    # macOS counts bytes, and Linux kibibytes.
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print("\n" + json.dumps([seconds, results, peak, int(frame.memory_usage().sum())]))
+
+
+def _child(work: Work, python: str = sys.executable, profiled: bool = False) -> list[str]:
+    command = [python, __file__, "--perform", json.dumps([vars(work), profiled])]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise ChildProcessError(f"{work.name} failed: {done.stderr.strip().splitlines()[-1:]}")
+    return done.stdout.splitlines()
+
+
+def timed(work: Work, python: str = sys.executable) -> Timing:
+    timing = Timing(work, *json.loads(_child(work, python)[-1]))
+    first = {key: value for key, value in timing.results[0].items() if np.ndim(value) == 0}
+    parts = [f"cold {timing.cold:.3f} s", *([f"warm {timing.warm:.3f} s"] if work.seeds[1:] else [])]
+    parts += [f"{key} {value:.6f}" for key, value in first.items()]
+    parts += [f"RMSE {timing.rmse:.4f}"] if len(set(work.seeds)) > 1 else []
+    print(f"  {work.name}, n = {work.size or 'NHEFS'}: {', '.join(parts)}", flush=True)
+    return timing
+
+
+def judge(what: str, ratio: float, least: float = 0.0, most: float = np.inf) -> bool:
+    is_met, target = least <= ratio <= most, f"at least {least:g}" if least else f"at most {most:g}"
+    print(f"  => {what}: {ratio:.3g} (target {target}): {'met' if is_met else 'FALLS SHORT'}", flush=True)
+    return is_met
+
+
+def show_profile(work: Work, cold: bool = False) -> None:
+    lines = _child(Work(work.name, work.size, (0,) if cold else (0, 0), work.width), profiled=True)[:-1]
+    print("\n".join(f"  | {line}" for line in lines if line.strip()), flush=True)
+
+
+def beside(ours: Timing, peer: Timing, least: float, cold_too: bool = False) -> None:
+    """How many times faster eifkit is, with its profile if that is too few."""
+    what = f"{peer.work.name} / {ours.work.name}"
+    if not judge(f"{what}, warm", peer.warm / ours.warm, least):
+        show_profile(ours.work)
+    if not cold_too:
+        print(f"  => {what}, cold: {peer.cold / ours.cold:.3g}")
+    elif not judge(f"{what}, cold", peer.cold / ours.cold, least):
+        show_profile(ours.work, cold=True)
+
+
+def million() -> None:
+    """The average effect with GLMs, 5 folds, 1,000,000 rows and 20 covariates."""
+    peer = timed(Work("doubleml_glm", 10**6, (0,) * 3))
+    for name in "glm_by_arm", "glm":
+        beside(timed(Work(name, 10**6, (0,) * 4)), peer, 5)
+
+
+def small() -> None:
+    """The same at 10,000 rows. Of three processes, the one with the median cold time is judged."""
+
+    def typical(name: str) -> Timing:
+        return sorted((timed(Work(name, 10**4, (0,) * 8)) for _ in range(3)), key=lambda t: t.cold)[1]
+
+    peer = typical("doubleml_glm")
+    for name in "glm_by_arm", "glm":
+        beside(typical(name), peer, 1, cold_too=True)
+
+
+def quantiles() -> None:
+    """19 quantile effects at 10,000 rows, with the RMSE over them and over two data sets."""
+    peer = timed(Work("doubleml_quantiles", 10**4, (0, 1)))
+    for name in "quantiles_logistic", "quantiles_normal":
+        beside(ours := timed(Work(name, 10**4, (0, 1))), peer, 30)
+        judge(f"RMSE of {name} / DoubleML's", ours.rmse / peer.rmse, most=1)
+
+
+def learners() -> None:
+    """The average effect with LightGBM at 30,000 rows, beside the same fits and predictions by hand."""
+    bare, ours = (timed(Work(name, 30_000, (0,) * 4)) for name in ("boosted_by_hand", "boosted"))
+    print(f"  => boosted / boosted_by_hand, cold: {ours.cold / bare.cold:.3g}")
+    if not judge("boosted / boosted_by_hand, warm", ours.warm / bare.warm, most=1.1):
+        show_profile(ours.work)
+
+
+def bootstrap() -> None:
+    """1,000 bootstrap refits of the doubly robust estimate on NHEFS."""
+    ours = timed(Work("bootstrap", 0, (0, 0)))
+    # One run is long enough: its loop, without the imports, is the warm time.
+    loop = timed(Work("statsmodels_bootstrap", 0, (0,)))
+    beside(ours, replace(loop, seconds=[loop.cold, loop.results[0]["loop"]]), 10)
+    beside(ours, timed(Work("statsmodels_arrays", 0, (0, 0))), 10)
+
+
+def posterior() -> None:
+    """Correcting 1,000 draws of NUTS at 100,000 rows and 5 covariates."""
+    ours = timed(Work("posterior", 10**5, (0,), width=5))
+    judge("peak memory of the process, GB", ours.peak / 1e9, most=2)
+    if not judge(
+        "correcting / sampling", ours.results[0]["correcting"] / ours.results[0]["sampling"], most=0.25
+    ):
+        show_profile(ours.work, cold=True)
+
+
+def derivations() -> None:
+    """The EIF and the remainder of each catalog estimand, printed, in a process that has derived nothing."""
+    from speed_derivations import seconds_by_estimand, show_profile_of
+
+    seconds = sorted(seconds_by_estimand().items(), key=lambda item: -item[1])
+    print(
+        f"  {len(seconds)} estimands, median {np.median([value for _, value in seconds]):.3f} s. The slowest:"
+    )
+    for (name, label), value in seconds[:6]:
+        print(f"  {name}[{label!r}]: {value:.3f} s")
+    if not judge("the slowest, seconds", seconds[0][1], most=1):
+        show_profile_of(*seconds[0][0])
+
+
+def scale() -> None:
+    """The average effect with GLMs at 10,000,000 rows, beside 1,000,000."""
+    base, large = timed(Work("glm", 10**6, (0,) * 4)), timed(Work("glm", 10**7, (0, 0)))
+    print(f"  peak {large.peak / 1e9:.2f} GB, of which the data is {large.data / 1e9:.2f} GB")
+    judge("peak memory / data", large.peak / large.data, most=3)
+    print(f"  => time at 10,000,000 / 1,000,000, cold: {large.cold / base.cold:.3g}")
+    if not judge("time at 10,000,000 / 1,000,000, warm", large.warm / base.warm, most=12):
+        show_profile(large.work)
+
+
+def automatic(python: str | None = None) -> None:
+    """The average effect by pydimple and ChiRho, at 1,000 rows and 5 covariates."""
+    if python is None:
+        print("  Not run: give --peers the Python of an environment that has pydimple and chirho.")
+        return
+    for name, ours, runs in ("chirho", "glm", 10), ("pydimple", "boosted", 3):
+        seeds = tuple(range(runs))
+        own = timed(Work(ours, 1000, seeds, 5))
+        try:
+            peer = timed(Work(name, 1000, seeds, 5, "speed_peers"), python)
+        except ChildProcessError as error:
+            print(f"  {error}")
+        else:
+            print(f"  => {name} / {ours}: warm {peer.warm / own.warm:.3g}, cold {peer.cold / own.cold:.3g}")
+
+
+ROWS: dict[str, Callable[..., None]] = {
+    row.__name__: row
+    for row in (million, small, quantiles, learners, bootstrap, posterior, derivations, scale, automatic)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}; all by default")
+    parser.add_argument("--peers", help="the Python of an environment that has pydimple and chirho")
+    parser.add_argument("--perform", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.perform:
+        fields, profiled = json.loads(options.perform)
+        perform(Work(**fields), profiled)
+        sys.exit()
+    if unknown := set(options.rows) - set(ROWS):
+        parser.error(f"there is no row {unknown.pop()!r}: choose from {', '.join(ROWS)}")
+    for name in options.rows or ROWS:
+        print(f"\n{name}: {ROWS[name].__doc__} (load {os.getloadavg()[0]:.1f})", flush=True)
+        ROWS[name](*[options.peers] * (name == "automatic"))
