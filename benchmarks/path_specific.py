@@ -21,7 +21,8 @@ BLOCK = "(C11 + C12 + C13)"
 GIVEN_C1 = f"C0 * {BLOCK} + I(C0**2)"
 glm = partial(GLM, prior=None)
 
-# The paper's working models, right and then wrong. Its wrong propensity, a probit, is barely wrong.
+# The paper's working models, right and then wrong. Its wrong propensity, a probit, is barely wrong,
+# so a last scenario replaces it with a constant.
 MODELS = {
     "A": {P(A, given=[C0]): (glm("C0"), glm("C0", link="probit"))},
     "B": {Y: (glm(f"C0 + {BLOCK} + A * M"), glm(f"C0 + {BLOCK} + A + M"))},
@@ -39,6 +40,7 @@ SCENARIOS = {
     "(a) M, A right": "M A",
     "(b) B, C1, A right": "B C1 A",
     "(c) B, C1, M right": "B C1 M",
+    "(c), constant propensity": "B C1 M constant",
 }
 ESTIMATORS = {
     "mle": {"method": "plug-in"},
@@ -62,6 +64,8 @@ def estimators(right: str) -> dict[str, partial]:
     models = {
         key: pair[part not in right.split()] for part, keys in MODELS.items() for key, pair in keys.items()
     }
+    if "constant" in right:
+        models[P(A, given=[C0])] = glm("1")
     return {
         name: partial(ek.fit, BETA, models=models, folds=1, **options) for name, options in ESTIMATORS.items()
     }
@@ -69,8 +73,10 @@ def estimators(right: str) -> dict[str, partial]:
 
 if __name__ == "__main__":
     runs = arguments(__doc__, 500).runs
-    figure = Figure(figsize=(10, 3.2), layout="constrained")
-    for axes, (title, right) in zip(figure.subplots(1, 4, sharey=True), SCENARIOS.items(), strict=True):
+    figure = Figure(figsize=(12, 3.2), layout="constrained")
+    for axes, (title, right) in zip(
+        figure.subplots(1, len(SCENARIOS), sharey=True), SCENARIOS.items(), strict=True
+    ):
         study = ek.simulate(design, estimators(right), TRUTH, runs)
         show(title, study.summary())
         estimates = study.runs.dropna(subset="estimate").groupby("estimator", sort=False)["estimate"]

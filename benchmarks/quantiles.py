@@ -123,13 +123,18 @@ def studies() -> dict[str, tuple]:
     survivors = {label: point for label, point in survivors.items() if label[0] != "effect"}
     regime = ek.catalog.regime_effect(["A1", "A2"], "Y", ["L1", "L2"], (1, 1), (0, 0), q=Q)
     door = ek.identify("A -> M -> Y; A <-> Y", outcome="Y", do={"A": 1}, levels={"A": (0, 1)})
+    second = scenarios(
+        crossed, mediation_models, ["A | L", "A | M, L", "F", "mu"], form="regression", thresholds=20
+    )
+    # The wrong covariates have heavy tails, so these fitted propensities are not bounded as the theory asks.
+    second |= {
+        f"{name}, clipped": partial(second[name], clip=0.01) for name in ("A | L wrong", "A | M, L wrong")
+    }
     return {
         "Example 1": (point_treatment, scenarios(ARMS, {A: glms(), Y: outcomes()}, ["A", "F"]), ARM_TRUTH),
         "Example 2": (
             mediation,
-            scenarios(
-                crossed, mediation_models, ["A | L", "A | M, L", "F", "mu"], form="regression", thresholds=20
-            ),
+            second,
             {q: norm.ppf(q, 3.5, np.sqrt(196 + 2.4 + np.exp(3))) for q in crossed},
         ),
         "Example 3": (

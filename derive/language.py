@@ -389,7 +389,9 @@ def _check_setting(slot: Slot, value: sp.Expr) -> None:
     if slot.nature == "block":
         raise EifkitError(f"The block {slot.title} cannot be set. Give each treatment a Variable of its own.")
     if applications(value) or value.has(Unknown):
-        raise EifkitError(f"{slot.title} can be set to a function of the data, but not of a mean or density, nor a parameter.")
+        raise EifkitError(
+            f"{slot.title} can be set to a function of the data, but not of a mean or density, nor a parameter."
+        )
     inputs = by_name(value.free_symbols)
     if slot.levels is None or any(other.levels is None for other in inputs):
         return

@@ -59,6 +59,10 @@ class Curve(dict[Hashable, Expression]):
     __mul__ = __rmul__ = _elementwise(operator.mul)
     __sub__, __rsub__ = _elementwise(operator.sub), _elementwise(lambda a, b: b - a)
     __truediv__, __rtruediv__ = _elementwise(operator.truediv), _elementwise(lambda a, b: b / a)
+    __pow__ = _elementwise(operator.pow)
+
+    def __neg__(self) -> Curve:
+        return self * -1
 
 
 def root(moment: Any, parameter: Parameter, between: tuple[float, float]) -> Solved:

@@ -81,8 +81,7 @@ class Analysis:
         self.families: dict[Hashable, Family] = {}
         #: Every component, in the estimands or in their moments, with its estimator.
         self.components: list[tuple[Component, Estimator]] = []
-        for estimand in self.estimands.values():
-            self._add(estimand)
+        self._add_all()
         self._check_options_apply()
         self.binding.check_arms(self.table.weights, jointly=self.method != "plug-in")
         self.binding.check_use(self.method, options.interval)
@@ -123,8 +122,7 @@ class Analysis:
         other.binding = copy(self.binding)
         other.binding.smoother = other._smoother()
         other.combination, other.families, other.components = Combination(self.combination.formulas), {}, []
-        for estimand in self.estimands.values():
-            other._add(estimand)
+        other._add_all()
         return other
 
     def _smoother(self) -> Smoother | None:
@@ -145,6 +143,14 @@ class Analysis:
                     "the estimate there is the models' extrapolation."
                 )
         return smoother
+
+    def _add_all(self) -> None:
+        """Make every estimator, and only then bind them, since estimands that share a mean must fit it alike."""
+        self._unbound: list[tuple[Any, ...]] = []
+        for estimand in self.estimands.values():
+            self._add(estimand)
+        while self._unbound:
+            self.binding.add(*self._unbound.pop(0))
 
     def _add(self, estimand: Expression) -> None:
         outside = without_roots(estimand.expr)
@@ -175,8 +181,7 @@ class Analysis:
                 estimator = combination.estimators[mean] = self._estimator(component)
                 self.components.append((component, estimator))
                 self.binding.tie(mean, estimator.formulas)
-                for part in estimator.formulas:
-                    self.binding.add(part, order, treatments, grid)
+                self._unbound += [(part, order, treatments, grid) for part in estimator.formulas]
 
     def _estimator(self, component: Component) -> Estimator:
         stabilise = self.options.stabilise
@@ -200,12 +205,13 @@ class Analysis:
     def _check_options_apply(self) -> None:
         options = self.options
         through = None if any(c.mean in self._strategy for c, _ in self.components) else options.through
-        if through is not None and not any(
-            _is_named(n, through) for c, _ in self.components for n in inner_means(c)
-        ):
-            raise EifkitError(
-                f"through={through!r} is no mean of the estimand, nor a variable that one averages."
-            )
+        for item in () if through is None else through if isinstance(through, list | tuple) else [through]:
+            if not any(_is_named(node, item) for c, _ in self.components for node in inner_means(c)):
+                raise EifkitError(
+                    f"through={item!r} is no mean of the estimand, nor a variable that one averages."
+                )
+        if self.families and options.trim is not None:
+            raise EifkitError("trim= drops large scores of a mean. A quantile or a root has none to drop.")
         quantiles = [family.equation.outcome is not None for family in self.families.values()]
         if self.method == "inverse-cdf" and not (quantiles and all(quantiles)):
             raise EifkitError('method="inverse-cdf" is for quantiles, as ek.quantile makes them.')

@@ -92,8 +92,8 @@ class Binding:
         self._tied: set[Density] = set()
 
     def tie(self, estimand: sp.Expr, formulas: Sequence[sp.Expr]) -> None:
-        """Note the laws of one estimator that its means must be integrated against, before adding its formulas."""
-        self._tied = tied_laws(estimand, formulas, self._form)
+        """Note the laws that an estimator's means must be integrated against, before any formula is added."""
+        self._tied |= tied_laws(estimand, formulas, self._form)
 
     def add(
         self, formula: sp.Expr, order: Sequence[Slot], treatments: Sequence[Slot], grid: np.ndarray | None
@@ -148,7 +148,7 @@ class Binding:
             node = application.definition
             values = {slot: value.xreplace(pins) for slot, value in application.binding.items()}
             fixed = {slot: value for slot, value in values.items() if not value.free_symbols}
-            visit = (application, frozenset(fixed.items()), is_tied(node, self._tied))
+            visit = (application, frozenset(fixed.items()))
             if visit in self._visited:
                 continue
             self._visited.add(visit)

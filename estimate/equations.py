@@ -17,6 +17,8 @@ from eifkit.estimate.table import Table
 
 #: The points at which the function is first evaluated, to bracket every root.
 BRACKETS = 33
+#: With fewer effective rows than this beyond a quantile, its interval is not to be trusted.
+FEWEST_BEYOND = 5
 Z = float(ndtri(0.975))
 
 
@@ -80,6 +82,16 @@ class Family:
             return Solutions(values, -rows[0] / self._slope(function, values), notes, cautions)
         return self._with_density(solver, values, levels, rows[0], notes)
 
+    def tail_cautions(self, size: float) -> list[str]:
+        """A caution if too few of `size` effective rows lie beyond a quantile to show its error."""
+        levels = [level for level in self.levels.values() if size * min(level, 1 - level) < FEWEST_BEYOND]
+        if self.equation.outcome is None or not levels:
+            return []
+        return [
+            f"Of {size:.0f} effective rows, fewer than {FEWEST_BEYOND} lie beyond the quantiles at {levels}. "
+            "The interval there may be far too narrow: choose a less extreme quantile."
+        ]
+
     def _slope(self, function: Callable[[np.ndarray], np.ndarray], roots: np.ndarray) -> np.ndarray:
         """A smooth moment's slope. One that steps would give a different answer at each step size."""
         steps = np.ptp(self._grid) * np.array([1e-5, 1e-7])
@@ -120,8 +132,9 @@ class Family:
         """A caution if, near a quantile, one value is tied so often that it rivals the sampling error."""
         if self.equation.outcome is None:
             return []
-        heavy = self._ties >= max(5, 0.25 * np.sqrt(self._ties.sum()))
-        near = (self._jumps[heavy] >= low[:, None]) & (self._jumps[heavy] <= high[:, None])
+        heavy = _is_point_mass(self._ties)
+        masses = self._jumps[heavy]
+        near = (masses >= low[:, None]) & (_just_below(masses) <= high[:, None])
         if not near.any():
             return []
         worst = np.argmax(self._ties[heavy] * near.any(axis=0))
@@ -166,4 +179,16 @@ def thresholds_of(equation: Equation, table: Table, count: int) -> np.ndarray:
         assert equation.between is not None
         return np.linspace(*equation.between, count)
     shares = (np.arange(count) + 0.5) / count
-    return np.unique(np.quantile(table.observed(equation.outcome.columns[0]), shares, method="inverted_cdf"))
+    outcome = table.observed(equation.outcome.columns[0])
+    grid = np.quantile(outcome, shares, method="inverted_cdf")
+    # A second threshold just below a point mass makes the line up to it a step.
+    values, ties = np.unique(outcome, return_counts=True)
+    return np.union1d(grid, _just_below(np.intersect1d(grid, values[_is_point_mass(ties)])))
+
+
+def _is_point_mass(ties: np.ndarray) -> np.ndarray:
+    return ties >= max(5, 0.25 * np.sqrt(ties.sum()))
+
+
+def _just_below(values: np.ndarray) -> np.ndarray:
+    return values - 1e-14 * np.abs(values) - 1e-200

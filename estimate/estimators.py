@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 import sympy as sp
 
-from eifkit.derive.measures import Measure
+from eifkit.derive.measures import Draw, Measure, Point
 from eifkit.derive.nodes import (
     Apply,
     Density,
@@ -236,7 +236,7 @@ def propensities(term: sp.Expr) -> list[Apply]:
 
 @lru_cache(maxsize=4096)
 def _weight(
-    kernels: tuple[tuple[Slot, object], ...],
+    kernels: tuple[tuple[Slot, Draw | Point], ...],
     over: tuple[Slot, ...],
     given: tuple[Slot, ...],
     order: tuple[Slot, ...],

@@ -171,8 +171,8 @@ class Evaluator:
         if isinstance(value, Label) or value.is_number:
             return (np.full((1, 1), self.table.code(slot, value)),)
         column = self.table.columns[slot.columns[0]]
-        if column.labels is not None and isinstance(value, Slot):
-            labels = self.table.columns[value.columns[0]].labels or self._check_numeric(slot) or ()
+        labels = self.table.columns[value.columns[0]].labels if isinstance(value, Slot) else None
+        if column.labels is not None and labels is not None:
             codes = [column.labels.index(label) if label in column.labels else -1 for label in labels]
             result = np.array(codes, dtype=float)[point[value][0].astype(int)]
         else:

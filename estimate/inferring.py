@@ -118,6 +118,9 @@ class Run:
         self.weights = diagnostics.weights_of(analysis)
         self.weight_table = diagnostics.weight_table(analysis, self.point_fits, self.weights)
         analysis.cautions += diagnostics.cautions(self.weights, self.weight_table)
+        size = min([analysis.table.size, *self.weight_table["effective_rows"]])
+        for family in analysis.families.values() if inference.kind else ():
+            analysis.cautions += family.tail_cautions(size)
         if analysis.options.clip is not None:
             count = self.weight_table.attrs["clipped"]
             analysis.notes.append(

@@ -18,6 +18,7 @@ import sympy as sp
 
 from eifkit.derive import nodes
 from eifkit.derive.nodes import Apply, AtMost, Definition, Indicator, Mean, Slot, applications, is_empirical
+from eifkit.errors import EifkitError
 from eifkit.estimate.binding import Binding, Task, needs_only_a_mean
 from eifkit.estimate.compiler import namespace
 from eifkit.estimate.laws import joint_of
@@ -30,6 +31,8 @@ Rule = Callable[[Point, int, Callable[[sp.Expr], Array]], tuple[Point, Array]]
 
 #: The range of Gauss points for one continuous column.
 FEWEST, MOST = 8, 32
+#: How many times the budget of points nested integrals may take before they are refused.
+OVERRUN = 64
 
 
 class Integrator:
@@ -45,6 +48,7 @@ class Integrator:
         self._binding, self._laws, self._anchors = binding, laws, laws if anchors is None else anchors
         self._adjusted, self._seed, self._points = adjusted, seed, points
         self._affine: dict[object, bool] = {}
+        self._smooth: dict[object, bool] = {}
         self._sizes: dict[Definition, tuple[int, int]] = {}
 
     def choose(self, node: Mean, paths: int) -> tuple[Rule, int]:
@@ -64,6 +68,11 @@ class Integrator:
         # One draw on each outer path is unbiased, unless something non-linear is made of the result.
         count = max(MOST if node in self._curved else 1, self._points // (4 * paths))
         count = 2 ** (count.bit_length() - 1)
+        if paths * count > OVERRUN * self._points:
+            raise EifkitError(
+                f"These nested integrals need over {paths * count:,} points for each row, since something "
+                'non-linear is made of each. Use form="regression", or raise points=.'
+            )
         return lambda point, axes, value: self._rule(node, partial(self._sampled, node, count, point))(
             point, axes, value
         ), count
@@ -190,11 +199,37 @@ class Integrator:
         return curved
 
     def _jumps(self, node: Mean) -> bool:
-        """Whether the integrand steps in a continuous column, where Gauss quadrature is poor."""
-        continuous = {
-            slot for slot, task in self._binding.chains[node] if self._anchors[task].support is None
-        }
-        return any(step.free_symbols & continuous for step in node.integrand.atoms(Indicator))
+        """Whether anything under the integral may step in a continuous column, where Gauss quadrature is poor."""
+        chain = self._binding.chains[node]
+        continuous = [(slot, task) for slot, task in chain if self._anchors[task].support is None]
+        columns = [task.column or "" for _, task in continuous]
+        return not self._laws_are_smooth([task for _, task in chain], columns) or not self._is_smooth(
+            node.integrand, frozenset(slot for slot, _ in continuous)
+        )
+
+    def _is_smooth(self, formula: sp.Expr, slots: frozenset[Slot]) -> bool:
+        if (formula, slots) not in self._smooth:
+            steps = any(step.free_symbols & slots for step in formula.atoms(Indicator))
+            uses = (use for use in applications(formula) if use.free_symbols & slots)
+            self._smooth[formula, slots] = not steps and all(self._node_is_smooth(use, slots) for use in uses)
+        return self._smooth[formula, slots]
+
+    def _node_is_smooth(self, use: Apply, slots: frozenset[Slot]) -> bool:
+        node, binding = use.definition, self._binding
+        moving = frozenset(slot for slot, value in use.binding.items() if value.free_symbols & slots)
+        columns = [name for slot in moving for name in slot.columns if not binding.table.columns[name].levels]
+        if node in binding.expansions:
+            return self._is_smooth(binding.expansions[node], moving)
+        if node in binding.tasks:
+            return self._laws_are_smooth([binding.tasks[node]], columns)
+        tasks = [] if is_empirical(use) else [task for _, task in binding.chains[node]]
+        return self._laws_are_smooth(tasks, columns) and (
+            not isinstance(node, Mean) or self._is_smooth(node.integrand, moving)
+        )
+
+    def _laws_are_smooth(self, tasks: list[Task], columns: list[str]) -> bool:
+        inputs = ((task, [name for name in columns if name in task.predictors]) for task in tasks)
+        return all(self._anchors[task].is_smooth(names) for task, names in inputs if names)
 
     def _edges(self, node: Mean) -> list[tuple[sp.Expr, bool]]:
         """The thresholds of an integrand that is a step function of one column, each with its strictness."""

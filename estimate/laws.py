@@ -85,5 +85,8 @@ class GridRegression:
     def collapse(self) -> GridRegression:
         return self
 
+    def is_smooth(self, columns: Sequence[str]) -> bool:
+        return all(law.is_smooth(columns) for law in self.laws)
+
     def is_affine(self, columns: Sequence[str]) -> bool:
         return all(law.is_affine(columns) for law in self.laws)

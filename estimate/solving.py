@@ -24,7 +24,7 @@ class Solver:
 
     def reaches(self, levels: np.ndarray) -> np.ndarray:
         """For each level and equation, whether the function rises through it somewhere on the grid."""
-        return self._crossings(levels).any(axis=1)
+        return np.asarray(self._crossings(levels).any(axis=1))
 
     def __call__(self, levels: np.ndarray, tolerance: np.ndarray | None = None) -> np.ndarray:
         """The least point of a rising stretch at which each level is reached, of shape (levels, equations).

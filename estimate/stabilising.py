@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
+from eifkit.derive import measures
 from eifkit.derive.nodes import Mean
 from eifkit.derive.sweep import Step
 from eifkit.errors import EifkitError
@@ -55,6 +56,8 @@ def _own_arm(component: Component, step: Step) -> sp.Expr:
     arm = step.adjoint.constants(step.node.given)
     if any(slot.nature != "discrete" for slot in arm):
         raise EifkitError('A density has no logit to shift. With a kernel, use stabilise="hajek".')
+    if any(isinstance(kernel, measures.Point) and kernel.parents for kernel in step.adjoint.kernels.values()):
+        raise EifkitError('The logit shift needs fixed arms. With a treatment rule, use stabilise="hajek".')
     chances = [
         p
         for p in propensities(component.weight(step, clipped=False))

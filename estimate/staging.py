@@ -55,10 +55,11 @@ def stage(function: Callable[..., Any], *arguments: Array) -> tuple[Structure, l
     variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or not np.issubdtype(atom.aval.dtype, np.floating):
+        dtype = getattr(atom.aval, "dtype", None)
+        if not isinstance(atom, Literal) or not jax.dtypes.issubdtype(dtype, np.floating):
             return atom
         variables.append(Var(atom.aval))
-        constants.append(np.asarray(atom.val, atom.aval.dtype))
+        constants.append(np.asarray(atom.val, dtype))
         return variables[-1]
 
     equations = [

@@ -57,7 +57,9 @@ def describe(result: Result, analysis: Analysis, level: float) -> Summary:
     spelled = {notation(expr) for expr in shown if isinstance(expr, Apply) and not expr.binding}
     formulas += [f"  {name} = {meaning}" for name, meaning in notation.legend(*shown) if name not in spelled]
     if len(formulas) > MOST_FORMULAS + MOST_LINES:
-        formulas = [f"{len(analysis.estimands):,} in all, too long to show here: print one to see its formula"]
+        formulas = [
+            f"{len(analysis.estimands):,} in all, too long to show here: print one to see its formula"
+        ]
     elif len(analysis.estimands) > MOST_FORMULAS:
         formulas.append(f"and {len(analysis.estimands) - MOST_FORMULAS} more")
     same = len({contrast for _, contrast in contrasts}) == 1

@@ -116,6 +116,11 @@ class Design:
                 return False
         return True
 
+    def is_smooth(self, columns: Collection[str]) -> bool:
+        """Whether no design column has a step or a kink in these predictors."""
+        touched = (f for term in self._terms for f in term if any(name in columns for name in f.columns))
+        return all(isinstance(factor, Linear) or getattr(factor, "is_smooth", False) for factor in touched)
+
     def _raw(self, given: Values) -> Iterator[np.ndarray]:
         if absent := [name for name in self.columns if name not in given]:
             raise EifkitError(f"The model needs values for the predictors {absent}.")

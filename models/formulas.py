@@ -28,6 +28,11 @@ _QUOTED = re.compile(r"""\bQ\(\s*(?:"([^"]*)"|'([^']*)')\s*\)|`([^`]*)`|"[^"]*"|
 _PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
 #: Names that can be an argument without being a column.
 _CONSTANTS = {"Treatment", "Sum", "Poly", "Helmert", "Diff", "int", "float", "bool", "str"}
+_SMOOTH_CALLS = {"I", "exp", "log", "log1p", "log10", "sqrt", "sin", "cos", "tanh", "poly", "center", "scale"}
+_SMOOTH_SYNTAX = (
+    *(ast.Expression, ast.Call, ast.keyword, ast.Attribute, ast.Name, ast.Load, ast.Constant),
+    *(ast.BinOp, ast.UnaryOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd),
+)
 
 
 @dataclass(frozen=True)
@@ -183,6 +188,14 @@ class Expression:
         self.names: tuple[str, ...] = (code.name,)
         #: The levels, if the code gives a category. `evaluate` then gives positions among them.
         self.levels: pd.Index | None = None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the code is only arithmetic and functions that have no step or kink."""
+        nodes = list(ast.walk(ast.parse((self._code.source or "").strip(), mode="eval")))
+        calls = {ast.unparse(node.func).removeprefix("np.") for node in nodes if isinstance(node, ast.Call)}
+        named = {name for name in calls if not name.startswith("_transform_")} | {*self._code.transforms}
+        return named <= _SMOOTH_CALLS and all(isinstance(node, _SMOOTH_SYNTAX) for node in nodes)
 
     def run(self, given: Values) -> Any:
         """The code's own result, on the flattened inputs."""

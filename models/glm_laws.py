@@ -117,6 +117,9 @@ class Linear(Law):
     def _standardised(self) -> Array:
         return self._linear() @ self.fit.basis.T
 
+    def is_smooth(self, columns: Collection[str]) -> bool:
+        return self.fit.design.is_smooth(columns)
+
     def _predict(self, coefficients: Array, given: Values) -> Array:
         design = self.fit.design
         eta = design.predict_each(coefficients[..., int(design.intercept) :], given)

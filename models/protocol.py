@@ -107,6 +107,10 @@ class Law(ABC):
         """Whether the mean is known to be jointly affine in these predictors, whatever the others are."""
         return False
 
+    def is_smooth(self, columns: Collection[str]) -> bool:
+        """Whether the law is known to have no step or kink in these predictors, as Gauss quadrature needs."""
+        return self.is_affine(columns)
+
     def select(self, draws: slice) -> Law:
         """The law with only these posterior draws. A point estimate is its own every draw."""
         return self

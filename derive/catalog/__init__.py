@@ -12,6 +12,7 @@ from eifkit.derive.catalog.adjustment import (
 )
 from eifkit.derive.catalog.doses import dose_response, mediation_surface
 from eifkit.derive.catalog.longitudinal import regime_effect, survivor_effect
+from eifkit.derive.catalog.many_mediators import mediator_effects
 from eifkit.derive.catalog.mediation import (
     controlled_direct_effect,
     natural_effects,
@@ -19,7 +20,6 @@ from eifkit.derive.catalog.mediation import (
     path_specific,
     share_mediated,
 )
-from eifkit.derive.catalog.many_mediators import mediator_effects
 from eifkit.derive.catalog.negative_controls import negative_control
 
 __all__ = [

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from eifkit.derive.language import E, Expression, Variable, constant
-from eifkit.derive.roles import Levels, Name, Names, arms, entry, group, single, versus
+from eifkit.derive.roles import Name, Names, arms, entry, group, single, versus
 from eifkit.derive.roots import Curve, quantile
 
 
@@ -27,7 +27,11 @@ def ate(
 
 
 def quantile_effect(
-    treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0), q: Levels = 0.5
+    treatment: Name,
+    outcome: Name,
+    covariates: Names = (),
+    contrast: Sequence[Any] = (1, 0),
+    q: float | Iterable[float] = 0.5,
 ) -> Any:
     """The difference between the quantiles of Y(a) and Y(a'). Several `q` give a mapping by q."""
     A, Y, X = _roles(treatment, outcome, covariates)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from inspect import signature
 from itertools import combinations
 from typing import Any
 
@@ -114,6 +115,10 @@ def pairwise(
     pairs = [(level, reference) for reference, level in combinations(levels, 2)]
     if not pairs:
         raise EifkitError("Pairwise contrasts need two or more levels.")
+    if not callable(estimand) or "contrast" not in signature(estimand).parameters or "contrast" in arguments:
+        raise EifkitError(
+            "pairwise needs a catalog entry that takes contrast=, and chooses the contrasts itself."
+        )
     labelled: dict[Hashable, Expression] = {}
     for pair in pairs:
         found = estimand(contrast=pair, **arguments)

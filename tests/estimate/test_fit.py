@@ -90,7 +90,9 @@ def test_cross_fitting_and_joint_covariance_equal_the_plain_computation():
     np.testing.assert_allclose(result.influence, scores - scores.mean(), atol=1e-7)
     np.testing.assert_allclose(result.covariance, scores.cov(ddof=0) / len(frame), atol=1e-9)
     assert list(result.estimate.index) == [0, 1, "ratio"]
-    np.testing.assert_allclose(result.conf_int(0.9)["upper"], result.estimate + 1.6448536269514722 * result.std_error)
+    np.testing.assert_allclose(
+        result.conf_int(0.9)["upper"], result.estimate + 1.6448536269514722 * result.std_error
+    )
 
 
 def test_folds_are_stratified_and_seeded():

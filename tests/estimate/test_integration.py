@@ -150,3 +150,29 @@ def test_nested_regressions_are_fitted_inside_each_training_fold():
             smf.ols("inner ~ A + X", train.assign(inner=inner)).fit().predict(test.assign(A=0))
         )
     assert result.estimate == pytest.approx(pd.concat(predictions).mean())
+
+
+def test_a_step_in_a_formula_is_not_left_to_gauss_quadrature():
+    frame = mediated().assign(X=lambda f: 1.0 * (f.X > 0), Y=lambda f: f.Y + 3 * (f.M > 0.5))
+    outcome = smf.ols("Y ~ A + X + step", frame.assign(step=1.0 * (frame.M > 0.5))).fit().params
+    expected = outcome @ [1, 1, frame.X.mean(), norm.sf(0.5, *mediator_law(frame)).mean()]
+    models = {"Y": GLM("A + X + I(M > 0.5)", prior=None), ...: MLE}
+    assert ek.fit(CASES["mediation"], frame, models, "plug-in").estimate == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_step_inside_an_inner_mean_is_seen():
+    frame = mediated().assign(X=lambda f: 1.0 * (f.X > 0))
+    inner = E((M > 0.5) + 0.001 * Y, given=[M])
+    estimand = E(E(inner, given=[A, X]).at({A: 0}))
+    centre, spread = mediator_law(frame)
+    rest = smf.ols("Y ~ M", frame).fit().predict(frame.assign(M=centre)).mean()
+    expected = norm.sf(0.5, centre, spread).mean() + 0.001 * rest
+    assert ek.fit(estimand, frame, MLE, "plug-in").estimate == pytest.approx(expected, abs=3e-4)
+
+
+def test_a_second_estimand_does_not_undo_the_firsts_integral():
+    frame, law = mediated(curvature=0.5), P(M, given=[A, X])
+    mu = E(Y, given=[A, M, X]).at({A: 1})
+    tied = E(E(mu * law.at({A: 0}) / law.at({A: 1}), given=[A, X]).at({A: 1}))
+    together = ek.fit({"other": CASES["mediation"], "tied": tied}, frame, CURVED, form="regression")
+    assert together.estimate["tied"] == pytest.approx(ek.fit(tied, frame, CURVED, form="regression").estimate)

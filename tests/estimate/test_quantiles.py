@@ -96,6 +96,20 @@ def test_a_point_mass_warns_and_widens():
     assert lower <= 1e-9 < 10 <= upper
 
 
+@pytest.mark.parametrize(
+    "options", [{"method": "inverse-cdf"}, {"method": "plug-in", "form": "regression"}], ids=str
+)
+def test_quantiles_of_a_count_are_its_values(options):
+    frame = FRAME.assign(Y=np.random.default_rng(0).binomial(6, 0.5, 2000))
+    with pytest.warns(ek.EifkitWarning, match="point masses"):
+        np.testing.assert_allclose(ek.fit(TREATED, frame, **options).estimate, [2, 3, 4])
+
+
+def test_a_quantile_with_few_rows_beyond_it_warns():
+    with pytest.warns(ek.EifkitWarning, match=r"fewer than 5 lie beyond the quantiles at \[0.997\]"):
+        ek.fit(ek.quantile(E(E(Y, given=[A, X]).at({A: 1})), Y, [0.5, 0.9, 0.997]), FRAME)
+
+
 def test_a_smooth_root_equals_its_closed_form():
     theta, residual = ek.Parameter(), A - E(A, given=[X])
     outcome = Y - E(Y, given=[X])
@@ -120,6 +134,9 @@ def test_solver_takes_the_main_crossing_of_a_function_that_is_not_monotone():
     [
         (TREATED, {"method": "tmle"}, "For a quantile"),
         (TREATED, {"variance": "sandwich"}, "does not cover quantiles"),
+        (TREATED, {"trim": 4}, "has none to drop"),
+        (TREATED, {"method": "weighting", "through": ["Y", "typo"]}, "through='typo'"),
+        (E(E(Y, given=[A, X]).at({A: X > 0})), {"stabilise": "logit-shift"}, "needs fixed arms"),
         (TREATED, {"thresholds": 10}, "thresholds= is for"),
         (CASES["ate"], {"method": "inverse-cdf"}, "is for quantiles"),
         (E(Y - ek.Parameter("t")), {}, "parameter t has no value"),
