@@ -17,11 +17,15 @@ COLUMNS = [
 ]
 
 
-def arguments(description: str | None, runs: int, data: str | None = None) -> argparse.Namespace:
+def arguments(
+    description: str | None, runs: int, data: str | None = None, selectable: bool = False
+) -> argparse.Namespace:
     """The command line of a replication: the number of runs, and the path of its data if it has any."""
     parser = argparse.ArgumentParser(description=description)
     if runs:
         parser.add_argument("--runs", type=int, default=runs)
+    if selectable:
+        parser.add_argument("--only", default="", help="run only the scenarios whose names hold this text")
     if data:
         parser.add_argument("data", help=f"the path of {data}")
     return parser.parse_args()

@@ -156,6 +156,7 @@ def studies() -> dict[str, tuple]:
 
 
 if __name__ == "__main__":
-    runs = arguments(__doc__, 500).runs
+    options = arguments(__doc__, 500, selectable=True)
     for title, (design, estimators, truth) in studies().items():
-        show(title, ek.simulate(design, estimators, truth, runs).summary())
+        if chosen := {name: fit for name, fit in estimators.items() if options.only in f"{title}, {name}"}:
+            show(title, ek.simulate(design, chosen, truth, options.runs).summary())

@@ -42,6 +42,7 @@ class Rendered:
     """Shows its text at a prompt and its LaTeX in a notebook."""
 
     def latex(self) -> str:
+        """The formula and its legend, for math mode with amsmath."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

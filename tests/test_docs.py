@@ -1,6 +1,7 @@
 """Every Python block of the manual runs. The blocks of one page share a namespace."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -31,3 +32,8 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_api_reference_is_current():
+    script = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "Run python docs/make_api.py."
