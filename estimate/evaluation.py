@@ -32,13 +32,11 @@ from eifkit.derive.parameters import Unknown, unknowns
 from eifkit.errors import EifkitError
 from eifkit.estimate.binding import Binding, Task
 from eifkit.estimate.compiler import compile_formulas, namespace, weighed
-from eifkit.estimate.integration import Integrator
+from eifkit.estimate.integration import Integrator, Point
 from eifkit.estimate.laws import GridRegression, Laws, joint_of
 from eifkit.estimate.table import Table
 from eifkit.models.protocol import Array, Law
 
-#: The arrays of each slot, one for each of its columns.
-Point = Mapping[Slot, tuple[Array, ...]]
 #: Changes a node's value at a point, as a targeting step does.
 Adjustment = Callable[["Evaluator", Point, Array], Array]
 

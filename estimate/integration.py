@@ -24,6 +24,7 @@ from eifkit.estimate.compiler import namespace
 from eifkit.estimate.laws import joint_of
 from eifkit.models.protocol import Array, Law
 
+#: The arrays of each slot, one for each of its columns.
 Point = Mapping[Slot, tuple[Array, ...]]
 Columns = dict[str, Array]
 #: From a point, its number of axes and a way to evaluate thresholds there, to bound values and weights.

@@ -13,7 +13,8 @@ from eifkit.derive.sweep import Step
 from eifkit.errors import EifkitError
 from eifkit.estimate.crossfit import CrossFit
 from eifkit.estimate.estimators import Component, OneStep, propensities
-from eifkit.estimate.evaluation import Evaluator, Point
+from eifkit.estimate.evaluation import Evaluator
+from eifkit.estimate.integration import Point
 from eifkit.estimate.targeting import Direction, Targeted
 from eifkit.models.protocol import Array, Law
 

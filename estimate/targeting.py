@@ -19,7 +19,8 @@ from eifkit.derive.sweep import Step
 from eifkit.errors import EifkitError
 from eifkit.estimate.crossfit import CrossFit
 from eifkit.estimate.estimators import Component, OneStep, gate, inner_means
-from eifkit.estimate.evaluation import Evaluator, Point
+from eifkit.estimate.evaluation import Evaluator
+from eifkit.estimate.integration import Point
 from eifkit.models.protocol import Array
 
 #: How far inside the bounds, as a share of their range, a first prediction is held so that it has a logit.
