@@ -13,7 +13,7 @@ from eifkit.derive.language import Variable
 from eifkit.derive.roles import Name
 from eifkit.errors import EifkitError
 from eifkit.estimate.frames import as_frame
-from eifkit.estimate.pooling import pool
+from eifkit.estimate.gmm import pool
 from eifkit.estimate.rank import discrete_table, rank
 
 __all__ = ["coarsen", "combine", "pool", "rank"]

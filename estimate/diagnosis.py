@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from eifkit.derive.nodes import Near
-from eifkit.estimate.diagnostics import NEAR, Weight, cautions, evaluate, spelled, weight_name
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.predictions import fit_table
 from eifkit.estimate.rendering import Report, Section
 from eifkit.estimate.table import Table
+from eifkit.estimate.weight_checks import NEAR, Weight, cautions, evaluate, spelled, weight_name
 
 TABLES = ("weights", "overlap", "balance", "influential", "nuisances")
 #: The rows of `influential`, and the most that any table prints.

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from eifkit.errors import EifkitError
-from eifkit.estimate import diagnostics
+from eifkit.estimate import weight_checks
 from eifkit.estimate.analysis import Analysis
 from eifkit.estimate.conditioning import check_conditioning
 from eifkit.estimate.crossfit import CrossFit, cross_fit, training_rows
@@ -115,9 +115,9 @@ class Run:
             analysis.notes.append(
                 "Intervals are conditional on the learned graph. A bootstrap with relearn=True varies it too."
             )
-        self.weights = diagnostics.weights_of(analysis)
-        self.weight_table = diagnostics.weight_table(analysis, self.point_fits, self.weights)
-        analysis.cautions += diagnostics.cautions(self.weights, self.weight_table)
+        self.weights = weight_checks.weights_of(analysis)
+        self.weight_table = weight_checks.weight_table(analysis, self.point_fits, self.weights)
+        analysis.cautions += weight_checks.cautions(self.weights, self.weight_table)
         size = min([analysis.table.size, *self.weight_table["effective_rows"]])
         for family in analysis.families.values() if inference.kind else ():
             analysis.cautions += family.tail_cautions(size)

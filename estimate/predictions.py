@@ -14,10 +14,10 @@ from eifkit.derive.parameters import unknowns
 from eifkit.errors import EifkitError
 from eifkit.estimate.binding import Task
 from eifkit.estimate.crossfit import CrossFit
-from eifkit.estimate.diagnostics import evaluate
 from eifkit.estimate.inferring import Run
 from eifkit.estimate.nuisances import names_of
 from eifkit.estimate.table import Table
+from eifkit.estimate.weight_checks import evaluate
 from eifkit.models.protocol import Array
 
 #: The most rows that a law is given at once.

@@ -13,13 +13,13 @@ import pandas as pd
 from eifkit.errors import EifkitError
 from eifkit.estimate import multiplicity
 from eifkit.estimate.diagnosis import Diagnostics, diagnose
-from eifkit.estimate.diagnostics import weight_name
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.nuisances import names_of, nuisance_table
 from eifkit.estimate.predictions import predictions
 from eifkit.estimate.sensitivity import Sensitivity, sensitivity
 from eifkit.estimate.stability import Stability, stability
 from eifkit.estimate.summary import Summary, describe
+from eifkit.estimate.weight_checks import weight_name
 
 
 class Result:

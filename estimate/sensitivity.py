@@ -35,10 +35,10 @@ from eifkit.derive.parameters import unknowns, without_roots
 from eifkit.derive.sweep import Step
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.analysis import Analysis
-from eifkit.estimate.diagnostics import is_fitted
 from eifkit.estimate.estimators import Combination, Component, OneStep, gate
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.rendering import Report, Section
+from eifkit.estimate.weight_checks import is_fitted
 
 
 @dataclass(frozen=True)
