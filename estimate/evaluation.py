@@ -32,7 +32,7 @@ from eifkit.derive.parameters import Unknown, unknowns
 from eifkit.errors import EifkitError
 from eifkit.estimate.binding import Binding, Task
 from eifkit.estimate.compiler import compile_formulas, namespace, weighed
-from eifkit.estimate.integration import Integrator, Point
+from eifkit.estimate.integration import Integrator, Point, columns_at
 from eifkit.estimate.laws import GridRegression, Laws, joint_of
 from eifkit.estimate.table import Table
 from eifkit.models.protocol import Array, Law
@@ -183,9 +183,7 @@ class Evaluator:
         return (result,)
 
     def _node(self, node: Definition, point: Point) -> Array:
-        values = {
-            name: array for slot in node.given for name, array in zip(slot.columns, point[slot], strict=True)
-        }
+        values = columns_at(point, node.given)
         if node in self.binding.expansions:
             return self.evaluate([self.binding.expansions[node]], point)[0]
         if node in self.binding.tasks:
@@ -196,7 +194,7 @@ class Evaluator:
             return law.mean(values, unknown, memory=self.laws)
         chain = self.binding.chains[node]
         if not isinstance(node, Mean):
-            block = dict(zip(node.over[0].columns, point[node.over[0]], strict=True))
+            block = columns_at(point, node.over[:1])
             if joint := joint_of(self.laws, [task for _, task in chain]):
                 return joint.density(block, values)
             values |= block

@@ -9,7 +9,7 @@ parameters goes through the weights, so a design matrix need not be traceable.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property, partial
 from math import prod
 
@@ -34,6 +34,11 @@ Rule = Callable[[Point, int, Callable[[sp.Expr], Array]], tuple[Point, Array]]
 FEWEST, MOST = 8, 32
 #: How many times the budget of points nested integrals may take before they are refused.
 OVERRUN = 64
+
+
+def columns_at(point: Point, slots: Iterable[Slot]) -> Columns:
+    """The values of some slots at a point, by the names of their columns."""
+    return {name: array for slot in slots for name, array in zip(slot.columns, point[slot], strict=True)}
 
 
 class Integrator:
@@ -86,7 +91,7 @@ class Integrator:
 
     def _rule(self, node: Mean, place: Callable[[list[Task], Columns, int], tuple[Columns, Array]]) -> Rule:
         def rule(point: Point, axes: int, _: object) -> tuple[Point, Array]:
-            given = {n: a for slot in node.given for n, a in zip(slot.columns, point[slot], strict=True)}
+            given = columns_at(point, node.given)
             values, weights = place([task for _, task in self._binding.chains[node]], given, axes)
             return {slot: tuple(values[name] for name in slot.columns) for slot in node.over}, weights
 

@@ -14,7 +14,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.crossfit import CrossFit
 from eifkit.estimate.estimators import Component, OneStep, propensities
 from eifkit.estimate.evaluation import Evaluator
-from eifkit.estimate.integration import Point
+from eifkit.estimate.integration import Point, columns_at
 from eifkit.estimate.targeting import Direction, Targeted
 from eifkit.models.protocol import Array, Law
 
@@ -76,9 +76,7 @@ class Refit:
     laws: tuple[Law, ...]
 
     def __call__(self, evaluator: Evaluator, point: Point, value: Array) -> Array:
-        given = {
-            name: a for slot in self.node.given for name, a in zip(slot.columns, point[slot], strict=True)
-        }
+        given = columns_at(point, self.node.given)
         for arm, law in zip(evaluator.evaluate(self.arms, point), self.laws, strict=True):
             if np.any(arm):
                 value = np.where(arm > 0, law.mean(given), value)
