@@ -201,9 +201,7 @@ def _read(item: Any, scheme: Scheme) -> Collection[Nuisance]:
             raise EifkitError(
                 "One arm of a nuisance is named by a constant, as in .at({A: 1}), not by a rule."
             )
-        # Of two levels, the chance of either is the whole law.
-        is_part = len(node.over[0].levels or ()) != 2 and binding.get(node.over[0]) != node.over[0]
-        if not isinstance(node, Mean) and is_part:
+        if not isinstance(node, Mean) and binding[node.over[0]] != node.over[0]:
             raise EifkitError(f"Name the whole law of {node.over[0]}, without setting {node.over[0]}.")
         if scheme.kind(node) is not Kind.INTEGRAL and all(Nuisance(m) in whole for m in scheme.models(node)):
             found = [Nuisance(model, levels) for model in scheme.models(node)]
