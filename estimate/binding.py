@@ -222,7 +222,7 @@ class Binding:
             return
         if formula.is_Add or formula.is_Mul:
             parts = list(formula.args)
-            while formula.is_Mul and (gates := [part for part in parts if _is_arm(part)]):
+            while formula.is_Mul and (gates := [part for part in parts if is_arm(part)]):
                 # A censoring indicator may itself be missing after an earlier one: take them in turn.
                 gate = min(gates, key=lambda g: np.sum(self.table.incomplete(g.args[0].columns) & rows))
                 self.table.require(gate.args[0].columns, rows)
@@ -294,5 +294,6 @@ def _is_probability(node: Definition) -> bool:
     return isinstance(inner, Indicator) or (isinstance(inner, Apply) and _is_probability(inner.definition))
 
 
-def _is_arm(expr: sp.Expr) -> bool:
+def is_arm(expr: sp.Expr) -> bool:
+    """Whether a factor is the indicator of a variable having one level."""
     return type(expr) is Equals and isinstance(expr.args[0], Slot) and not expr.args[1].free_symbols

@@ -33,7 +33,7 @@ class Choices:
         if models is None:
             return
         for written, model in models.items() if isinstance(models, Mapping) else [(..., models)]:
-            _check_model(model)
+            check_model(model)
             if written is ...:
                 self.default = model
                 continue
@@ -48,7 +48,7 @@ class Choices:
             if key in self._models:
                 served = self._used.setdefault(key, set())
                 served.add(law_key(variable, given))
-                if len(served) > 1 and _names_its_predictors(self._models[key]):
+                if len(served) > 1 and names_its_predictors(self._models[key]):
                     raise EifkitError(
                         f"{variable.title} needs a model for each of several conditioning sets, and the one "
                         "given names its own predictors, so it cannot serve them all. Key a model by each "
@@ -89,7 +89,7 @@ class Choices:
         return [written for key, written in self._written.items() if key not in self._used]
 
 
-def _check_model(model: Any) -> None:
+def check_model(model: Any) -> None:
     if isinstance(model, type) or not isinstance(model, Model | JointModel):
         hint = (
             "Wrap a scikit-learn estimator in ek.models.Learner, and a NumPyro function in ek.models.NumPyro."
@@ -100,7 +100,7 @@ def _check_model(model: Any) -> None:
         raise EifkitError(f"{model!r} is not a model. {hint}")
 
 
-def _names_its_predictors(model: Model) -> bool:
+def names_its_predictors(model: Model) -> bool:
     if isinstance(model, JointModel):
         return False
     return isinstance(model, Known | NumPyro) or getattr(model, "formula", None) is not None

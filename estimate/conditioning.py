@@ -20,7 +20,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.analysis import Analysis
 from eifkit.estimate.crossfit import CrossFit
 from eifkit.estimate.laws import Laws
-from eifkit.estimate.table import Table
+from eifkit.estimate.table import Table, effective_size
 from eifkit.models import Saturated
 from eifkit.models.protocol import JointLaw
 
@@ -161,8 +161,7 @@ def _strata(matrix: sp.ImmutableMatrix, fits: CrossFit, columns: list[str]) -> n
     tasks = [task for node in nodes for _, task in binding.chains.get(node, ())]
     if not columns or not any(isinstance(task.model, Saturated) for task in tasks):
         return np.zeros(binding.table.size, dtype=int)
-    cells = np.column_stack([binding.table.values[name] for name in columns])
-    return np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    return binding.table.cells(columns)[1]
 
 
 def _variance(
@@ -172,7 +171,7 @@ def _variance(
     table = fits.binding.table
     response, weights = _response(term), table.weights
     if response is None:
-        return value**2 * term.has(Apply) * np.sum(weights**2) / np.sum(weights) ** 2
+        return value**2 * term.has(Apply) / effective_size(weights)
     weights = weights * ~table.incomplete([name for slot in response.free_symbols for name in slot.columns])
     observed = fits.at_rows(response, within=weights > 0)[0][0]
     spread = np.cov(observed, aweights=weights, ddof=0)

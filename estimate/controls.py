@@ -15,6 +15,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.frames import as_frame
 from eifkit.estimate.gmm import pool
 from eifkit.estimate.rank import discrete_table, rank
+from eifkit.estimate.table import cell_name
 
 __all__ = ["coarsen", "combine", "pool", "rank"]
 
@@ -34,13 +35,9 @@ def combine(frame: pd.DataFrame, columns: Sequence[str], name: str) -> tuple[pd.
     frame = as_frame(frame)
     table = discrete_table(frame, [Variable(column, kind="discrete") for column in columns])
     _check_new(frame, name)
-    cells = list(zip(*(table.values[column] for column in columns), strict=True))
-    labels = {
-        cell: ", ".join(f"{c}={table.columns[c].label(v)}" for c, v in zip(columns, cell, strict=True))
-        for cell in set(cells)
-    }
-    variable = Variable(name, levels=labels.values())
-    return frame.assign(**{name: [labels[cell] for cell in cells]}), variable
+    cells, index = table.cells(columns)
+    labels = list(map(cell_name, cells))
+    return frame.assign(**{name: [labels[cell] for cell in index]}), Variable(name, levels=labels)
 
 
 def coarsen(

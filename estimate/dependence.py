@@ -8,20 +8,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from eifkit.errors import EifkitError
-from eifkit.estimate.table import Table
+from eifkit.estimate.table import Table, effective_size
 
 #: The most tests of one search. Their number doubles with each neighbour of the best-connected mediator.
 MOST_TESTS = 1_000_000
-
-
-def coded(table: Table, name: str) -> np.ndarray:
-    """A column as rows of numbers: itself, or an indicator for each level of a category but the first."""
-    values, levels, filled = table.values[name], table.columns[name].levels, table.columns[name].filled
-    if levels is None and filled is not None:
-        return np.stack([values, values == filled])
-    if levels is None and table.columns[name].filled is not None:
-        return np.stack([values, values == table.columns[name].filled])
-    return values[None] if levels is None else (values == np.array(levels[1:])[:, None]).astype(float)
 
 
 class Dependence:
@@ -44,15 +34,15 @@ class Dependence:
             size = np.linalg.norm(centred, axis=1, keepdims=True)
             return centred / np.where(size > 1e-12 * np.abs(rows).max(axis=1, keepdims=True), size, np.inf)
 
-        blocks = [coded(table, name) for name in names]
-        rows, given = standardised(blocks), standardised([coded(table, name) for name in adjusted])
+        blocks = [table.coded(name) for name in names]
+        rows, given = standardised(blocks), standardised([table.coded(name) for name in adjusted])
         slopes, _, rank, _ = np.linalg.lstsq(given.T, rows.T, rcond=1e-10)
         residuals = rows - slopes.T @ given
         self.covariance = residuals @ residuals.T
         owners = np.repeat(np.arange(len(names)), [len(block) for block in blocks])
         self.indices = {name: np.flatnonzero(owners == index).tolist() for index, name in enumerate(names)}
         #: Kish's effective number of rows, less the columns adjusted for.
-        self.rows = weights.sum() ** 2 / (counts @ table.weights**2) - rank
+        self.rows = effective_size(table.weights, counts) - rank
         self._volumes: dict[frozenset[str], float] = {frozenset(): 0.0}
         self._tests = 0
         if self.rows < len(owners) + 4:

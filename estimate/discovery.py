@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, permutations
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from eifkit.derive.mediator_graph import MediatorGraph, Roles, each_mediator
 from eifkit.derive.nodes import Slot
 from eifkit.derive.roles import Name, Names, group, single
 from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.estimate.arguments import check_fraction
 from eifkit.estimate.dependence import Dependence
 from eifkit.estimate.frames import as_frame
 from eifkit.estimate.table import Table
@@ -57,8 +57,7 @@ def discover(
     roles = Roles.of(treatment, outcome, covariates, mediators)
     if method not in ("pc", "ges"):
         raise EifkitError(f'method must be "pc" or "ges", not {method!r}.')
-    if isinstance(alpha, bool) or not isinstance(alpha, Real) or not 0 < alpha < 1:
-        raise EifkitError(f"alpha must lie between 0 and 1, such as 0.01; got {alpha!r}.")
+    check_fraction("alpha", alpha, 0.01)
     must, must_not = _edges(required, "required", roles), _edges(forbidden, "forbidden", roles)
     for edge in sorted(must):
         roles.check_order(*edge)

@@ -1,4 +1,4 @@
-"""Accept a pandas or a polars frame, and check that it has the columns that are asked for."""
+"""Accept a pandas or a polars frame, and read its columns as numbers."""
 
 from __future__ import annotations
 
@@ -7,9 +7,13 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError
+
+#: A column of whole numbers with at most this many values has a categorical law, unless it is declared.
+FEW_VALUES = 10
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -37,6 +41,72 @@ def check_columns(frame: pd.DataFrame, names: Sequence[Any]) -> None:
         raise EifkitError(f"The data have more than one column named {twice[0]!r}. Rename or drop one.")
     if len(frame) < 2:
         raise EifkitError(f"The data have {len(frame)} rows, and an estimate needs at least 2.")
+
+
+def encode(name: str, series: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """Floats with NaN for what is missing, and the labels that they code if the column is text."""
+    order = list(series.cat.categories) if isinstance(series.dtype, pd.CategoricalDtype) else None
+    if order is not None:
+        series = series.astype(object)
+    kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind in ("floating", "integer", "boolean", "mixed-integer-float", "decimal", "empty"):
+        return series.to_numpy(dtype=float, na_value=np.nan), None
+    present = series.dropna()
+    if kind == "interval":
+        series, order = series.map(str, na_action="ignore"), order and [str(label) for label in order]
+        present = series.dropna()
+    elif kind != "string":
+        words = [value for value in present.unique() if isinstance(value, str)]
+        what = f"numbers and text such as {words[0]!r}" if words else f"values of the kind {kind!r}"
+        raise EifkitError(f"The column {name!r} holds {what}. Convert it to numbers or to text.")
+    seen = set(present.unique())
+    if order is None:
+        _check_not_numbers(name, present)
+    labels = tuple(str(label) for label in order or sorted(seen) if label in seen)
+    codes = pd.Index(labels).get_indexer(series).astype(float)
+    return np.where(codes < 0, np.nan, codes), labels
+
+
+def read_weights(series: pd.Series, allow_missing: bool = False) -> np.ndarray:
+    values, labels = encode(series.name, series)
+    seen = values[~np.isnan(values)]
+    if len(seen) < len(values) and not allow_missing:
+        raise EifkitError(
+            f"The weights in {series.name!r} must be finite numbers, and {len(values) - len(seen)} rows have "
+            'missing values. Fill them, or use missing="complete-cases".'
+        )
+    if labels is not None or not (np.isfinite(seen) & (seen >= 0)).all() or not seen.any():
+        raise EifkitError(
+            f"The weights in {series.name!r} must be finite numbers, not negative and not all zero."
+        )
+    return values
+
+
+def read_clusters(series: pd.Series) -> np.ndarray:
+    codes, names = pd.factorize(series)
+    if (codes < 0).any():
+        raise EifkitError(
+            f"The cluster column {series.name!r} has missing values in {(codes < 0).sum()} rows. "
+            'Fill them, or use missing="complete-cases".'
+        )
+    if len(names) < 2:
+        raise EifkitError(
+            f"The cluster column {series.name!r} has one cluster, and a variance needs several."
+        )
+    return codes
+
+
+def _check_not_numbers(name: str, text: pd.Series) -> None:
+    """A column of numbers that was read as text must not become a category with a level for each."""
+    distinct = pd.Series(text.unique())
+    numeric = pd.to_numeric(distinct, errors="coerce").notna()
+    words = sorted(distinct[~numeric])
+    if numeric.sum() > FEW_VALUES or (words and numeric.sum() > 1 and text.isin(words).mean() < 0.02):
+        cause = f"with stray text such as {words[0]!r}" if words else "stored as text"
+        raise EifkitError(
+            f"The column {name!r} holds numbers {cause}. Convert it with pandas.to_numeric, "
+            "or give it the dtype 'category' if the numbers are labels."
+        )
 
 
 def _from_polars(column: Any, polars: Any) -> Any:

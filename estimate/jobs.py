@@ -16,16 +16,17 @@ import pandas as pd
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.analysis import Analysis, _by_label
+from eifkit.estimate.arguments import check_count
 from eifkit.estimate.combining import over_imputations, over_repeats, over_subgroups, share_clusters
 from eifkit.estimate.folds import assign_folds, read_folds
-from eifkit.estimate.frames import as_frame, check_columns
+from eifkit.estimate.frames import as_frame, check_columns, read_weights
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.mediator_inference import Relearning
 from eifkit.estimate.missing import Job, complete_cases, read_policies, with_gaps_mended
-from eifkit.estimate.options import Options, check_count
+from eifkit.estimate.options import Options
 from eifkit.estimate.remote import ExecutorError
 from eifkit.estimate.results import Result
-from eifkit.estimate.table import Table, read_weights
+from eifkit.estimate.table import Table, cell_name, effective_size
 from eifkit.estimate.uses import later_columns
 from eifkit.estimate.workers import check_executor, spread
 
@@ -75,7 +76,7 @@ class Study:
                 collectors[name] = self._by_subgroup(job, queue) if self.by else self._repeated(job, queue)
         # The executor takes the level with the most work, since a task that waited for others could starve them.
         has_folds = isinstance(folds, np.ndarray) or folds > 1
-        within = "bootstrap" in (options.variance or "") or (len(queue) == 1 and has_folds)
+        within = options.is_bootstrap or (len(queue) == 1 and has_folds)
         one_fit = partial(_fit_queued, queue, executor if within else None)
         with spread(
             one_fit, range(len(queue)), None if within else executor, "Fits" if queue[1:] else None
@@ -105,17 +106,11 @@ class Study:
         slots = [Variable(name, kind="discrete").expr for name in self.by]
         table = Table(job.frame, slots, weights=options.weights, cluster=options.cluster)
         table.require(self.by)
-        cells, index = np.unique(
-            np.column_stack([table.values[n] for n in self.by]), axis=0, return_inverse=True
-        )
-        members = [index.ravel() == number for number in range(len(cells))]
-        share_clusters(
-            members, table, options.method == "posterior" or "bootstrap" in (options.variance or "")
-        )
-        names, collectors = [], dict[str | None, Collect]()
-        for cell, rows in zip(cells, members, strict=True):
-            name = ", ".join(f"{n}={table.columns[n].label(v)}" for n, v in zip(self.by, cell, strict=True))
-            names.append(name)
+        cells, index = table.cells(self.by)
+        names, members = list(map(cell_name, cells)), [index == number for number in range(len(cells))]
+        share_clusters(members, table, options.method == "posterior" or options.is_bootstrap)
+        collectors: dict[str | None, Collect] = {}
+        for name, rows in zip(names, members, strict=True):
             with _naming(part := f"the subgroup {name}"):
                 # A seed for each keeps the subgroups' resamples and posterior draws independent.
                 collectors[part] = self._repeated(
@@ -164,7 +159,7 @@ def fit_once(job: Job, executor: Any = None) -> Result:
         ):
             what = "The sandwich" if options.variance == "sandwich" else f'method="{options.method}"'
             raise EifkitError(f"{what} fits its models on all the rows. Use folds=1.")
-        run = Run(analysis, assignment, None if "bootstrap" in (options.variance or "") else executor)
+        run = Run(analysis, assignment, None if options.is_bootstrap else executor)
         relearning = Relearning(run, job.frame, job.models) if options.relearn else None
         inference = run.infer(drawing, relearning, executor)
         return Result(run, _under_the_design(inference, analysis))
@@ -194,7 +189,7 @@ def _under_the_design(inference: Inference, analysis: Analysis) -> Inference:
     if table.clusters is None or inference.kind is None:
         return inference
     sizes = np.bincount(table.clusters, table.weights)
-    effective = sizes.sum() ** 2 / (sizes**2).sum()
+    effective = effective_size(sizes)
     if round(effective) < FEW_CLUSTERS:
         uneven = f", as informative as {effective:.0f} of equal size" * (round(effective) < len(sizes))
         analysis.cautions.append(

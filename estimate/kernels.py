@@ -8,7 +8,7 @@ import numpy as np
 
 from eifkit.derive.smoothing import Kernel
 from eifkit.errors import EifkitError
-from eifkit.estimate.table import Table
+from eifkit.estimate.table import Table, effective_size
 
 #: The Epanechnikov half-width that smooths as much as a Gaussian of standard deviation one.
 EPANECHNIKOV_SCALE = (30 * np.sqrt(np.pi)) ** 0.2
@@ -47,7 +47,7 @@ def _bandwidth(kernel: Kernel, table: Table, name: str, treatments: int) -> floa
     if not isinstance(kernel.bandwidth, str):
         return float(kernel.bandwidth[name] if isinstance(kernel.bandwidth, Mapping) else kernel.bandwidth)
     spread = np.sqrt(np.cov(table.values[name], aweights=table.weights))
-    size = table.weights.sum() ** 2 / (table.weights**2).sum()
+    size = effective_size(table.weights)
     # Silverman's rate balances bias and variance. Any faster one makes the bias negligible in the limit.
     rate = 1 / (treatments + (4 if kernel.bandwidth == "silverman" else 3))
     gaussian = (4 / (treatments + 2)) ** (1 / (treatments + 4)) * spread * size**-rate

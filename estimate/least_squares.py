@@ -17,7 +17,6 @@ from eifkit.derive.nodes import Apply, Mean, Slot
 from eifkit.derive.sweep import Step
 from eifkit.errors import EifkitError
 from eifkit.estimate.crossfit import CrossFit
-from eifkit.estimate.dependence import coded
 from eifkit.estimate.estimators import Component
 from eifkit.estimate.table import Table
 from eifkit.models.protocol import Array
@@ -49,7 +48,7 @@ class Moments:
 
     def __init__(self, table: Table, weights: np.ndarray) -> None:
         table.require(list(table.columns))
-        blocks = {name: coded(table, name) for name in table.columns}
+        blocks = {name: table.coded(name) for name in table.columns}
         edges = np.cumsum([1, *map(len, blocks.values())])
         self._at = {
             name: np.arange(start, stop) for name, start, stop in zip(blocks, edges, edges[1:], strict=False)

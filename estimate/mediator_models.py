@@ -10,7 +10,7 @@ from eifkit.derive.catalog.many_mediators import Mediation
 from eifkit.derive.mediator_graph import Roles
 from eifkit.derive.nodes import Apply, Mean, Slot, applications, definitions
 from eifkit.errors import EifkitError
-from eifkit.estimate.choices import Choices, _check_model, _names_its_predictors, law_key
+from eifkit.estimate.choices import Choices, check_model, law_key, names_its_predictors
 from eifkit.estimate.table import Table
 from eifkit.models import GLM, Mediators
 from eifkit.models.mediators import MOST_CELLS, MediatorsOf
@@ -40,8 +40,8 @@ class MediatorChoices(Choices):
         if any(isinstance(model, Mediators) for model in models.values()):
             raise EifkitError(f'Mediators is the model of them all, so its key is "{KEY}".')
         if self._stated is not None and not isinstance(self._stated, Mediators):
-            _check_model(self._stated)
-            if _names_its_predictors(self._stated):
+            check_model(self._stated)
+            if names_its_predictors(self._stated):
                 raise EifkitError(
                     "The mediators' laws have different conditioning sets, and a model that names its own "
                     "predictors cannot serve them all. Use ek.models.Mediators(formula)."

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from eifkit.derive.smoothing import Kernel
 from eifkit.errors import EifkitError
+from eifkit.estimate.arguments import check_choice, check_count
 
 METHODS = ("one-step", "plug-in", "weighting", "tmle", "posterior", "inverse-cdf", "least-squares")
 #: The methods whose influence function is the efficient one.
@@ -39,9 +40,9 @@ class Options:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        _check_choice("method", self.method, METHODS)
-        _check_choice("variance", self.variance, (None, *VARIANCES))
-        _check_choice("stabilise", self.stabilise, (None, *STABILISATIONS))
+        check_choice("method", self.method, METHODS)
+        check_choice("variance", self.variance, (None, *VARIANCES))
+        check_choice("stabilise", self.stabilise, (None, *STABILISATIONS))
         check_count("seed", self.seed, 0)
         check_count("points", self.points, 16)
         for name in "resamples", "thresholds":
@@ -65,6 +66,10 @@ class Options:
         return self.variance or ("eif" if self.method in DEBIASED else None)
 
     @property
+    def is_bootstrap(self) -> bool:
+        return self.variance in ("bootstrap", "bootstrap-t")
+
+    @property
     def default_folds(self) -> int:
         return (
             5
@@ -76,7 +81,7 @@ class Options:
         method, refits = self.method, self.method == "tmle" or self.stabilise == "regression"
         return [
             (
-                self.resamples is not None and self.variance not in ("bootstrap", "bootstrap-t"),
+                self.resamples is not None and not self.is_bootstrap,
                 'resamples= needs variance="bootstrap" or "bootstrap-t".',
             ),
             (
@@ -89,8 +94,7 @@ class Options:
                 'The sandwich does not cover targeting or weighted refits. Use variance="eif" or "bootstrap".',
             ),
             (
-                self.relearn is not False
-                and not (self.relearn is True and self.variance in ("bootstrap", "bootstrap-t")),
+                self.relearn is not False and not (self.relearn is True and self.is_bootstrap),
                 'relearn is True or False, and True needs variance="bootstrap" or "bootstrap-t".',
             ),
             (
@@ -116,13 +120,3 @@ class Options:
                 "The plug-in has no weights, so clip= cannot apply.",
             ),
         ]
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise EifkitError(f"{name} must be a whole number, {least} or more; got {value!r}.")
-
-
-def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
-    if value not in choices:
-        raise EifkitError(f"{name} must be one of {', '.join(repr(c) for c in choices if c)}; got {value!r}.")

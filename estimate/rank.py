@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from eifkit.derive.catalog.negative_controls import control
 from eifkit.derive.language import Variable
 from eifkit.derive.roles import Name, Names, entry, group, single
 from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.estimate.arguments import check_fraction
 from eifkit.estimate.table import Table
 
 #: The expected count below which a chi-squared approximation is in doubt.
@@ -46,22 +46,20 @@ def rank(
     The Wald statistics of the strata of the treatment and the covariates are summed, so those must be
     discrete. Rows are taken as independent and equally weighted.
     """
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise EifkitError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha!r}.")
+    check_fraction("alpha", alpha, 0.05)
     Z, W = control(control_exposure, "control exposure"), control(control_outcome, "control outcome")
     A = single(treatment, "treatment")
     given = [A, *group(covariates, "X", A, Z, W)]
     entry(Z, "", None, [*given, Z, W])
     names = [name for variable in given for name in variable.columns]
     table = discrete_table(frame, [Z, W, *(Variable(name, kind="discrete") for name in names)])
-    strata, index = np.unique(np.column_stack([table.values[n] for n in names]), axis=0, return_inverse=True)
+    strata, index = table.cells(names)
     outcomes, exposures = ([table.rows_with({V.expr: [v]}) for v in V.expr.levels] for V in (W, Z))
     counts = np.zeros((len(strata), len(outcomes), len(exposures)))
-    np.add.at(counts, (index.ravel(), np.argmax(outcomes, axis=0), np.argmax(exposures, axis=0)), 1)
+    np.add.at(counts, (index, np.argmax(outcomes, axis=0), np.argmax(exposures, axis=0)), 1)
 
     def stratum(position: int) -> str:
-        values = zip(names, strata[position], strict=True)
-        return ", ".join(f"{name} = {table.columns[name].label(value)!r}" for name, value in values)
+        return ", ".join(f"{name} = {value!r}" for name, value in strata[position].items())
 
     rows, columns = counts.sum(axis=2), counts.sum(axis=1)
     expected = rows.min(axis=1) * columns.min(axis=1) / rows.sum(axis=1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from numbers import Real
+from math import isfinite
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ import pandas as pd
 
 from eifkit.errors import EifkitError
 from eifkit.estimate import multiplicity
+from eifkit.estimate.arguments import check_number
 from eifkit.estimate.diagnosis import Diagnostics, diagnose
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.nuisances import names_of, nuisance_table
@@ -80,8 +81,7 @@ class Result:
         discovery rate. The family of tests is all the estimands, or the labels `among`.
         """
         self._needs_variance()
-        if not isinstance(null, Real) or not np.isfinite(null):
-            raise EifkitError(f"null must be a finite number; got {null!r}.")
+        check_number("null", null, "a finite number", isfinite)
         rows = {label: row for row, label in enumerate(self._labels)}
         labels = list(rows if among is None else dict.fromkeys(among))
         if not labels or not set(labels) <= set(rows):

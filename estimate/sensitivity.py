@@ -10,7 +10,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from numbers import Real
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ from eifkit.derive.parameters import unknowns, without_roots
 from eifkit.derive.sweep import Step
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.analysis import Analysis
+from eifkit.estimate.arguments import check_number
 from eifkit.estimate.estimators import Combination, Component, OneStep, gate
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.rendering import Report, Section
@@ -127,16 +128,11 @@ def sensitivity(
     level: float,
     null: float,
 ) -> Sensitivity:
-    checks = {
-        "outcome": (outcome, "a share from 0 to 1", lambda: 0 <= outcome <= 1),
-        "treatment": (treatment, "a share from 0 to below 1", lambda: 0 <= treatment < 1),
-        "correlation": (correlation, "between -1 and 1, and not 0", lambda: 0 < abs(correlation) <= 1),
-        "level": (level, "from 0.5 to below 1", lambda: 0.5 <= level < 1),
-        "null": (null, "a finite number", lambda: abs(null) < np.inf),
-    }
-    for name, (value, wanted, holds) in checks.items():
-        if isinstance(value, bool) or not isinstance(value, Real) or not holds():
-            raise EifkitError(f"{name} must be {wanted}; got {value!r}.")
+    check_number("outcome", outcome, "a share from 0 to 1", lambda x: 0 <= x <= 1)
+    check_number("treatment", treatment, "a share from 0 to below 1", lambda x: 0 <= x < 1)
+    check_number("correlation", correlation, "between -1 and 1, and not 0", lambda x: 0 < abs(x) <= 1)
+    check_number("level", level, "from 0.5 to below 1", lambda x: 0.5 <= x < 1)
+    check_number("null", null, "a finite number", isfinite)
     analysis, bounds, notes = run.analysis, {}, []
     representers = {label: _representer(analysis, label) for label in analysis.estimands}
     if analysis.method not in ("one-step", "tmle") or inference.influence is None:

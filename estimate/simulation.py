@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.estimate.arguments import check_count, check_fraction
 from eifkit.estimate.checkpoints import NUMBERS, Checkpoint, Rows
 from eifkit.estimate.notices import held_warnings
-from eifkit.estimate.options import check_count
 from eifkit.estimate.remote import ExecutorError
 from eifkit.estimate.workers import check_executor, spread
 
@@ -69,11 +69,11 @@ def simulate(
     `executor` is a pool of processes or a Dask `Client`, and does not change the results. `checkpoint`
     is a file that keeps each finished run, from which the same call resumes.
     """
-    if isinstance(runs, bool) or not isinstance(runs, int) or runs < 2:
-        raise EifkitError(f"runs must be a whole number, 2 or more; got {runs!r}.")
     if not isinstance(estimators, Mapping) or not estimators or not all(map(callable, estimators.values())):
         raise EifkitError("estimators must map names to functions, each from a frame to the result of fit.")
+    check_count("runs", runs, 2)
     check_count("seed", seed, 0)
+    check_fraction("level", level, 0.95)
     check_executor(executor)
     one_run = partial(_one_run, design, estimators, truth, level, seed)
     store = None if checkpoint is None else Checkpoint(checkpoint, estimators, truth, seed, level)

@@ -82,7 +82,7 @@ def stability(
         unit = prod(analysis.table.values[name].std() for name in own)
         floors = {float(f"{clip / unit:.2g}") for clip in CLIPS} | {options.clip or 1}
         clips = [None, *sorted(floor for floor in floors if floor < 1)]
-    if options.variance in ("bootstrap", "bootstrap-t"):
+    if options.is_bootstrap:
         options = replace(options, variance=None, resamples=None, relearn=False)
         notes.append("A bootstrap would refit, so these intervals are the method's default, if it has one.")
     bandwidths, clips = _listed("bandwidths", bandwidths), _listed("clips", clips)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +13,11 @@ import sympy as sp
 from eifkit.derive.language import constant, plain
 from eifkit.derive.nodes import Slot
 from eifkit.errors import EifkitError
-from eifkit.estimate.frames import as_frame, check_columns
+from eifkit.estimate.frames import FEW_VALUES, as_frame, check_columns, encode, read_clusters, read_weights
 from eifkit.models.protocol import Column
 
 #: The most levels of a discrete variable. More than this is a continuous column by another name.
 MOST_LEVELS = 200
-#: A column of whole numbers with at most this many values has a categorical law, unless it is declared.
-FEW_VALUES = 10
 
 
 class Table:
@@ -56,7 +54,7 @@ class Table:
             self._indicate(name)
         self.weights = read_weights(frame[weights]) if weights is not None else np.ones(self.size)
         self.weights = self.weights / self.weights.mean()
-        self.clusters = _clusters(frame[cluster]) if cluster is not None else None
+        self.clusters = read_clusters(frame[cluster]) if cluster is not None else None
 
     @property
     def units(self) -> np.ndarray:
@@ -76,6 +74,20 @@ class Table:
     def observed(self, name: str) -> np.ndarray:
         """A column without its missing values."""
         return self.values[name][~self.missing[name]] if name in self.missing else self.values[name]
+
+    def coded(self, name: str) -> np.ndarray:
+        """A column as a regression's rows: itself and any indicator of filling, or those of its later levels."""
+        values, column = self.values[name], self.columns[name]
+        if column.levels is not None:
+            return (values == np.array(column.levels[1:])[:, None]).astype(float)
+        return values[None] if column.filled is None else np.stack([values, values == column.filled])
+
+    def cells(self, names: Sequence[str]) -> tuple[list[dict[str, Hashable]], np.ndarray]:
+        """The combinations of these columns' values that occur, in order and as written, and each row's."""
+        stacked = np.column_stack([self.values[name] for name in names])
+        distinct, index = np.unique(stacked, axis=0, return_inverse=True)
+        cells = [{n: self.columns[n].label(v) for n, v in zip(names, row, strict=True)} for row in distinct]
+        return cells, index.ravel()
 
     def code(self, slot: Slot, level: sp.Expr) -> float:
         """The number that stands for a constant in a variable's column."""
@@ -137,7 +149,7 @@ class Table:
         return column
 
     def _read(self, name: str, series: pd.Series, slots: Sequence[Slot]) -> None:
-        values, labels = _encode(name, series)
+        values, labels = encode(name, series)
         gaps = np.isnan(values)
         if gaps.all():
             raise EifkitError(f"Every value of the column {name!r} is missing.")
@@ -196,41 +208,17 @@ class Table:
         )
 
 
-def _encode(name: str, series: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    """Floats with NaN for what is missing, and the labels that they code if the column is text."""
-    order = list(series.cat.categories) if isinstance(series.dtype, pd.CategoricalDtype) else None
-    if order is not None:
-        series = series.astype(object)
-    kind = pd.api.types.infer_dtype(series, skipna=True)
-    if kind in ("floating", "integer", "boolean", "mixed-integer-float", "decimal", "empty"):
-        return series.to_numpy(dtype=float, na_value=np.nan), None
-    present = series.dropna()
-    if kind == "interval":
-        series, order = series.map(str, na_action="ignore"), order and [str(label) for label in order]
-        present = series.dropna()
-    elif kind != "string":
-        words = [value for value in present.unique() if isinstance(value, str)]
-        what = f"numbers and text such as {words[0]!r}" if words else f"values of the kind {kind!r}"
-        raise EifkitError(f"The column {name!r} holds {what}. Convert it to numbers or to text.")
-    seen = set(present.unique())
-    if order is None:
-        _check_not_numbers(name, present)
-    labels = tuple(str(label) for label in order or sorted(seen) if label in seen)
-    codes = pd.Index(labels).get_indexer(series).astype(float)
-    return np.where(codes < 0, np.nan, codes), labels
+def effective_size(weights: np.ndarray, counts: np.ndarray | None = None) -> float:
+    """Kish's effective sample size, with each weight repeated `counts` times. It is 0 if they all are."""
+    # Scaled, so that the squares of extreme weights neither overflow nor vanish.
+    scaled = weights / (max(weights.max(), -weights.min()) or 1.0)
+    repeated = scaled if counts is None else scaled * counts
+    return float(repeated.sum() ** 2 / (repeated @ scaled or 1.0))
 
 
-def _check_not_numbers(name: str, text: pd.Series) -> None:
-    """A column of numbers that was read as text must not become a category with a level for each."""
-    distinct = pd.Series(text.unique())
-    numeric = pd.to_numeric(distinct, errors="coerce").notna()
-    words = sorted(distinct[~numeric])
-    if numeric.sum() > FEW_VALUES or (words and numeric.sum() > 1 and text.isin(words).mean() < 0.02):
-        cause = f"with stray text such as {words[0]!r}" if words else "stored as text"
-        raise EifkitError(
-            f"The column {name!r} holds numbers {cause}. Convert it with pandas.to_numeric, "
-            "or give it the dtype 'category' if the numbers are labels."
-        )
+def cell_name(cell: Mapping[str, Hashable]) -> str:
+    """A cell as a label, such as "sex=f, site=2"."""
+    return ", ".join(f"{name}={value}" for name, value in cell.items())
 
 
 def _few_values(values: np.ndarray, most: int) -> tuple[float, ...] | None:
@@ -239,32 +227,3 @@ def _few_values(values: np.ndarray, most: int) -> tuple[float, ...] | None:
         return None
     distinct = np.unique(values)
     return tuple(distinct.tolist()) if len(distinct) <= most else None
-
-
-def read_weights(series: pd.Series, allow_missing: bool = False) -> np.ndarray:
-    values, labels = _encode(series.name, series)
-    seen = values[~np.isnan(values)]
-    if len(seen) < len(values) and not allow_missing:
-        raise EifkitError(
-            f"The weights in {series.name!r} must be finite numbers, and {len(values) - len(seen)} rows have "
-            'missing values. Fill them, or use missing="complete-cases".'
-        )
-    if labels is not None or not (np.isfinite(seen) & (seen >= 0)).all() or not seen.any():
-        raise EifkitError(
-            f"The weights in {series.name!r} must be finite numbers, not negative and not all zero."
-        )
-    return values
-
-
-def _clusters(series: pd.Series) -> np.ndarray:
-    codes, names = pd.factorize(series)
-    if (codes < 0).any():
-        raise EifkitError(
-            f"The cluster column {series.name!r} has missing values in {(codes < 0).sum()} rows. "
-            'Fill them, or use missing="complete-cases".'
-        )
-    if len(names) < 2:
-        raise EifkitError(
-            f"The cluster column {series.name!r} has one cluster, and a variance needs several."
-        )
-    return codes

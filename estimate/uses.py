@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import sympy as sp
@@ -13,7 +13,6 @@ from eifkit.derive.nodes import (
     Apply,
     Definition,
     Density,
-    Equals,
     Mean,
     Slot,
     applications,
@@ -23,9 +22,8 @@ from eifkit.derive.nodes import (
     settings,
     variables,
 )
+from eifkit.estimate.binding import Pins, is_arm
 from eifkit.estimate.table import Table
-
-Pins = Mapping[Slot, sp.Expr]
 
 
 def context_of(estimands: Iterable[Expression]) -> Context:
@@ -90,7 +88,7 @@ def needed_rows(estimands: Iterable[Expression], table: Table) -> dict[str, np.n
     def mark(formula: sp.Expr, rows: np.ndarray) -> None:
         if formula.is_Add or formula.is_Mul:
             for gate in formula.args if formula.is_Mul else ():
-                if type(gate) is Equals and isinstance(gate.args[0], Slot) and not gate.args[1].free_symbols:
+                if is_arm(gate):
                     rows = rows & possible(gate.args[0], [gate.args[1]])
             for part in formula.args:
                 mark(part, rows)

@@ -19,6 +19,7 @@ from eifkit.estimate.binding import Binding
 from eifkit.estimate.compiler import compile_formulas
 from eifkit.estimate.crossfit import CrossFit
 from eifkit.estimate.estimators import Component, gate, propensities
+from eifkit.estimate.table import effective_size
 
 #: A row is near a dose while its kernel has this share of the largest: about two bandwidths for a Gaussian.
 NEAR = 0.1
@@ -111,7 +112,7 @@ def _measure(weight: Weight, fits: CrossFit, clip: float | None) -> tuple[tuple[
     total = values * sampling
     largest = values.max(where=used, initial=0.0), total.max() / (total.sum() or 1.0)
     overlap = min(least, default=np.nan), max(unmatched, default=np.nan)
-    return (_effective(arm), _effective(total), total.mean(), *largest, *overlap), clipped
+    return (effective_size(arm), effective_size(total), total.mean(), *largest, *overlap), clipped
 
 
 def weight_name(weight: Weight) -> str:
@@ -149,12 +150,6 @@ def cautions(weights: list[Weight], table: pd.DataFrame) -> Iterator[str]:
                 "overlap poorly or a model is wrong, so the interval may mislead: see result.diagnostics()."
             )
             return
-
-
-def _effective(values: np.ndarray) -> float:
-    """Kish's effective sample size."""
-    scaled = values / (max(values.max(), -values.min()) or 1.0)
-    return float(scaled.sum() ** 2 / (scaled @ scaled or 1.0))
 
 
 def _targets(component: Component, step: Step) -> Iterator[tuple[Slot, sp.Expr]]:
