@@ -29,10 +29,10 @@ class Checkpoint:
             raise EifkitError(f"checkpoint= takes the path of a file; got {path!r}.")
         self.path = Path(path)
         self._settings = {
-            "estimators": [_plain(name) for name in estimators],
-            "truth": sorted(([_plain(k), _number(v)] for k, v in truth.items()), key=json.dumps)
+            "estimators": [_stored_label(name) for name in estimators],
+            "truth": sorted(([_stored_label(k), _stored_number(v)] for k, v in truth.items()), key=json.dumps)
             if isinstance(truth, Mapping | pd.Series)
-            else _number(truth),
+            else _stored_number(truth),
             "seed": int(seed),
             "level": float(level),
         }
@@ -119,11 +119,15 @@ def _line(record: Any) -> bytes:
 
 
 def _stored(row: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: _number(v) if key in NUMBERS else _plain(v) for key, v in row.items() if key != "run"}
+    return {
+        key: _stored_number(v) if key in NUMBERS else _stored_label(v)
+        for key, v in row.items()
+        if key != "run"
+    }
 
 
 def _restored(row: Mapping[str, Any], run: int) -> dict[str, Any]:
-    restored = {key: float(v) if key in NUMBERS else _hashable(v) for key, v in row.items()}
+    restored = {key: float(v) if key in NUMBERS else _restored_label(v) for key, v in row.items()}
     missing = {"estimator", *(() if "error" in row else ("estimand", *NUMBERS))} - set(row)
     if missing:
         raise KeyError(missing)
@@ -136,19 +140,19 @@ def _agree(new: Mapping[str, Any], old: Mapping[str, Any]) -> bool:
     now, then = (np.array([row[key] for key in NUMBERS], dtype=float) for row in (new, old))
     # Another processor rounds otherwise, and that is no other study.
     rounding = 1e-10 * np.abs(then[np.isfinite(then)]).max(initial=0)
-    return json.dumps(_plain(new["estimand"])) == json.dumps(_plain(old["estimand"])) and np.allclose(
-        now, then, rtol=1e-8, atol=rounding, equal_nan=True
-    )
+    return json.dumps(_stored_label(new["estimand"])) == json.dumps(
+        _stored_label(old["estimand"])
+    ) and np.allclose(now, then, rtol=1e-8, atol=rounding, equal_nan=True)
 
 
-def _number(value: Any) -> float | str:
+def _stored_number(value: Any) -> float | str:
     """JSON has no NaN or infinity."""
     return float(value) if math.isfinite(value) else str(float(value))
 
 
-def _plain(label: Any) -> Any:
+def _stored_label(label: Any) -> Any:
     if isinstance(label, tuple):
-        return [_plain(part) for part in label]
+        return [_stored_label(part) for part in label]
     if isinstance(label, np.number | np.bool_):
         return label.item()
     if label is None or isinstance(label, str | int | float):
@@ -156,5 +160,5 @@ def _plain(label: Any) -> Any:
     raise EifkitError(f"A checkpoint stores labels that are text, numbers or tuples of them; got {label!r}.")
 
 
-def _hashable(label: Any) -> Any:
-    return tuple(map(_hashable, label)) if isinstance(label, list) else label
+def _restored_label(label: Any) -> Any:
+    return tuple(map(_restored_label, label)) if isinstance(label, list) else label

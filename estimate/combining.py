@@ -20,15 +20,12 @@ from eifkit.estimate.table import Table
 class Combined(Result):
     """A result that has no fit of its own. Its `parts` have them."""
 
-    @property
-    def sampling(self) -> pd.DataFrame:
-        tables = {key: part.sampling for key, part in self.parts.items()}
-        rows = {
-            (f"{key}: {name}", fold): row for key, t in tables.items() for (name, fold), row in t.iterrows()
+    def _sampler_rows(self) -> dict[tuple[str, int], dict[str, float]]:
+        return {
+            (f"{key}: {name}", fold): row
+            for key, part in self.parts.items()
+            for (name, fold), row in part._sampler_rows().items()
         }
-        return pd.DataFrame(
-            list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["nuisance", "fold"])
-        )
 
 
 class _NoFit:
@@ -59,7 +56,7 @@ def over_repeats(results: Sequence[Result]) -> Result:
     first, values = inferences[0], np.array([inference.values for inference in inferences])
     spread = values - values.mean(axis=0)
     within, influence, draws, pivots = (
-        _all(inferences, n) for n in ("covariance", "influence", "draws", "pivots")
+        _from_each(inferences, n) for n in ("covariance", "influence", "draws", "pivots")
     )
     inference = Inference(
         first.kind,
@@ -92,13 +89,13 @@ def over_imputations(results: Sequence[Result]) -> Result:
         f"The estimate is the mean over {count} imputed frames, whose fits are in result.parts."
     )
     inference = Inference(None, values.mean(axis=0))
-    if (within := _all(inferences, "covariance")) is not None:
+    if (within := _from_each(inferences, "covariance")) is not None:
         between = (1 + 1 / count) * np.atleast_2d(np.cov(values.T))
         total = np.mean(within, axis=0) + between
         share = np.diag(between) / np.where(np.diag(total) > 0, np.diag(total), 1.0)
         precision = share**2 / (count - 1)
         with np.errstate(divide="ignore"):
-            if (complete := _all(inferences, "degrees")) is not None:
+            if (complete := _from_each(inferences, "degrees")) is not None:
                 degrees = np.min(complete, axis=0)
                 precision += (degrees + 3) / ((degrees + 1) * degrees * (1 - share))
             inference = Inference("rubin", inference.values, total, degrees=1 / precision)
@@ -128,12 +125,12 @@ def over_subgroups(parts: dict[str, Result], members: Sequence[np.ndarray], tabl
     folds, influence = np.zeros(table.size, dtype=int), None
     for rows, part in zip(members, parts.values(), strict=True):
         folds[rows] = part._run.folds
-    if (own := _all(inferences, "influence")) is not None:
+    if (own := _from_each(inferences, "influence")) is not None:
         blocks = np.zeros((len(own), len(own[0]), table.size))
         for block, rows, values in zip(blocks, members, own, strict=True):
             block[:, rows] = values * table.weights.sum() / table.weights[rows].sum()
         influence = np.concatenate(list(blocks))
-    covariances, degrees = _all(inferences, "covariance"), _all(inferences, "degrees")
+    covariances, degrees = _from_each(inferences, "covariance"), _from_each(inferences, "degrees")
     covariance = None if covariances is None else block_diag(*covariances)
     if covariance is not None and share_clusters(members, table, inferences[0].draws is not None):
         assert influence is not None and degrees is not None
@@ -192,12 +189,12 @@ def _label(subgroup: str, label: Hashable, alone: bool) -> Hashable:
     return subgroup if alone else (subgroup, *(label if isinstance(label, tuple) else (label,)))
 
 
-def _all(inferences: Sequence[Inference], name: str) -> list[np.ndarray] | None:
+def _from_each(inferences: Sequence[Inference], name: str) -> list[np.ndarray] | None:
     arrays = [getattr(inference, name) for inference in inferences]
     return None if any(array is None for array in arrays) else arrays
 
 
 def _side_by_side(inferences: Sequence[Inference], name: str) -> np.ndarray | None:
     """Independent draws, as many as the subgroup with the most failed resamples has."""
-    arrays = _all(inferences, name)
+    arrays = _from_each(inferences, name)
     return None if arrays is None else np.hstack([array[: min(map(len, arrays))] for array in arrays])

@@ -15,7 +15,7 @@ from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.predictions import fit_table
 from eifkit.estimate.rendering import Report, Section
 from eifkit.estimate.table import Table
-from eifkit.estimate.weight_checks import NEAR, Weight, cautions, evaluate, spelled, weight_name
+from eifkit.estimate.weight_checks import Weight, cautions, evaluate, overlap_of, spelled, weight_name
 
 TABLES = ("weights", "overlap", "balance", "influential", "nuisances")
 #: The rows of `influential`, and the most that any table prints.
@@ -49,12 +49,14 @@ class Diagnostics(Report):
     def to_dict(self) -> dict[str, list[Any]]:
         """Each frame as a list of records, and the notes, in the types that JSON has."""
         tables = {name: getattr(self, name).to_dict("records") for name in TABLES}
-        records = {n: [{k: _plain(v) for k, v in row.items()} for row in rows] for n, rows in tables.items()}
+        records = {
+            n: [{k: _for_json(v) for k, v in row.items()} for row in rows] for n, rows in tables.items()
+        }
         return {**records, "notes": list(self.notes)}
 
     def plot(self) -> Any:
         """A matplotlib Figure of the overlap, the effective sample sizes, the balance and the fit."""
-        from eifkit.estimate.trust_plots import plot_diagnostics
+        from eifkit.estimate.report_plots import plot_diagnostics
 
         return plot_diagnostics(self)
 
@@ -125,9 +127,7 @@ def _overlap(run: Run, names: list[str]) -> tuple[pd.DataFrame, list[Spread]]:
             mass, arm = mass * sampling, arm * (sampling > 0)
             if not mass.any():
                 continue
-            inside, near = mass > 0, arm > NEAR * arm.max()
-            least = values.min(where=near, initial=np.inf)
-            unmatched = mass.sum(where=values < least) / mass.sum()
+            inside, (least, unmatched) = mass > 0, overlap_of(values, arm, mass)
             quantiles = np.quantile(
                 values[inside], list(QUANTILES.values()), weights=mass[inside], method="inverted_cdf"
             )
@@ -221,9 +221,9 @@ def _notes(
         yield "Without cross-fitting, the nuisances are judged on the rows that they were fitted to."
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
     if isinstance(value, tuple):
-        return [_plain(part) for part in value]
+        return [_for_json(part) for part in value]
     if isinstance(value, Integral):
         return int(value)
     if isinstance(value, Real):

@@ -12,11 +12,13 @@ import pandas as pd
 from eifkit.derive.smoothing import Kernel, as_kernel
 from eifkit.errors import EifkitWarning
 from eifkit.estimate.analysis import Analysis
-from eifkit.estimate.jobs import Study, read_frames
-from eifkit.estimate.missing import Job, with_gaps_mended
+from eifkit.estimate.frames import read_frames
+from eifkit.estimate.jobs import Job
+from eifkit.estimate.missing import with_gaps_mended
 from eifkit.estimate.nuisances import nuisance_table
 from eifkit.estimate.options import Options
 from eifkit.estimate.results import Result
+from eifkit.estimate.scheduling import Schedule
 
 
 def fit(
@@ -54,12 +56,14 @@ def fit(
         method: "one-step", "plug-in", "weighting", "tmle", "posterior", "least-squares", or for quantiles
             "inverse-cdf".
         folds: The number of folds for cross-fitting, or each row's fold; 1 turns it off. The default
-            is 5 for "one-step" and "tmle", and 1 otherwise or with the sandwich.
+            is 5 for "one-step", "tmle" and "inverse-cdf", and 1 otherwise, with the sandwich, or with
+            stabilise="regression".
         seed: Decides the folds, the samplers, the resamples and any sampled integrals.
         form: "density" integrates nested means against fitted laws. "regression" fits them directly,
             and takes density ratios from classifiers.
         variance: "eif", "sandwich", "bootstrap" (percentile) or "bootstrap-t" (symmetric). The default
-            is "eif" for "one-step" and "tmle", and none for "plug-in" and "weighting".
+            is "eif" for "one-step", "tmle" and "inverse-cdf", the sandwich for "least-squares", and none
+            for "plug-in" and "weighting".
         resamples: The number of bootstrap resamples, 1,000 by default.
         relearn: Learn the mediators' graph again in each resample.
         through: For "weighting", the means to replace by weights, or the variables that they average over.
@@ -96,7 +100,7 @@ def fit(
         points=points,
         seed=seed,
     )
-    result = Study.of(missing, by, repeats).fit(estimand, frame, models, options, folds, executor)
+    result = Schedule.of(missing, by, repeats).fit(estimand, frame, models, options, folds, executor)
     for caution in dict.fromkeys(result._analysis.cautions):
         warnings.warn(caution, EifkitWarning, stacklevel=2)
     return result
@@ -118,9 +122,9 @@ def plan(
     The column "key" holds what `models` takes to give one nuisance a model of its own.
     """
     options = Options(method=method, form=form, through=through, kernel=as_kernel(kernel))
-    study = Study.of(missing)
+    schedule = Schedule.of(missing)
     job = with_gaps_mended(
-        study.kept_rows(Job(estimand, read_frames(frame)[0], models, options)), study.policies
+        schedule.kept_rows(Job(estimand, read_frames(frame)[0], models, options)), schedule.policies
     )
     with jax.enable_x64(True):
         return nuisance_table(Analysis(job.estimand, job.frame, job.models, job.options))

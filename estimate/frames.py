@@ -30,6 +30,20 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def read_frames(data: Any) -> list[pd.DataFrame]:
+    """One frame, or the imputations of one."""
+    if not isinstance(data, list | tuple):
+        return [as_frame(data)]
+    frames = [as_frame(item) for item in data]
+    if len(frames) < 2:
+        raise EifkitError(
+            f"A list of imputed frames needs 2 or more; got {len(frames)}. Pass one frame alone."
+        )
+    if len(set(map(len, frames))) > 1:
+        raise EifkitError(f"Imputed frames must hold the same rows, and these have {list(map(len, frames))}.")
+    return frames
+
+
 def check_columns(frame: pd.DataFrame, names: Sequence[Any]) -> None:
     if not all(isinstance(name, str) for name in names):
         raise EifkitError("weights= and cluster= take the name of a column.")

@@ -12,6 +12,7 @@ from scipy.stats import chi2
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.inferring import Inference
+from eifkit.estimate.rendering import estimate_table
 from eifkit.estimate.results import Result
 
 
@@ -32,8 +33,7 @@ class Pooled:
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """One row, with the columns estimate, std_error, lower and upper."""
-        row = self.estimate, self.std_error, *self.conf_int(level)
-        return pd.DataFrame([row], index=["pooled"], columns=["estimate", "std_error", "lower", "upper"])
+        return estimate_table(self._inference, level).set_axis(["pooled"])
 
     def __repr__(self) -> str:
         table = self.to_frame().to_string(float_format="{:.6g}".format)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,30 +14,12 @@ from eifkit.derive.nodes import Apply, Slot, variables
 from eifkit.errors import EifkitError
 from eifkit.estimate.analysis import _by_label
 from eifkit.estimate.at_random import AtRandom, indicator_name
-from eifkit.estimate.options import Options
+from eifkit.estimate.jobs import Job
 from eifkit.estimate.table import Table
 from eifkit.estimate.uses import context_of, covariate_columns, needed_rows, outcome_of
 from eifkit.models.protocol import JointModel
 
 POLICIES = ("complete-cases", "indicators", "at-random")
-
-
-@dataclass(frozen=True)
-class Job:
-    """All that one fit depends on."""
-
-    estimand: Any
-    frame: pd.DataFrame
-    models: Any
-    options: Options
-    #: A number, or each row's fold.
-    folds: Any = 1
-    notes: tuple[str, ...] = ()
-    cautions: tuple[str, ...] = ()
-
-    def at_rows(self, rows: np.ndarray, *notes: str) -> Job:
-        folds = self.folds[rows] if isinstance(self.folds, np.ndarray) else self.folds
-        return replace(self, frame=self.frame[rows], folds=folds, notes=(*self.notes, *notes))
 
 
 def read_policies(missing: Any) -> frozenset[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr
+from scipy.special import ndtr, stdtr
 
 from eifkit.errors import EifkitError
 
@@ -21,15 +21,13 @@ def p_values(inference: Inference, null: float) -> np.ndarray:
         distances = np.where(
             inference.values == null, 0.0, np.abs(inference.values - null) / inference.std_errors
         )
-    tail = ndtr(-distances) if inference.degrees is None else stdtr(inference.degrees, -distances)
     # The original sample counts as one more resample, so that a p-value is never zero.
     if inference.pivots is not None:
-        distances = distances if inference.degrees is None else -ndtri(tail)
         return (1 + (inference.pivots >= distances).sum(axis=0)) / (1 + len(inference.pivots))
     if inference.draws is not None:
         beyond = np.minimum((inference.draws <= null).sum(axis=0), (inference.draws >= null).sum(axis=0))
         return np.minimum(1.0, 2 * (1 + beyond) / (1 + len(inference.draws)))
-    return 2 * tail
+    return 2 * (ndtr(-distances) if inference.degrees is None else stdtr(inference.degrees, -distances))
 
 
 def adjusted(values: np.ndarray, method: str | None) -> np.ndarray:

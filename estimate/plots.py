@@ -47,10 +47,10 @@ def plot(result: Result, level: float) -> Figure:
     table = result.to_frame(level)
     kind = "credible" if "posterior" in (result.variance or "") else "confidence"
     if curves := curves_of(result._analysis):
-        return _curves(curves, table, result.to_frame(level, simultaneous=True), level)
+        return _draw_curves(curves, table, result.to_frame(level, simultaneous=True), level)
     if kind == "credible" and len(table) == 1:
-        return _posteriors(result, table, level)
-    return _forest(table, f" and {100 * level:g}% {kind} interval")
+        return _draw_posteriors(result, table, level)
+    return _draw_forest(table, f" and {100 * level:g}% {kind} interval")
 
 
 def text(label: Any, width: int = 40) -> str:
@@ -118,7 +118,7 @@ def _grids(analysis: Analysis) -> Mapping[str, list[float]]:
     return grids | {"quantile": [level for family in families for level in family.levels.values()]}
 
 
-def _curves(curves: Curves, table: pd.DataFrame, band: pd.DataFrame, level: float) -> Figure:
+def _draw_curves(curves: Curves, table: pd.DataFrame, band: pd.DataFrame, level: float) -> Figure:
     figure, all_axes = panels(len(curves.panels))
     for axes, (name, lines) in zip(all_axes, curves.panels.items(), strict=True):
         axes.set(xlabel=curves.axis, ylabel=name)
@@ -135,7 +135,7 @@ def _curves(curves: Curves, table: pd.DataFrame, band: pd.DataFrame, level: floa
     return figure
 
 
-def _posteriors(result: Result, table: pd.DataFrame, level: float) -> Figure:
+def _draw_posteriors(result: Result, table: pd.DataFrame, level: float) -> Figure:
     figure, (axes,) = panels(1)
     axes.set(xlabel=text(table.index[0], 70), ylabel="posterior density")
     draws: dict[str, Any] = {"plain": result.plain_draws}
@@ -149,7 +149,7 @@ def _posteriors(result: Result, table: pd.DataFrame, level: float) -> Figure:
     return figure
 
 
-def _forest(table: pd.DataFrame, interval: str) -> Figure:
+def _draw_forest(table: pd.DataFrame, interval: str) -> Figure:
     labels = [text(label) for label in table.index]
     lines = 1 + max(label.count("\n") for label in labels)
     figure, (axes,) = panels(1, 5.5, 0.4 + (0.1 + 0.2 * lines) * len(table))

@@ -17,6 +17,7 @@ from eifkit.estimate.diagnosis import Diagnostics, diagnose
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.nuisances import names_of, nuisance_table
 from eifkit.estimate.predictions import predictions
+from eifkit.estimate.rendering import estimate_table
 from eifkit.estimate.sensitivity import Sensitivity, sensitivity
 from eifkit.estimate.stability import Stability, stability
 from eifkit.estimate.summary import Summary, describe
@@ -140,12 +141,7 @@ class Result:
     @property
     def sampling(self) -> pd.DataFrame:
         """What each sampled model measured: divergences, R-hat and effective sample size, by fold."""
-        rows = {
-            (name, fold): dict(law.diagnostics)
-            for name, laws in self.laws.items()
-            for fold, law in enumerate(laws)
-            if law.draws and law.diagnostics
-        }
+        rows = self._sampler_rows()
         return pd.DataFrame(
             list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["nuisance", "fold"])
         )
@@ -215,15 +211,7 @@ class Result:
 
     def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """A row for each estimand, with the columns estimate, std_error, lower and upper."""
-        inference = self._inference
-        lower, upper = inference.interval(level, simultaneous)
-        columns = {
-            "estimate": inference.values,
-            "std_error": inference.std_errors,
-            "lower": lower,
-            "upper": upper,
-        }
-        return pd.DataFrame(columns, index=self._labels)
+        return estimate_table(self._inference, level, simultaneous).set_axis(self._labels)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The estimand, the contrast, n, the model behind each nuisance, and the interval, as text."""
@@ -234,6 +222,14 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    def _sampler_rows(self) -> dict[tuple[str, int], dict[str, float]]:
+        return {
+            (name, fold): dict(law.diagnostics)
+            for name, laws in self.laws.items()
+            for fold, law in enumerate(laws)
+            if law.draws and law.diagnostics
+        }
 
     def _one_run(self) -> Run:
         if self.parts:

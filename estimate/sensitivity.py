@@ -100,7 +100,7 @@ class Sensitivity(Report):
 
     def plot(self) -> Any:
         """A matplotlib Figure: contours of the bound nearer the null, over both strengths of the confounder."""
-        from eifkit.estimate.trust_plots import plot_sensitivity
+        from eifkit.estimate.report_plots import plot_sensitivity
 
         return plot_sensitivity(self)
 

@@ -17,7 +17,7 @@ from eifkit.estimate.analysis import Analysis
 from eifkit.estimate.inferring import Run
 from eifkit.estimate.laws import Laws
 from eifkit.estimate.options import Options
-from eifkit.estimate.rendering import Report, Section
+from eifkit.estimate.rendering import Report, Section, estimate_table
 
 #: The default bandwidths, as multiples of the fit's own.
 SCALES = (0.5, 0.7, 1.0, 1.4, 2.0)
@@ -40,7 +40,7 @@ class Stability(Report):
 
     def plot(self) -> Any:
         """A matplotlib Figure of the estimates under each setting."""
-        from eifkit.estimate.trust_plots import plot_stability
+        from eifkit.estimate.report_plots import plot_stability
 
         return plot_stability(self)
 
@@ -93,15 +93,9 @@ def stability(
         inference = replace(inference, degrees=degrees)
         columns: dict[str, Any] = {"estimand": list(analysis.estimands)}
         columns |= {name: [value] * len(original) for name, value in _setting_of(other.analysis).items()}
-        lower, upper = inference.interval(level)
-        columns |= {
-            "estimate": inference.values,
-            "std_error": inference.std_errors,
-            "lower": lower,
-            "upper": upper,
-            "effective_rows": other.weight_table["effective_rows"].min(),
-            "clipped": other.weight_table.attrs["clipped"],
-        }
+        columns |= dict(estimate_table(inference, level).items())
+        columns["effective_rows"] = other.weight_table["effective_rows"].min()
+        columns["clipped"] = other.weight_table.attrs["clipped"]
         tables.append(pd.DataFrame(columns))
     notes.append("Smoothing and clipping trade variance for a bias, which no interval here allows for.")
     return Stability(pd.concat(tables, ignore_index=True), original, analysis, tuple(notes))

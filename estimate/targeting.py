@@ -149,9 +149,8 @@ def _solve(
 
     def equations(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moved, slope = _move(predicted, coefficients @ covariates, bounds)
-        return (weights * (observed - moved)).sum(axis=1) / scale, (weights * slope) @ covariates.T / scale[
-            :, None
-        ]
+        residual, jacobian = (weights * (observed - moved)).sum(axis=1), (weights * slope) @ covariates.T
+        return residual / scale, jacobian / scale[:, None]
 
     coefficients = np.zeros(len(weights))
     for _ in range(200):

@@ -101,11 +101,10 @@ def _measure(weight: Weight, fits: CrossFit, clip: float | None) -> tuple[tuple[
     values, arm, *others = evaluate(fits, [weight.formula, weight.arm, *sum(weight.chances.items(), ())])
     used, clipped = sampling > 0, np.zeros(len(sampling), dtype=bool)
     arm = arm if used.all() else arm * used
-    near, least, unmatched = arm > NEAR * arm.max(), [], []
+    least, unmatched = [], []
     for chance, target in zip(others[::2], others[1::2], strict=True):
         least.append(chance.min(where=used & (target > 0), initial=np.inf))
-        below = np.flatnonzero(chance < chance.min(where=near, initial=np.inf))
-        unmatched.append(target[below] @ sampling[below] / (target @ sampling or 1.0))
+        unmatched.append(overlap_of(chance, arm, target * sampling)[1])
         if clip:
             # Beyond this the kernel leaves a row no say, whatever it divides by.
             clipped |= (chance < clip) & (arm > 1e-3 * arm.max())
@@ -113,6 +112,12 @@ def _measure(weight: Weight, fits: CrossFit, clip: float | None) -> tuple[tuple[
     largest = values.max(where=used, initial=0.0), total.max() / (total.sum() or 1.0)
     overlap = min(least, default=np.nan), max(unmatched, default=np.nan)
     return (effective_size(arm), effective_size(total), total.mean(), *largest, *overlap), clipped
+
+
+def overlap_of(chance: np.ndarray, arm: np.ndarray, population: np.ndarray) -> tuple[float, float]:
+    """The least propensity in an arm, and the share of the population's mass that lies below it."""
+    least = chance.min(where=arm > NEAR * arm.max(), initial=np.inf)
+    return least, population[chance < least].sum() / (population.sum() or 1.0)
 
 
 def weight_name(weight: Weight) -> str:
