@@ -3,73 +3,31 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError
+from eifkit.spelling import Spelling, folded, number, readings, trimmed
 
 #: "None" is not here, since it is often a level, as of smoking or schooling.
 MISSING = ("", ".", "NA", "N/A", "#N/A", "<NA>", "NaN", "NULL")
 #: With more distinct values than this, text such as "$1,200" or "12 kg" is a measurement and no category.
 FEW_AMOUNTS = 10
 
-_PADDING = re.compile(r"^[\s\x00\x1a\u200b\ufeff]+|[\s\x00\x1a\u200b\ufeff]+$")
-_SIGNS = str.maketrans("−－＋．，’\u00a0\u202f\u2009", "--+.,'   ")
-_NUMBERS = {
-    mark: re.compile(
-        rf"[+-]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}(?P<group>[{other}' ])(?:\d\d(?P=group))*\d{{3}}"
-        rf"(?:(?P=group)\d{{3}})*)(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
 _AMOUNT = re.compile(r"(?:\W{1,3}|[A-Z]{3} |[A-Z]{1,2}\$ ?)?\d")
+_CODE = re.compile(r"0\d+")
 _ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)")
 _TRUTH = {"false": 0, "true": 1}
 
-
-def trimmed(text: str) -> str:
-    return unicodedata.normalize("NFC", _PADDING.sub("", text))
-
-
-def folded(text: str) -> str:
-    """What two spellings of one label share: all but case, width, spacing and a final period."""
-    return " ".join(unicodedata.normalize("NFKC", trimmed(text)).casefold().split()).removesuffix(".")
-
-
-def number(text: str, mark: str) -> float | None:
-    """The number that a text spells with this decimal mark, if any."""
-    text = text.translate(_SIGNS)
-    if not (match := _NUMBERS[mark].fullmatch(text)):
-        return None
-    return float((text.replace(match["group"], "") if match["group"] else text).replace(mark, "."))
-
-
-def decimal_marks(cells: Iterable[Any]) -> set[str]:
-    """The decimal marks that some of these cells prove to be in use, as 12,5 does and 1,234 does not."""
-    texts = {trimmed(cell) for cell in cells if isinstance(cell, str)}
-    possible = ([mark for mark in ".," if number(text, mark) is not None] for text in texts)
-    return {marks[0] for marks in possible if len(marks) == 1}
-
-
-@dataclass(frozen=True)
-class Spelling:
-    """How a file writes its values."""
-
-    #: "line" or "row", for messages.
-    unit: str
-    missing: Sequence[str]
-    decimal: str | None
-    #: The decimal marks that the whole file shows. It is called only for a column that does not show its own.
-    marks: Callable[[], set[str]]
-    separator: str | None
+#: What the user said of a column. An identifier, such as a cluster, is only ever compared with others.
+Kind = Literal["numeric", "categorical", "identifier"]
 
 
 @dataclass
@@ -95,8 +53,8 @@ class Column:
     def level(self, text: str) -> Any:
         """The value that a user means by some text."""
         levels = self.levels
-        meant = number(text, ".") if self.is_numeric else trimmed(text)
-        for candidate in meant, self.aliases.get(folded(text)):
+        meant = _as_stored(number(text, ".")) if self.is_numeric else [trimmed(text)]
+        for candidate in *meant, self.aliases.get(folded(text)):
             if candidate in levels:
                 return levels[levels.index(candidate)]
         raise EifkitError(f"No row has {self.values.name} = {text!r}. The column holds {some(levels)}.")
@@ -106,15 +64,8 @@ def some(items: Sequence[Any], most: int = 8) -> str:
     return ", ".join(map(repr, items[:most])) + f" and {len(items) - most:,} more" * (len(items) > most)
 
 
-def interpret(
-    cells: pd.Series, spelling: Spelling, kind: str | None, labels: Mapping[Any, str] | None = None
-) -> Column:
-    """`kind` is "numeric" or "categorical" if the user said so, and "identifier" for clusters."""
-    return _Reader(cells, spelling).read(kind, labels or {})
-
-
-class _Reader:
-    """Works on a column's distinct values, which are numbered in the order in which they first appear."""
+class Cells:
+    """A column to interpret by its distinct values, which are numbered in the order that they first appear."""
 
     def __init__(self, cells: pd.Series, spelling: Spelling) -> None:
         self.cells, self.name, self.spelling = cells, cells.name, spelling
@@ -124,12 +75,15 @@ class _Reader:
             raise EifkitError(f"The column {self.name!r} holds lists or records. Flatten it.") from None
         self.size = len(distinct)
         self.words = {trimmed(word).casefold() for word in (*MISSING, *spelling.missing)}
-        numbers = (number(word, spelling.decimal or ".") for word in spelling.missing)
-        self.sentinels = [value for value in numbers if value is not None]
+        self.sentinels = [
+            stored
+            for word in spelling.missing
+            for stored in _as_stored(_option_number(word, spelling), cells.dtype == np.float32)
+        ]
         values = (trimmed(value) if isinstance(value, str) else value for value in distinct.tolist())
         self.present = {code: value for code, value in enumerate(values) if not self.is_missing(value)}
 
-    def read(self, kind: str | None, labels: Mapping[Any, str]) -> Column:
+    def read(self, kind: Kind | None, labels: Mapping[Any, str]) -> Column:
         named = {code: trimmed(labels[value]) for code, value in self.present.items() if value in labels}
         self.present = {c: v for c, v in self.present.items() if not self.is_missing(named.get(c, v))}
         named = {code: label for code, label in named.items() if code in self.present}
@@ -146,7 +100,7 @@ class _Reader:
             return self.as_labels(self.present, merge=True)
         return self.inferred(kind)
 
-    def inferred(self, kind: str | None) -> Column:
+    def inferred(self, kind: Kind | None) -> Column:
         texts = {code: value for code, value in self.present.items() if isinstance(value, str)}
         for code, value in self.present.items():
             if not isinstance(value, str | Real | Decimal):
@@ -155,8 +109,8 @@ class _Reader:
                 )
         if all(isinstance(v, bool) or folded(str(v)) in _TRUTH for v in self.present.values()):
             return self.as_numbers({c: _TRUTH[folded(str(v))] for c, v in self.present.items()}, _TRUTH)
-        readings = {mark: {code: number(text, mark) for code, text in texts.items()} for mark in ".,"}
-        words = [code for code in texts if readings["."][code] is None and readings[","][code] is None]
+        by_mark = {mark: {code: number(text, mark) for code, text in texts.items()} for mark in ".,"}
+        words = [code for code in texts if by_mark["."][code] is None and by_mark[","][code] is None]
         if words and (kind == "numeric" or len(words) < len(self.present)):
             self.refuse_mixture(words, kind)
         if words:
@@ -169,20 +123,20 @@ class _Reader:
                 )
             return self.as_labels(texts, merge=True)
         for code, text in texts.items():
-            if kind is None and re.fullmatch(r"0\d+", text):
+            if kind is None and _CODE.fullmatch(text):
                 self.refuse(code, "which may be a code. Name the column in --categorical or in --numeric")
-        mark = self.decimal_mark(readings)
-        column = self.as_numbers({**self.present, **readings[mark]}, {})
-        other = readings["." if mark == "," else ","]
+        mark = self.decimal_mark(by_mark)
+        column = self.as_numbers({**self.present, **by_mark[mark]}, {})
+        other = by_mark["." if mark == "," else ","]
         # Of the values that depend on the mark, one that either mark could read is the best to show.
-        differing = [c for c in texts if other[c] != readings[mark][c] and (mark == "," or "," in texts[c])]
+        differing = [c for c in texts if other[c] != by_mark[mark][c] and (mark == "," or "," in texts[c])]
         if differing:
             code = min(differing, key=lambda code: other[code] is None)
-            column.notes.append(f"In {self.name}, {texts[code]!r} is read as {readings[mark][code]:.15g}.")
+            column.notes.append(f"In {self.name}, {texts[code]!r} is read as {by_mark[mark][code]:.15g}.")
         return column
 
-    def decimal_mark(self, readings: Mapping[str, Mapping[int, float | None]]) -> str:
-        unread = {mark: [code for code, value in readings[mark].items() if value is None] for mark in ".,"}
+    def decimal_mark(self, by_mark: Mapping[str, Mapping[int, float | None]]) -> str:
+        unread = {mark: [code for code, value in by_mark[mark].items() if value is None] for mark in ".,"}
         if (mark := self.spelling.decimal) is not None:
             if unread[mark]:
                 self.refuse(
@@ -194,20 +148,20 @@ class _Reader:
             self.refuse(fewer[0], f"but also {self.present[more[0]]!r}. Use one decimal mark throughout")
         if unread["."] or unread[","]:
             return "," if unread["."] else "."
-        unsure = [code for code, value in readings["."].items() if value != readings[","][code]]
+        unsure = [code for code, value in by_mark["."].items() if value != by_mark[","][code]]
         if not unsure:
             return "."
         marks = self.spelling.marks()
         if self.spelling.separator == "," and not any("," in self.present[code] for code in unsure):
             marks = marks | {"."}
         if len(marks) != 1:
-            point, comma = (f"{readings[mark][unsure[0]]:.15g}" for mark in ".,")
+            point, comma = (f"{by_mark[mark][unsure[0]]:.15g}" for mark in ".,")
             self.refuse(
                 unsure[0], f"which is {point} with --decimal . and {comma} with --decimal , so pass one"
             )
         return next(iter(marks))
 
-    def labelled(self, named: Mapping[int, str], kind: str | None) -> Column:
+    def labelled(self, named: Mapping[int, str], kind: Kind | None) -> Column:
         """Stata's labelled codes. Those of 0 and 1 mean the same as numbers and as labels."""
         aliases = {folded(label): self.present[code] for code, label in named.items()}
         if kind == "numeric" or (kind is None and set(self.present.values()) <= {0, 1}):
@@ -266,14 +220,18 @@ class _Reader:
         return column
 
     def is_missing(self, value: Any) -> bool:
-        if isinstance(value, str):
-            return value.casefold() in self.words
-        return value in self.sentinels
+        if not isinstance(value, str):
+            return value in self.sentinels
+        if value.casefold() in self.words:
+            return True
+        # Among labels too, -99.0 is the number -99. The code 099 is not 99.
+        numbers = readings(value).values() if self.sentinels and not _CODE.fullmatch(value) else ()
+        return bool(numbers) and all(found in self.sentinels for found in numbers)
 
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes[self.codes >= 0], minlength=self.size)
 
-    def refuse_mixture(self, words: list[int], kind: str | None) -> NoReturn:
+    def refuse_mixture(self, words: list[int], kind: Kind | None) -> NoReturn:
         counts = self.counts()
         numbers = sorted(set(self.present) - set(words))
         are_stray = kind == "numeric" or counts[words].sum() <= counts[numbers].sum()
@@ -288,6 +246,21 @@ class _Reader:
         line, value = self.cells.index[np.argmax(self.codes == code)], _label(self.present[code])
         place = f"{self.spelling.unit.capitalize()} {line}"
         raise EifkitError(f"{place} has {value[:60]!r} in the column {self.name!r}, {reason}.")
+
+
+def _option_number(word: str, spelling: Spelling) -> float | None:
+    found = readings(trimmed(word))
+    return found.get(spelling.decimal or ".", next(iter(found.values()), None))
+
+
+def _as_stored(value: float | None, is_single: bool = False) -> list[float]:
+    """A typed number, and what single precision makes of it: Stata stores 999.9 as 999.900024..."""
+    if value is None:
+        return []
+    with np.errstate(over="ignore"):
+        rounded = float(np.float32(value))
+    # A whole number may be a value in its own right, as 100,000,000 is beside 99,999,999.
+    return [value, rounded] if np.isfinite(rounded) and (is_single or not rounded.is_integer()) else [value]
 
 
 def _label(value: Any) -> str:

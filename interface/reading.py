@@ -7,6 +7,7 @@ the sheet. So nothing about a file's layout is guessed, and a fault in a column 
 from __future__ import annotations
 
 import re
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -16,12 +17,15 @@ from typing import Any
 
 import pandas as pd
 
-from eifkit.cells import Column, Spelling, decimal_marks, folded, interpret, some, trimmed
+from eifkit.cells import Cells, Column, Kind, some
 from eifkit.errors import EifkitError
 from eifkit.grids import Grid, Row, Typed, code_page_advice, open_file
+from eifkit.spelling import Spelling, decimal_marks, folded, trimmed
 
 #: The rows that are searched for the file's decimal mark.
 SAMPLED_ROWS = 500
+#: The rows at the end that may be summaries, with any note below them.
+LAST_ROWS = 3
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
@@ -67,7 +71,7 @@ def read(path: Path, names: Sequence[str], hints: Hints | None = None) -> Data:
         places = _places(path, header, names)
         whole = source.frame.set_axis(range(1, len(source.frame) + 1))
         cells = {name: whole.iloc[:, place].rename(name) for name, place in places.items()}
-        labels = {name: source.labels.get(header[place]) for name, place in places.items()}
+        labels = {name: source.labels.get(header[place], {}) for name, place in places.items()}
         sample = list(whole.head(SAMPLED_ROWS).itertuples(index=False))
     else:
         grid, (line, header) = _find_header(path, source, names)
@@ -80,14 +84,15 @@ def read(path: Path, names: Sequence[str], hints: Hints | None = None) -> Data:
         raise EifkitError(f"{path} has a header, but no rows of data.")
     marks: Callable[[], set[str]] = cache(lambda: decimal_marks(cell for row in sample for cell in row))
     spelling = Spelling(_unit(separator), hints.na, hints.decimal, marks, separator)
-    columns = {name: interpret(cells[name], spelling, kinds.get(name), labels.get(name)) for name in names}
+    columns = {n: Cells(cells[n], spelling).read(kinds.get(n), labels.get(n, {})) for n in names}
     notes += [note for column in columns.values() for note in column.notes]
     return Data(columns, spelling.unit, notes, [c for column in columns.values() for c in column.cautions])
 
 
-def _kinds(names: Sequence[str], hints: Hints) -> dict[str, str]:
-    kinds: dict[str, str] = {}
-    for kind, chosen in ("categorical", hints.categorical), ("numeric", hints.numeric):
+def _kinds(names: Sequence[str], hints: Hints) -> dict[str, Kind]:
+    kinds: dict[str, Kind] = {}
+    declared: dict[Kind, Sequence[str]] = {"categorical": hints.categorical, "numeric": hints.numeric}
+    for kind, chosen in declared.items():
         for written in chosen:
             if len(found := _matches(names, written)) != 1:
                 raise EifkitError(
@@ -95,7 +100,9 @@ def _kinds(names: Sequence[str], hints: Hints) -> dict[str, str]:
                 )
             if kinds.setdefault(names[found[0]], kind) != kind:
                 raise EifkitError(f"{written!r} is in both --categorical and --numeric. Choose one.")
-    return dict.fromkeys(hints.identifiers, "identifier") | kinds
+    for name in hints.identifiers:
+        kinds.setdefault(name, "identifier")
+    return kinds
 
 
 def _unit(separator: str | None) -> str:
@@ -170,7 +177,7 @@ def _collect(
 ) -> tuple[dict[str, pd.Series], list[Any]]:
     """The cells of some columns, and the first rows in full. Empty rows are left out."""
     lines, picked, sample = list[int](), list[list[Any]](), list[Any]()
-    named, width, last, summaries = _filled(header), None, (0, list[Any]()), set[int]()
+    named, width, last = _filled(header), None, deque[Row](maxlen=LAST_ROWS)
     for line, row in grid.below(start):
         if not (filled := _filled(row)):
             continue
@@ -188,24 +195,31 @@ def _collect(
         picked.append([row[place] if place < len(row) else None for place in places.values()])
         if len(sample) < SAMPLED_ROWS:
             sample.append(row)
-            summaries.update(_summary_places(last[1]))
-        last = line, list(row)
-    # A word that the rows above also have is a level, as "average" may be.
-    if found := sorted(_summary_places(last[1]) - summaries):
-        raise EifkitError(
-            f"{_unit(grid.separator).capitalize()} {last[0]} has {last[1][found[0]]!r}, so it looks like a "
-            "summary of the rows above. Remove it, or move it up if it is data."
-        )
+        last.append((line, row))
+    _check_no_summary(grid, start, last)
     table = pd.DataFrame(picked, index=lines, columns=list(places), dtype=object)
     if grid.undecoded:
         _check_ascii(table, grid.undecoded)
     return {name: table[name] for name in places}, sample
 
 
-def _summary_places(row: Sequence[Any]) -> set[int]:
-    return {
-        i for i, cell in enumerate(row) if isinstance(cell, str) and cell.strip(" :").lower() in _SUMMARIES
-    }
+def _check_no_summary(grid: Grid, start: int, last: Sequence[Row]) -> None:
+    """A word that its column has more than once is a level, as "average" may be."""
+    suspects = [(line, row, found) for line, row in last for found in _summary_words(row)]
+    if not suspects:
+        return
+    counts = Counter(found for _, row in grid.below(start) for found in _summary_words(row))
+    for line, row, (place, word) in suspects:
+        if counts[place, word] == 1:
+            raise EifkitError(
+                f"{_unit(grid.separator).capitalize()} {line} has {row[place]!r}, so it looks like a summary of "
+                "the rows above. Remove it, or move it up if it is data."
+            )
+
+
+def _summary_words(row: Sequence[Any]) -> list[tuple[int, str]]:
+    words = ((place, cell.strip(" :").lower()) for place, cell in enumerate(row) if isinstance(cell, str))
+    return [(place, word) for place, word in words if word in _SUMMARIES]
 
 
 def _check_ascii(table: pd.DataFrame, data: bytes) -> None:

@@ -114,6 +114,14 @@ REFUSED = {
     "open quote": (TEXT.replace("Lund", '"Lund'), "starts on line 3"),
     "ditto marks": (TEXT.replace("Malmö", '"'), "quote on line 2 joins the rows down to line 4"),
     "total": ("id," + TEXT.replace("\n", "\nx,").removesuffix("x,") + "Total,2,9,\n", "Line 6 has 'Total'"),
+    "two summaries": (
+        "id," + TEXT.replace("\n", "\nx,")[:-2] + "Mean,1,9,\nTotal,2,9,\n",
+        "Line 6 has 'Mean'",
+    ),
+    "total above a note": (
+        workbook(data=[*ROWS, [2, 9, "Total"], [None, None, "A note"]]),
+        "Row 6 has 'Total'",
+    ),
     "code page": (TEXT.encode("cp1252"), "Line 2 .* 'town'.* 'Malmö' with --encoding cp1252"),
     "stray byte": ((TEXT + "1,2,Åå\n").encode() + b"1,2,\xf6\n", "Line 7 .* type that value again"),
     "damaged utf-16": (TEXT.encode("utf-16")[:-1], "Line 5 .* is not utf-16"),
@@ -180,11 +188,36 @@ def test_three_digits_after_a_mark_need_evidence(load, content, decimal, expecte
 
 def test_missing_values(load):
     words = ["NA", ".", "", " n/a ", "NaN", "#N/A", "-99.0", "refused"]
-    content = "x,y,z\n1,a,0\n" + "".join(f"{word},{word.removesuffix('.0')},0\n" for word in words)
+    content = "x,y,z\n1,a,0\n" + "".join(f"{word},{word},0\n" for word in words)
     assert values(load(content, ["x", "y"], na=["-99", "Refused"])) == {
         "x": [1] + [None] * 8,
         "y": ["a"] + [None] * 8,
     }
+
+
+@pytest.mark.parametrize("hint", ["categorical", "identifiers"])
+def test_a_missing_number_is_missing_among_labels_however_it_is_spelled(load, hint):
+    data = load("x;y\n1.0;0\n99.0;0\n99,00;0\n099;0\n", ["x", "y"], na=["99"], **{hint: ["x"]})
+    assert values(data)["x"] == ["1", None, None, "099"]
+
+
+def test_a_missing_number_may_have_a_decimal_comma(load):
+    assert values(load("x;y\n1,5;0\n99,90;0\n", ["x", "y"], na=["99,9"]))["x"] == [1.5, None]
+
+
+def test_a_typed_number_is_found_in_single_precision(load):
+    frame = pd.DataFrame({"x": [0.1, 999.9, 99999999], "y": 0}, dtype="float32")
+    for content in frame.to_stata, frame.to_parquet:
+        column = load(content, ["x"], na=["999.9", "99999999"]).columns["x"]
+        assert column.values.isna().tolist() == [False, True, True]
+        assert column.level("0.1") == column.values.iloc[0]
+    widened = load(frame.astype(float).to_csv(), ["x"], na=["999.9", "99999999"])
+    assert values(widened)["x"][1:] == [None, 1e8]
+
+
+def test_a_level_that_sorts_last_is_no_summary(load):
+    content = "rating,y\n" + "good,1\n" * 600 + "average,2\n" * 2
+    assert len(load(content, ["rating", "y"]).frame) == 602
 
 
 def test_rows_keep_their_lines(load):
