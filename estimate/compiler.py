@@ -40,9 +40,15 @@ class Compiled:
 
     def __call__(self, values: Sequence[Array], jit: bool = True) -> list[Array]:
         """The formulas' values. A few numbers are not worth a compilation, so `jit` can be turned off."""
-        if not jit or all(self.program[output][0] in ("leaf", "number") for output in self.outputs):
+        computed = tuple(i for i in self.outputs if self.program[i][0] not in ("leaf", "number"))
+        if not jit or not computed:
             return _run(self.program, self.outputs, values, namespace(*values))
-        return [_to_host(result) for result in _jitted(self.program, self.outputs, None)(None, *values)]
+        results = dict(zip(computed, _jitted(self.program, computed, None)(None, *values), strict=True))
+        # A formula that is just a leaf or a number need not be copied through the compiled code.
+        return [
+            _to_host(results[i]) if i in results else _run(self.program[i : i + 1], [0], values, np)[0]
+            for i in self.outputs
+        ]
 
     def integrate(self, values: Sequence[Array], weights: Array, axes: int) -> Array:
         """The weighted sum of the one formula over the first `axes` axes."""

@@ -20,6 +20,7 @@ from eifkit.estimate.compiler import compile_formulas, namespace
 from eifkit.estimate.evaluation import Adjustment, Evaluator, summand, weighted_mean
 from eifkit.estimate.laws import GridRegression, Laws
 from eifkit.estimate.workers import spread
+from eifkit.models.glm import PreparedGLM
 from eifkit.models.protocol import Array
 
 
@@ -174,12 +175,14 @@ def _regress(task: Task, evaluator: Evaluator, seed: int) -> Any:
     bad = ~np.isfinite(responses).all(axis=0) & (weights > 0)
     if bad.any():
         raise not_finite(task.response, evaluator, np.arange(evaluator.table.size)[task.rows][bad])
-    laws = [task.prepared.fit(weights, seed, np.where(np.isfinite(row), row, 0.0)) for row in responses]
-    return (
-        laws[0]
-        if task.thresholds is None
-        else GridRegression(task.thresholds, [law.collapse() for law in laws])
-    )
+    responses = np.where(np.isfinite(responses), responses, 0.0)
+    if task.thresholds is None:
+        return task.prepared.fit(weights, seed, responses[0])
+    if isinstance(task.prepared, PreparedGLM):
+        laws = task.prepared.fit_along(weights, seed, responses)
+    else:
+        laws = [task.prepared.fit(weights, seed, row) for row in responses]
+    return GridRegression(task.thresholds, [law.collapse() for law in laws])
 
 
 def not_finite(formula: sp.Expr, evaluator: Evaluator, rows: np.ndarray) -> EifkitError:

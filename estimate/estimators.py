@@ -114,7 +114,10 @@ class Combination:
     ) -> Estimates:
         fits, influences = replace(fits), dict(roots or {})
         for mean, estimator in () if plug_in else self.estimators.items():
-            fits.scalars[mean], influences[mean] = estimator(fits)
+            if isinstance(estimator, OneStep) and not influence:
+                fits.scalars[mean] = estimator.value(fits)
+            else:
+                fits.scalars[mean], influences[mean] = estimator(fits)
         values = self._finite(fits, self.formulas, self.formulas)
         if plug_in or not influence or any(rows is None for rows in influences.values()):
             return Estimates(values, means=fits.scalars)
@@ -165,6 +168,11 @@ class OneStep:
     def __call__(self, fits: CrossFit) -> tuple[Array, Array]:
         plug_in, correction, influence = self.parts(fits)
         return plug_in + correction, influence
+
+    def value(self, fits: CrossFit) -> Array:
+        """The estimate alone, for a resample, a posterior draw or a solver's step."""
+        values, corrections = self.at_rows(fits)
+        return fits.mean(values, fits.subgroup(self._mean)) + fits.mean(corrections)
 
     def at_rows(self, fits: CrossFit) -> list[Array]:
         """What the component averages, and the other terms of its influence function."""

@@ -51,7 +51,7 @@ MOST_PAIRS = 4 * 10**9
 class _Observed(dict[Slot, tuple[Array, ...]]):
     """The point of some rows. Columns are gathered on first use, which a remembered prediction spares."""
 
-    def __init__(self, table: Table, rows: np.ndarray) -> None:
+    def __init__(self, table: Table, rows: np.ndarray | slice) -> None:
         self._table, self._rows = table, rows
 
     def __missing__(self, slot: Slot) -> tuple[Array, ...]:
@@ -93,7 +93,10 @@ class Evaluator:
         numbers = np.arange(self.table.size)[rows] if isinstance(rows, slice) else rows
 
         def evaluate(part: Point, count: int) -> list[Array]:
-            point, key = _Observed(self.table, part[ROWS][0]), hash(part[ROWS][0].tobytes())
+            (some,) = part[ROWS]
+            # A run of rows is a view of each column, where a list of them is a copy.
+            chosen = slice(some[0], some[-1] + 1) if isinstance(rows, slice) else some
+            point, key = _Observed(self.table, chosen), hash(some.tobytes())
             values = compiled([self._at_observed(leaf, point, key) for leaf in compiled.leaves])
             return [
                 namespace(v).broadcast_to(v, np.broadcast_shapes(np.shape(v), (1, count))) for v in values
@@ -276,10 +279,15 @@ def weighted_mean(values: Array, weights: Array) -> Array:
     """The mean over the last axis, which is kept. A row of weight zero may hold anything."""
     xp = namespace(values, weights)
     with np.errstate(invalid="ignore"):
-        total = np.sum(values * weights, axis=-1, keepdims=True) if xp is np else np.nan
+        total = _row_products(values, weights) if xp is np else np.nan
     if not np.isfinite(total).all():
         total = xp.sum(weighed(values, weights), axis=-1, keepdims=True)
     return total / xp.sum(weights, axis=-1, keepdims=True)
+
+
+def _row_products(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The sum of the products over the last axis, without an array of them."""
+    return np.einsum("...i,...i", *np.broadcast_arrays(values, weights))[..., None]
 
 
 def _inputs(task: Task, values: Mapping[str, Array]) -> dict[str, Array]:

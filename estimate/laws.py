@@ -75,12 +75,16 @@ class GridRegression:
         """
         memory, points = Laws() if memory is None else memory, _digest(given)
         position = np.interp(unknown, self.thresholds, np.arange(len(self.thresholds)))
-        shares = [np.maximum(0, 1 - np.abs(position - index)) for index in range(len(self.thresholds))]
-        return sum(
-            share * memory.remembered((self, index, points), partial(law.mean, given))
-            for index, (share, law) in enumerate(zip(shares, self.laws, strict=True))
-            if share.any()
-        )
+        shares = np.maximum(0, 1 - np.abs(position - np.arange(len(self.thresholds))))
+        used = np.flatnonzero(shares.any(axis=0)).tolist()
+        means = [memory.remembered((self, i, points), partial(self.laws[i].mean, given)) for i in used]
+        total = np.zeros(np.broadcast_shapes(position.shape, *map(np.shape, means)))
+        for index, mean in zip(used, means, strict=True):
+            # Each value of the unknown takes from two thresholds only.
+            at = np.flatnonzero(shares[:, index]) if len(shares) > 1 else slice(None)
+            is_by_draw = np.ndim(mean) > 1 and mean.shape[-2] > 1
+            total[..., at, :] += shares[at, index, None] * (mean[..., at, :] if is_by_draw else mean)
+        return total
 
     def collapse(self) -> GridRegression:
         return self

@@ -86,13 +86,15 @@ def posterior(analysis: Analysis, fits: CrossFit, rng: np.random.Generator) -> t
         analysis.notes.append(
             f"The models hold different numbers of draws: the first {min(counts)} are used."
         )
-    total, units = min(counts), table.units
+    total, units = min(counts), table.units.max() + 1
     plain, corrected = np.empty((2, total, len(analysis.formulas)))
     step = min(total, max(1, CHUNK // (2 * table.size)))
     for start in progress(range(0, total, step), "Posterior"):
         # The last chunk reaches back, so that all have one shape and the score compiles once.
         chunk = slice(min(start, total - step), min(start, total - step) + step)
-        weights = rng.standard_exponential((step, units.max() + 1))[:, units] * table.weights
+        weights = rng.standard_exponential((step, units))
+        weights = weights if table.clusters is None else weights.take(table.clusters, axis=1)
+        weights *= table.weights
         drawn = with_laws(
             fits, Laws({task: law.select(chunk) if law.draws else law for task, law in laws.items()}), weights
         )

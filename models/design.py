@@ -5,6 +5,7 @@ from __future__ import annotations
 import weakref
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from itertools import combinations, product
 from math import prod
@@ -15,6 +16,7 @@ import numpy as np
 from eifkit.errors import EifkitError
 from eifkit.models.factors import Category, Factor, Linear, Missing, UnknownPredictor, inputs, main_effect
 from eifkit.models.protocol import Array, Problem, Values
+from eifkit.models.threads import threads_for
 
 __all__ = ["Design", "UnknownPredictor"]
 
@@ -88,24 +90,25 @@ class Design:
         return np.moveaxis(result, 0, -1)
 
     def predict(self, coefficients: Array, given: Values) -> Array:
-        """The columns times coefficients of shape (p,), or (draws, p) with the draws put on axis -2."""
-        if np.ndim(coefficients) == 2:
-            return self.predict_each(coefficients[None], given)[0]
-        result = self.predict_each(coefficients[None, None], given)[0]
-        return result.reshape(result.shape[result.ndim - max([0, *map(np.ndim, given.values())]) :])
-
-    def predict_each(self, coefficients: Array, given: Values) -> Array:
-        """Several linear predictors along a new first axis, from coefficients of shape (several, draws, p)."""
-        count, draws, _ = coefficients.shape
+        """Linear predictors along a new first axis, from coefficients of shape (predictors, draws, intercept + p)."""
+        (count, draws, _), first = coefficients.shape, int(self.intercept)
         axes = max([2, *map(np.ndim, given.values())])
-        slopes = (coefficients / self.scale).reshape(count, *(1,) * (axes - 2), draws, len(self.names))
-        total = np.zeros((count, *(1,) * (axes - 2), draws, 1))
+        coefficients = coefficients.reshape(count, *(1,) * (axes - 2), draws, first + len(self.names))
+        slopes = coefficients[..., first:] / self.scale
+        total = coefficients[..., :first].sum(axis=-1, keepdims=True)
         for indices, block in self._remembered_blocks(given, axes):
             part = slopes[..., indices]
-            if block.shape[-2] == 1:
-                total = total + part @ block[..., 0, :].transpose(*range(1, axes - 1), 0, axes - 1)
+            # BLAS does not share out a small product, and changing its threads costs as much as one.
+            with threads_for(len(indices)) if count * draws * block.size > 2**17 else nullcontext():
+                if block.shape[-2] == 1:
+                    term = part @ block[..., 0, :].transpose(*range(1, axes - 1), 0, axes - 1)
+                else:
+                    term = (part[..., None, :] @ np.moveaxis(block, 0, -2))[..., 0, :]
+            if np.broadcast_shapes(term.shape, total.shape) == term.shape:
+                term += total
+                total = term
             else:
-                total = total + (part[..., None, :] @ np.moveaxis(block, 0, -2))[..., 0, :]
+                total = total + term
         return total
 
     def is_affine(self, columns: Collection[str]) -> bool:

@@ -62,13 +62,12 @@ class Bernoulli:
 
     def masses(self, eta: Array) -> list[Array]:
         # Each mass has its own formula, since 1 - p has no digits left when p is near 1.
-        xp, special = numerics(eta)
-        if xp is np and not self.probit:
-            with np.errstate(over="ignore", divide="ignore"):
-                odds = np.exp(eta[0])
-                return [1 / (1 + odds), 1 / (1 + 1 / odds)]
-        inverse = special.ndtr if self.probit else special.expit
-        return [inverse(-eta[0]), inverse(eta[0])]
+        return [self.chance(-eta[0]), self.chance(eta[0])]
+
+    def chance(self, eta: Array) -> Array:
+        """The mass of the higher level, which is that of the lower one at minus `eta`."""
+        special = numerics(eta)[1]
+        return special.ndtr(eta) if self.probit else special.expit(eta)
 
     def score(self, eta: Array, target: Array) -> Array:
         xp, special = numerics(eta)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -21,6 +22,7 @@ from eifkit.models.inference import LARGEST_EXCESS, Posterior, check_settings, i
 from eifkit.models.known import Known
 from eifkit.models.laws import training
 from eifkit.models.protocol import Law, Prepared, Problem
+from eifkit.models.threads import threads_for
 
 FAMILIES = ("normal", "lognormal", "bernoulli", "categorical", "poisson")
 #: The most coefficients of a categorical model, whose Hessian is dense.
@@ -179,13 +181,26 @@ class PreparedGLM:
         return f"GLM({'; '.join(parts)})"
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
+        return self._fit(weights, seed, response, None)
+
+    def fit_along(self, weights: np.ndarray, seed: int, responses: np.ndarray) -> list[Law]:
+        """The fits of responses that change little from one to the next, so that each starts where the last ended."""
+        laws: list[Linear] = []
+        for response in responses:
+            laws.append(self._fit(weights, seed, response, laws[-1] if laws else None))
+        return [*laws]
+
+    def _fit(
+        self, weights: np.ndarray, seed: int, response: np.ndarray | None, near: Linear | None
+    ) -> Linear:
         weights, values = training(self.problem, weights, response)
         if response is not None:
             _check_values(self.family, values, self.problem)
         try:
-            with newton.one_thread(self.design.blockwise):
-                fit = self._fit_normal if isinstance(self.family, Normal) else self._fit_discrete
-                return fit(weights, values, seed)
+            with threads_for(len(self.design.blockwise)):
+                if isinstance(self.family, Normal):
+                    return self._fit_normal(weights, values, seed)
+                return self._fit_discrete(weights, values, seed, near)
         except (newton.NoMode, np.linalg.LinAlgError) as error:
             name = self.problem.response.name
             if getattr(error, "unbounded", False):
@@ -199,7 +214,7 @@ class PreparedGLM:
                 "and look for extreme values."
             ) from error
 
-    def _fit_normal(self, weights: np.ndarray, values: np.ndarray, seed: int) -> Law:
+    def _fit_normal(self, weights: np.ndarray, values: np.ndarray, seed: int) -> Linear:
         values, total = self.family.encode(values), weights.sum()
         centre = values @ weights / total if self.design.intercept else 0.0
         spread = np.sqrt((values - centre) ** 2 @ weights / total)
@@ -232,7 +247,9 @@ class PreparedGLM:
         points = np.tile(law.values, (self.model.draws or 1000, 1))
         return replace(law, values=points, posterior=Posterior(self.model.inference, {}, points, {}))
 
-    def _fit_discrete(self, weights: np.ndarray, values: np.ndarray, seed: int) -> Law:
+    def _fit_discrete(
+        self, weights: np.ndarray, values: np.ndarray, seed: int, near: Linear | None
+    ) -> Linear:
         family, target = self.family, self.family.encode(values)
         mean = target @ weights / weights.sum()
         is_degenerate = self.design.intercept and family.is_degenerate(mean)
@@ -243,10 +260,15 @@ class PreparedGLM:
         start = np.zeros((family.predictors, len(x)))
         if self.design.intercept and not is_degenerate:
             start[:, 0] = family.link(mean)
-        mode, precision = newton.discrete_mode(x, target, weights, fit.penalty, family, start.ravel())
+        climb, mode = partial(newton.discrete_mode, x, target, weights, fit.penalty, family), None
+        if near is not None and not near.draws:
+            # A start where the rows are nearly separated can fail, and must not decide whether there is a mode.
+            with suppress(newton.NoMode, np.linalg.LinAlgError):
+                mode = climb(near.values)
+        mode = climb(start.ravel()) if mode is None else mode
         law = (PoissonLaw if isinstance(family, Poisson) else FiniteLaw)(fit, mode)
         if self.model.inference != "laplace":
-            return self._sample(law, precision, target, weights, seed, intercept_prior)
+            return self._sample(law, None, target, weights, seed, intercept_prior)
         prior = np.kron(np.eye(family.predictors), fit.penalty)
         height, _, curvature = newton.likelihood(x, target, weights, family, mode, True)
         sampled = self._sample(law, curvature + prior, target, weights, seed)
@@ -315,17 +337,18 @@ class PreparedGLM:
     def _sample(
         self,
         law: Linear,
-        precision: np.ndarray,
+        precision: np.ndarray | None,
         target: np.ndarray,
         weights: np.ndarray,
         seed: int,
         intercept_prior: float | None = None,
     ) -> Linear:
-        """The posterior about a mode."""
+        """The posterior about a mode. Only Laplace draws need the `precision` there."""
         model, first = self.model, int(self.design.intercept)
         if model.inference == "map":
             return law
         if model.inference == "laplace":
+            assert precision is not None
             noise = np.random.default_rng(seed).standard_normal((model.draws or 1000, len(precision)))
             points = law.values + solve_triangular(np.linalg.cholesky(precision).T, noise.T).T
             return replace(law, values=points, posterior=Posterior("laplace", {}, points, {}))

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.design import Design
-from eifkit.models.families import LOG_ROOT_TWO_PI
+from eifkit.models.families import LOG_ROOT_TWO_PI, Bernoulli
 from eifkit.models.laws import Finite, node_shape, numerics
 from eifkit.models.protocol import Array, Column, Law, Values
 
@@ -120,18 +120,11 @@ class Linear(Law):
     def is_smooth(self, columns: Collection[str]) -> bool:
         return self.fit.design.is_smooth(columns)
 
-    def _predict(self, coefficients: Array, given: Values) -> Array:
-        design = self.fit.design
-        eta = design.predict_each(coefficients[..., int(design.intercept) :], given)
-        if design.intercept:
-            eta = eta + coefficients[..., 0].reshape(len(eta), *(1,) * (eta.ndim - 3), -1, 1)
-        return eta
-
     def _eta(self, given: Values) -> Array:
-        """The linear predictors, along a new first axis."""
+        """The linear predictors, along a new first axis. The array is new, so a caller may overwrite it."""
         if self.fit.null.size:
             self._check_determined(given)
-        eta = self._predict(self._standardised(), given)
+        eta = self.fit.design.predict(self._standardised(), given)
         if self.draws:
             return eta
         return eta.reshape(len(eta), *eta.shape[eta.ndim - max([0, *map(np.ndim, given.values())]) :])
@@ -141,9 +134,9 @@ class Linear(Law):
         design, null = self.fit.design, self.fit.null
         # One generic combination of the null directions vanishes only where they all do.
         mixture = null @ np.cos(np.arange(1, null.shape[1] + 1) ** 2) / np.sqrt(null.shape[1])
-        if not (np.abs(self._predict(mixture[None, None], given)) > 1e-6).any():
+        if not (np.abs(design.predict(mixture[None, None], given)) > 1e-6).any():
             return
-        departures = self._predict(null.T[:, None], given).reshape(null.shape[1], -1)
+        departures = design.predict(null.T[:, None], given).reshape(null.shape[1], -1)
         worst = departures[:, np.nanargmax(np.abs(departures).sum(axis=0))]
         sizes = np.abs(null @ worst)[int(design.intercept) :]
         names = [name for name, size in zip(design.names, sizes, strict=True) if size > 1e-4 * sizes.max()]
@@ -169,6 +162,17 @@ class FiniteLaw(Linear, Finite):
     def masses(self, given: Values) -> Any:
         return self.fit.family.masses(self._eta(given))
 
+    def density(self, value: Array, given: Values) -> Array:
+        family = self.fit.family
+        if not isinstance(family, Bernoulli):
+            return super().density(value, given)
+        sign = 1.0 * (value == family.levels[1]) - (value == family.levels[0])
+        mass = family.chance(sign * self._eta(given)[0])
+        return mass if np.all(sign) else mass * np.abs(sign)
+
+    def mean(self, given: Values) -> Array:
+        return self.density(1.0, given) if self.support == (0, 1) else super().mean(given)
+
 
 class NormalLaw(Linear):
     """A normal or log-normal law."""
@@ -180,9 +184,11 @@ class NormalLaw(Linear):
 
     def mean(self, given: Values) -> Array:
         family, eta = self.fit.family, self._eta(given)[0]
-        if family.log and self.fit.has_scale:
-            eta = eta + family.spread * self._scale() ** 2 / 2
-        return family.decode(eta)
+        if not family.log:
+            eta *= family.spread
+            eta += family.centre
+            return eta
+        return family.decode(eta + family.spread * self._scale() ** 2 / 2 if self.fit.has_scale else eta)
 
     def density(self, value: Array, given: Values) -> Array:
         family, scale = self.fit.family, self._scale()

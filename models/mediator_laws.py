@@ -91,9 +91,7 @@ class Gaussian:
         return np.array([self.names.index(name) for name in names if name in self.names], dtype=int)
 
     def _means(self, at: np.ndarray, given: Values) -> Array:
-        coefficients, first = self.coefficients[at], int(self.design.intercept)
-        means = self.design.predict_each(coefficients[:, None, first:], given)
-        return means + _along(coefficients[:, 0], means) if first else means
+        return self.design.predict(self.coefficients[at][:, None], given)
 
     def _residuals(self, at: np.ndarray, given: Values) -> Array:
         means = self._means(at, given)

@@ -2,19 +2,16 @@
 
 A design `x` has shape (columns, rows), with the intercept's row first if there is one. `penalty` is the
 precision of the normal prior on one linear predictor's coefficients. Rows are visited in blocks that fit
-in the processor's cache, so no fit copies its design.
+in the processor's cache, so no fit copies a large design.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from eifkit.models import threads
 from eifkit.models.design import Blockwise
 from eifkit.models.families import Discrete
 
@@ -43,11 +40,6 @@ class Span:
 
     basis: np.ndarray | None
     null: np.ndarray
-
-
-def one_thread(x: Blockwise) -> AbstractContextManager[Any]:
-    """One BLAS thread for a narrow design, unless it is so small that BLAS would use no more."""
-    return threads.one_thread if len(x) * x.shape[1] > 50_000 and len(x) < 200 else nullcontext()
 
 
 def _blocks(x: Blockwise, predictors: int = 1) -> Iterator[slice]:
@@ -140,9 +132,14 @@ def discrete_mode(
     penalty: np.ndarray,
     family: Discrete,
     start: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients, one linear predictor after another, and the precision there."""
+) -> np.ndarray:
+    """The coefficients, one linear predictor after another."""
+    if not len(start):
+        return start
     is_large, is_flat = x.shape[1] > MANY_ROWS, not penalty.any()
+    if not is_large and not weights.all():
+        rows = np.flatnonzero(weights)
+        x, target, weights = x.take(rows, axis=1), target.take(rows, axis=1), weights[rows]
     prior = np.kron(np.eye(len(target)), penalty)
 
     def measure(point: np.ndarray, curved: bool) -> tuple[float, np.ndarray, np.ndarray]:
@@ -154,9 +151,9 @@ def discrete_mode(
     value, slope, precision = measure(point, True)
     if is_large and not _is_near(slope, precision) and not value > measure(start, False)[0]:
         point, (value, slope, precision) = start, measure(start, True)
-    last = np.inf
-    for _ in range(ITERATIONS if len(start) else 0):
-        if is_flat:
+    last, curved = np.inf, True
+    for _ in range(ITERATIONS):
+        if is_flat and curved:
             # Along a direction that separates, the curvature dies away while the steps stay long.
             values = np.linalg.eigvalsh(precision)
             if values[0] < 1e-13 * max(values[-1], 0.0 if family.name == "poisson" else weights.sum()):
@@ -164,9 +161,10 @@ def discrete_mode(
         step = solve(precision, slope)
         length = np.max(np.abs(step) / (1 + np.abs(point)))
         # What is left after a step is at most its length times the rate at which steps are shrinking.
-        if length < 1e-9 or (is_large and length < 1e-7 and length**2 < 1e-11 * last < np.inf):
-            return point + step, precision
-        curved = not (is_large and length < min(0.01, last / 10))
+        if length < 1e-9 or (length < 1e-7 and length**2 < 1e-11 * last < np.inf):
+            return point + step
+        # A short step leaves the Hessian almost as it was. On many rows, further steps cost less than a new one.
+        curved = not length < min(0.01 if is_large else 1e-4, last / 10)
         for _ in range(60):
             trial = measure(point + step, curved)
             if trial[0] >= value - 1e-12 * (1 + abs(value)) and np.isfinite(trial[2]).all():
@@ -176,9 +174,7 @@ def discrete_mode(
             raise NoMode
         point, (value, slope), last = point + step, trial[:2], length
         precision = trial[2] if curved else precision
-    if len(start):
-        raise NoMode
-    return point, precision
+    raise NoMode
 
 
 def _is_near(slope: np.ndarray, precision: np.ndarray) -> bool:
@@ -202,7 +198,7 @@ def _from_sample(
     firm = penalty * len(rows) / weights.sum() + np.eye(len(x))
     sample = x.take(rows, axis=1), target[:, rows], weights[rows] / weights[rows].mean()
     try:
-        return discrete_mode(*sample, firm, family, start)[0]
+        return discrete_mode(*sample, firm, family, start)
     except NoMode:
         return start
 

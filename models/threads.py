@@ -1,13 +1,17 @@
-"""Hold BLAS to one thread during a fit whose matrices are too small to share."""
+"""Hold BLAS to one thread while its matrices are too narrow to share."""
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from threading import Lock
 from typing import Any
 
+#: From this many columns on, a design's products are worth sharing between threads.
+WIDE = 200
+
 
 class _OneThread:
-    """Limits BLAS while any fit is inside, and restores it after the last.
+    """Limits BLAS while any caller is inside, and restores it after the last.
 
     Its threads gain nothing on narrow matrices, and on a busy machine they spin against one another and
     against JAX's, which makes each step many times slower.
@@ -36,3 +40,8 @@ class _OneThread:
 
 
 one_thread = _OneThread()
+
+
+def threads_for(columns: int) -> AbstractContextManager[Any]:
+    """One thread for a narrow design, however few its rows: BLAS shares out even a tiny Gram matrix."""
+    return one_thread if columns < WIDE else nullcontext()

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -9,6 +11,7 @@ from studies import mediated
 
 import eifkit as ek
 from eifkit import E
+from eifkit.estimate.laws import GridRegression
 from eifkit.estimate.solving import Solver
 from eifkit.models import GLM, Learner
 
@@ -148,3 +151,13 @@ def test_solver_takes_the_main_crossing_of_a_function_that_is_not_monotone():
 def test_refusals_name_the_cause(estimand, options, message):
     with pytest.raises(ek.EifkitError, match=message):
         ek.fit(estimand, FRAME, **options)
+
+
+@pytest.mark.parametrize("shape", [(1, 5), (4, 5), (3, 1, 5), (3, 4, 5)])
+@pytest.mark.parametrize("unknown", [[0.7], [-1.0, 1.0, 2.5, 9.0]])
+def test_regressions_at_thresholds_are_joined_by_lines(shape, unknown):
+    thresholds, slopes = np.array([0.0, 1.0, 3.0]), [2.0, -1.0, 5.0]
+    laws = [SimpleNamespace(mean=lambda given, slope=slope: slope * given["x"]) for slope in slopes]
+    x, unknown = np.random.default_rng(0).normal(size=shape), np.array(unknown)[:, None]
+    means = GridRegression(thresholds, laws).mean({"x": x}, unknown)
+    np.testing.assert_allclose(means, np.interp(unknown, thresholds, slopes) * x)

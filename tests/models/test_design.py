@@ -60,26 +60,24 @@ def test_predictions_broadcast(formula, inner):
     design, rng = Design(formula, PROBLEM), np.random.default_rng(0)
     given = {name: values[None, :6] for name, values in PROBLEM.data.items()}
     given |= {"a": np.ones((1, 1)), "z": rng.uniform(2, 4, (3, inner, 6))}
-    slopes = rng.normal(size=(4, len(design.names)))
-    expected = (design.evaluate(given) * slopes[:, None]).sum(axis=-1)
-    np.testing.assert_allclose(design.predict(slopes, given) - expected, 0, atol=1e-10)
-    np.testing.assert_allclose(
-        design.predict(slopes[0], given) - design.evaluate(given) @ slopes[0], 0, atol=1e-10
-    )
+    coefficients = rng.normal(size=(2, 4, design.intercept + len(design.names)))
+    columns = np.insert(design.evaluate(given), [0] * design.intercept, 1.0, axis=-1)
+    for each, predicted in zip(coefficients, design.predict(coefficients, given), strict=True):
+        np.testing.assert_allclose(predicted - (columns * each[:, None]).sum(axis=-1), 0, atol=1e-10)
 
 
 def test_predictions_can_be_traced():
     design = Design("x * g", PROBLEM)
     with jax.enable_x64(True):
-        jacobian = jax.jacfwd(lambda slopes: design.predict(slopes, PROBLEM.data))(np.zeros(5))
-    np.testing.assert_allclose(jacobian, design.matrix, atol=1e-12)
+        jacobian = jax.jacfwd(lambda each: design.predict(each[None, None], PROBLEM.data)[0, 0])(np.zeros(6))
+    np.testing.assert_allclose(jacobian, design.stacked.T, atol=1e-12)
 
 
 def test_an_integral_does_not_multiply_the_other_columns():
     design = Design("x + bs(z, df=30) * g", PROBLEM)
     given = {**PROBLEM.data, "x": np.zeros((500, 1, PROBLEM.rows))}
     tracemalloc.start()
-    design.predict(np.ones(len(design.names)), given)
+    design.predict(np.ones((1, 1, 1 + len(design.names))), given)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 6 * given["x"].nbytes

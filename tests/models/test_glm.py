@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -8,6 +9,7 @@ import statsmodels.api as sm
 from numpyro.infer.util import log_density
 from problems import problem_of, study
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import GLM, Column, Problem, newton
@@ -292,3 +294,32 @@ def test_points_changed_in_place_are_predicted_afresh():
     before = law.mean(points)
     points["x"] += 1
     np.testing.assert_allclose(law.mean(points) - before, law.coefficients["x"])
+
+
+@pytest.mark.parametrize("prior", [None, 2.5])
+def test_a_series_of_fits_gives_what_each_would_alone(prior):
+    problem = problem_of(FRAME, "real", PREDICTORS, "mean")
+    problem = replace(problem, response=Column("below"))
+    prepared, values = GLM(family="bernoulli", prior=prior).prepare(problem), FRAME["real"].to_numpy()
+    responses = 1.0 * (values <= np.quantile(values, [0.2, 0.25, 0.8, 0.3])[:, None])
+    for law, response in zip(prepared.fit_along(WEIGHTS, 0, responses), responses, strict=True):
+        np.testing.assert_allclose(law.parameters, prepared.fit(WEIGHTS, 0, response).parameters, atol=1e-9)
+    separated = np.stack([responses[0], FRAME["x"] > 0, responses[0]])
+    if prior is None:
+        with pytest.raises(EifkitError, match="separate its values"):
+            prepared.fit_along(WEIGHTS, 0, separated)
+    else:
+        first, _, last = prepared.fit_along(WEIGHTS, 0, separated)
+        np.testing.assert_allclose(last.parameters, first.parameters, atol=1e-9)
+
+
+def test_a_small_fit_holds_blas_to_one_thread_and_restores_it(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen, likelihood = [], newton.likelihood
+    monkeypatch.setattr(newton, "likelihood", lambda *given: seen.append(threads()) or likelihood(*given))
+    with threadpool_limits(2, user_api="blas"):
+        fit(GLM(), "binary")
+        assert threads() == {2}
+    assert set().union(*seen) == {1}
