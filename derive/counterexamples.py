@@ -11,7 +11,10 @@ from typing import Any
 import pandas as pd
 import sympy as sp
 
-from eifkit.derive.finite import Cell, FiniteLaw, Undefined, agree, is_rational
+from eifkit.derive.arithmetic import Undefined, agree
+from eifkit.derive.finite import FiniteLaw, is_rational
+from eifkit.derive.generic_laws import normalised
+from eifkit.derive.margins import Cell
 from eifkit.derive.nodes import Slot
 from eifkit.derive.reports import law_table
 from eifkit.derive.supports import in_order, set_values
@@ -35,7 +38,7 @@ class Faults:
         return bool(self.undefined or self.off_centre or self.parts)
 
 
-class Trial:
+class Examiner:
     """Holds a candidate to the derivative of an estimand. `order` is a causal order of all their variables."""
 
     def __init__(
@@ -48,7 +51,7 @@ class Trial:
     def faults(self, law: FiniteLaw) -> Faults:
         """Raises Undefined if it is the estimand that has no derivative here."""
         # Both sides are linear in the direction, so one random direction tests every point mass at once.
-        towards = _normalised({cell: self._rng.getrandbits(40) + 1 for cell in law.masses})
+        towards = normalised({cell: self._rng.getrandbits(40) + 1 for cell in law.masses})
         slope = law.derivative(self.estimand, towards)
         try:
             values = {cell: law.evaluate(self.candidate, law.row(cell)) for cell in law.masses}
@@ -78,7 +81,7 @@ class Trial:
                 if (budget := budget - len(masses)) < 0:
                     break
                 try:
-                    if self.faults(found := FiniteLaw(law.slots, _normalised(masses))) == faults:
+                    if self.faults(found := FiniteLaw(law.slots, normalised(masses))) == faults:
                         return found
                 except Undefined:
                     continue
@@ -135,18 +138,13 @@ class Trial:
             history = tuple(row[earlier] for earlier in past)
             old = law.conditional((slot,), past, history)
             if history not in new:
-                new[history] = _normalised({value: self._rng.getrandbits(24) + 1 for value in old})
+                new[history] = normalised({value: self._rng.getrandbits(24) + 1 for value in old})
             masses[cell] = mass * new[history][row[slot],] / old[row[slot],]
         return masses
 
 
 def _mean(values: Mapping[Cell, Fraction], masses: Mapping[Cell, Fraction]) -> Fraction:
     return sum((mass * values[cell] for cell, mass in masses.items()), Fraction(0))
-
-
-def _normalised(weights: Mapping[Cell, Any]) -> dict[Cell, Fraction]:
-    total = sum(weights.values())
-    return {cell: Fraction(weight, total) for cell, weight in weights.items()}
 
 
 def _support(law: FiniteLaw, index: int) -> list[Any]:

@@ -82,14 +82,14 @@ def _adjoint(step: Step, notation: Notation) -> str:
         own = isinstance(value, Slot) and value.variable == variable
         return notation(value) if own else f"{notation(variable)} = {notation(value)}"
 
-    parts = [notation._factor(factor)] if factor not in (1, -1) or not kernels else []
-    for slot in notation._latest_first(kernels):
+    parts = [notation.as_factor(factor)] if factor not in (1, -1) or not kernels else []
+    for slot in notation.latest_first(kernels):
         kernel = kernels[slot]
         if isinstance(kernel, Point):
             parts.append(f"{one}({notation(slot)} = {notation(kernel.value)})")
         else:
             given = dict(kernel.given)
-            events = ", ".join(event(variable, given[variable]) for variable in notation._latest_first(given))
+            events = ", ".join(event(variable, given[variable]) for variable in notation.latest_first(given))
             parts.append(f"p({notation(slot)}{bar + events if events else ''})")
     text = ("-" if factor == -1 and kernels else "") + times.join(parts)
     latent = [notation(slot) for slot in by_name(set(kernels) - set(step.node.slots))]

@@ -9,7 +9,7 @@ import sympy as sp
 from eifkit.derive.derivation import Derivation
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.derive.layout import over_common_denominator, tidied
-from eifkit.derive.nodes import Definition, applications, bodies, definitions, is_empirical
+from eifkit.derive.nodes import Definition, Slot, definitions, modelled
 from eifkit.derive.notation import Notation, aligned
 from eifkit.derive.smoothing import Kernel, as_kernel
 from eifkit.derive.sweep import ratios_by_bayes, sweep
@@ -46,7 +46,7 @@ class InfluenceFunction(Expression):
     def nuisances(self) -> tuple[Nuisance, ...]:
         """The functions to estimate. Plain averages and frequencies are not among them."""
         formulas = (self.estimand.expr, *self._terms)
-        used = {a.definition for body in bodies(*formulas) for a in applications(body) if not is_empirical(a)}
+        used = modelled(*formulas)
         notation = self._notation()
         return tuple(Nuisance(node, notation) for node in definitions(*formulas) if node in used)
 
@@ -69,7 +69,7 @@ class InfluenceFunction(Expression):
         notes = [f"Note: {note}" for note in self._context.notes]
         return "\n".join([self._display(self._notation(), "EIF"), *notes])
 
-    def _order(self) -> Any:
+    def _order(self) -> tuple[Slot, ...]:
         return self.estimand._order()
 
     def _notation(self, latex: bool = False) -> Notation:

@@ -5,40 +5,38 @@ from __future__ import annotations
 import math
 import numbers
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from itertools import islice, product
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from eifkit.derive.conditions import with_indicators
+from eifkit.derive.grammar import (
+    check_apart,
+    check_nesting,
+    check_operand,
+    check_setting,
+    checked,
+    depth_of_means,
+)
 from eifkit.derive.nodes import (
-    Apply,
     AtMost,
-    Definition,
     Equals,
-    Indicator,
     InverseEntry,
     Label,
-    Mean,
     Slot,
-    applications,
     by_name,
     density,
     expectation,
+    slots_in,
 )
 from eifkit.derive.notation import Notation, Rendered
 from eifkit.derive.ordering import causal_order
-from eifkit.derive.parameters import Root, Slope, Unknown
 from eifkit.errors import EifkitError
 
-#: The functions that the verifier and the compiler can both evaluate, besides arithmetic and powers.
-SMOOTH = (sp.log, sp.exp, sp.sin, sp.cos, sp.tanh, InverseEntry)
-#: How deep means may nest, and functions within one mean. Formulas are walked by recursion.
-MOST_NESTING = 64
 MOST_DECLARED_LEVELS = 1000
 
 
@@ -94,7 +92,7 @@ class Expression(Rendered):
         self.contrast = contrast
         self._context = context or Context()
         # A variable that has cancelled out, as in mu - mu, may still be bound without complaint.
-        self._free = frozenset(expr.free_symbols).union(free)
+        self._free = slots_in(expr).union(free)
 
     def at(self, values: Mapping[Any, Any]) -> Expression:
         """This expression with variables bound, all at once, to constants or functions of the data."""
@@ -104,7 +102,7 @@ class Expression(Rendered):
         for key, value in values.items():
             slot = self._free_slot(key)
             bound = Expression(constant(value)) if _is_constant(value) else lift(value)
-            _check_setting(slot, bound.expr)
+            check_setting(slot, bound.expr)
             binding[slot] = bound.expr
             context |= bound._context
             free |= bound._free
@@ -205,10 +203,10 @@ def E(integrand: Any, given: Any = (), over: Any = None) -> Expression:
     if isinstance(integrand, np.ndarray):
         return np.vectorize(lambda entry: E(entry, given, over), otypes=[object])(integrand)
     body, conditions = lift(integrand), _slots(given, "given")
-    _check_operand(body.expr, numeric=True)
+    check_operand(body.expr, numeric=True)
     bound = by_name(body._free - set(conditions)) if over is None else _slots(over, "over")
-    _check_apart(bound, conditions)
-    _check_nesting(_depth(body.expr) + 1, "Means")
+    check_apart(bound, conditions)
+    check_nesting(depth_of_means(body.expr) + 1, "Means")
     context = Context(written=conditions) | body._context
     return Expression(
         expectation(body.expr, bound, conditions), context, body._free - set(bound) | {*conditions}
@@ -220,7 +218,7 @@ def P(variable: Any, given: Any = ()) -> Expression:
     targets, conditions = _slots(variable, "P"), _slots(given, "given")
     if not targets:
         raise EifkitError("P needs a variable.")
-    _check_apart(targets, conditions)
+    check_apart(targets, conditions)
     chain = [density(v, v, {w: w for w in conditions + targets[:i]}) for i, v in enumerate(targets)]
     return Expression(sp.Mul(*chain), Context(written=conditions + targets))
 
@@ -231,7 +229,7 @@ def indicator(left: Any, right: Any) -> Expression:
         return combine(Equals, left, right)
     body, value = lift(left), constant(right)
     if isinstance(body.expr, Slot):
-        _check_setting(body.expr, value)
+        check_setting(body.expr, value)
     return Expression(checked(Equals(body.expr, value)), body._context, body._free)
 
 
@@ -286,7 +284,7 @@ def lift(value: Any) -> Expression:
         # Layer by layer and by identity, since even sympy's hash would recurse through too deep a formula.
         layer, depth = [value], 0
         while layer := list({id(part): part for node in layer for part in node.args}.values()):
-            _check_nesting(depth := depth + 1, "Functions")
+            check_nesting(depth := depth + 1, "Functions")
         exact = value.xreplace({x: constant(float(x)) for x in value.atoms(sp.Float)})
         return Expression(checked(with_indicators(exact)))
     hint = " Name a column with Variable(...)." if isinstance(value, str) else ""
@@ -325,86 +323,8 @@ def plain(value: sp.Expr) -> str | int | float:
     return int(value) if value.is_Integer else float(value)
 
 
-def checked(expr: sp.Expr, depth: int = 0) -> sp.Expr:
-    """The expression, if it is in the language."""
-    _check_nesting(depth, "Functions")
-    if isinstance(expr, Slot | Label | Apply | Unknown | Root | Slope):
-        return expr
-    if isinstance(expr, Indicator) and applications(expr):
-        raise EifkitError(
-            "An indicator may compare data only. Of a mean or a density it is not smooth in the law, "
-            "so there is no influence function: use a smooth step such as 1 / (1 + exp(-x / h))."
-        )
-    if isinstance(expr, Equals) and expr.has(Unknown):
-        raise EifkitError("A parameter can be compared by <, <=, > or >=, but not for equality.")
-    if expr.is_Atom and not isinstance(expr, Definition):
-        if expr.is_Symbol:
-            raise EifkitError(
-                f"The symbol {expr} is not a variable of the data: use Variable({str(expr)!r})."
-            )
-        if not expr.is_real:
-            raise EifkitError(f"The formula holds {expr}: it divides by zero or leaves the real numbers.")
-    elif not isinstance(expr, (sp.Add, sp.Mul, sp.Pow, Indicator, *SMOOTH)):
-        known = ", ".join(function.__name__ for function in SMOOTH[:-1])
-        raise EifkitError(
-            f"{type(expr).__name__} is not in the language, which has arithmetic, powers, {known}, "
-            "ek.inverse, ek.indicator and comparisons such as Y <= 3."
-        )
-    for argument in expr.args:
-        _check_operand(argument, numeric=not isinstance(expr, Equals))
-        checked(argument, depth + 1)
-    return expr
-
-
-@lru_cache(maxsize=16384)
-def _depth(expr: sp.Expr) -> int:
-    """The longest chain of means, each inside the next."""
-    nodes = (application.definition for application in applications(expr))
-    return max((1 + _depth(node.integrand) for node in nodes if isinstance(node, Mean)), default=0)
-
-
-def _check_nesting(depth: int, what: str) -> None:
-    if depth > MOST_NESTING:
-        raise EifkitError(
-            f"{what} are nested over {MOST_NESTING} deep. Use fewer periods or steps, by joining neighbours."
-        )
-
-
-def _check_operand(operand: sp.Expr, numeric: bool) -> None:
-    if isinstance(operand, Slot) and operand.nature == "block":
-        raise EifkitError(
-            f"The block {operand.title} has several columns, so it is not a number. "
-            "Give the column that you need a Variable of its own, outside the block."
-        )
-    values = (operand.levels or ()) if isinstance(operand, Slot) else (operand,)
-    if numeric and any(isinstance(value, Label) for value in values):
-        raise EifkitError(f"{operand} is text, so it is not a number. Use ek.indicator(variable, level).")
-
-
 def _is_constant(value: Any) -> bool:
     return isinstance(value, str | numbers.Real | np.bool_) or value is None
-
-
-def _check_setting(slot: Slot, value: sp.Expr) -> None:
-    if slot.nature == "block":
-        raise EifkitError(f"The block {slot.title} cannot be set. Give each treatment a Variable of its own.")
-    if applications(value) or value.has(Unknown):
-        raise EifkitError(
-            f"{slot.title} can be set to a function of the data, but not of a mean or density, nor a parameter."
-        )
-    inputs = by_name(value.free_symbols)
-    if slot.levels is None or any(other.levels is None for other in inputs):
-        return
-    for cell in product(*(other.levels or () for other in inputs)):
-        level = value.xreplace(dict(zip(inputs, cell, strict=True)))
-        if level not in slot.levels:
-            raise EifkitError(f"{level} is not a level of {slot.title}, whose levels are {slot.levels}.")
-
-
-def _check_apart(bound: Sequence[Slot], conditions: Sequence[Slot]) -> None:
-    for slot in bound:
-        if slot in conditions:
-            raise EifkitError(f"{slot.title} is both averaged over and conditioned on. Choose one.")
 
 
 def _slots(items: Any, role: str) -> tuple[Slot, ...]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from eifkit.derive.nodes import Apply, applications
+from eifkit.derive.nodes import Apply, applications, parts_in, slots_in
 
 #: The most operations in a coefficient that is worth factorising.
 MOST_OPERATIONS = 60
@@ -14,7 +14,7 @@ MOST_OPERATIONS = 60
 
 def is_coefficient(factor: sp.Expr) -> bool:
     """Whether a factor depends on the law, but not on the row."""
-    return not factor.free_symbols and factor.has(Apply)
+    return not slots_in(factor) and bool(parts_in(factor, Apply))
 
 
 def tidied(term: sp.Expr) -> sp.Expr:

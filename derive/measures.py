@@ -25,8 +25,10 @@ from eifkit.derive.nodes import (
     by_name,
     density,
     expectation,
+    slots_in,
     unused_copy,
 )
+from eifkit.derive.products import replaced
 
 Binding = Mapping[Slot, sp.Expr]
 
@@ -85,7 +87,7 @@ class Measure:
 
     def renamed(self, names: Binding) -> Measure:
         kernels = {names.get(slot, slot): kernel.replace(names) for slot, kernel in self.kernels.items()}
-        return Measure(kernels, self.factor.xreplace(names))
+        return Measure(kernels, replaced(self.factor, names))
 
     def pushed(self, application: Apply) -> Measure:
         """The measure of an application's arguments, on the slots of its definition."""
@@ -139,7 +141,7 @@ class Measure:
         # A number is kept apart, or sympy would multiply it into the residual.
         number, factor = self.factor.as_coeff_Mul()
         kernels = {slot: kernel.replace(fixed) for slot, kernel in self.kernels.items() if slot not in fixed}
-        rest = Measure(kernels, (factor * value).xreplace(fixed)).integrated(hidden)
+        rest = Measure(kernels, replaced(factor * value, fixed)).integrated(hidden)
         weight = [at_level(slot, level) for slot, level in fixed.items()]
         powers: Counter[Conditional] = Counter()
         for slot, kernel in rest.kernels.items():
@@ -161,7 +163,7 @@ class Measure:
 
 def average(integrand: sp.Expr, over: Collection[Slot], given: Binding) -> sp.Expr:
     """The mean of `integrand` over some slots, with whatever does not depend on them taken outside."""
-    bound = by_name(integrand.free_symbols.intersection(over))
+    bound = by_name(slots_in(integrand).intersection(over))
     if not bound:
         return integrand
     if integrand.is_Add:
@@ -179,18 +181,18 @@ def average(integrand: sp.Expr, over: Collection[Slot], given: Binding) -> sp.Ex
         value: slot for slot, value in given.items() if isinstance(value, Slot) and value.variable == slot
     }
     arguments = dict(given)
-    for slot in by_name(integrand.free_symbols - set(names)):
+    for slot in by_name(slots_in(integrand) - set(names)):
         taken = [*names.values(), *given]
         names[slot] = unused_copy(slot, taken) if slot.variable in taken else slot.variable
         arguments[names[slot]] = slot
-    return expectation(integrand.xreplace(names), [slot.variable for slot in bound], given).xreplace(
-        arguments
+    return replaced(
+        expectation(replaced(integrand, names), [slot.variable for slot in bound], given), arguments
     )
 
 
 def split_product(product: sp.Expr, slots: Collection[Slot]) -> tuple[sp.Expr, sp.Expr]:
     """The factors that are free of these slots, and the others."""
-    others, free = sp.sift(sp.Mul.make_args(product), lambda f: bool(f.free_symbols & {*slots}), binary=True)
+    others, free = sp.sift(sp.Mul.make_args(product), lambda f: bool(slots_in(f) & {*slots}), binary=True)
     return sp.Mul(*free), sp.Mul(*others)
 
 

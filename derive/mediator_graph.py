@@ -14,7 +14,7 @@ from eifkit.derive.equivalence import DagCounter, Edge, PartlyDirected, link
 from eifkit.derive.identification.graph import Graph
 from eifkit.derive.identification.parsing import arrows, listed, parse_graph, spelled
 from eifkit.derive.language import Variable
-from eifkit.derive.roles import Name, Names, group, single
+from eifkit.derive.roles import Name, Names, group, several, single
 from eifkit.errors import EifkitError
 
 _QUOTED_OR_LINK = re.compile(r""""(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*'|--""")
@@ -72,9 +72,7 @@ class Roles:
 
 def each_mediator(mediators: Names) -> list[Variable]:
     """One variable for each mediator. A block stands for each of its columns."""
-    if isinstance(mediators, set | frozenset):
-        mediators = sorted(mediators, key=str)
-    items = [] if mediators is None else [mediators] if isinstance(mediators, Name) else list(mediators)
+    items = several(mediators)
     if not items:
         raise EifkitError("mediators must name at least one column.")
     names = (i.columns if isinstance(i, Variable) and len(i.columns) > 1 else [i] for i in items)

@@ -8,10 +8,12 @@ And nested means form a graph with shared parts that is never expanded.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from fractions import Fraction
 from functools import lru_cache
 from hashlib import sha256
-from math import prod
+from itertools import repeat
+from math import isqrt, prod
 from typing import Any
 
 import sympy as sp
@@ -36,6 +38,11 @@ class Label(sp.AtomicExpr):
 
     def _sympystr(self, printer: Any) -> str:
         return repr(self.text)
+
+
+def as_value(constant: sp.Expr) -> Any:
+    """A level as a finite law holds it: text, or a fraction."""
+    return constant.text if isinstance(constant, Label) else Fraction(constant.p, constant.q)
 
 
 class Slot(sp.Symbol):
@@ -77,16 +84,17 @@ class Slot(sp.Symbol):
         return (self._identity,)
 
     def primed(self, primes: int) -> Slot:
-        return (
-            self
-            if primes == self.primes
-            else Slot(self.title, self.nature, self.levels, self.columns, primes)
-        )
+        return self if primes == self.primes else _copy(self, primes)
 
     @property
     def variable(self) -> Slot:
         """The variable that this slot is a copy of."""
         return self.primed(0)
+
+
+@lru_cache(maxsize=4096)
+def _copy(slot: Slot, primes: int) -> Slot:
+    return Slot(slot.title, slot.nature, slot.levels, slot.columns, primes)
 
 
 def by_name(slots: Iterable[Slot]) -> tuple[Slot, ...]:
@@ -130,7 +138,7 @@ class Mean(Definition):
     def __new__(cls, integrand: sp.Expr, over: Iterable[Slot], given: Iterable[Slot]) -> Mean:
         self = super().__new__(cls)
         self.integrand, self.over, self.given = integrand, by_name(over), by_name(given)
-        self.free = by_name(integrand.free_symbols - {*self.over, *self.given})
+        self.free = by_name(slots_in(integrand) - {*self.over, *self.given})
         self.slots = self.given + self.free
         self.digest = _digest("mean", integrand, self.over, self.given)
         return self
@@ -153,6 +161,10 @@ class Density(Definition):
         return self.over[0], self.given
 
 
+#: One object for equal nodes. sympy sorts every sum and product, and walks two equal parts to the end.
+_shared: Callable[..., sp.Expr] = lru_cache(maxsize=65536)(sp.Expr.__new__)
+
+
 class Apply(sp.Expr):
     """A definition at some arguments, one for each slot."""
 
@@ -167,7 +179,7 @@ class Apply(sp.Expr):
             if fixed:
                 integrand = definition.integrand.xreplace(fixed)
                 return expectation(integrand, definition.over, definition.given).xreplace(binding)
-        return super().__new__(cls, definition, *arguments)
+        return _shared(cls, definition, *arguments)
 
     @property
     def definition(self) -> Definition:
@@ -186,7 +198,7 @@ class Fitted(Apply):
 
     def __new__(cls, definition: Definition, *arguments: sp.Expr) -> sp.Expr:
         # A constant stays in its free slot, since another definition would be another fit.
-        return sp.Expr.__new__(cls, definition, *arguments)
+        return _shared(cls, definition, *arguments)
 
 
 class Indicator(sp.Function):
@@ -239,9 +251,12 @@ class InverseEntry(sp.Function):
 
     is_number = False
 
+    def __new__(cls, *arguments: Any) -> sp.Expr:
+        return _shared(cls, *map(sp.sympify, arguments))
+
     @property
     def size(self) -> int:
-        return round((len(self.args) - 2) ** 0.5)
+        return isqrt(len(self.args) - 2)
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         row, column, *entries = self.args
@@ -251,7 +266,7 @@ class InverseEntry(sp.Function):
 
 def expectation(integrand: sp.Expr, over: Iterable[Slot], given: Iterable[Slot]) -> sp.Expr:
     """The conditional mean at its own slots. Variables that the integrand lacks integrate to one."""
-    present = integrand.free_symbols.intersection(over)
+    present = slots_in(integrand).intersection(over)
     return Mean(integrand, present, given)() if present else integrand
 
 
@@ -261,17 +276,24 @@ def density(variable: Slot, value: sp.Expr, given: Mapping[Slot, sp.Expr]) -> sp
     return Apply(definition, value, *(given[slot] for slot in definition.given))
 
 
+@lru_cache(maxsize=262144)
+def parts_in(expression: sp.Basic, kind: type) -> frozenset[Any]:
+    """The parts of one type in an expression, leaving out the integrands of its means.
+
+    sympy's `atoms`, `has` and `free_symbols` visit a shared part, such as a matrix, once for each use.
+    """
+    own = frozenset([expression] if isinstance(expression, kind) else ())
+    return own.union(*map(parts_in, expression.args, repeat(kind)))
+
+
+def slots_in(expression: sp.Basic) -> frozenset[Slot]:
+    """The free variables of an expression."""
+    return parts_in(expression, Slot)
+
+
 def applications(expression: sp.Expr) -> list[Apply]:
     """The nodes that an expression uses directly, in an order that is the same on every run."""
-    return sorted(_applications(expression), key=fingerprint)
-
-
-@lru_cache(maxsize=65536)
-def _applications(expression: sp.Expr) -> frozenset[Apply]:
-    # sympy's own walk visits a shared part, such as a matrix, once for each time that it is used.
-    if isinstance(expression, Apply):
-        return frozenset([expression])
-    return frozenset().union(*map(_applications, expression.args))
+    return sorted(parts_in(expression, Apply), key=fingerprint)
 
 
 def definitions(*expressions: sp.Expr) -> list[Definition]:
@@ -296,9 +318,14 @@ def bodies(*expressions: sp.Expr) -> list[sp.Expr]:
     return [*expressions, *(node.integrand for node in definitions(*expressions) if isinstance(node, Mean))]
 
 
+def parts_under(kind: type, *expressions: sp.Expr) -> set[Any]:
+    """The parts of one type in some expressions and in every integrand under them."""
+    return set().union(*(parts_in(body, kind) for body in bodies(*expressions)))
+
+
 def variables(*expressions: sp.Expr) -> tuple[Slot, ...]:
     """Every variable that some expressions mention, bound or free."""
-    slots = {slot for expression in expressions for slot in expression.free_symbols}
+    slots = {slot for expression in expressions for slot in slots_in(expression)}
     slots.update(slot for node in definitions(*expressions) for slot in node.over + node.slots)
     return by_name({slot.variable for slot in slots})
 
@@ -316,7 +343,7 @@ def settings(*expressions: sp.Expr) -> dict[Slot, list[sp.Expr]]:
 
 def is_regression(definition: Definition) -> bool:
     """Whether this is the mean of a function of the data alone."""
-    return isinstance(definition, Mean) and not definition.integrand.has(Apply)
+    return isinstance(definition, Mean) and not parts_in(definition.integrand, Apply)
 
 
 def is_empirical(application: Apply) -> bool:
@@ -329,10 +356,15 @@ def is_empirical(application: Apply) -> bool:
     return not (definition.given and application.free_symbols)
 
 
+def modelled(*expressions: sp.Expr) -> set[Definition]:
+    """The definitions under some expressions that need a model, since some use of them is not empirical."""
+    return {use.definition for use in parts_under(Apply, *expressions) if not is_empirical(use)}
+
+
 @lru_cache(maxsize=16384)
 def partial(expression: sp.Expr, application: Apply) -> sp.Expr:
     """The derivative of a smooth function in one of the nodes that it uses directly."""
-    if application not in _applications(expression):
+    if application not in parts_in(expression, Apply):
         return sp.S.Zero
     if expression == application:
         return sp.S.One

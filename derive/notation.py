@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from math import isqrt
 
 import sympy as sp
 
@@ -21,10 +22,10 @@ from eifkit.derive.nodes import (
     Near,
     Slot,
     applications,
-    bodies,
     definitions,
     fingerprint,
     is_regression,
+    parts_under,
     variables,
 )
 from eifkit.derive.parameters import Root, Slope, Unknown, unknowns
@@ -91,10 +92,7 @@ class Notation:
         for node in definitions(*expressions):
             children = applications(node.integrand) if isinstance(node, Mean) else []
             self._depth[node] = 1 + max((self._depth[child.definition] for child in children), default=0)
-        self._matrices = sorted(
-            {entry.args[2:] for body in bodies(*expressions) for entry in body.atoms(InverseEntry)},
-            key=fingerprint,
-        )
+        self._matrices = sorted(_matrices(expressions), key=fingerprint)
         nodes = sorted(self._depth, key=lambda node: (node not in first, self.position(node)))
         totals, seen = Counter(map(_letter, first)), Counter[str]()
         self._names: dict[Definition, str] = {}
@@ -171,7 +169,7 @@ class Notation:
         expressions = _with_moments(expressions)
         used = set(definitions(*expressions))
         rows = [(self(node()), self.meaning(node)) for node in self._names if node in used]
-        matrices = {entry.args[2:] for body in bodies(*expressions) for entry in body.atoms(InverseEntry)}
+        matrices = _matrices(expressions)
         rows += [(self._matrix_name(m), self._matrix(m)) for m in self._matrices if m in matrices]
         rows += [(f"g({self(unknown)})", f"{self(unknown.moment)} = 0") for unknown in solved]
         for slot in variables(*expressions):
@@ -185,7 +183,10 @@ class Notation:
         return aligned(rows) if self.latex else "\n".join(rows)
 
     def rows(self, left: str, terms: Iterable[sp.Expr], legend: Sequence[tuple[str, str]]) -> list[str]:
-        first, *rest = self._signed(terms) or ["0"]
+        return self._laid_out(left, self._signed(terms), legend)
+
+    def _laid_out(self, left: str, signed: Sequence[str], legend: Sequence[tuple[str, str]]) -> list[str]:
+        first, *rest = signed or ["0"]
         if self.latex:
             lines = [f"{left} &= {first}", *(rf"&\quad {term}" for term in rest)]
             lines += [
@@ -238,16 +239,16 @@ class Notation:
         first = min((self.position(child.definition) for child in children), default=())
         return not node.slots, isinstance(node, Density), self._depth[node], first, ranks, node.digest
 
-    def _latest_first(self, slots: Iterable[Slot]) -> list[Slot]:
+    def latest_first(self, slots: Iterable[Slot]) -> list[Slot]:
         return sorted(slots, key=lambda slot: (-self._rank[slot.variable], slot.primes))
 
     def _list(self, slots: Iterable[Slot]) -> str:
-        return ", ".join(map(self, self._latest_first(slots)))
+        return ", ".join(map(self, self.latest_first(slots)))
 
     def _call(self, name: str, application: Apply) -> str:
         node, binding = application.definition, application.binding
         shown = node.given if isinstance(node, Density) else node.slots
-        inside = ", ".join(self(binding[slot]) for slot in self._latest_first(shown))
+        inside = ", ".join(self(binding[slot]) for slot in self.latest_first(shown))
         if isinstance(node, Density):
             inside = self(binding[node.over[0]]) + (self._pick(" | ", r" \mid ") + inside if inside else "")
         return f"{name}({inside})" if inside else name
@@ -263,14 +264,15 @@ class Notation:
         parts: list[str] = []
         for term in terms:
             negative = term.as_coeff_Mul()[0].is_negative
-            text = self._factor(-term) if negative else self(term)
+            text = self.as_factor(-term) if negative else self(term)
             if not parts:
                 parts.append("-" + text if negative else text)
             else:
                 parts.append(f"- {text}" if negative else f"- {text[1:]}" if text[0] == "-" else f"+ {text}")
         return parts
 
-    def _factor(self, expr: sp.Expr) -> str:
+    def as_factor(self, expr: sp.Expr) -> str:
+        """A formula, in brackets if it is a sum."""
         return self._bracket(self(expr)) if expr.is_Add else self(expr)
 
     def _product(self, expr: sp.Expr) -> str:
@@ -285,9 +287,9 @@ class Notation:
             factors, key=lambda factor: (not isinstance(factor, Indicator), self._key(factor))
         ):
             if _divides(factor):
-                below.append(self._factor(factor.base**-factor.exp))
+                below.append(self.as_factor(factor.base**-factor.exp))
             elif factor.is_Add:
-                sums.append(self._factor(factor))
+                sums.append(self.as_factor(factor))
             else:
                 above.append(self(factor))
         if abs(coefficient) != 1:
@@ -310,7 +312,7 @@ class Notation:
         return self._symbol("K", self._matrices.index(entries) + 1 if self._matrices[1:] else None)
 
     def _matrix(self, entries: tuple[sp.Expr, ...]) -> str:
-        size = round(len(entries) ** 0.5)
+        size = isqrt(len(entries))
         rows = [
             self._pick(", ", " & ").join(map(self, entries[i * size : (i + 1) * size])) for i in range(size)
         ]
@@ -319,6 +321,10 @@ class Notation:
 
 def _with_moments(expressions: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
     return (*expressions, *(unknown.moment for unknown in unknowns(*expressions) if unknown.equation))
+
+
+def _matrices(expressions: Sequence[sp.Expr]) -> set[tuple[sp.Expr, ...]]:
+    return {entry.args[2:] for entry in parts_under(InverseEntry, *expressions)}
 
 
 def _divides(factor: sp.Expr) -> bool:

@@ -18,10 +18,11 @@ from eifkit.derive.nodes import (
     Mean,
     Slot,
     applications,
-    bodies,
     definitions,
     expectation,
     fingerprint,
+    parts_in,
+    parts_under,
 )
 
 
@@ -83,14 +84,12 @@ class Root(sp.Function):
 
 def unknowns(*expressions: sp.Expr) -> list[Unknown]:
     """The unknowns under some formulas, at any depth."""
-    return sorted(
-        {unknown for body in bodies(*expressions) for unknown in body.atoms(Unknown)}, key=fingerprint
-    )
+    return sorted(parts_under(Unknown, *expressions), key=fingerprint)
 
 
 def without_roots(formula: sp.Expr, part: int = 1) -> sp.Expr:
     """A formula with each root replaced by its solution, or with `part=0` by its moment."""
-    return formula.xreplace({root: root.args[part] for root in formula.atoms(Root)})
+    return formula.xreplace({root: root.args[part] for root in parts_in(formula, Root)})
 
 
 def with_unknowns(formula: sp.Expr, values: Mapping[Unknown, sp.Expr]) -> sp.Expr:

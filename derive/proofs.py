@@ -16,7 +16,18 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from eifkit.derive.nodes import Apply, AtMost, Definition, Equals, Label, Mean, Slot, by_name, variables
+from eifkit.derive.nodes import (
+    Apply,
+    AtMost,
+    Definition,
+    Equals,
+    Label,
+    Mean,
+    Slot,
+    by_name,
+    settings,
+    variables,
+)
 from eifkit.derive.polynomials import (
     ONE,
     ZERO,
@@ -29,7 +40,7 @@ from eifkit.derive.polynomials import (
     number,
     term,
 )
-from eifkit.derive.supports import comparisons, set_values
+from eifkit.derive.supports import comparisons
 
 #: The most terms that one proof may handle, which takes a second or two.
 BUDGET = 200_000
@@ -123,10 +134,7 @@ class NormalForms(Ring):
         if slot.nature != "discrete":
             return []
         values = slot.levels or [
-            *(
-                Label(v) if isinstance(v, str) else sp.Rational(v)
-                for v in set_values(*expressions).get(slot, ())
-            ),
+            *settings(*expressions).get(slot, ()),
             *(c.args[1] for c in comparisons(*expressions) if isinstance(c, Equals) and c.args[0] == slot),
         ]
         constants = {value for value in values if isinstance(value, Label) or value.is_Rational}

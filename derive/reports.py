@@ -10,7 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from eifkit.derive.finite import AGREED_DIGITS, Cell, FiniteLaw
+from eifkit.derive.arithmetic import AGREED_DIGITS
+from eifkit.derive.finite import FiniteLaw
+from eifkit.derive.margins import Cell
 
 #: The most rows of a counterexample that a report prints.
 MOST_ROWS = 24

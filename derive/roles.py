@@ -5,16 +5,25 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+from eifkit.derive.grammar import check_variables
 from eifkit.derive.language import Expression, Variable, constant
 from eifkit.derive.nodes import variables
 from eifkit.derive.roots import quantile
-from eifkit.derive.sweep import check_variables
 from eifkit.errors import EifkitError
 
 Name = str | Variable
 Names = Name | Iterable[Name] | None
 #: The level of a quantile, several of them, or None for the mean.
 Levels = float | Iterable[float] | None
+
+
+def several(items: Any) -> list[Any]:
+    """None, one item or a collection of them, as a list. A set is sorted, so that no hash seed matters."""
+    if items is None:
+        return []
+    if isinstance(items, set | frozenset):
+        return sorted(items, key=str)
+    return [items] if isinstance(items, str) or not isinstance(items, Iterable) else list(items)
 
 
 def single(name: Name, role: str, kind: str | None = None) -> Variable:
@@ -29,7 +38,7 @@ def single(name: Name, role: str, kind: str | None = None) -> Variable:
 
 def group(names: Names, title: str, *others: Variable) -> list[Variable]:
     """Any number of columns. Plain names form one block, titled apart from the other variables."""
-    items = [] if names is None else [names] if isinstance(names, str | Variable) else list(names)
+    items = several(names)
     if stray := [item for item in items if not isinstance(item, str | Variable)]:
         raise EifkitError(f"Expected column names or Variables, but got {stray[0]!r}.")
     columns = [item for item in items if isinstance(item, str)]
@@ -54,14 +63,19 @@ def versus(treatment: Variable, contrast: Sequence[Any]) -> str:
     return f"{treatment.name} = {contrast[0]!r} versus {contrast[1]!r}"
 
 
-def entry(estimand: Expression, label: str, contrast: str | None, order: Sequence[Variable]) -> Expression:
-    """An estimand with its name and the causal order of its variables, each of which has one role."""
-    slots = tuple(variable.expr for variable in order)
+def check_roles(order: Sequence[Variable]) -> None:
+    """Refuse a name or a column that is given twice."""
+    slots = [variable.expr for variable in order]
     for slot in slots:
-        if slots.count(slot) > 1 or sum(slot.title == other.title for other in slots) > 1:
+        if sum(slot.title == other.title for other in slots) > 1:
             raise EifkitError(f"{slot.title} is given two roles. Each column may have one only.")
     check_variables(variables(*slots))
-    return estimand._with_context(order=slots).named(label, contrast)
+
+
+def entry(estimand: Expression, label: str, contrast: str | None, order: Sequence[Variable]) -> Expression:
+    """An estimand with its name and the causal order of its variables, each of which has one role."""
+    check_roles(order)
+    return estimand._with_context(order=tuple(variable.expr for variable in order)).named(label, contrast)
 
 
 def summarised(mean: Expression, outcome: Variable, q: Levels) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.finite import generic_laws
+from eifkit.derive.generic_laws import generic_laws
 from eifkit.derive.language import Expression, Variable, as_estimand, constant
 from eifkit.derive.nodes import AtMost, Slot, definitions, variables
 from eifkit.derive.parameters import Equation, Root, Slope, Unknown, rewritten, unknowns

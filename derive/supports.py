@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from itertools import count, islice, pairwise, product
 from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.nodes import Equals, Indicator, Label, Slot, bodies, fingerprint, settings, variables
+from eifkit.derive.finite import value_at
+from eifkit.derive.language import constant
+from eifkit.derive.nodes import (
+    Equals,
+    Indicator,
+    Label,
+    Slot,
+    as_value,
+    fingerprint,
+    parts_under,
+    settings,
+    variables,
+)
 from eifkit.derive.parameters import Unknown
-
-#: The value of a function of the data at a row, or None where it has none.
-Evaluator = Callable[[sp.Expr, Mapping[Slot, Any]], Any]
 
 #: Ranges, in tenths, that suit different functions: signs, logarithms, log odds.
 SIGNED, POSITIVE, BROAD, UNIT = range(-50, 50), range(8, 90), range(-200, 200), range(1, 10)
@@ -25,13 +34,9 @@ _SCALES = [step * Fraction(10) ** power for power in range(-6, 10) for step in (
 _GRID = sorted([Fraction(0), *_SCALES, *(-scale for scale in _SCALES)])
 
 
-def as_value(constant: sp.Expr) -> Any:
-    return constant.text if isinstance(constant, Label) else Fraction(constant.p, constant.q)
-
-
 def comparisons(*expressions: sp.Expr) -> list[Indicator]:
     """Every indicator under some formulas, in the variables' own names."""
-    found = {item for body in bodies(*expressions) for item in body.atoms(Indicator) if not item.has(Unknown)}
+    found = {item for item in parts_under(Indicator, *expressions) if not item.has(Unknown)}
     plain = {item.xreplace({slot: slot.variable for slot in item.free_symbols}) for item in found}
     return sorted((item for item in plain if isinstance(item, Indicator)), key=fingerprint)
 
@@ -55,9 +60,8 @@ class Supports:
     Every stretch between thresholds gets two points, since on one a truncated mean has no variation.
     """
 
-    def __init__(self, expressions: Sequence[sp.Expr], evaluate: Evaluator) -> None:
+    def __init__(self, expressions: Sequence[sp.Expr]) -> None:
         self.slots = variables(*expressions)
-        self._evaluate = evaluate
         self._constants = set_values(*expressions)
         self._rules = {
             slot: [rule for rule in values if rule.free_symbols]
@@ -98,12 +102,12 @@ class Supports:
         points, edges = set(self._constants.get(slot, ())), set()
         for rule in self._rules.get(slot, ()):
             if {other.variable for other in rule.free_symbols} <= set(drawn):
-                points |= {self._evaluate(rule, row) for row in _rows(rule, slot, drawn)} - {None}
+                points |= {value_at(rule, row) for row in _rows(rule, slot, drawn)} - {None}
         for comparison in self._comparisons[slot]:
             left, right = comparison.args
             rows = _rows(comparison, slot, drawn)
             for row in rng.sample(rows, min(2, len(rows))):
-                other = self._evaluate(right if left == slot else left, row | {slot: None})
+                other = value_at(right if left == slot else left, row | {slot: None})
                 if isinstance(other, str):
                     points.add(other)
                 elif isinstance(comparison, Equals):
@@ -114,14 +118,14 @@ class Supports:
 
     def _roots(self, difference: sp.Expr, slot: Slot, row: dict[Slot, Any]) -> list[Fraction]:
         """Where a function of one variable is zero or changes sign: exactly if rational, else closely."""
-        known = {s: Label(v) if isinstance(v, str) else sp.Rational(v) for s, v in row.items()}
+        known = {s: constant(v) for s, v in row.items()}
         polynomial = difference.xreplace(known).as_poly(slot)
         if polynomial is not None and all(c.is_Rational for c in polynomial.all_coeffs()):
             roots = polynomial.real_roots() if polynomial.degree() > 0 else []
             return [as_value(r) if r.is_Rational else Fraction(f"{float(r):.12g}") for r in roots]
 
         def below(point: Fraction) -> bool | None:
-            value = self._evaluate(difference, row | {slot: point})
+            value = value_at(difference, row | {slot: point})
             return None if value is None else value <= 0
 
         crossings = [pair for pair in pairwise(_GRID) if set(map(below, pair)) == {True, False}]

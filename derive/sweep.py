@@ -8,20 +8,18 @@ from functools import lru_cache
 
 import sympy as sp
 
+from eifkit.derive.grammar import check_differentiable, check_form
 from eifkit.derive.measures import Measure, average, split_product
 from eifkit.derive.nodes import (
     Definition,
-    Fitted,
     Mean,
     Slot,
     applications,
-    bodies,
     definitions,
     partial,
     settings,
     variables,
 )
-from eifkit.derive.parameters import Root, unknowns
 from eifkit.errors import EifkitError
 
 #: The most products that one node's adjoint may sum. A regime that mixes both arms in every period doubles them.
@@ -86,49 +84,5 @@ def _term(node: Definition, adjoint: Measure, order: Sequence[Slot], by_bayes: f
 
 def ratios_by_bayes(expr: sp.Expr, form: str) -> frozenset[Slot]:
     """The variables whose density ratios a form takes from classifiers."""
-    if form not in ("density", "regression"):
-        raise EifkitError(f'form must be "density" or "regression", not {form!r}.')
+    check_form(form)
     return frozenset(variables(expr)) - set(settings(expr)) if form == "regression" else frozenset()
-
-
-def check_differentiable(expr: sp.Expr, smoothed: bool = False) -> None:
-    """Refuse an estimand that has no influence function, or whose variables contradict each other."""
-    if any(body.has(Fitted) for body in bodies(expr)):
-        raise EifkitError("An estimand depends on the true law alone. ek.fitted is for writing remainders.")
-    for application in applications(expr):
-        check_variables(variables(application))
-    if any(unknown.equation for unknown in unknowns(_outside_roots(expr))):
-        raise EifkitError(
-            "An estimand may be a smooth function of roots and quantiles, but cannot hold one inside a mean, "
-            "nor its .solution, which ignores that it moves with the law."
-        )
-    for slot, values in settings(expr).items():
-        if slot.nature != "discrete" and smoothed and not all(value.is_number for value in values):
-            raise EifkitError(f"With a kernel, {slot.title} can be set to numbers only; got {values}.")
-        if slot.nature != "discrete" and not smoothed:
-            raise EifkitError(
-                f"{slot.title} is set with .at but is not declared discrete. At one value of a continuous "
-                "variable an estimand is not pathwise differentiable, so it has no influence function. "
-                f"If it is discrete, say so: Variable({slot.title!r}, levels=(0, 1)). "
-                'If it is continuous, smooth it with kernel="gaussian".'
-            )
-
-
-def _outside_roots(expr: sp.Expr) -> sp.Expr:
-    return expr.xreplace({root: sp.Dummy() for root in expr.atoms(Root)})
-
-
-def check_variables(slots: Sequence[Slot]) -> None:
-    """Refuse two variables with one name or one column, which the calculus would treat as unrelated."""
-    names: set[str] = set()
-    owners: dict[str, Slot] = {}
-    for slot in slots:
-        if slot.title in names:
-            raise EifkitError(f"Two different variables are named {slot.title}. Use one Variable for it.")
-        names.add(slot.title)
-        for column in slot.columns:
-            if owners.setdefault(column, slot) != slot:
-                raise EifkitError(
-                    f"The column {column!r} is in both {owners[column].title} and {slot.title}. "
-                    "Each column may belong to one variable only."
-                )

@@ -8,11 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from eifkit.derive.finite import Cell, FiniteLaw, as_value
+from eifkit.derive.finite import FiniteLaw
+from eifkit.derive.grammar import check_means
 from eifkit.derive.influence import eif
 from eifkit.derive.language import Expression, as_estimand, constant
-from eifkit.derive.nodes import Slot, applications, variables
-from eifkit.derive.sweep import check_variables
+from eifkit.derive.margins import Cell
+from eifkit.derive.nodes import Slot, as_value, variables
 from eifkit.errors import EifkitError
 
 
@@ -41,9 +42,7 @@ def exact(estimand: Any, table: pd.DataFrame) -> Exact:
     """
     estimand = as_estimand(estimand)
     slots = variables(estimand.expr)
-    # Separate means may group the same columns into different blocks, since each reads its own margin.
-    for mean in applications(estimand.expr):
-        check_variables(variables(mean))
+    check_means(estimand.expr)
     if not isinstance(table, pd.DataFrame):
         raise EifkitError(f"The table must be a pandas DataFrame, not a {type(table).__name__}.")
     columns = [column for slot in slots for column in slot.columns]

@@ -11,13 +11,13 @@ from collections.abc import Collection, Sequence
 
 import sympy as sp
 
-from eifkit.derive.nodes import Definition, Density, Mean, applications, bodies, is_empirical, settings
+from eifkit.derive.nodes import Definition, Density, Mean, modelled, settings
 
 
 def tied_laws(estimand: sp.Expr, score: Sequence[sp.Expr], form: str) -> set[Density]:
     """The tied laws of an estimand whose estimator evaluates the formulas `score`."""
-    own = [node for node in _modelled(estimand) if not isinstance(node, Mean) or node.free]
-    derived = [node for node in _modelled(*score) if isinstance(node, Mean) and node.free]
+    own = [node for node in modelled(estimand) if not isinstance(node, Mean) or node.free]
+    derived = [node for node in modelled(*score) if isinstance(node, Mean) and node.free]
     # The sweep centres a mean over treatments under their law, so what it derives from one may be regressed.
     if form == "regression" and all({*node.over} <= {*settings(estimand)} for node in own):
         derived = [node for node in derived if any(slot.nature != "discrete" for slot in node.free)]
@@ -28,9 +28,3 @@ def is_tied(node: Definition, laws: Collection[Density]) -> bool:
     return (
         bool(laws) and isinstance(node, Mean) and any(Density(slot, node.given) in laws for slot in node.over)
     )
-
-
-def _modelled(*formulas: sp.Expr) -> set[Definition]:
-    return {
-        use.definition for body in bodies(*formulas) for use in applications(body) if not is_empirical(use)
-    }

@@ -11,16 +11,20 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.counterexamples import Faults, Trial
-from eifkit.derive.finite import FiniteLaw, Undefined, agree, generic_laws, value_at
+from eifkit.derive.arithmetic import Undefined, agree
+from eifkit.derive.counterexamples import Examiner, Faults
+from eifkit.derive.finite import FiniteLaw, value_at
+from eifkit.derive.generic_laws import generic_laws
+from eifkit.derive.grammar import check_differentiable, check_form, check_variables
 from eifkit.derive.influence import InfluenceFunction, eif
 from eifkit.derive.language import Expression, as_estimand, lift
-from eifkit.derive.nodes import AtMost, Fitted, Slot, bodies, by_name, variables
+from eifkit.derive.nodes import AtMost, Fitted, Slot, by_name, parts_under, variables
 from eifkit.derive.notation import Notation
 from eifkit.derive.proofs import provably_equal
+from eifkit.derive.remainders.checks import check_remainder, check_robust
+from eifkit.derive.remainders.result import Remainder
 from eifkit.derive.reports import Report
 from eifkit.derive.supports import comparisons
-from eifkit.derive.sweep import check_differentiable, check_variables, ratios_by_bayes
 from eifkit.errors import EifkitError
 
 
@@ -47,22 +51,18 @@ def verify(
     if not isinstance(seed, numbers.Integral):
         raise EifkitError(f"seed must be a whole number, not {seed!r}.")
     laws, seed = int(laws), int(seed)
-    ratios_by_bayes(estimand.expr, "density" if form is None else form)
-    if hasattr(type(candidate), "robust_sets"):
+    check_form("density" if form is None else form)
+    if isinstance(candidate, Remainder):
         candidate, remainder = None, candidate
-    if remainder is not None or robust is not None:
-        from eifkit.derive import remainders
-
-        if robust is not None:
-            return remainders.check_robust(estimand, robust, form=form or "density", laws=laws, seed=seed)
-        own = getattr(remainder, "form", None)
+    if robust is not None:
+        return check_robust(estimand, robust, form or "density", laws, seed)
+    if remainder is not None:
+        own = remainder.form if isinstance(remainder, Remainder) else None
         if form and own and form != own:
             raise EifkitError(
                 f"This remainder is in the {own} form, so it cannot be checked in the {form} form."
             )
-        return remainders.check_remainder(
-            estimand, remainder, form=form or own or "density", laws=laws, seed=seed
-        )
+        return check_remainder(estimand, remainder, form or own or "density", laws, seed)
     # On a finite law every estimand has a derivative, so no law could reveal that there is none.
     check_differentiable(estimand.expr)
     if candidate is None:
@@ -74,18 +74,18 @@ def verify(
 
 def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng: random.Random) -> Report:
     psi, score = estimand.expr, candidate.expr
-    if any(body.has(Fitted) for body in bodies(score)):
+    if parts_under(Fitted, score):
         raise EifkitError("An influence function holds no ek.fitted(...). Pass a remainder as remainder=.")
     slots = variables(psi, score)
     try:
         check_variables(slots)
     except EifkitError as error:
         raise EifkitError(f"{error} Build the estimand and the candidate from the same Variables.") from None
-    trial = Trial(psi, score, tuple(dict.fromkeys([*estimand._order(), *slots])), rng)
+    examiner = Examiner(psi, score, tuple(dict.fromkeys([*estimand._order(), *slots])), rng)
     tried: list[tuple[FiniteLaw, Faults]] = []
     for law in islice(generic_laws([psi, score], rng, psi), 4 * laws):
         try:
-            tried.append((law, faults := trial.faults(law)))
+            tried.append((law, faults := examiner.faults(law)))
         except Undefined:
             continue
         # "Merely uncentred" is a claim about every law, so that fault alone does not end the search.
@@ -98,16 +98,16 @@ def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng
 
     derived = isinstance(candidate, InfluenceFunction) and candidate.estimand == estimand
     subject = "the derived formula" if derived else "the candidate"
-    report = Report(f"{subject} is the efficient influence function", len(tried), trial.rational)
+    report = Report(f"{subject} is the efficient influence function", len(tried), examiner.rational)
     if failed := [(law, faults) for law, faults in tried if faults]:
         law, faults = failed[-1]
         is_estimand = not (faults.undefined or faults.parts) and all(
-            agree(trial.mean(law), law.evaluate(psi), trial.rational) for law, _ in tried
+            agree(examiner.mean(law), law.evaluate(psi), examiner.rational) for law, _ in tried
         )
-        law = trial.shrunk(law, faults)
-        problems = tuple(_problems(trial, law, faults, is_estimand))
+        law = examiner.shrunk(law, faults)
+        problems = tuple(_problems(examiner, law, faults, is_estimand))
         return replace(
-            report, problems=problems, counterexample=trial.table(law), notes=tuple(_undeclared(law))
+            report, problems=problems, counterexample=examiner.table(law), notes=tuple(_undeclared(law))
         )
     notes = tuple(_never_switched([psi, score], [law for law, _ in tried]))
     return replace(report, proved=not derived and _equals_derived(estimand, score), notes=notes)
@@ -121,18 +121,18 @@ def _equals_derived(estimand: Expression, score: sp.Expr) -> bool:
     return provably_equal(score, derived, estimand._order())
 
 
-def _problems(trial: Trial, law: FiniteLaw, faults: Faults, mean_is_estimand: bool) -> Iterator[str]:
+def _problems(examiner: Examiner, law: FiniteLaw, faults: Faults, mean_is_estimand: bool) -> Iterator[str]:
     if faults.undefined:
         yield f"It is undefined on a law where the estimand has a derivative. {faults.undefined}"
     if faults.off_centre:
-        sentence = f"It is not mean zero: its mean on this law is {float(trial.mean(law)):.6g}."
+        sentence = f"It is not mean zero: its mean on this law is {float(examiner.mean(law)):.6g}."
         remedy = "the estimand" if mean_is_estimand else "its mean"
         yield sentence if faults.parts else f"{sentence} It is merely uncentred: subtract {remedy}."
     for slot in faults.parts:
-        if slot not in variables(trial.estimand):
+        if slot not in variables(examiner.estimand):
             yield f"It depends on {slot.title}, which the estimand does not involve."
             continue
-        past = ", ".join(earlier.title for earlier in reversed(trial.order[: trial.order.index(slot)]))
+        past = ", ".join(earlier.title for earlier in reversed(examiner.order[: examiner.order.index(slot)]))
         conditional = f"p({slot.title} | {past})" if past else f"p({slot.title})"
         yield f"Its derivative is wrong in {slot.title}'s part of the score, where {conditional} changes."
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eifkit.derive.language import E, Expression, Variable
-from eifkit.derive.roles import Name, Names, entry, group, single
+from eifkit.derive.roles import Name, Names, entry, group, several, single
 from eifkit.derive.roots import Curve
 from eifkit.errors import EifkitError
 
@@ -61,7 +61,7 @@ def mediation_surface(
 
 
 def _treatments(treatment: Names) -> list[Variable]:
-    names = [treatment] if isinstance(treatment, str | Variable) else list(treatment or ())
+    names = several(treatment)
     if not names:
         raise EifkitError("Name at least one treatment.")
     return [single(name, "treatment", "continuous") for name in names]

@@ -16,7 +16,7 @@ import sympy as sp
 
 from eifkit.derive.language import E, Expression, Variable, combine
 from eifkit.derive.mediator_graph import MediatorGraph, Roles, each_mediator, read_graph
-from eifkit.derive.roles import Name, Names, arms, entry, group, single, versus
+from eifkit.derive.roles import Name, Names, arms, check_roles, group, single, versus
 from eifkit.errors import EifkitError
 
 Effects = dict[tuple[str, str], Expression]
@@ -57,8 +57,7 @@ def mediator_effects(
         )
     A, Y, M = single(treatment, "treatment", "discrete"), single(outcome, "outcome"), each_mediator(mediators)
     C = group(covariates, "C", A, Y, *M)
-    # Refuses two variables of one name.
-    entry(Y, "", None, [*C, A, *M, Y])
+    check_roles([*C, A, *M, Y])
     known = read_graph("" if graph is None else graph, roles)
     return dict(Mediation(roles, known, C, A, M, Y, arms(contrast), most_parent_sets, seed).effects)
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from eifkit.derive.identification.graph import Graph, several
+from eifkit.derive.identification.graph import Graph, several_nodes
 from eifkit.derive.language import E, Expression, P, Variable, constant, indicator, inverse
-from eifkit.derive.roles import Name, Names, arms, entry, group, single, versus
+from eifkit.derive.roles import Name, Names, arms, check_roles, entry, group, single, versus
 from eifkit.errors import EifkitError
 
 #: The most levels of a control, since the estimand inverts a matrix of that size.
@@ -42,7 +42,7 @@ def negative_control(
     X = group(covariates, "X", A, Y, Z, W)
     order = [*X, Z, A, W, Y]
     # The roles are checked first, since a column with two of them would fail below for an obscure reason.
-    entry(Y, "", None, order)
+    check_roles(order)
     if large := [V.name for V in (Z, W) if len(V.levels or ()) > MOST_LEVELS]:
         raise EifkitError(f"The control {large[0]} has over {MOST_LEVELS} levels. Merge some of them.")
     rank = check_rank(rank, Z, W)
@@ -134,17 +134,17 @@ def _check_graph(
     source: Any, confounder: Names, A: Variable, Y: Variable, Z: Variable, W: Variable, X: Sequence[Variable]
 ) -> None:
     """Refuse a graph that does not imply the independences from which Lemma 1 follows."""
-    if source is None or not several(confounder):
+    if source is None or not several_nodes(confounder):
         raise EifkitError('graph= and confounder= go together, as in graph="U -> A; ...", confounder="U".')
     graph = Graph(source)
-    if any(getattr(node, "name", node) in graph.hidden for node in several(confounder)):
+    if any(getattr(node, "name", node) in graph.hidden for node in several_nodes(confounder)):
         raise EifkitError(
             "The assumptions hold given the confounder, so draw it as a node that is not hidden."
         )
     a, y, z, w = (graph._node(variable, "the estimand") for variable in (A, Y, Z, W))
     names = [name for V in X for name in ([V.name] if V.name in graph.nodes else V.columns)]
     seen = {graph._node(name, "covariates") for name in names}
-    hidden = {graph._node(node, "confounder") for node in several(confounder)}
+    hidden = {graph._node(node, "confounder") for node in several_nodes(confounder)}
     if twice := hidden & {a, y, z, w, *seen}:
         raise EifkitError(f"{min(twice)} is given two roles. The confounder is what the data lack.")
     mixed, given = graph._mixed, seen | hidden

@@ -7,7 +7,7 @@ from typing import Any
 
 from eifkit.derive.identification.constraints import constraint
 from eifkit.derive.identification.functional import Functional, functional
-from eifkit.derive.identification.graph import Graph, several
+from eifkit.derive.identification.graph import Graph, several_nodes
 from eifkit.derive.identification.parsing import arrows, listed, spelled
 from eifkit.derive.identification.paths import edge_values, read_mediators, read_paths
 from eifkit.derive.identification.query import Query, by_node, check_apart, constants, declared, equations
@@ -79,7 +79,7 @@ def identify(
     check_apart({"outcome": [target], **{role: named[role] for role in ("do", "given", "free_values")}})
 
     mentioned = [outcome, *(key for mapping in (*roles.values(), levels) for key in mapping or ())]
-    if own := [item for item in (*mentioned, *several(through)) if isinstance(item, Variable)]:
+    if own := [item for item in (*mentioned, *several_nodes(through)) if isinstance(item, Variable)]:
         graph = Graph(graph, variables=own)
     nodes = declared(graph, ranges, (node for values in named.values() for node in values))
     # An outcome that is a block or is text has no mean, whatever the graph.

@@ -10,12 +10,12 @@ from typing import Any
 
 import networkx as nx
 
+from eifkit.derive.grammar import check_variables
 from eifkit.derive.identification.mixed import Edge, Mixed
 from eifkit.derive.identification.parsing import Drawing, arrows, check_size, listed, parse_graph, spelled
 from eifkit.derive.language import Variable
 from eifkit.derive.nodes import by_name
-from eifkit.derive.roles import Names
-from eifkit.derive.sweep import check_variables
+from eifkit.derive.roles import Names, several
 from eifkit.errors import EifkitError
 
 
@@ -31,7 +31,9 @@ class Graph:
         drawing = _read(source)
         _check(drawing)
         earlier = source.hidden if isinstance(source, Graph) else ()
-        drawing.hidden.update(_name(node, "hidden", {*drawing.nodes, *earlier}) for node in several(hidden))
+        drawing.hidden.update(
+            _name(node, "hidden", {*drawing.nodes, *earlier}) for node in several_nodes(hidden)
+        )
         self._mixed = _projected(drawing)
         #: The observed nodes, in a topological order.
         self.nodes: tuple[str, ...] = tuple(self._mixed.order())
@@ -40,7 +42,7 @@ class Graph:
             raise EifkitError('The graph has no observed node. Write one such as "X -> A; X -> Y; A -> Y".')
         inherited = source._variables if isinstance(source, Graph) else {}
         self._variables: dict[str, Variable] = {n: v for n, v in inherited.items() if n in self.nodes}
-        for variable in several(variables):
+        for variable in several_nodes(variables):
             if not isinstance(variable, Variable):
                 raise EifkitError(f"variables takes a list of Variables named as nodes, not {variable!r}.")
             if self._variables.setdefault(self._node(variable, "variables"), variable) != variable:
@@ -60,7 +62,7 @@ class Graph:
     def separated(self, left: Names, right: Names, given: Names = ()) -> bool:
         """Whether two sets of nodes are m-separated by a third, and so independent given it."""
         roles = {"left": left, "right": right, "given": given}
-        sets = [{self._node(node, role) for node in several(nodes)} for role, nodes in roles.items()]
+        sets = [{self._node(node, role) for node in several_nodes(nodes)} for role, nodes in roles.items()]
         if shared := sets[0] & sets[1] | (sets[0] | sets[1]) & sets[2]:
             raise EifkitError(f"The three sets of a separation may not overlap, but share {listed(shared)}.")
         return self._mixed.separated(*sets)
@@ -84,13 +86,9 @@ class Graph:
         return _name(name, role, self._mixed.parents)
 
 
-def several(items: Any) -> list[Any]:
-    """One item or a collection of them, as a list."""
-    if items is None:
-        return []
-    if isinstance(items, set | frozenset):
-        return sorted(items, key=str)
-    return [items] if isinstance(items, str | Mapping) or not isinstance(items, Iterable) else list(items)
+def several_nodes(items: Any) -> list[Any]:
+    """A mapping counts as one item, so that through={"M": 1} is refused and not read as its keys."""
+    return [items] if isinstance(items, Mapping) else several(items)
 
 
 def _name(item: Any, role: str, nodes: Iterable[str]) -> str:

@@ -37,14 +37,14 @@ class Mixed:
 
     def ancestors(self, nodes: Iterable[str], within: Nodes[str] | None = None) -> set[str]:
         """These nodes, and all that have a directed path to them which stays `within` a set."""
-        return _closure(self.parents, nodes, within)
+        return _reached(self.parents, nodes, within)
 
     def descendants(self, nodes: Iterable[str], within: Nodes[str] | None = None) -> set[str]:
-        return _closure(self.children, nodes, within)
+        return _reached(self.children, nodes, within)
 
     def district(self, nodes: Iterable[str], within: Nodes[str] | None = None) -> set[str]:
         """These nodes, and all that a path of bidirected edges `within` a set joins to them."""
-        return _closure(self.siblings, nodes, within)
+        return _reached(self.siblings, nodes, within)
 
     def districts(self, nodes: Nodes[str]) -> list[set[str]]:
         """The districts of the subgraph on these nodes."""
@@ -114,7 +114,7 @@ def _step(neighbours: Neighbours, nodes: Iterable[str]) -> set[str]:
     return set[str]().union(*(neighbours[node] for node in nodes))
 
 
-def _closure(neighbours: Neighbours, nodes: Iterable[str], within: Nodes[str] | None) -> set[str]:
+def _reached(neighbours: Neighbours, nodes: Iterable[str], within: Nodes[str] | None) -> set[str]:
     found = set(nodes)
     frontier = found
     while frontier:

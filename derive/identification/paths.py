@@ -9,7 +9,7 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.identification.graph import Graph, several
+from eifkit.derive.identification.graph import Graph, several_nodes
 from eifkit.derive.identification.mixed import Edge, Mixed
 from eifkit.derive.identification.parsing import arrows, listed, parse_path, spelled
 from eifkit.derive.identification.query import NotIdentified, Query, Values
@@ -21,8 +21,8 @@ Path = tuple[str, ...]
 def read_paths(graph: Graph, query: Query, paths: Any) -> set[Path]:
     """Paths, as text or as sequences of nodes, each from a treatment to the outcome."""
     found = set()
-    for item in several(paths):
-        nodes = parse_path(item) if isinstance(item, str) else several(item)
+    for item in several_nodes(paths):
+        nodes = parse_path(item) if isinstance(item, str) else several_nodes(item)
         path = tuple(graph._node(node, "paths") for node in nodes)
         if not path or path[0] not in query.do or path[-1] != query.outcome:
             raise EifkitError(
@@ -39,7 +39,7 @@ def read_paths(graph: Graph, query: Query, paths: Any) -> set[Path]:
 
 
 def read_mediators(graph: Graph, query: Query, through: Any) -> set[str]:
-    mediators = {graph._node(node, "through") for node in several(through)}
+    mediators = {graph._node(node, "through") for node in several_nodes(through)}
     between = query.graph.descendants(query.do) & query.relevant - {query.outcome}
     if stray := mediators - between:
         raise EifkitError(

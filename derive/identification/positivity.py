@@ -9,7 +9,7 @@ import sympy as sp
 from eifkit.derive.identification.adjustment import Period
 from eifkit.derive.identification.parsing import listed
 from eifkit.derive.identification.query import Query, Values, equations
-from eifkit.derive.nodes import Apply, Mean, applications, bodies
+from eifkit.derive.nodes import Apply, Mean, parts_under
 
 
 def of_periods(query: Query, periods: Sequence[Period], used: Collection[str]) -> tuple[str, ...]:
@@ -27,7 +27,7 @@ def of_periods(query: Query, periods: Sequence[Period], used: Collection[str]) -
 
 def of_functional(expr: sp.Expr) -> tuple[str, ...]:
     """Each value that is set is possible beside the other conditions, as is each pairing of values."""
-    found = (text for body in bodies(expr) for node in applications(body) for text in _needs(node))
+    found = (text for node in parts_under(Apply, expr) for text in _needs(node))
     return tuple(sorted(set(found), key=lambda text: (len(text), text)))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from fractions import Fraction
 from itertools import islice
 from typing import Any
@@ -11,38 +11,37 @@ from typing import Any
 import pandas as pd
 import sympy as sp
 
-from eifkit.derive.finite import Dual, FiniteLaw, Undefined, is_rational
-from eifkit.derive.language import Expression, as_estimand, lift
+from eifkit.derive.arithmetic import Dual, Undefined
+from eifkit.derive.finite import FiniteLaw, is_rational
+from eifkit.derive.grammar import check_variables
+from eifkit.derive.language import Expression, lift
 from eifkit.derive.nodes import (
     Apply,
     Fitted,
     Mean,
     Slot,
-    applications,
-    bodies,
     by_name,
     definitions,
+    parts_under,
     variables,
 )
-from eifkit.derive.remainders.cancellation import cancel
 from eifkit.derive.remainders.differences import Divided
 from eifkit.derive.remainders.display import RemainderNotation
 from eifkit.derive.remainders.laws import FittedLaw, laws_for, smaller
 from eifkit.derive.remainders.result import Remainder, names_of
 from eifkit.derive.remainders.scheme import Kind, Nuisance, Scheme
+from eifkit.derive.remainders.sums import cancel
 from eifkit.derive.reports import Report, law_table
-from eifkit.derive.sweep import check_variables
+from eifkit.derive.roles import several
 from eifkit.errors import EifkitError
 
 #: Says what is wrong with a claim on a law, with these random estimates; or gives None.
 Test = Callable[[FiniteLaw, int], tuple[list[str], FittedLaw] | None]
 
 
-def check_remainder(
-    estimand: Any, candidate: Any, *, form: str = "density", laws: int = 3, seed: int = 0
-) -> Report:
+def check_remainder(estimand: Expression, candidate: Any, form: str, laws: int, seed: int) -> Report:
     """Whether a formula, written with `fitted`, equals psi(P^) + E_P[EIF(P^)] - psi(P)."""
-    scheme = Scheme(as_estimand(estimand), form)
+    scheme = Scheme(estimand, form)
     claimed = _formula(candidate)
     rational = is_rational(*scheme.formulas, claimed)
 
@@ -67,25 +66,21 @@ def check_remainder(
             )
         return problems, fit
 
-    hats = [node for body in bodies(claimed) for node in applications(body) if isinstance(node, Fitted)]
-    shares = any(scheme.kind(node.definition) is Kind.FREQUENCY for node in hats)
+    shares = any(scheme.kind(node.definition) is Kind.FREQUENCY for node in parts_under(Fitted, claimed))
     notes = ("Frequencies need no model, so their estimates were taken to be true.",) * shares
-    return _run(
+    return _on_laws(
         f"the candidate is the remainder in the {form} form", scheme, claimed, test, laws, seed, notes
     )
 
 
-def check_robust(
-    estimand: Any, nuisances: Any, *, form: str = "density", laws: int = 3, seed: int = 0
-) -> Report:
+def check_robust(estimand: Expression, nuisances: Any, form: str, laws: int, seed: int) -> Report:
     """Whether the one-step estimator is consistent when these nuisances are right and all others are wrong.
 
     A nuisance is a name from `remainder`, a mean or a density (with `.at` for one arm), or a Variable,
     which stands for all the models of that variable. A regression of data stands for the law behind it.
     """
-    scheme = Scheme(as_estimand(estimand), form)
-    single = isinstance(nuisances, str | Expression) or not isinstance(nuisances, Iterable)
-    right = {nuisance for item in ([nuisances] if single else nuisances) for nuisance in _read(item, scheme)}
+    scheme = Scheme(estimand, form)
+    right = {nuisance for item in several(nuisances) for nuisance in _named_by(item, scheme)}
     rational = is_rational(*scheme.formulas)
 
     def test(law: FiniteLaw, draw: int) -> tuple[list[str], FittedLaw] | None:
@@ -102,10 +97,10 @@ def check_robust(
     notation = RemainderNotation(scheme, [])
     names = "; ".join(scheme.name(nuisance, notation) for nuisance in sorted(right, key=scheme.position))
     claim = f"the estimator in the {form} form is consistent when only {{{names}}} are right"
-    return _run(claim, scheme, sp.S.Zero, test, laws, seed)
+    return _on_laws(claim, scheme, sp.S.Zero, test, laws, seed)
 
 
-def _run(
+def _on_laws(
     claim: str,
     scheme: Scheme,
     claimed: sp.Expr,
@@ -114,8 +109,6 @@ def _run(
     seed: int,
     notes: tuple[str, ...] = (),
 ) -> Report:
-    if not isinstance(laws, int) or isinstance(laws, bool) or laws < 1:
-        raise EifkitError(f"laws must be a whole number, 1 or more, not {laws!r}.")
     own = variables(scheme.psi)
     for slot in (slot for slot in variables(claimed) if slot not in own):
         for other in own:
@@ -156,7 +149,7 @@ def _is_zero(summands: Sequence[Fraction], rational: bool) -> bool:
 
 
 def _formula(candidate: Any) -> sp.Expr:
-    derived = isinstance(candidate, sp.Expr) and any(body.has(Divided) for body in bodies(candidate))
+    derived = isinstance(candidate, sp.Expr) and parts_under(Divided, candidate)
     expr = (
         candidate if derived else candidate.expr if isinstance(candidate, Remainder) else lift(candidate).expr
     )
@@ -184,7 +177,7 @@ def _free_scalars(law: FiniteLaw, scheme: Scheme) -> list[Fitted]:
     return free
 
 
-def _read(item: Any, scheme: Scheme) -> Collection[Nuisance]:
+def _named_by(item: Any, scheme: Scheme) -> Collection[Nuisance]:
     whole = names_of(scheme, by_level=False)
     expr = item.expr if isinstance(item, Expression) else item
     found: list[Nuisance] = []

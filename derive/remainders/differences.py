@@ -11,6 +11,7 @@ import sympy as sp
 
 from eifkit.derive.nodes import Apply, Density, Fitted, InverseEntry, fingerprint
 from eifkit.derive.parameters import Root
+from eifkit.derive.products import rebuilt, times
 from eifkit.errors import EifkitError
 
 #: Pairs of an estimate, which stands for its error, and the product that multiplies that error.
@@ -45,7 +46,7 @@ def mapping(change: Callable[[Apply], sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:
         if isinstance(expr, Apply):
             return change(expr)
         arguments = tuple(map(changed, expr.args))
-        return expr if arguments == expr.args else expr.func(*arguments)
+        return expr if arguments == expr.args else rebuilt(expr, arguments)
 
     return changed
 
@@ -68,7 +69,7 @@ def difference(expr: sp.Expr) -> Difference:
     if expr.is_Mul:
         factors = sorted(expr.args, key=_densities_first)
         return _chained(
-            (factor, sp.Mul(*map(truth, factors[:index]), *factors[index + 1 :]))
+            (factor, times(*map(truth, factors[:index]), *factors[index + 1 :]))
             for index, factor in enumerate(factors)
             if difference(factor)
         )
@@ -104,7 +105,7 @@ def _smooth(function: sp.Expr, argument: sp.Expr) -> Difference:
 
 
 def _chained(slopes: Iterable[tuple[sp.Expr, sp.Expr]]) -> Difference:
-    return tuple((error, slope * inner) for part, slope in slopes for error, inner in difference(part))
+    return tuple((error, times(slope, inner)) for part, slope in slopes for error, inner in difference(part))
 
 
 @lru_cache(maxsize=16384)

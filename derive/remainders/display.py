@@ -9,8 +9,8 @@ import sympy as sp
 
 from eifkit.derive.nodes import Density, Slot
 from eifkit.derive.notation import Notation, aligned
+from eifkit.derive.products import shared_factor
 from eifkit.derive.remainders.differences import Divided
-from eifkit.derive.remainders.expansion import shared_factor
 from eifkit.derive.remainders.scheme import Scheme
 from eifkit.derive.remainders.terms import Term
 
@@ -26,15 +26,10 @@ class RemainderNotation(Notation):
 
     def equation(self, terms: Sequence[Term]) -> str:
         """R with one term on each line, and then the legend."""
-        lines = [self._term(term) for term in terms] or ["0"]
+        lines = [self._term(term) for term in terms]
         lines[1:] = [f"- {line[1:]}" if line[0] == "-" else f"+ {line}" for line in lines[1:]]
-        legend = self.legend(*formulas_of(terms))
-        if self.latex:
-            rows = [f"R &= {lines[0]}", *(rf"&\quad {line}" for line in lines[1:])]
-            rows += [r"\text{where}\quad " * (i == 0) + f"{a} &= {b}" for i, (a, b) in enumerate(legend)]
-            return aligned(rows)
-        rows = [f"R = {lines[0]}", *(f"  {line}" for line in lines[1:])]
-        return "\n".join(rows + ["where"] * bool(legend) + [f"  {a} = {b}" for a, b in legend])
+        rows = self._laid_out("R", lines, self.legend(*formulas_of(terms)))
+        return aligned(rows) if self.latex else "\n".join(rows)
 
     def _term(self, term: Term) -> str:
         # The error of a density is integrated as it stands, so its own law leaves the measure.
@@ -52,7 +47,7 @@ class RemainderNotation(Notation):
         rest = sp.Add(*(part / shared for part in parts))
         sign = -1 if all(part.as_coeff_Mul()[0].is_negative for part in parts) else 1
         coefficient = shared * (sign * rest)
-        factors = [] if coefficient == 1 else [self._factor(coefficient)]
+        factors = [] if coefficient == 1 else [self.as_factor(coefficient)]
         for error, power in sorted(
             Counter(term.errors).items(), key=lambda p: self.position(p[0].definition)
         ):
@@ -68,7 +63,7 @@ class RemainderNotation(Notation):
     def _condition(self, given: dict[Slot, sp.Expr]) -> str:
         parts = [
             self(value) if value == slot else f"{self(slot)} = {self(value)}"
-            for slot in self._latest_first(given)
+            for slot in self.latest_first(given)
             for value in [given[slot]]
         ]
         return self._pick(" | ", r" \mid ") + ", ".join(parts) if parts else ""

@@ -20,15 +20,17 @@ from eifkit.derive.nodes import (
     Definition,
     Fitted,
     Mean,
-    applications,
     fingerprint,
+    parts_in,
     settings,
     unused_copy,
 )
+from eifkit.derive.products import replaced, shared_factor, times
 from eifkit.derive.remainders.cancellation import GenericPoint, Trial
 from eifkit.derive.remainders.differences import difference, mapping, truth
 from eifkit.derive.remainders.scheme import Kind, Scheme
-from eifkit.derive.remainders.terms import Laws, Term, Terms, law_at, replaced
+from eifkit.derive.remainders.sums import Change
+from eifkit.derive.remainders.terms import Laws, Term, Terms, law_at
 
 #: The most errors in one product. Terms that get this far are kept as they are.
 MOST_ERRORS = 5
@@ -109,7 +111,7 @@ class Expansion:
             for term in chosen:
                 terms.remove(term)
             for term, error in chosen.items():
-                if not self._point.is_zero([term.coefficient]):
+                if not self._point.is_zero([term]):
                     self._unfold_error(terms, term, error)
 
     def _is_composite(self, error: Fitted) -> bool:
@@ -130,11 +132,11 @@ class Expansion:
         integrand = self._with_hats(node.integrand)
         for inner, slope in difference(integrand):
             for part in term.parts:
-                terms.add(laws, (*others, replaced(inner, binding)), part * replaced(slope, binding))
+                terms.add(laws, (*others, replaced(inner, binding)), times(part, replaced(slope, binding)))
         if self._scheme.kind(node) is Kind.INTEGRAL:
             ratio = sp.Mul(*(Fitted(*law.args) / law for law in chain))
             for part in term.parts:
-                _add_difference(terms, laws, others, part * replaced(integrand, binding), ratio)
+                _add_difference(terms, laws, others, times(part, replaced(integrand, binding)), ratio)
 
     def _settle(self, terms: Terms, last: bool) -> Terms:
         """Keep the terms that are of this order, and return the others with one more error."""
@@ -144,13 +146,13 @@ class Expansion:
             alike.setdefault((term.errors, frozenset(term.laws)), []).append(term)
         products: dict[frozenset[tuple[Hashable, int]], list[Term]] = {}
         for group in alike.values():
-            if self._point.is_zero(_integrands(group)):
+            if self._point.is_zero(group):
                 continue
             shared = shared_factor([part for term in group for part in term.parts])
-            rests = [Term(t.laws, t.errors, sp.Add(*(part / shared for part in t.parts))) for t in group]
-            if not last and self._point.is_zero(map(truth, _integrands(rests))):
-                for rest in rests:
-                    _add_difference(higher, rest.laws, rest.errors, shared, rest.coefficient)
+            if not last and self._point.is_zero(group, _true_without(shared)):
+                for term in group:
+                    rest = sp.Add(*(times(part, 1 / shared) for part in term.parts))
+                    _add_difference(higher, term.laws, term.errors, shared, rest)
             else:
                 products.setdefault(frozenset(Counter(self.sources(group[0])).items()), []).extend(group)
         settled = [Counter(self.sources(term)) for term in self.terms]
@@ -170,16 +172,14 @@ class Expansion:
         """Estimates that need not be true for a group to vanish. To expand in them would never end."""
         idle: set[Definition] = set()
         for node in sorted(_estimates(sp.Tuple(*(t.coefficient for t in group))), key=fingerprint):
-            halves = [(term, *_apart(part, idle | {node})) for term in group for part in term.parts]
-            if self._trial.is_zero([Term(t.laws, t.errors, kept * truth(rest)) for t, kept, rest in halves]):
+            if self._trial.is_zero(group, _true_except(idle | {node})):
                 idle.add(node)
         return idle
 
     def _vanishes(self, group: Sequence[Term]) -> bool:
         """Whether some terms sum to zero, whatever their errors, once their coefficients are true."""
-        at_truth = [Term(term.laws, term.errors, truth(term.coefficient)) for term in group]
         comparable = len({(term.errors, frozenset(term.laws)) for term in group}) == 1
-        return (comparable and self._point.is_zero(_integrands(at_truth))) or self._trial.is_zero(at_truth)
+        return (comparable and self._point.is_zero(group, truth)) or self._trial.is_zero(group, truth)
 
 
 def _add_difference(
@@ -188,24 +188,26 @@ def _add_difference(
     """Add the integral of weight (expr - truth(expr)), times some errors."""
     for error, slope in difference(expr):
         for part in sp.Add.make_args(slope):
-            terms.add(laws, (*errors, error), weight * part)
+            terms.add(laws, (*errors, error), times(weight, part))
 
 
-def _estimates(expr: sp.Basic) -> set[Definition]:
-    return {node.definition for node in applications(expr) if isinstance(node, Fitted)}
+@lru_cache(maxsize=16384)
+def _estimates(expr: sp.Basic) -> frozenset[Definition]:
+    return frozenset(node.definition for node in parts_in(expr, Fitted))
 
 
 def _apart(product: sp.Expr, nodes: set[Definition]) -> tuple[sp.Expr, sp.Expr]:
     """The factors that hold no estimates but those of these nodes, and the others."""
     within, others = sp.sift(sp.Mul.make_args(product), lambda f: _estimates(f) <= nodes, binary=True)
-    return sp.Mul(*within), sp.Mul(*others)
+    return times(*within), times(*others)
 
 
-def _integrands(group: Sequence[Term]) -> list[sp.Expr]:
-    return [part * (term.density if group[1:] else 1) for term in group for part in term.parts]
+def _true_except(nodes: set[Definition]) -> Change:
+    """Each factor at its true value, unless it holds no estimates but those of these nodes."""
+    return lambda factor: factor if _estimates(factor) <= nodes else truth(factor)
 
 
-def shared_factor(products: Sequence[sp.Expr]) -> sp.Expr:
-    """The factors, other than numbers, that are in each of some products."""
-    factors = [set(sp.Mul.make_args(product)) for product in products]
-    return sp.Mul(*(factor for factor in set.intersection(*factors) if not factor.is_Number))
+def _true_without(shared: sp.Expr) -> Change:
+    """Each factor at its true value, with those of `shared` left out."""
+    left_out = set(sp.Mul.make_args(shared))
+    return lambda factor: sp.S.One if factor in left_out else truth(factor)

@@ -11,12 +11,24 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.finite import Cell, FiniteLaw, Row, agree, as_value, generic_laws, random_masses
-from eifkit.derive.nodes import Definition, Fitted, InverseEntry, Mean, Slot, definitions, fingerprint
+from eifkit.derive.arithmetic import agree
+from eifkit.derive.finite import FiniteLaw, Row
+from eifkit.derive.generic_laws import generic_laws, random_masses
+from eifkit.derive.margins import Cell
+from eifkit.derive.nodes import (
+    Definition,
+    Fitted,
+    InverseEntry,
+    Mean,
+    Slot,
+    as_value,
+    definitions,
+    fingerprint,
+    slots_in,
+)
 from eifkit.derive.parameters import Root, Slope, Unknown, unknowns, with_unknowns, without_roots
 from eifkit.derive.remainders.differences import Divided, taylor, with_hats
 from eifkit.derive.remainders.scheme import Kind, Nuisance, Scheme
-from eifkit.derive.remainders.terms import slots_in
 
 _POINT = Slot("t", "continuous", None, ())
 
@@ -68,7 +80,7 @@ class FittedLaw(Formulas):
         numbers: Mapping[Fitted, Any] | None = None,
     ) -> None:
         super().__init__(law.slots, law.masses)
-        self._conditionals = law._conditionals
+        self.margins = law.margins
         self._law, self._scheme, self._seed, self._right = law, scheme, seed, right
         self.free, self._numbers = free, numbers or {}
         self._estimates: dict[object, Any] = {}
@@ -175,7 +187,7 @@ def laws_for(scheme: Scheme, rng: random.Random, *others: sp.Expr) -> Iterator[F
 
 def smaller(law: FiniteLaw, scheme: Scheme, rng: random.Random) -> FiniteLaw:
     """A random law in which a variable that is not discrete keeps just its two extreme points."""
-    supports = [list(dict.fromkeys(values)) for values in zip(*law.masses, strict=True)]
+    supports = [list(law.margins.supports[slot]) for slot in law.slots]
     for slot, support in zip(law.slots, supports, strict=True):
         if slot.nature != "discrete" and slot not in scheme.doses:
             del support[1:-1]

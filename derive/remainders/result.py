@@ -9,12 +9,14 @@ from typing import Any
 import sympy as sp
 
 from eifkit.derive.language import Expression, as_estimand
+from eifkit.derive.nodes import parts_in
 from eifkit.derive.notation import Rendered
+from eifkit.derive.remainders.bias import bias_products
 from eifkit.derive.remainders.cancellation import Trial
 from eifkit.derive.remainders.differences import Divided
 from eifkit.derive.remainders.display import RemainderNotation, formulas_of
 from eifkit.derive.remainders.expansion import Expansion
-from eifkit.derive.remainders.robustness import RobustSets, bias_products
+from eifkit.derive.remainders.robustness import RobustSets
 from eifkit.derive.remainders.scheme import Nuisance, Scheme
 from eifkit.derive.remainders.terms import Term
 from eifkit.errors import EifkitError
@@ -118,7 +120,7 @@ class Remainder(Rendered):
         if self._expansion.tied:
             names = ", ".join(map(RemainderNotation(self._scheme, []), self._expansion.tied))
             notes.append(f"R takes {names} at the plug-in value, which is what centres the score.")
-        if any(term.coefficient.has(Divided) for term in self._terms[:MOST_LINES]):
+        if any(parts_in(term.coefficient, Divided) for term in self._terms[:MOST_LINES]):
             notes.append("f[a, b] is (f(a) - f(b)) / (a - b), and f[a, b, b] is the next divided difference.")
         if self._trial.gave_up:
             notes.append(

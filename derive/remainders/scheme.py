@@ -22,8 +22,9 @@ from eifkit.derive.nodes import (
     applications,
     bodies,
     definitions,
-    is_empirical,
     is_regression,
+    modelled,
+    parts_under,
     settings,
 )
 from eifkit.derive.notation import Notation
@@ -85,14 +86,12 @@ class Scheme:
         self.steps = {expr: self._sweep(expr) for expr in dict.fromkeys([self.psi, *self.numbers])}
         self.formulas = [self.psi, *dict.fromkeys(term for steps in self.steps.values() for _, term in steps)]
         self.nodes = definitions(*self.formulas)
-        uses = {node for body in bodies(*self.formulas) for node in applications(body)}
-        self._modelled = {node.definition for node in uses if not is_empirical(node)}
-        self._empirical = set(self.nodes) - self._modelled
+        self._empirical = set(self.nodes) - modelled(*self.formulas)
         self._tied = tied_laws(self.psi, self.formulas, form)
         for node in self.nodes:
             if self.kind(node) in (Kind.MOMENT, Kind.INTEGRAL):
                 self._empirical.difference_update(self.chain(node))
-        functions = {node.definition for node in uses if node.free_symbols}
+        functions = {node.definition for node in parts_under(Apply, *self.formulas) if node.free_symbols}
         #: The numbers whose estimates may take any value, because no formula needs them as functions.
         self.scalars = [
             Fitted(*node.args)

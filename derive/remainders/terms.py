@@ -9,7 +9,8 @@ from functools import cached_property, lru_cache
 import sympy as sp
 
 from eifkit.derive.measures import Draw, Measure
-from eifkit.derive.nodes import Apply, Equals, Fitted, Slot, density, fingerprint
+from eifkit.derive.nodes import Apply, Equals, Fitted, Slot, density, fingerprint, slots_in
+from eifkit.derive.products import replaced, times
 
 #: The law of each slot, after those of the slots that it is given.
 Laws = Mapping[Slot, Draw]
@@ -27,6 +28,11 @@ class Term:
     def parts(self) -> tuple[sp.Expr, ...]:
         return sp.Add.make_args(self.coefficient)
 
+    @property
+    def differences(self) -> list[sp.Expr]:
+        """Each estimate less its true value."""
+        return [error - Apply(*error.args) for error in self.errors]
+
     @cached_property
     def density(self) -> sp.Expr:
         return sp.Mul(*(law_at(slot, slot, law) for slot, law in self.laws.items()))
@@ -34,7 +40,7 @@ class Term:
     @cached_property
     def expr(self) -> sp.Expr:
         """The term in the language, as nested true means."""
-        integrand = sp.Mul(self.coefficient, *(error - Apply(*error.args) for error in self.errors))
+        integrand = sp.Mul(self.coefficient, *self.differences)
         return Measure(dict(self.laws), integrand).integrated(set(self.laws)).factor
 
 
@@ -43,19 +49,25 @@ def law_at(slot: Slot, value: sp.Expr, law: Draw) -> sp.Expr:
     return density(slot.variable, value, dict(law.given))
 
 
-@lru_cache(maxsize=65536)
-def slots_in(expr: sp.Expr) -> frozenset[Slot]:
-    """`free_symbols`, remembered, since a long regime repeats the same few large factors."""
-    return frozenset([expr]) if isinstance(expr, Slot) else frozenset().union(*map(slots_in, expr.args))
+class _Sum:
+    """Like terms, added up when they are read. sympy would sort the whole sum again at each addition."""
 
+    def __init__(self) -> None:
+        #: The parts of the coefficient, each under its product without a number.
+        self.parts: dict[sp.Expr, sp.Expr] = {}
 
-def replaced(expr: sp.Expr, binding: Mapping[Slot, sp.Expr]) -> sp.Expr:
-    """`xreplace`, with no walk through the parts that hold none of these slots."""
-    if slots_in(expr).isdisjoint(binding):
-        return expr
-    if isinstance(expr, Slot):
-        return binding[expr]
-    return expr.func(*(replaced(argument, binding) for argument in expr.args))
+    def add(self, term: Term) -> None:
+        self._latest = term
+        vars(self).pop("term", None)
+        for part in term.parts:
+            product = part.as_coeff_Mul()[1]
+            total = part + self.parts.pop(product) if product in self.parts else part
+            if total != 0:
+                self.parts[product] = total
+
+    @cached_property
+    def term(self) -> Term:
+        return Term(self._latest.laws, self._latest.errors, sp.Add(*self.parts.values()))
 
 
 class Terms:
@@ -63,23 +75,21 @@ class Terms:
 
     def __init__(self, settings: Mapping[Slot, Collection[sp.Expr]]) -> None:
         self._settings = settings
-        self._terms: dict[object, Term] = {}
+        self._sums: dict[object, _Sum] = {}
 
     def __iter__(self) -> Iterator[Term]:
-        return iter(list(self._terms.values()))
+        return iter([total.term for total in self._sums.values()])
 
     def add(self, laws: Laws, errors: Iterable[Fitted], coefficient: sp.Expr) -> None:
         for part in sp.Add.make_args(coefficient):
-            term = self._without_gates(Term(laws, tuple(errors), part))
-            term = _renamed(_pruned(term))
-            earlier = self._terms.get(_key(term))
-            total = term.coefficient + (earlier.coefficient if earlier else 0)
-            self._terms[_key(term)] = Term(term.laws, term.errors, total)
-            if total == 0:
+            term = _renamed(_pruned(self._without_gates(Term(laws, tuple(errors), part))))
+            total = self._sums.setdefault(_key(term), _Sum())
+            total.add(term)
+            if not total.parts:
                 self.remove(term)
 
     def remove(self, term: Term) -> None:
-        del self._terms[_key(term)]
+        del self._sums[_key(term)]
 
     def _without_gates(self, term: Term) -> Term:
         """A sum over a of 1(a = level) p(a | w) f(a) is p(level | w) f(level)."""
@@ -87,7 +97,7 @@ class Terms:
             slot, value = gate
             binding = {slot: value}
             laws = {other: _law_with(law, binding) for other, law in term.laws.items() if other != slot}
-            coefficient = replaced(term.coefficient, binding) * law_at(slot, value, term.laws[slot])
+            coefficient = times(replaced(term.coefficient, binding), law_at(slot, value, term.laws[slot]))
             term = Term(laws, tuple(replaced(error, binding) for error in term.errors), coefficient)
         return term
 

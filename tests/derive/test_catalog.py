@@ -9,7 +9,9 @@ import pytest
 from claims import assert_exact_and_minimal
 
 import eifkit as ek
-from eifkit.derive.finite import agree, generic_laws, is_rational
+from eifkit.derive.arithmetic import agree
+from eifkit.derive.finite import is_rational
+from eifkit.derive.generic_laws import generic_laws
 from eifkit.derive.language import plain
 from eifkit.derive.nodes import settings, variables
 

@@ -1,8 +1,4 @@
-import os
 import pickle
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -58,21 +54,13 @@ def test_average_effect_reads_as_augmented_weighting():
     assert r"\frac{\mathbf{1}(A = 1)}{\pi(1 \mid X)}" in score._repr_latex_()
 
 
-def test_output_does_not_depend_on_the_hash_seed():
+def test_output_does_not_depend_on_the_hash_seed(outputs_by_hash_seed):
     script = (
         "import eifkit as ek, cases, expressions\n"
         "for psi in [*cases.CASES.values(), *map(expressions.random_estimand, range(25))]:\n"
         "    print(ek.eif(psi), ek.eif(psi).latex())"
     )
-    outputs = {
-        subprocess.check_output(
-            [sys.executable, "-c", script],
-            cwd=Path(__file__).parents[1],
-            env=os.environ | {"PYTHONHASHSEED": seed},
-        )
-        for seed in "12"
-    }
-    assert len(outputs) == 1
+    assert len(outputs_by_hash_seed(script)) == 1
 
 
 def test_closed_forms_with_continuous_variables():

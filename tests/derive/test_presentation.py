@@ -10,7 +10,7 @@ from expressions import random_estimand
 
 import eifkit as ek
 from eifkit import E, Variable
-from eifkit.derive.finite import generic_laws
+from eifkit.derive.generic_laws import generic_laws
 from eifkit.derive.layout import over_common_denominator, tidied
 
 needs_pdflatex = pytest.mark.skipif(shutil.which("pdflatex") is None, reason="pdflatex is not installed")

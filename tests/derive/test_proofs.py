@@ -7,7 +7,8 @@ from expressions import VARIABLES, random_function
 
 import eifkit as ek
 from eifkit import E, P, Variable
-from eifkit.derive.finite import Undefined, generic_laws
+from eifkit.derive.arithmetic import Undefined
+from eifkit.derive.generic_laws import generic_laws
 from eifkit.derive.proofs import NormalForms, provably_equal
 
 U, T = Variable("U", kind="discrete"), Variable("T", levels=(0, 1, 2))

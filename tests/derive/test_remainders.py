@@ -1,10 +1,6 @@
-import os
 import random
-import subprocess
-import sys
 import time
 from itertools import combinations, product
-from pathlib import Path
 
 import pytest
 import sympy as sp
@@ -194,7 +190,7 @@ def test_printing():
     assert str(ek.fitted(mu) - mu).splitlines()[0] == "μ̂(A, X) - μ(A, X)"
 
 
-def test_output_does_not_depend_on_the_hash_seed():
+def test_output_does_not_depend_on_the_hash_seed(outputs_by_hash_seed):
     script = (
         "import eifkit as ek, cases, expressions\n"
         "named = [cases.CASES[n] for n in ('late', 'front_door', 'mediator_zeta', 'mediator_rho', 'survivor')]\n"
@@ -202,15 +198,7 @@ def test_output_does_not_depend_on_the_hash_seed():
         "    r = ek.remainder(psi, by_level=True)\n"
         "    print(r, r.latex(), r.expr, [sorted(s) for s in r.robust_sets])"
     )
-    outputs = {
-        subprocess.check_output(
-            [sys.executable, "-c", script],
-            cwd=Path(__file__).parents[1],
-            env=os.environ | {"PYTHONHASHSEED": seed},
-        )
-        for seed in "12"
-    }
-    assert len(outputs) == 1
+    assert len(outputs_by_hash_seed(script)) == 1
 
 
 @pytest.mark.parametrize(
