@@ -62,10 +62,7 @@ class Integrator:
         if self._by_mean(node):
             return self._rule(node, self._at_mean), 1
         if edges := self._edges(node):
-            return lambda point, axes, value: self._rule(
-                node,
-                partial(self._between, [value(edge) - strict * _hair(value(edge)) for edge, strict in edges]),
-            )(point, axes, value), len(edges) + 1
+            return self._step_rule(node, edges), len(edges) + 1
         (own_dimensions, own_cells), (dimensions, cells) = self._own_size(node), self._size(node)
         room = self._points / (paths * cells)
         size = min(MOST, int(room ** (1 / dimensions) + 1e-9)) if dimensions else 0
@@ -79,9 +76,20 @@ class Integrator:
                 f"These nested integrals need over {paths * count:,} points for each row, since something "
                 'non-linear is made of each. Use form="regression", or raise points=.'
             )
-        return lambda point, axes, value: self._rule(node, partial(self._sampled, node, count, point))(
-            point, axes, value
-        ), count
+        return self._sampling_rule(node, count), count
+
+    def _step_rule(self, node: Mean, edges: list[tuple[sp.Expr, bool]]) -> Rule:
+        def rule(point: Point, axes: int, value: Callable[[sp.Expr], Array]) -> tuple[Point, Array]:
+            cuts = [(cut := value(edge)) - strict * _hair(cut) for edge, strict in edges]
+            return self._rule(node, partial(self._between, cuts))(point, axes, value)
+
+        return rule
+
+    def _sampling_rule(self, node: Mean, count: int) -> Rule:
+        def rule(point: Point, axes: int, value: Callable[[sp.Expr], Array]) -> tuple[Point, Array]:
+            return self._rule(node, partial(self._sampled, node, count, point))(point, axes, value)
+
+        return rule
 
     def _can_enumerate(self, node: Mean, paths: int) -> bool:
         dimensions, cells = self._size(node)

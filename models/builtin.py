@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from eifkit.errors import EifkitError
+from eifkit.models.checks import check_number
 from eifkit.models.design import Design
 from eifkit.models.inference import Posterior, Sampling
 from eifkit.models.protocol import Prepared, Problem, Values
@@ -99,12 +99,6 @@ def normal_or_bernoulli(problem: Problem) -> Response:
     if column.levels is not None and len(column.levels) == 2 and column.name in problem.data:
         return Finite(column.levels)
     return Response()
-
-
-def check_number(name: str, value: object, above: float = -np.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < np.inf:
-        bound = f" above {above:g}" if np.isfinite(above) else ""
-        raise EifkitError(f"{name} must be a finite number{bound}, not {value!r}.")
 
 
 def _encode(features: Mapping[str, Callable[[Values], np.ndarray]], given: Values, rows: int) -> Data:

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import weakref
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import nullcontext
 from functools import cached_property
-from itertools import combinations, product
+from itertools import product
 from math import prod
 from typing import Any, Literal
 
 import numpy as np
 
 from eifkit.errors import EifkitError
-from eifkit.models.factors import Category, Factor, Linear, Missing, UnknownPredictor, inputs, main_effect
+from eifkit.models.factors import Factor, Linear, inputs
 from eifkit.models.protocol import Array, Problem, Values
+from eifkit.models.terms import coded, terms_of
 from eifkit.models.threads import threads_for
-
-__all__ = ["Design", "UnknownPredictor"]
 
 #: The most numbers that a prediction gathers before it multiplies them by their coefficients.
 BLOCK = 2**20
@@ -48,9 +47,9 @@ class Design:
     """
 
     def __init__(self, formula: str | None, problem: Problem) -> None:
-        terms = _with_indicators(_terms(formula, problem), problem)
+        terms = terms_of(formula, problem)
         self.formula, self.intercept = formula, [] in terms
-        self._terms = _coded(terms)
+        self._terms = coded(terms)
         used = {name for term in self._terms for factor in term for name in factor.columns}
         self.columns = tuple(name for name in inputs(problem) if name in used)
         self.names = tuple(
@@ -217,64 +216,3 @@ class Unstored:
 
 
 Blockwise = np.ndarray | Unstored
-
-
-def _terms(formula: str | None, problem: Problem) -> list[list[Any]]:
-    if formula is None:
-        return [[], *([main_effect(column, problem)] for column in inputs(problem).values())]
-    if not isinstance(formula, str) or not formula.strip():
-        raise EifkitError(
-            f'A formula is text such as "age + sex", or "1" for no predictors, not {formula!r}.'
-        )
-    from eifkit.models import formulas
-
-    terms = formulas.read(formula, problem)
-    present = {term[0].name for term in terms if len(term) == 1 and isinstance(term[0], Linear | Category)}
-    return terms + [
-        [main_effect(column, problem)] for column in problem.earlier if column.name not in present
-    ]
-
-
-def _with_indicators(terms: list[list[Any]], problem: Problem) -> list[list[Any]]:
-    """Each filled column that is used gains its indicator, unless that is already a level of its main effect."""
-    used = {
-        name for term in terms for f in term for name in (f.source if isinstance(f, Category) else f).columns
-    }
-    sources = [term[0].source for term in terms if len(term) == 1 and isinstance(term[0], Category)]
-    filled = [
-        column for name, column in inputs(problem).items() if column.filled is not None and name in used
-    ]
-    return terms + [[Missing(column)] for column in filled if Linear(column.name) not in sources]
-
-
-def _coded(terms: Sequence[Sequence[Any]]) -> list[list[Factor]]:
-    """Code the categories so that each term adds only what earlier ones do not span, as R and formulaic do.
-
-    A product of categories spans one piece for each subset of them: the product of that subset's contrasts.
-    A piece, and the same with one more category, make up that category with a column for every level.
-    """
-    spanned: set[frozenset[Any]] = set()
-    coded = []
-    for term in terms:
-        categories = [factor for factor in term if isinstance(factor, Category)]
-        pieces: list[dict[Category, bool]] = []
-        for size in range(len(categories) + 1):
-            for subset in combinations(categories, size):
-                if (key := frozenset(term) - set(categories) | set(subset)) not in spanned:
-                    spanned.add(key)
-                    _absorb(pieces, dict.fromkeys(subset, True))
-        for piece in pieces:
-            kept = [factor for factor in term if factor in piece or factor not in categories]
-            if kept:
-                coded.append([factor.coded(piece[factor]) if factor in piece else factor for factor in kept])
-    return coded
-
-
-def _absorb(pieces: list[dict[Category, bool]], piece: dict[Category, bool]) -> None:
-    """Add a piece, which says of each of its categories whether it is reduced to contrasts."""
-    for other in pieces:
-        extra = [category for category in piece if category not in other]
-        if len(extra) == 1 and piece[extra[0]] and other.items() <= piece.items():
-            pieces.remove(other)
-            return _absorb(pieces, {**piece, extra[0]: False})
-    return pieces.append(piece)

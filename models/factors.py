@@ -160,6 +160,14 @@ def levels_of(column: Column, problem: Problem) -> np.ndarray:
     return np.unique(problem.data[column.name] if column.levels is None else column.levels).astype(float)
 
 
+def response_levels(problem: Problem) -> tuple[float, ...]:
+    """The response's sorted levels. A continuous one has none."""
+    column = problem.response
+    return (
+        () if column.levels is None and column.labels is None else tuple(levels_of(column, problem).tolist())
+    )
+
+
 def as_labels(column: Column, values: Any) -> np.ndarray:
     """Values as the user wrote them. A number that codes no label becomes None."""
     if column.labels is None:

@@ -7,7 +7,6 @@ response has more than one predictor, and `target` is the response as `encode` g
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri
@@ -166,47 +165,3 @@ class Poisson:
 
 
 Discrete = Bernoulli | Categorical | Poisson
-
-
-def regression(
-    design: Array,
-    target: Array,
-    weights: Array,
-    family: str,
-    prior: float | None,
-    intercept_prior: float | None,
-    has_intercept: bool,
-) -> None:
-    """The GLM as a NumPyro model, on a standardised `design` of shape (p, rows). A prior of None is flat.
-
-    `family` is "normal", "logit", "probit", "categorical" or "poisson", and `target` is (predictors, rows).
-    """
-    import jax.numpy as jnp
-    import numpyro
-    import numpyro.distributions as dist
-    from jax.scipy import special
-
-    def parameter(name: str, scale: float | None, shape: tuple[int, ...]) -> Any:
-        if scale is None:
-            return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
-        return numpyro.sample(name, dist.Normal(0.0, scale).expand(shape).to_event())
-
-    eta = jnp.zeros(target.shape)
-    if has_intercept:
-        eta += parameter("intercept", intercept_prior, (len(target), 1))
-    if len(design):
-        eta += parameter("slopes", prior, (len(target), len(design))) @ design
-    # A row that is left out must not overflow, as zero times infinity would spoil the sum.
-    eta, value = jnp.where(weights > 0, eta, 0.0), target[0]
-    # Values go unchecked, since a quasi-likelihood takes fractions.
-    if family == "normal":
-        law = dist.Normal(eta[0], jnp.exp(parameter("log_scale", None, ())), validate_args=False)
-    elif family == "poisson":
-        law = dist.Poisson(jnp.exp(eta[0]), validate_args=False)
-    elif family == "categorical":
-        law = dist.Categorical(logits=jnp.pad(eta, ((1, 0), (0, 0))).T, validate_args=False)
-        value = (jnp.arange(1, len(target) + 1) @ target).astype(int)
-    else:
-        logits = eta[0] if family == "logit" else special.log_ndtr(eta[0]) - special.log_ndtr(-eta[0])
-        law = dist.Bernoulli(logits=logits, validate_args=False)
-    numpyro.factor("response", jnp.sum(weights * law.log_prob(value)))

@@ -6,7 +6,6 @@ import warnings
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,17 +13,16 @@ from scipy.linalg import solve_triangular
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import newton
+from eifkit.models.checks import check_prior, training
 from eifkit.models.design import Blockwise, Design
-from eifkit.models.factors import levels_of
-from eifkit.models.families import Bernoulli, Categorical, Normal, Poisson, regression
+from eifkit.models.families import Normal, Poisson
+from eifkit.models.family_choice import FAMILIES, check_values, choose_family
 from eifkit.models.glm_laws import FiniteLaw, Fit, Linear, NormalLaw, PoissonLaw, no_density
-from eifkit.models.inference import LARGEST_EXCESS, Posterior, check_settings, infer
+from eifkit.models.inference import LARGEST_EXCESS, Posterior, Sampling, infer
 from eifkit.models.known import Known
-from eifkit.models.laws import training
 from eifkit.models.protocol import Law, Prepared, Problem
 from eifkit.models.threads import threads_for
 
-FAMILIES = ("normal", "lognormal", "bernoulli", "categorical", "poisson")
 #: The most coefficients of a categorical model, whose Hessian is dense.
 MOST_COEFFICIENTS = 5000
 #: The intercept's prior is flat, unless a level of the response has no training row: it then has this scale.
@@ -66,33 +64,23 @@ class GLM:
             raise EifkitError(f'A formula is text such as "age + sex", not {self.formula!r}.')
         if self.family is not None and self.family not in FAMILIES:
             raise EifkitError(f"family must be one of {list(FAMILIES)}, not {self.family!r}.")
-        prior = self.prior
-        if prior is not None and (
-            isinstance(prior, bool) or not isinstance(prior, Real) or not 0 < prior < np.inf
-        ):
-            raise EifkitError(
-                f"prior must be a positive number, or None for maximum likelihood, not {prior!r}."
-            )
+        check_prior(self.prior)
         if self.link not in (None, "logit", "probit") or (
             self.link and self.family not in (None, "bernoulli")
         ):
             raise EifkitError(
                 f'link is "logit" or "probit", for the family "bernoulli" only, not {self.link!r}.'
             )
-        check_settings(self.inference, **self._settings)
-        allowed = {"map": (), "nuts": self._settings}.get(self.inference, ("draws",))
-        if unused := [name for name in self._settings if name not in allowed]:
-            raise EifkitError(
-                f'{unused[0]} has no effect with inference="{self.inference}". Use inference="nuts".'
-            )
+        self._settings()
 
-    @property
     def _settings(self) -> dict[str, Any]:
-        names = ("draws", "chains", "warmup", "target_accept")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        sampling = Sampling(
+            draws=self.draws, chains=self.chains, warmup=self.warmup, target_accept=self.target_accept
+        )
+        return sampling.settings(self.inference)
 
     def prepare(self, problem: Problem) -> Prepared:
-        family, design = _family(self, problem), Design(self.formula, problem)
+        family, design = choose_family(self.family, self.link, problem), Design(self.formula, problem)
         if not family.predictors:
             return Known({problem.response.label(family.levels[0]): 1.0}).prepare(
                 replace(problem, response=replace(problem.response, levels=family.levels))
@@ -103,63 +91,6 @@ class GLM:
                 "coefficients. Group its levels, or use fewer terms."
             )
         return PreparedGLM(self, problem, design, family)
-
-
-def _family(model: GLM, problem: Problem) -> Any:
-    column, values = problem.response, problem.data.get(problem.response.name)
-    is_discrete = column.levels is not None or column.labels is not None
-    levels = tuple(levels_of(column, problem).tolist()) if is_discrete else ()
-    name = model.family or (
-        "bernoulli" if model.link or len(levels) == 2 else "categorical" if levels else "normal"
-    )
-    if name == "categorical" and not levels:
-        levels = () if values is None else tuple(np.unique(values).tolist())
-        if not 0 < len(levels) <= min(200, problem.rows // 2):
-            raise EifkitError(
-                f'{column.name} is not discrete, so family="categorical" cannot model it. Use "normal".'
-            )
-    if name == "bernoulli" and len(levels) > 2:
-        raise EifkitError(
-            f'{column.name} has {len(levels)} levels, and "bernoulli" takes two. Use "categorical".'
-        )
-    if name == "categorical" or (name == "bernoulli" and len(levels) == 1):
-        return Categorical(levels)
-    if column.labels is not None and name != "bernoulli":
-        raise EifkitError(
-            f'{column.name} holds text, so family="{name}" cannot model it. Leave the family out.'
-        )
-    if levels and problem.needs == "law" and name in ("normal", "lognormal"):
-        raise EifkitError(
-            f'{column.name} is discrete and its probabilities are needed, which family="{name}" does not give. '
-            "Leave the family out, or give its Variable kind='continuous'."
-        )
-    families = {"bernoulli": Bernoulli(levels or (0.0, 1.0), model.link == "probit"), "poisson": Poisson()}
-    family = families.get(name, Normal(log=name == "lognormal"))
-    if values is not None:
-        _check_values(family, values, problem)
-    return family
-
-
-def _check_values(family: Any, values: np.ndarray, problem: Problem) -> None:
-    if family.name == "normal":
-        return
-    if family.name == "lognormal":
-        allowed, rule = values > 0, "positive values"
-    elif family.name == "poisson":
-        allowed, rule = values >= 0, "values that are not negative"
-        if problem.needs == "law":
-            allowed, rule = allowed & (values == np.floor(values)), "counts"
-    elif family.name == "bernoulli" and problem.needs == "mean":
-        # A fitted probability may overshoot by a rounding error.
-        allowed, rule = np.abs(family.encode(values)[0] - 0.5) <= 0.5 + 1e-12, "values from {:g} to {:g}"
-        rule = rule.format(*family.levels)
-    else:
-        allowed, rule = np.isin(values, family.levels), f"the values {list(family.levels)}"
-    if not allowed.all():
-        raise EifkitError(
-            f'family="{family.name}" takes {rule}, but {problem.response.name} has others, such as '
-            f"{values[~allowed][0]:g}. Choose another family, or recode the column."
-        )
 
 
 @dataclass(eq=False)
@@ -195,7 +126,7 @@ class PreparedGLM:
     ) -> Linear:
         weights, values = training(self.problem, weights, response)
         if response is not None:
-            _check_values(self.family, values, self.problem)
+            check_values(self.family, values, self.problem)
         try:
             with threads_for(len(self.design.blockwise)):
                 if isinstance(self.family, Normal):
@@ -269,6 +200,13 @@ class PreparedGLM:
         law = (PoissonLaw if isinstance(family, Poisson) else FiniteLaw)(fit, mode)
         if self.model.inference != "laplace":
             return self._sample(law, None, target, weights, seed, intercept_prior)
+        return self._laplace(law, x, target, weights, seed)
+
+    def _laplace(
+        self, law: Linear, x: Blockwise, target: np.ndarray, weights: np.ndarray, seed: int
+    ) -> Linear:
+        """Normal draws about the mode of a discrete family, with a warning if its posterior is far from normal."""
+        family, mode, fit = self.family, law.values, law.fit
         prior = np.kron(np.eye(family.predictors), fit.penalty)
         height, _, curvature = newton.likelihood(x, target, weights, family, mode, True)
         sampled = self._sample(law, curvature + prior, target, weights, seed)
@@ -286,7 +224,7 @@ class PreparedGLM:
                 f"The posterior of the model of {self.problem.response.name} is far from normal, as when predictors "
                 'separate its values, so Laplace draws fall where it has little mass. Use inference="nuts".',
                 EifkitWarning,
-                stacklevel=3,
+                stacklevel=5,
             )
         return replace(sampled, diagnostics={"laplace_excess": excess})
 
@@ -352,6 +290,8 @@ class PreparedGLM:
             noise = np.random.default_rng(seed).standard_normal((model.draws or 1000, len(precision)))
             points = law.values + solve_triangular(np.linalg.cholesky(precision).T, noise.T).T
             return replace(law, values=points, posterior=Posterior("laplace", {}, points, {}))
+        from eifkit.models import programs
+
         fit, count = law.fit, len(target)
         mode = law.values[: len(law.values) - fit.has_scale].reshape(count, -1)
         if model.prior is not None:
@@ -375,7 +315,7 @@ class PreparedGLM:
         scale = {"log_scale": law.values[-1]} if fit.has_scale else {}
         label = f"the model of {self.problem.response.name}"
         posterior = infer(
-            regression, arguments, model.inference, seed, start=start | scale, label=label, **model._settings
+            programs.glm, arguments, seed=seed, start=start | scale, label=label, **model._settings()
         )
         size = len(posterior.unconstrained)
         linear = np.concatenate(

@@ -13,8 +13,8 @@ from scipy.special import ndtri
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.design import Design
 from eifkit.models.families import LOG_ROOT_TWO_PI, Bernoulli
-from eifkit.models.laws import Finite, node_shape, numerics
-from eifkit.models.protocol import Array, Column, Law, Values
+from eifkit.models.laws import Finite, numerics
+from eifkit.models.protocol import Array, Column, Law, Values, node_shape
 
 if TYPE_CHECKING:
     from eifkit.models.inference import Posterior

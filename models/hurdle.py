@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eifkit.errors import EifkitError
-from eifkit.models.builtin import BuiltIn, as_arrays, check_number, design_of
+from eifkit.models.builtin import BuiltIn, as_arrays, design_of
+from eifkit.models.checks import check_number
 from eifkit.models.inference import Posterior
 from eifkit.models.protocol import Prepared, Problem
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.models.checks import check_count
 
 METHODS = ("map", "laplace", "svi", "nuts")
 #: Beyond these, the draws of NUTS cannot be taken for the posterior.
@@ -83,8 +84,7 @@ def check_settings(
     if not isinstance(method, str) or method not in METHODS:
         raise EifkitError(f"inference must be one of {list(METHODS)}, not {method!r}.")
     for name, count in (("draws", draws), ("chains", chains), ("warmup", warmup)):
-        if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
-            raise EifkitError(f"{name} must be a positive whole number, not {count!r}.")
+        check_count(name, count, 1)
     if not isinstance(target_accept, Real) or not 0 < target_accept < 1:
         raise EifkitError(f"target_accept must lie strictly between 0 and 1, not {target_accept!r}.")
     if method == "nuts" and (draws % chains or draws < 4 * chains):

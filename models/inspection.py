@@ -22,6 +22,7 @@ from numpyro import handlers
 
 from eifkit.errors import EifkitError
 from eifkit.models.distributions import log_density, unwrap
+from eifkit.models.factors import inputs
 from eifkit.models.objective import trace_at
 from eifkit.models.protocol import Array, Column, Problem, Values
 from eifkit.models.responses import Finite, Response, response_of
@@ -69,7 +70,7 @@ class Findings:
 
 def inspect(function: Callable[..., Any], problem: Problem) -> tuple[Site, Response, Encoder, set[str]]:
     """A function's site, response and encoder, and its deterministic sites that have a value for each row."""
-    columns = {column.name: column for column in (*problem.predictors, *problem.earlier)}
+    columns = inputs(problem)
     given = {name: problem.data[name] for name in columns}
     with jax.enable_x64(True):
         encoder = _encoder(function, columns, given, problem.rows)

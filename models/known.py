@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from eifkit.errors import EifkitError
-from eifkit.models.factors import UnknownPredictor, as_labels, check_not_filled, inputs, levels_of
+from eifkit.models.factors import UnknownPredictor, as_labels, check_not_filled, inputs, response_levels
 from eifkit.models.laws import Finite, MeanOnly
 from eifkit.models.protocol import Array, Law, Prepared, Problem, Values
 
@@ -51,8 +51,7 @@ class Known:
 
     def _law(self, problem: Problem) -> Law:
         column, value = problem.response, self.value
-        is_discrete = column.levels is not None or column.labels is not None
-        levels = tuple(levels_of(column, problem).tolist()) if is_discrete else ()
+        levels = response_levels(problem)
         labels = [column.label(level) for level in levels]
         if isinstance(value, Mapping):
             if not levels or set(value) != set(labels):

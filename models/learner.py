@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from eifkit.errors import EifkitError
-from eifkit.models.factors import UnknownPredictor, inputs, levels_of, position
-from eifkit.models.laws import Finite, MeanOnly, node_shape, training
-from eifkit.models.protocol import Array, Law, Prepared, Problem, Values
+from eifkit.models.checks import training
+from eifkit.models.factors import UnknownPredictor, inputs, levels_of, position, response_levels
+from eifkit.models.laws import Finite, MeanOnly
+from eifkit.models.protocol import Array, Law, Prepared, Problem, Values, node_shape
 from eifkit.models.residuals import Residuals
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ class _Prepared:
         from eifkit.models.scikit import Features, classifies, title
 
         column, columns = problem.response, inputs(problem)
-        is_discrete = column.levels is not None or column.labels is not None
+        is_discrete = bool(response_levels(problem))
         estimator = model.classifier if is_discrete and model.classifier is not None else model.estimator
         name, is_classifier = title(estimator), classifies(estimator)
         if is_classifier and not is_discrete:

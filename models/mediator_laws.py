@@ -17,8 +17,8 @@ from scipy.special import ndtr, ndtri
 from eifkit.errors import EifkitError
 from eifkit.models.design import Design
 from eifkit.models.families import LOG_ROOT_TWO_PI
-from eifkit.models.laws import Finite, node_shape, numerics
-from eifkit.models.protocol import Array, JointLaw, Law, Parametric, Values
+from eifkit.models.laws import Finite, numerics
+from eifkit.models.protocol import Array, JointLaw, Law, Parametric, Values, node_shape
 
 #: The most numbers in a sum over cells. More rows than that are taken in pieces.
 PIECE = 2**22
@@ -44,9 +44,8 @@ class Gaussian:
             slopes = xp.linalg.solve(self.covariance[np.ix_(seen, seen)], across)
             means = means + xp.tensordot(slopes.T, self._residuals(seen, given), 1)
             variances = variances - (slopes * across).sum(axis=0)
-        return _along(self.centre[at], means) + _along(self.scale[at], means) * means, variances * self.scale[
-            at
-        ] ** 2
+        scale = self.scale[at]
+        return _along(self.centre[at], means) + _along(scale, means) * means, variances * scale**2
 
     def log_density(self, values: Values) -> Array:
         """Of those of its columns that are among the values."""
@@ -73,10 +72,8 @@ class Gaussian:
         )
 
     def equations(self, value: None, given: Values) -> Array:
-        residuals, (high, low) = (
-            self._residuals(self._at(self.names), given)[:, 0],
-            np.tril_indices(len(self.names)),
-        )
+        residuals = self._residuals(self._at(self.names), given)[:, 0]
+        high, low = np.tril_indices(len(self.names))
         size = residuals.shape[-1]
         columns = np.concatenate([np.ones((int(self.design.intercept), size)), self.design.evaluate(given).T])
         products = residuals[high] * residuals[low] - self.covariance[high, low][:, None]
@@ -182,10 +179,8 @@ class MediatorsLaw(JointLaw):
 
     def _cells(self, values: Values, names: Sequence[str]) -> tuple[dict[str, Array], list[str]]:
         """The values, with every level of those of `names` that they lack."""
-        hidden, axes = (
-            [name for name in names if name not in values],
-            max([2, *map(np.ndim, values.values())]),
-        )
+        hidden = [name for name in names if name not in values]
+        axes = max([2, *map(np.ndim, values.values())])
         levels = {
             name: np.reshape(self.chain[name].support, (-1,) + (1,) * (axes + depth))
             for depth, name in enumerate(hidden)
@@ -309,9 +304,8 @@ def _mixture_quantile(weights: Array, means: Array, scale: float, probability: A
             if not (np.abs(current - score) > 1e-10).any():
                 break
             low, high = np.where(current < score, point, low), np.where(current < score, high, point)
-            step = point - scale * (current - score) / (weights * np.exp((current**2 - scores**2) / 2)).sum(
-                axis=0
-            )
+            slope = (weights * np.exp((current**2 - scores**2) / 2)).sum(axis=0) / scale
+            step = point - (current - score) / slope
         point = np.where((low <= step) & (step <= high), step, (low + high) / 2)
     return point
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from math import inf, prod
-from numbers import Real
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from eifkit.errors import EifkitError
+from eifkit.models.checks import check_prior
 from eifkit.models.control_equations import STAGES, Moments, moments, solve
 from eifkit.models.control_laws import ControlFit, Layout, split
 from eifkit.models.design import Design
@@ -66,11 +66,7 @@ class NegativeControl:
         if not isinstance(self.estimator, str) or self.estimator not in STAGES:
             known = ", ".join(map(repr, STAGES))
             raise EifkitError(f"estimator must be one of {known}; got {self.estimator!r}.")
-        prior = self.prior
-        if prior is not None and (
-            isinstance(prior, bool) or not isinstance(prior, Real) or not 0 < prior < inf
-        ):
-            raise EifkitError(f"prior must be a positive number, or None for no prior; got {prior!r}.")
+        check_prior(self.prior)
         names = [*self._roles().values(), *_columns(self.covariates)]
         if twice := [name for name in names if names.count(name) > 1]:
             raise EifkitError(f"{twice[0]} is given two roles. Each column may have one only.")

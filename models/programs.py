@@ -1,4 +1,4 @@
-"""The NumPyro functions of the built-in models.
+"""The NumPyro functions of the built-in models, and of the GLM.
 
 `data["x"]` is a standardised design matrix without an intercept. `centre` and `spread` standardise a
 continuous response, so that the priors mean the same in any units. `prior` is the slopes' prior scale.
@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from numpyro import deterministic, sample
+from jax.scipy import special
+from numpyro import deterministic, factor, sample
 from numpyro.distributions.transforms import OrderedTransform
 
 from eifkit.models.distributions import Piled
@@ -117,3 +118,43 @@ def hurdle(data: Data, y: Array, atoms: tuple[bool, bool], bounded: bool, prior:
     else:
         inner = dist.Gamma(concentration, concentration * jnp.exp(-linear))
     sample("y", Piled([lower - total, -total, upper - total], inner, edges), obs=y)
+
+
+def glm(
+    design: Array,
+    target: Array,
+    weights: Array,
+    family: str,
+    prior: float | None,
+    intercept_prior: float | None,
+    has_intercept: bool,
+) -> None:
+    """The GLM as a NumPyro model, on a standardised `design` of shape (p, rows). A prior of None is flat.
+
+    `family` is "normal", "logit", "probit", "categorical" or "poisson", and `target` is (predictors, rows).
+    """
+
+    def parameter(name: str, scale: float | None, shape: tuple[int, ...]) -> Any:
+        if scale is None:
+            return sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
+        return sample(name, dist.Normal(0.0, scale).expand(shape).to_event())
+
+    eta = jnp.zeros(target.shape)
+    if has_intercept:
+        eta += parameter("intercept", intercept_prior, (len(target), 1))
+    if len(design):
+        eta += parameter("slopes", prior, (len(target), len(design))) @ design
+    # A row that is left out must not overflow, as zero times infinity would spoil the sum.
+    eta, value = jnp.where(weights > 0, eta, 0.0), target[0]
+    # Values go unchecked, since a quasi-likelihood takes fractions.
+    if family == "normal":
+        law = dist.Normal(eta[0], jnp.exp(parameter("log_scale", None, ())), validate_args=False)
+    elif family == "poisson":
+        law = dist.Poisson(jnp.exp(eta[0]), validate_args=False)
+    elif family == "categorical":
+        law = dist.Categorical(logits=jnp.pad(eta, ((1, 0), (0, 0))).T, validate_args=False)
+        value = (jnp.arange(1, len(target) + 1) @ target).astype(int)
+    else:
+        logits = eta[0] if family == "logit" else special.log_ndtr(eta[0]) - special.log_ndtr(-eta[0])
+        law = dist.Bernoulli(logits=logits, validate_args=False)
+    factor("response", jnp.sum(weights * law.log_prob(value)))

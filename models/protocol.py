@@ -58,6 +58,17 @@ class Problem:
     earlier: tuple[Column, ...] = ()
 
 
+def node_shape(given: Values) -> tuple[int, ...]:
+    """The shape that puts the points of an integral on a new first axis."""
+    return (-1,) + (1,) * max([2, *map(np.ndim, given.values())])
+
+
+def gauss_probabilities(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite points as probabilities, and their weights."""
+    scores, weights = np.polynomial.hermite_e.hermegauss(size)
+    return np.clip(ndtr(scores), 1e-15, 1 - 1e-15), weights / weights.sum()
+
+
 class Law(ABC):
     """A fitted conditional law of one column. `given` maps each predictor's name to its values."""
 
@@ -95,13 +106,12 @@ class Law(ABC):
         Both have one axis more than the inputs, which count as having at least two. A finite support
         is enumerated. Otherwise `size` Gauss-Hermite points are mapped through the quantile function.
         """
-        shape = (-1,) + (1,) * max([2, *(np.ndim(v) for v in given.values())])
+        shape = node_shape(given)
         if self.support is not None:
             points = np.reshape(self.support, shape)
             return points, self.density(points, given)
-        scores, weights = np.polynomial.hermite_e.hermegauss(size)
-        probability = np.clip(ndtr(scores), 1e-15, 1 - 1e-15).reshape(shape)
-        return self.quantile(probability, given), (weights / weights.sum()).reshape(shape)
+        probability, weights = gauss_probabilities(size)
+        return self.quantile(probability.reshape(shape), given), weights.reshape(shape)
 
     def is_affine(self, columns: Collection[str]) -> bool:
         """Whether the mean is known to be jointly affine in these predictors, whatever the others are."""

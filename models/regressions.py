@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import logit
 
 from eifkit.errors import EifkitError
-from eifkit.models.builtin import BuiltIn, as_arrays, check_number, design_of, normal_or_bernoulli
+from eifkit.models.builtin import BuiltIn, as_arrays, design_of, normal_or_bernoulli
+from eifkit.models.checks import check_count, check_number
 from eifkit.models.inference import Posterior
 from eifkit.models.protocol import Prepared, Problem
 
@@ -87,8 +87,7 @@ class NormalMixture(BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.components, Integral) or self.components < 2:
-            raise EifkitError(f"components must be a whole number from 2 up, not {self.components!r}.")
+        check_count("components", self.components, 2)
 
     def prepare(self, problem: Problem) -> Prepared:
         from eifkit.models.responses import Mixture

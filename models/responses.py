@@ -13,15 +13,14 @@ from scipy import special
 
 from eifkit.errors import EifkitError
 from eifkit.models import distributions as operations
-from eifkit.models.protocol import Array
+from eifkit.models.laws import ROUNDING
+from eifkit.models.protocol import Array, gauss_probabilities
 from eifkit.models.site import Operation, is_traced
 
 #: Counts are enumerated in blocks, up to a limit, until a block holds negligible mass.
 BLOCK, MOST_COUNTS, NEGLIGIBLE = 32, 2**14, 1e-13
 #: The most weights that the nodes of a count law may hold, which is about 1 GB.
 MOST_WEIGHTS = 2**27
-#: A sum of masses may miss the probability that it equals by this factor.
-ROUNDING = 1 - 1e-14
 
 
 @dataclass(frozen=True)
@@ -229,9 +228,8 @@ def response_of(law: Any) -> Response:
 
 
 def _gauss(at: At, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite points as probabilities, and their weights."""
-    scores, weights = np.polynomial.hermite_e.hermegauss(size)
-    return at.stacked(np.clip(special.ndtr(scores), 1e-15, 1 - 1e-15)), at.stacked(weights / weights.sum())
+    probability, weights = gauss_probabilities(size)
+    return at.stacked(probability), at.stacked(weights)
 
 
 def _too_wide() -> EifkitError:

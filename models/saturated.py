@@ -10,8 +10,9 @@ from typing import Self
 import numpy as np
 
 from eifkit.errors import EifkitError
+from eifkit.models.checks import training
 from eifkit.models.factors import inputs, levels_of, position
-from eifkit.models.laws import MeanOnly, numerics, training
+from eifkit.models.laws import ROUNDING, MeanOnly, numerics
 from eifkit.models.protocol import Array, Law, Prepared, Problem, Values
 
 
@@ -171,8 +172,8 @@ class _Frequencies(_ByCell, Law):
 
     def quantile(self, probability: Array, given: Values) -> Array:
         cells = self._locate(given)
-        # Complex numbers sort by their real part and then their imaginary one. The margin is for rounding.
-        atoms = np.searchsorted(self._cell + 1j * self._cumulative, cells + 1j * (probability * (1 - 1e-14)))
+        # Complex numbers sort by their real part and then their imaginary one.
+        atoms = np.searchsorted(self._cell + 1j * self._cumulative, cells + 1j * (probability * ROUNDING))
         atoms = np.minimum(atoms, np.append(self._edges[1:], 0)[cells] - 1)
         return _extended(self._value, np.nan)[atoms]
 

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.models import checks
+from eifkit.models.factors import inputs
 from eifkit.models.inference import Posterior, infer
 from eifkit.models.objective import Objective, Program
 from eifkit.models.protocol import Array, Law, Problem, Values
@@ -75,30 +77,17 @@ class PreparedSite:
 
     @cached_property
     def names(self) -> list[str]:
-        return list(
-            dict.fromkeys(column.name for column in (*self.problem.predictors, *self.problem.earlier))
-        )
+        return list(inputs(self.problem))
 
     @cached_property
     def data(self) -> Data:
         return self.encode({name: self.problem.data[name] for name in self.names}, self.problem.rows)
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
-        weights, count = np.asarray(weights, dtype=float), self.problem.rows
-        if (
-            weights.shape != (count,)
-            or not np.all(np.isfinite(weights) & (weights >= 0))
-            or not weights.any()
-        ):
-            raise EifkitError(
-                f"Fitting {self.label} needs {count} finite weights, not negative and not all zero."
-            )
-        values = self.problem.data.get(self.problem.response.name) if response is None else response
-        if values is None or np.shape(values) != (count,) or not np.isfinite(values[weights > 0]).all():
-            raise EifkitError(f"Fitting {self.label} needs a finite response in each of its {count} rows.")
+        (weights, values), count = checks.training(self.problem, weights, response), self.problem.rows
         # A row that is left out copies one that is not, so nothing in it can reach the density or its slope.
         rows = np.where(weights > 0, np.arange(count), weights.argmax())
-        values = np.asarray(values, dtype=float)[rows]
+        values = values[rows]
         self._check_support(values)
         training = Training(self, self.data.take(rows), self.response.code(values), weights, seed)
         constants, posterior = self.solve(training)
@@ -201,9 +190,9 @@ class SiteLaw(Law):
     def _at(self, given: Values) -> At:
         if absent := [name for name in self.owner.names if name not in given]:
             raise EifkitError(f"{self.owner.label} needs values of {absent}.")
-        inputs = {name: given[name] for name in self.owner.names}
-        apply = partial(self._apply, self.sites, inputs)
-        fitted = partial(self._apply, self._fitted, inputs) if is_traced(self.sites) else apply
+        own = {name: given[name] for name in self.owner.names}
+        apply = partial(self._apply, self.sites, own)
+        fitted = partial(self._apply, self._fitted, own) if is_traced(self.sites) else apply
         return At(apply, fitted, max([2 if self.draws else 0, *map(np.ndim, given.values())]))
 
     @property

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.models.builtin import BuiltIn, as_arrays, design_of, normal_or_bernoulli
+from eifkit.models.checks import check_count
 from eifkit.models.design import Design
 from eifkit.models.inference import Posterior
 from eifkit.models.protocol import Prepared, Problem, Values
@@ -38,8 +38,7 @@ class Splines(BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.knots, Integral) or self.knots < 3:
-            raise EifkitError(f"knots must be a whole number from 3 up, not {self.knots!r}.")
+        check_count("knots", self.knots, 3)
 
     def prepare(self, problem: Problem) -> Prepared:
         design, response = design_of(self.formula, problem), normal_or_bernoulli(problem)
@@ -92,9 +91,8 @@ class _Curves:
         result = np.zeros((len(matrix), len(self.bases), self.size))
         for term, (index, basis) in enumerate(self.bases.items()):
             inside = np.clip(matrix[:, index], basis.x[0], basis.x[-1])
-            result[:, term, : len(basis.x) - 2] = basis(inside) + (matrix[:, index] - inside)[
-                :, None
-            ] * basis(inside, 1)
+            beyond = (matrix[:, index] - inside)[:, None]
+            result[:, term, : len(basis.x) - 2] = basis(inside) + beyond * basis(inside, 1)
         return result
 
     def is_affine(self, names: Collection[str]) -> bool:

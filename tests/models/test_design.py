@@ -11,7 +11,8 @@ from problems import problem_of, study
 from scipy.interpolate import BSpline
 
 from eifkit.errors import EifkitError
-from eifkit.models.design import Design, UnknownPredictor
+from eifkit.models.design import Design
+from eifkit.models.factors import UnknownPredictor
 
 FRAME = study()
 PROBLEM = problem_of(FRAME, "real", ["x", "z", "a", "g", "k"], discrete=["k"])

@@ -12,8 +12,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.models import GLM, Column, Problem, newton
-from eifkit.models.families import regression
+from eifkit.models import GLM, Column, Problem, newton, programs
 
 FRAME, PREDICTORS = study(), ["x", "z", "a", "g"]
 X = sm.add_constant(pd.get_dummies(FRAME[PREDICTORS], drop_first=True).to_numpy(float))
@@ -67,7 +66,7 @@ def test_the_mode_and_curvature_are_those_of_the_numpyro_model(family):
     law, _ = fit(GLM(prior=0.2, **options), response, weights=WEIGHTS)
     target = np.atleast_2d(law.fit.family.encode(FRAME[response].to_numpy(float)))
     design, likelihood = law.fit.design.matrix.T, family.removeprefix("log") if "normal" in family else family
-    model = partial(regression, design, target, WEIGHTS, likelihood, 0.2, None, True)
+    model = partial(programs.glm, design, target, WEIGHTS, likelihood, 0.2, None, True)
 
     def density(point):
         linear = point[: 6 * len(target)].reshape(-1, 6)
@@ -248,8 +247,8 @@ def test_a_response_with_one_level_is_certain():
         ({"prior": 0}, "real", "prior must be a positive number"),
         ({"inference": "mcmc"}, "real", "inference must be one of"),
         ({"formula": ["x"]}, "real", "A formula is text"),
-        ({"draws": 10}, "real", "draws has no effect"),
-        ({"inference": "laplace", "chains": 2}, "real", "chains has no effect"),
+        ({"draws": 10}, "real", "no use for draws"),
+        ({"inference": "laplace", "chains": 2}, "real", "no use for chains"),
         ({"family": "poisson", "link": "probit"}, "count", '"bernoulli" only'),
         ({"link": "probit"}, "real", "takes the values"),
         ({"family": "bernoulli"}, "grade", "has 3 levels"),
