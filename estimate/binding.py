@@ -131,6 +131,13 @@ class Binding:
             if isinstance(model, JointModel):
                 model.check_use(method, variance, len(models) == 1)
 
+    def allows(self, method: str, variance: str | None) -> bool:
+        try:
+            self.check_use(method, variance)
+        except EifkitError:
+            return False
+        return True
+
     def check_arms(self, weights: np.ndarray, jointly: bool, where: str = "") -> None:
         """Refuse a level that no row has, and with `jointly`, a combination of levels."""
         singles = [{slot: level} for arm in self.arms for slot, level in arm.items()]

@@ -167,7 +167,8 @@ def _features(table: Table, name: str) -> Iterator[tuple[str, np.ndarray]]:
         yield name, values
     else:
         for level in column.levels[len(column.levels) == 2 :]:
-            yield f"{name} = {column.label(level)}", (values == level).astype(float)
+            label = "(missing)" if level == column.filled else column.label(level)
+            yield f"{name} = {label}", (values == level).astype(float)
 
 
 def _influential(run: Run, inference: Inference) -> pd.DataFrame:

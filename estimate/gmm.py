@@ -45,7 +45,8 @@ def pool(results: Result | Mapping[Hashable, Result]) -> Pooled:
 
     `results` is one fit of several estimands, or a mapping of fits of one estimand each to the same rows.
     """
-    estimates, joint, units = _gather(results)
+    fits, estimates, joint = _gather(results)
+    units = fits[0]._analysis.table.units.max() + 1
     errors = np.sqrt(np.diag(joint))
     if not (errors > 0).all():
         raise EifkitError(f"The estimate {estimates.index[errors.argmin()]!r} has no variance, so no weight.")
@@ -65,16 +66,17 @@ def pool(results: Result | Mapping[Hashable, Result]) -> Pooled:
             EifkitWarning,
             stacklevel=2,
         )
-    inference = Inference("gmm", np.array([estimate]), np.array([[variance]]))
+    fewest = min(np.min(fit.degrees_of_freedom) for fit in fits)
+    degrees = np.array([fewest]) if np.isfinite(fewest) else None
+    inference = Inference("gmm", np.array([estimate]), np.array([[variance]]), degrees=degrees)
     named = pd.Series(weights, estimates.index, name="weight")
     return Pooled(float(estimate), float(np.sqrt(variance)), named, p_value, inference)
 
 
-def _gather(results: Result | Mapping[Hashable, Result]) -> tuple[pd.Series, np.ndarray, int]:
-    """The estimates, their covariance, and the number of independent units."""
+def _gather(results: Result | Mapping[Hashable, Result]) -> tuple[list[Result], pd.Series, np.ndarray]:
+    """The fits, their estimates, and the covariance of those."""
     if isinstance(results, Result):
-        table = results._analysis.table
-        return results.to_frame()["estimate"], results.covariance.to_numpy(), table.units.max() + 1
+        return [results], results.to_frame()["estimate"], results.covariance.to_numpy()
     fits = list(results.values()) if isinstance(results, Mapping) else []
     if not fits or not all(isinstance(fit, Result) and fit._analysis.is_scalar for fit in fits):
         raise EifkitError("pool takes one result of fit, or a mapping of results with one estimand each.")
@@ -84,6 +86,12 @@ def _gather(results: Result | Mapping[Hashable, Result]) -> tuple[pd.Series, np.
         pairs += [(table.weights, other.weights), (table.units, other.units)]
         if not table.index.equals(other.index) or not all(np.array_equal(*pair) for pair in pairs):
             raise EifkitError("To be pooled, results must come from the same rows, weights and clusters.")
-    influence = np.stack([fit.influence.to_numpy() for fit in fits])
-    estimates = pd.Series([fit.estimate for fit in fits], index=list(results))
-    return estimates, table.covariance(influence), table.units.max() + 1
+    joint = table.covariance(np.stack([fit.influence.to_numpy() for fit in fits]))
+    # Influence gives the correlations only, since a fit's own error may be a bootstrap's or include repeats.
+    errors = np.sqrt(np.diag(joint))
+    scale = np.array([fit.std_error for fit in fits]) / np.where(errors > 0, errors, np.inf)
+    return (
+        fits,
+        pd.Series([fit.estimate for fit in fits], index=list(results)),
+        joint * np.outer(scale, scale),
+    )

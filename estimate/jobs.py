@@ -17,6 +17,7 @@ from eifkit.estimate.mediator_inference import Relearning
 from eifkit.estimate.options import Options
 from eifkit.estimate.results import Result
 from eifkit.estimate.table import effective_size
+from eifkit.estimate.weight_checks import clipping_cautions
 
 #: Below this many clusters of equal weight, a variance from their totals tends to be too small.
 FEW_CLUSTERS = 30
@@ -49,7 +50,7 @@ def fit_once(job: Job, executor: Any = None) -> Result:
     with jax.enable_x64(True):
         analysis = Analysis(job.estimand, job.frame, job.models, options)
         analysis.notes += job.notes
-        analysis.cautions += job.cautions
+        analysis.cautions += [*job.cautions, *clipping_cautions(analysis)]
         splitting, drawing = np.random.default_rng(options.seed).spawn(2)
         assignment = assign_folds(analysis.table, job.folds, analysis.strata, splitting)
         if assignment.any() and (
@@ -60,6 +61,9 @@ def fit_once(job: Job, executor: Any = None) -> Result:
         run = Run(analysis, assignment, None if options.is_bootstrap else executor)
         relearning = Relearning(run, job.frame, job.models) if options.relearn else None
         inference = run.infer(drawing, relearning, executor)
+        if options.variance == "bootstrap" and not analysis.binding.allows(options.method, "eif"):
+            # The bootstrap passes the EIF along, which under such models is not the estimate's influence.
+            inference = replace(inference, influence=None)
         return Result(run, _under_the_design(inference, analysis))
 
 
@@ -82,4 +86,4 @@ def _under_the_design(inference: Inference, analysis: Analysis) -> Inference:
         )
     if inference.draws is not None:
         return inference
-    return replace(inference, degrees=np.full(len(inference.values), len(sizes) - 1.0))
+    return replace(inference, degrees=table.degrees(len(inference.values)))

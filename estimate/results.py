@@ -102,8 +102,7 @@ class Result:
             raise EifkitError("Each imputed frame has its own influence values. Ask one of result.parts.")
         if self._inference.influence is None:
             raise EifkitError(
-                'This result has no influence values. They come with method="one-step" or "tmle", '
-                'and with variance="sandwich".'
+                'This result has no influence values. They come with variance="eif" or "sandwich".'
             )
         return self._by_column(self._inference.influence.T, "influence", self._analysis.table.index)
 
@@ -186,9 +185,7 @@ class Result:
     ) -> Stability:
         """The estimates at each of some bandwidths and values of `clip`, under the nuisances already fitted."""
         with jax.enable_x64(True):
-            return stability(
-                self._one_run(), self.to_frame(level), self._inference.degrees, bandwidths, clips, level
-            )
+            return stability(self._one_run(), self.to_frame(level), bandwidths, clips, level)
 
     def plot(self, level: float = 0.95) -> Any:
         """A matplotlib Figure: curves over quantiles or doses, a posterior, or else a forest plot."""

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
@@ -107,9 +108,13 @@ class Schedule:
         for name, rows in zip(names, members, strict=True):
             with _naming(part := f"the subgroup {name}"):
                 # A seed for each keeps the subgroups' resamples and posterior draws independent.
-                collectors[part] = self._repeated(
-                    _reseeded(job.at_rows(rows), zlib.crc32(name.encode())), queue
-                )
+                own = _reseeded(job.at_rows(rows), zlib.crc32(name.encode()))
+                if _fold_count(own) == 1 < _fold_count(job):
+                    caution = (
+                        "All the rows of a subgroup are in one of the given folds, so it is not cross-fitted."
+                    )
+                    own = replace(own, cautions=(*own.cautions, caution))
+                collectors[part] = self._repeated(own, queue)
         if len(collectors) < len(names):
             raise EifkitError(f"Two subgroups of by= have the same name among {names}. Recode the columns.")
         return lambda fits: over_subgroups(
@@ -134,6 +139,10 @@ def _collect(collectors: dict[str | None, Collect], fits: Iterator[Result]) -> l
 
 def _fit_queued(queue: list[Job], executor: Any, index: int) -> Result:
     return fit_once(queue[index], executor)
+
+
+def _fold_count(job: Job) -> int:
+    return len(pd.unique(job.folds)) if isinstance(job.folds, np.ndarray) else job.folds
 
 
 def _reseeded(job: Job, stream: int) -> Job:

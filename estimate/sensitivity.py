@@ -140,6 +140,8 @@ def sensitivity(
             f'Sensitivity needs both nuisances and the influence function, which method="{analysis.method}" '
             'does not give. Use method="one-step" or "tmle".'
         )
+    degrees = analysis.table.degrees(1)
+    critical = ndtri(level) if degrees is None else stdtrit(degrees[0], level)
     for index, (label, representer) in enumerate(representers.items()):
         combination = _moments(analysis, label, *representer)
         estimates = combination(run.point_fits, plug_in=False, influence=True)
@@ -159,7 +161,6 @@ def sensitivity(
         scale = float(np.sqrt(max(noise, 0) * size))
         of_scale = (noise * of_size + size * of_noise) / (2 * scale or np.inf)
         covariance = analysis.table.covariance(np.stack([inference.influence[index], of_scale]))
-        critical = ndtri(level) if inference.degrees is None else stdtrit(inference.degrees[index], level)
         bounds[label] = Bound(float(inference.values[index]), scale, covariance, float(critical))
     if inference.kind != "eif":
         notes.append("The limits come from influence functions, and assume that every model is right.")

@@ -14,10 +14,11 @@ import pandas as pd
 from eifkit.derive.nodes import Near, bodies
 from eifkit.errors import EifkitError
 from eifkit.estimate.analysis import Analysis
-from eifkit.estimate.inferring import Run
+from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.laws import Laws
 from eifkit.estimate.options import Options
 from eifkit.estimate.rendering import Report, Section, estimate_table
+from eifkit.estimate.weight_checks import clipping_cautions
 
 #: The default bandwidths, as multiples of the fit's own.
 SCALES = (0.5, 0.7, 1.0, 1.4, 2.0)
@@ -60,9 +61,7 @@ class Stability(Report):
         yield "Notes", "\n".join(self.notes)
 
 
-def stability(
-    run: Run, original: pd.DataFrame, degrees: np.ndarray | None, bandwidths: Any, clips: Any, level: float
-) -> Stability:
+def stability(run: Run, original: pd.DataFrame, bandwidths: Any, clips: Any, level: float) -> Stability:
     analysis, tables, notes = run.analysis, [], []
     options, smoother = analysis.options, analysis.binding.smoother
     if not run.weights:
@@ -85,12 +84,20 @@ def stability(
     if options.is_bootstrap:
         options = replace(options, variance=None, resamples=None, relearn=False)
         notes.append("A bootstrap would refit, so these intervals are the method's default, if it has one.")
+    if not (has_interval := analysis.binding.allows(options.method, options.interval)):
+        notes.append(
+            'That default is not valid for these models. For intervals, fit with variance="sandwich".'
+        )
     bandwidths, clips = _listed("bandwidths", bandwidths), _listed("clips", clips)
     kernels = [options.kernel and replace(options.kernel, bandwidth=bandwidth) for bandwidth in bandwidths]
     for setting in [replace(options, kernel=kernel, clip=clip) for kernel in kernels for clip in clips]:
         other = _retuned(run, setting)
+        notes += clipping_cautions(other.analysis)
         inference = other.infer(np.random.default_rng(options.seed).spawn(2)[1])
-        inference = replace(inference, degrees=degrees)
+        if not has_interval:
+            inference = Inference(None, inference.values)
+        elif inference.draws is None:
+            inference = replace(inference, degrees=analysis.table.degrees(len(original)))
         columns: dict[str, Any] = {"estimand": list(analysis.estimands)}
         columns |= {name: [value] * len(original) for name, value in _setting_of(other.analysis).items()}
         columns |= dict(estimate_table(inference, level).items())
@@ -98,7 +105,7 @@ def stability(
         columns["clipped"] = other.weight_table.attrs["clipped"]
         tables.append(pd.DataFrame(columns))
     notes.append("Smoothing and clipping trade variance for a bias, which no interval here allows for.")
-    return Stability(pd.concat(tables, ignore_index=True), original, analysis, tuple(notes))
+    return Stability(pd.concat(tables, ignore_index=True), original, analysis, tuple(dict.fromkeys(notes)))
 
 
 def _setting_of(analysis: Analysis) -> dict[str, Any]:

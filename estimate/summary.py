@@ -47,12 +47,11 @@ class Summary(str):
 
 def describe(result: Result, analysis: Analysis, level: float) -> Summary:
     notation, table = notation_of(analysis), analysis.table
-    formulas, contrasts = [], []
+    formulas = []
     for label, estimand in list(analysis.estimands.items())[:MOST_FORMULAS]:
         expr = estimand.expr
         whole = isinstance(expr, Apply) and not expr.binding
         formulas.append(f"{label} = {notation.meaning(expr.definition) if whole else notation(expr)}")
-        contrasts.append((label, _contrast(estimand, notation)))
     shown = [estimand.expr for estimand in list(analysis.estimands.values())[:MOST_FORMULAS]]
     spelled = {notation(expr) for expr in shown if isinstance(expr, Apply) and not expr.binding}
     formulas += [f"  {name} = {meaning}" for name, meaning in notation.legend(*shown) if name not in spelled]
@@ -62,7 +61,6 @@ def describe(result: Result, analysis: Analysis, level: float) -> Summary:
         ]
     elif len(analysis.estimands) > MOST_FORMULAS:
         formulas.append(f"and {len(analysis.estimands) - MOST_FORMULAS} more")
-    same = len({contrast for _, contrast in contrasts}) == 1
     folds = result.folds.max() + 1
     design = [f"n = {result.n:,}"]
     design += [f"{table.clusters.max() + 1:,} clusters"] if table.clusters is not None else []
@@ -75,7 +73,7 @@ def describe(result: Result, analysis: Analysis, level: float) -> Summary:
     stabilised = f" with {analysis.options.stabilise} stabilisation" * bool(analysis.options.stabilise)
     sections = {
         "Estimand": formulas,
-        "Contrast": [contrasts[0][1]] if same else [f"{label}: {contrast}" for label, contrast in contrasts],
+        "Contrast": _contrasts(analysis, notation),
         "Data": [", ".join(design)],
         "Method": [
             f"{result.method}{stabilised}, "
@@ -109,10 +107,18 @@ def _models(result: Result) -> list[str]:
     return [*lines[:MOST_LINES], f"result.nuisances lists all {len(table):,} nuisances"]
 
 
-def _contrast(estimand: Expression, notation: Notation) -> str:
+def _contrasts(analysis: Analysis, notation: Notation) -> list[str]:
+    """One line if every estimand has the same contrast, and otherwise those of the first few."""
+    contrasts = {label: e.contrast or _settings(e, notation) for label, e in analysis.estimands.items()}
+    if len(distinct := set(contrasts.values())) == 1:
+        return list(distinct)
+    lines = [f"{label}: {contrast}" for label, contrast in contrasts.items()]
+    return lines[:MOST_FORMULAS] + [f"and {len(lines) - MOST_FORMULAS} more"] * (len(lines) > MOST_FORMULAS)
+
+
+def _settings(estimand: Expression, notation: Notation) -> str:
     values = settings(estimand.expr)
-    set_to = [f"{slot.title} at {' and '.join(map(notation, values[slot]))}" for slot in values]
-    return estimand.contrast or "; ".join(set_to) or "none"
+    return "; ".join(f"{s.title} at {' and '.join(map(notation, values[s]))}" for s in values) or "none"
 
 
 def _section(title: str, lines: Sequence[str]) -> list[str]:

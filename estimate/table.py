@@ -71,6 +71,10 @@ class Table:
         counts = np.ones(len(sizes)) if counts is None else counts
         return (totals * counts) @ totals.T / (counts @ sizes) ** 2
 
+    def degrees(self, count: int) -> np.ndarray | None:
+        """The degrees of freedom of `count` estimates under that covariance, or None if it is taken as known."""
+        return None if self.clusters is None else np.full(count, float(self.clusters.max()))
+
     def observed(self, name: str) -> np.ndarray:
         """A column without its missing values."""
         return self.values[name][~self.missing[name]] if name in self.missing else self.values[name]
@@ -171,6 +175,7 @@ class Table:
             )
         if declared or labels is not None or isinstance(series.dtype, pd.CategoricalDtype):
             levels: tuple[float, ...] | None = tuple(np.unique(values).tolist())
+            _check_distinct(name, series, values)
         else:
             levels = None if name in self._continuous else _few_values(values, 2)
             levels = levels if levels and len(levels) == 2 else None
@@ -227,3 +232,12 @@ def _few_values(values: np.ndarray, most: int) -> tuple[float, ...] | None:
         return None
     distinct = np.unique(values)
     return tuple(distinct.tolist()) if len(distinct) <= most else None
+
+
+def _check_distinct(name: str, series: pd.Series, values: np.ndarray) -> None:
+    """Long identifiers round to one float, which would merge their levels."""
+    if np.abs(values).max() >= 2**53 and series.nunique() > len(np.unique(values)):
+        raise EifkitError(
+            f"The levels of {name!r} are whole numbers too long to tell apart as floats. Give them short "
+            "codes, as pandas.factorize does."
+        )

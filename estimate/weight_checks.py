@@ -11,7 +11,7 @@ import pandas as pd
 import sympy as sp
 
 from eifkit.derive.measures import Draw, Measure
-from eifkit.derive.nodes import Apply, Equals, Mean, Near, Slot, applications, is_empirical
+from eifkit.derive.nodes import Apply, Equals, Mean, Near, Slot, applications, is_empirical, settings
 from eifkit.derive.notation import Notation
 from eifkit.derive.sweep import Step
 from eifkit.estimate.analysis import Analysis
@@ -155,6 +155,21 @@ def cautions(weights: list[Weight], table: pd.DataFrame) -> Iterator[str]:
                 "overlap poorly or a model is wrong, so the interval may mislead: see result.diagnostics()."
             )
             return
+
+
+def clipping_cautions(analysis: Analysis) -> list[str]:
+    """A caution if `clip` reaches a propensity that the estimand itself divides by, which is no derived weight."""
+    divisors = [
+        spelled(chance)
+        for component, step in (analysis.weighted_steps() if analysis.options.clip else ())
+        for chance in propensities(step.adjoint.factor)
+        if chance.definition.over[0] in settings(component.mean)
+    ]
+    return [
+        f"The estimand itself divides by {name}. Clipping raises that in some terms of the score and not in "
+        "others, and those rows may not be counted. Drop clip=, or state the estimand with a regression."
+        for name in divisors[:1]
+    ]
 
 
 def _targets(component: Component, step: Step) -> Iterator[tuple[Slot, sp.Expr]]:

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from control_laws import expanded, latent_law, roles, sample
-from scipy.stats import chi2_contingency, kstest
+from scipy.stats import chi2_contingency, kstest, t
+from studies import confounded
 
 import eifkit as ek
 from eifkit import E, Variable
@@ -154,6 +155,18 @@ def test_pooling_is_generalised_least_squares():
         ek.controls.pool(ek.fit(means, frame + np.array([0, 0.1])))
     with pytest.raises(ek.EifkitError, match="same rows"):
         ek.controls.pool(separate | {"b": ek.fit(means["a"], frame[::-1].reset_index(drop=True))})
+
+
+@pytest.mark.parametrize(
+    "options", [{"cluster": "site"}, {"repeats": 3, "folds": 2}, {"variance": "bootstrap", "resamples": 5}]
+)
+def test_pooling_one_estimate_gives_it_back_with_its_own_error(options):
+    result = ek.fit(
+        ek.catalog.ate("A", "Y", "u"), confounded(200).assign(site=np.arange(200) // 5), **options
+    )
+    expected = t.interval(0.95, 39 if "cluster" in options else np.inf, result.estimate, result.std_error)
+    for pooled in ek.controls.pool(result), ek.controls.pool({"only": result}):
+        assert pooled.conf_int() == pytest.approx(expected)
 
 
 def test_gmm_over_coarsenings_is_as_precise_as_the_best():

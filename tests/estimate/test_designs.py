@@ -1,6 +1,8 @@
 """Sampling weights, clusters, repeats and subgroups reach every fit and every variance."""
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
@@ -9,7 +11,7 @@ from scipy.stats import norm, t
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import eifkit as ek
-from eifkit.models import GLM, Learner, NegativeControl, Saturated
+from eifkit.models import GLM, Learner, NegativeControl, NumPyro, Saturated
 
 RNG = np.random.default_rng(2)
 FRAME = study().assign(
@@ -145,6 +147,32 @@ def test_subgroups_with_the_same_rows_get_independent_draws():
     assert abs(ek.fit(ATE, frame, method="posterior", by="sex").draws.corr().iloc[0, 1]) < 0.12
 
 
+def test_a_subgroup_inside_one_given_fold_warns():
+    folds = np.where(FRAME.sex == "f", 0, FRAME.school % 2)
+    with pytest.warns(ek.EifkitWarning, match="In sex=f: All the rows.*not cross-fitted"):
+        ek.fit(ATE, FRAME, folds=folds, by="sex")
+
+
+def test_the_summary_gives_one_contrast_only_if_all_have_it():
+    estimands = dict.fromkeys("abcdefgh", CRUDE)
+    assert "Contrast   a = 1" in ek.fit(estimands, FRAME, folds=1).summary()
+    estimands["reversed"] = ek.catalog.ate("a", "y", contrast=(0, 1))
+    assert "Contrast   a: a = 1" in ek.fit(estimands, FRAME, folds=1).summary()
+
+
+def test_numpyro_models_have_the_sandwich_of_weighted_least_squares():
+    def line(data, y=None):
+        b = numpyro.sample("b", dist.Normal(0, 1e4).expand([3]))
+        numpyro.sample("y", dist.Normal(b[0] + b[1] * data["a"] + b[2] * data["x"], 1.0), obs=y)
+
+    options = {"groups": FRAME.school, "use_correction": False}
+    expected = smf.wls("y ~ a + x", FRAME, weights=FRAME.weight).fit(cov_type="cluster", cov_kwds=options)
+    design = {"variance": "sandwich", "weights": "weight", "cluster": "school"}
+    result = ek.fit(ek.catalog.ate("a", "y", "x"), FRAME, NumPyro(line, "map"), "plug-in", **design)
+    assert result.estimate == pytest.approx(expected.params["a"])
+    assert result.std_error == pytest.approx(expected.bse["a"] * np.sqrt(100 / 99))
+
+
 def test_everything_at_once_with_a_subgroup_that_lacks_nothing():
     gaps = (FRAME.sex == "f") & (RNG.random(SIZE) < 0.2)
     frames = [FRAME.assign(y=FRAME.y.mask(gaps), x=FRAME.x + 0.1 * RNG.normal(size=SIZE)) for _ in range(2)]
@@ -163,6 +191,7 @@ def test_everything_at_once_with_a_subgroup_that_lacks_nothing():
         ({"by": 3}, "by= takes"),
         ({"by": "sx"}, "Did you mean"),
         ({"by": "x"}, "over 200 distinct"),
+        ({"by": "long"}, "too long to tell apart"),
         ({"by": "y"}, "precede the treatment"),
         ({"by": "a"}, "precede the treatment"),
         ({"by": "gap"}, r"missing values.*gap \(1 rows\)"),
@@ -173,5 +202,6 @@ def test_everything_at_once_with_a_subgroup_that_lacks_nothing():
     ],
 )
 def test_refusals(arguments, message):
+    frame = FRAME.assign(copy=FRAME.a, gap=FRAME.weight.mask(FRAME.index == 0), long=10**18 + FRAME.weight)
     with pytest.raises(ek.EifkitError, match=message):
-        ek.fit(ATE, FRAME.assign(copy=FRAME.a, gap=FRAME.weight.mask(FRAME.index == 0)), **arguments)
+        ek.fit(ATE, frame, **arguments)

@@ -9,13 +9,13 @@ import pytest
 import statsmodels.formula.api as smf
 from mediator_studies import SemiLinear
 from scipy.special import expit
-from scipy.stats import norm
+from scipy.stats import norm, t
 from studies import confounded, mediated
 
 import eifkit as ek
 from eifkit import catalog
 from eifkit.estimate import inferring
-from eifkit.models import GLM, Known
+from eifkit.models import GLM, Known, NegativeControl
 
 ATE, FRAME = catalog.ate("A", "Y", ["u", "v"]), confounded(600)
 FRAME["w"] = np.random.default_rng(1).uniform(0.5, 2, 600)
@@ -142,6 +142,14 @@ def test_a_row_clipped_in_two_weights_counts_once():
     assert f"in {count} rows" in result.summary()
 
 
+def test_clipping_what_the_estimand_itself_divides_by_warns():
+    A, Y, u = ek.Variable("A", levels=(0, 1)), *map(ek.Variable, "Yu")
+    weighted = ek.E(ek.indicator(A, 1) * Y / ek.P(A, given=u).at({A: 1}))
+    assert not ek.fit(weighted, FRAME, folds=1).notes
+    with pytest.warns(ek.EifkitWarning, match=r"itself divides by p\(A = 1 \| u\)"):
+        ek.fit(weighted, FRAME, folds=1, clip=0.4)
+
+
 def test_an_extreme_weight_warns():
     frame = FRAME.assign(u=FRAME["u"].mask(FRAME.index == TREATED.idxmax(), -12))
     with pytest.warns(ek.EifkitWarning, match=r"1\(A = 1\).*of the weight on one"):
@@ -254,6 +262,38 @@ def test_stability_equals_fitting_again_and_fits_nothing(options, monkeypatch):
     assert (
         result.diagnostics().weights["effective_rows"].tolist() == result.weights["effective_rows"].tolist()
     )
+
+
+def test_the_reports_of_a_clustered_bootstrap_are_those_of_the_clustered_fit():
+    frame = FRAME.assign(site=np.arange(600) // 20)
+    plain, resampled = (
+        ek.fit(ATE, frame, folds=1, cluster="site", **options)
+        for options in ({}, {"variance": "bootstrap", "resamples": 2})
+    )
+    limits = resampled.stability(clips=[None]).to_frame().loc[0, ["lower", "upper"]].tolist()
+    assert limits == pytest.approx(t.interval(0.95, 29, plain.estimate, plain.std_error))
+    limits = resampled.sensitivity(0, 0).to_frame().iloc[0][["lower_limit", "upper_limit"]].tolist()
+    assert limits == pytest.approx(t.interval(0.9, 29, plain.estimate, plain.std_error))
+
+
+def test_a_bootstrap_does_not_pass_on_an_influence_function_that_its_model_refuses():
+    effects, frame = controls()
+    model = NegativeControl(
+        "a", "y", ["x"], control_exposure="z", control_outcome="w", estimator="g-estimation"
+    )
+    result = ek.fit(effects, frame, model, folds=1, variance="bootstrap", resamples=2)
+    table = result.stability(clips=[None]).to_frame()
+    assert table["estimate"].tolist() == pytest.approx(result.estimate.tolist())
+    assert table[["std_error", "lower", "upper"]].isna().all(axis=None)
+    assert result.diagnostics().influential.empty
+    with pytest.raises(ek.EifkitError, match="no influence values"):
+        _ = result.influence
+
+
+def test_balance_names_the_missing_level_of_a_binary_covariate():
+    frame = FRAME.assign(v=(1.0 * (FRAME["v"] > 0)).mask(FRAME["w"] < 0.7))
+    balance = ek.fit(ATE, frame, folds=1, missing="indicators").diagnostics().balance
+    assert set(balance["covariate"]) == {"u", "v = 0", "v = 1", "v = (missing)"}
 
 
 def test_stability_refuses_what_cannot_vary():
