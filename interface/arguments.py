@@ -1,15 +1,27 @@
-"""Read the command line's text as names and values. Nothing is ever evaluated."""
+"""Declare options, and read their text as names, values and files. Nothing is ever evaluated."""
 
 from __future__ import annotations
 
+import csv
+import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import typer
 
 from eifkit.errors import EifkitError
 
 Value = TypeVar("Value")
+Text = str | None
+#: Each use of an option that may be repeated.
+Texts = list[str] | None
+
+
+def option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
 def level(text: str) -> int | float | str:
@@ -28,19 +40,38 @@ def level_list(text: str) -> list[int | float | str]:
     return [level(item) for item in text.split(",")]
 
 
-def name_list(text: str) -> list[str]:
-    return [item.strip() for item in text.split(",")]
+def items(repeats: Texts, flag: str) -> list[str]:
+    """The items of an option, separated by commas and quoted as in a CSV file."""
+    listed = []
+    for text in repeats or ():
+        try:
+            found = [item.strip() for item in next(csv.reader([text], skipinitialspace=True, strict=True))]
+        except csv.Error:
+            found = []
+        if not found or not all(found):
+            raise EifkitError(f'{flag} takes items such as a,b or "a, with a comma",b, not {text!r}.')
+        listed += found
+    return listed
 
 
-def assignments(items: Iterable[str] | None, option: str, read: Callable[[str], Value]) -> dict[str, Value]:
+def numbers(repeats: Texts, flag: str) -> list[float]:
+    values = []
+    for item in items(repeats, flag):
+        if isinstance(value := level(item), str) or not math.isfinite(value):
+            raise EifkitError(f"{flag} takes numbers with commas between them, not {item!r}.")
+        values.append(float(value))
+    return list(dict.fromkeys(values))
+
+
+def assignments(repeats: Texts, flag: str, read: Callable[[str], Value]) -> dict[str, Value]:
     """The repeats of an option that is written NAME=VALUE. A name may hold "=", and a value may not."""
     found: dict[str, Value] = {}
-    for item in items or ():
+    for item in repeats or ():
         name, _, value = (part.strip() for part in item.rpartition("="))
         if not name or not value:
-            raise EifkitError(f"{option} takes NAME=VALUE, as in {option} A=1, not {item!r}.")
+            raise EifkitError(f"{flag} takes NAME=VALUE, as in {flag} A=1, not {item!r}.")
         if name in found:
-            raise EifkitError(f"{option} names {name} twice. Give each node once.")
+            raise EifkitError(f"{flag} names {name} twice. Give each node once.")
         found[name] = read(value)
     return found
 
@@ -64,8 +95,9 @@ def graph_text(argument: str) -> str:
     return argument
 
 
-def write_text(path: Path, text: str) -> None:
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
     try:
-        path.write_text(text, encoding="utf-8")
+        yield
     except OSError as error:
         raise EifkitError(f"Cannot write {path}: {error.strerror}.") from None

@@ -1,47 +1,47 @@
 """`eifkit derive`: from a graph to the estimand, its influence function, its remainder and their checks."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import eifkit as ek
-from eifkit.arguments import assignments, graph_text, level, level_list, name_list, write_text
+from eifkit.arguments import Texts, assignments, graph_text, items, level, level_list, option, writing
 from eifkit.errors import EifkitError
 
-Repeated = list[str] | None
+if TYPE_CHECKING:
+    from eifkit.derive.identification.estimand import Identified
+    from eifkit.derive.influence import InfluenceFunction
+    from eifkit.derive.language import Expression
+    from eifkit.derive.remainders.result import Remainder
 
 #: The most robust sets that are checked.
 MOST_SETS = 8
-
-
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
 def derive(
     graph: Annotated[
         str, typer.Argument(metavar="GRAPH", help='Text such as "X -> A; X -> Y; A -> Y", or a file.')
     ],
-    outcome: Annotated[str, _option("NODE", "The node whose mean is wanted.")],
-    do: Annotated[list[str], _option("NODE=VALUE", "The intervention. Repeat for several treatments.")],
-    versus: Annotated[Repeated, _option("NODE=VALUE", "Contrast with this intervention.")] = None,
+    outcome: Annotated[str, option("NODE", "The node whose mean is wanted.")],
+    do: Annotated[list[str], option("NODE=VALUE", "The intervention. Repeat for several treatments.")],
+    versus: Annotated[Texts, option("NODE=VALUE", "Contrast with this intervention.")] = None,
     ratio: Annotated[bool, typer.Option("--ratio", help="Contrast by a ratio, not a difference.")] = False,
-    given: Annotated[Repeated, _option("NODE=VALUE", "Condition on this, under the intervention.")] = None,
-    path: Annotated[Repeated, _option("PATH", 'Intervene only along this path, as in "A -> M -> Y".')] = None,
-    through: Annotated[Repeated, _option("NODE", "Intervene only along the paths through this node.")] = None,
-    reference: Annotated[Repeated, _option("NODE=VALUE", "The value on other paths; else --versus.")] = None,
-    hidden: Annotated[Repeated, _option("NODE", "A node that is not measured.")] = None,
-    levels: Annotated[Repeated, _option("NODE=A,B", "The levels of a discrete node.")] = None,
-    block: Annotated[Repeated, _option("NODE=A,B", "The columns that a node stands for.")] = None,
-    free: Annotated[
-        Repeated, _option("NODE=VALUE", "Where to take a formula that holds at any value.")
-    ] = None,
-    form: Annotated[str, _option("FORM", "density (the default) or regression.")] = "density",
+    given: Annotated[Texts, option("NODE=VALUE", "Condition on this, under the intervention.")] = None,
+    path: Annotated[Texts, option("PATH", 'Intervene only along this path, as in "A -> M -> Y".')] = None,
+    through: Annotated[Texts, option("NODE", "Intervene only along the paths through this node.")] = None,
+    reference: Annotated[Texts, option("NODE=VALUE", "The value on other paths; else --versus.")] = None,
+    hidden: Annotated[Texts, option("NODE", "A node that is not measured.")] = None,
+    levels: Annotated[Texts, option("NODE=A,B", "The levels of a discrete node.")] = None,
+    block: Annotated[Texts, option("NODE=A,B", "The columns that a node stands for.")] = None,
+    free: Annotated[Texts, option("NODE=VALUE", "Where to take a formula that holds at any value.")] = None,
+    form: Annotated[str, option("FORM", "density (the default) or regression.")] = "density",
     steps: Annotated[bool, typer.Option("--steps", help="Show the derivation step by step.")] = False,
     check: Annotated[bool, typer.Option(help="Check the results in exact arithmetic.")] = True,
-    latex: Annotated[Path | None, _option("FILE", "Write a LaTeX appendix.")] = None,
+    latex: Annotated[Path | None, option("FILE", "Write a LaTeX appendix.")] = None,
 ) -> None:
     """Identify an effect in a graph, and derive its influence function, remainder and robust sets."""
     source = graph_text(graph)
@@ -57,7 +57,7 @@ def derive(
         raise EifkitError("--reference needs --path or --through, to say where --do applies.")
     if (path or through) and not (elsewhere or control):
         raise EifkitError("--path and --through need --reference or --versus, for the other paths' value.")
-    blocks = assignments(block, "--block", name_list)
+    blocks = assignments(block, "--block", lambda text: items([text], "--block"))
     question: dict[str, Any] = {
         "given": assignments(given, "--given", level),
         "levels": assignments(levels, "--levels", level_list),
@@ -72,7 +72,8 @@ def derive(
     estimand = _contrast(means, ratio)
     influence, remainder = ek.eif(estimand, form), ek.remainder(estimand, form=form)
     if latex is not None:
-        write_text(latex, influence.appendix())
+        with writing(latex):
+            latex.write_text(influence.appendix(), encoding="utf-8")
 
     notes = [f"Note: {note}" for note in estimand._context.notes]
     _section("Estimand", [estimand, *notes])
@@ -91,12 +92,11 @@ def derive(
         print(f"Wrote {latex}.")
 
 
-def _contrast(means: list[Any], ratio: bool) -> Any:
+def _contrast(means: Sequence[Identified], ratio: bool) -> Expression:
     """One mean, or the difference or ratio of two, with the positivity that it needs among its notes."""
     first, last = means[0], means[-1]
-    if first is last:
-        estimand = first.named(first.label)
-    else:
+    estimand: Expression = first
+    if first is not last:
         estimand = (first / last if ratio else first - last).named(
             f"{'ratio' if ratio else 'difference'} of counterfactual means",
             f"{first.contrast} versus {last.contrast}",
@@ -106,7 +106,7 @@ def _contrast(means: list[Any], ratio: bool) -> Any:
     return estimand._with_context(notes=notes)
 
 
-def _checks(estimand: Any, influence: Any, remainder: Any) -> Iterator[object]:
+def _checks(estimand: Expression, influence: InfluenceFunction, remainder: Remainder) -> Iterator[object]:
     """The reports, and then the reason why the rest could not be made, such as a graph too large."""
     try:
         yield ek.verify(estimand, influence)

@@ -12,9 +12,13 @@ from eifkit.derive.mediator_graph import MediatorGraph, read_graph
 from eifkit.errors import EifkitError
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from eifkit.estimate.results import Result
+
 KINDS = ("direct", "indirect", "total")
+_TEXT: dict[str, Any] = {"size": 9, "family": "monospace", "ha": "center", "va": "center"}
 
 
 def plot_mediators(graph: Any, result: Any = None, level: float = 0.95) -> Figure:
@@ -30,7 +34,7 @@ def plot_mediators(graph: Any, result: Any = None, level: float = 0.95) -> Figur
     from matplotlib.figure import Figure
 
     graph = _as_graph(graph, result)
-    effects = {} if result is None else _effects(graph, result, level)
+    effects = {} if result is None else _effects(result, level)
     texts = {name: "\n".join([name, *_lines(effects.get(name))]) for name in graph.mediators}
     places = _layout(graph)
     lines = [line for text in texts.values() for line in text.splitlines()]
@@ -49,19 +53,32 @@ def plot_mediators(graph: Any, result: Any = None, level: float = 0.95) -> Figur
     reach = max(map(abs, totals.values()), default=0) or 1.0
     # The pale middle of the scale keeps black text readable.
     pale = LinearSegmentedColormap.from_list("effects", colormaps["RdBu_r"](np.linspace(0.22, 0.78, 9)))
-    scale, boxes = ScalarMappable(Normalize(-reach, reach), pale), {}
+    scale = ScalarMappable(Normalize(-reach, reach), pale)
+    fills = {name: scale.to_rgba(total) for name, total in totals.items()}
+    _draw(axes, graph, texts, fills, places, cell)
+    if totals:
+        figure.colorbar(scale, ax=axes, label="total effect", shrink=min(1.0, 3 / size[1]))
+    title = f"{graph.size:,} DAGs (dashed: either direction)" if graph.size > 1 else "One DAG"
+    has_intervals = any(rows["lower"].notna().any() for rows in effects.values())
+    axes.set_title(title + f", {100 * level:g}% intervals" * has_intervals, size=10)
+    return figure
+
+
+def _draw(
+    axes: Axes,
+    graph: MediatorGraph,
+    texts: dict[str, str],
+    fills: dict[str, Any],
+    places: dict[str, np.ndarray],
+    cell: np.ndarray,
+) -> None:
+    """A box for each mediator, and the edges between the boxes."""
+    boxes = {}
     for name, text in texts.items():
-        fill = scale.to_rgba(totals[name]) if name in totals else "0.95"
-        box = {"boxstyle": "round,pad=0.4", "facecolor": fill, "edgecolor": "0.3"}
-        style: dict[str, Any] = {
-            "size": 9,
-            "family": "monospace",
-            "ha": "center",
-            "va": "center",
-            "parse_math": False,
-            "zorder": 4,
-        }
-        boxes[name] = axes.text(places[name][0], places[name][1], text, bbox=box, **style).get_bbox_patch()
+        box = {"boxstyle": "round,pad=0.4", "facecolor": fills.get(name, "0.95"), "edgecolor": "0.3"}
+        x, y = places[name]
+        label = axes.text(x, y, text, bbox=box, parse_math=False, zorder=4, **_TEXT)
+        boxes[name] = label.get_bbox_patch()
     for edge in (*graph.directed, *graph.undirected):
         start, end = (places[name] for name in edge)
         others = [place for name, place in places.items() if name not in edge]
@@ -73,27 +90,21 @@ def plot_mediators(graph: Any, result: Any = None, level: float = 0.95) -> Figur
             tuple(start),
             arrowprops={**line, "patchA": boxes[edge[0]], "patchB": boxes[edge[1]]},
         )
-    if totals:
-        figure.colorbar(scale, ax=axes, label="total effect", shrink=min(1.0, 3 / size[1]))
-    title = f"{graph.size:,} DAGs (dashed: either direction)" if graph.size > 1 else "One DAG"
-    has_intervals = any(rows["lower"].notna().any() for rows in effects.values())
-    axes.set_title(title + f", {100 * level:g}% intervals" * has_intervals, size=10)
-    return figure
 
 
 def _as_graph(graph: Any, result: Any) -> MediatorGraph:
     if result is None:
         return read_graph(graph)
-    studies = getattr(getattr(result, "_analysis", None), "context", None)
-    if studies is None or not studies.mediation:
+    context = getattr(getattr(result, "_analysis", None), "context", None)
+    if context is None or not context.mediation:
         raise EifkitError("result must come from fitting the estimands of catalog.mediator_effects.")
-    drawn = read_graph(graph, studies.mediation[0].roles)
-    if any(study.graph != drawn for study in studies.mediation):
-        raise EifkitError(f"These effects were estimated under another graph: {studies.mediation[0].graph}.")
+    drawn = read_graph(graph, context.mediation[0].roles)
+    if any(study.graph != drawn for study in context.mediation):
+        raise EifkitError(f"These effects were estimated under another graph: {context.mediation[0].graph}.")
     return drawn
 
 
-def _effects(graph: MediatorGraph, result: Any, level: float) -> dict[str, pd.DataFrame]:
+def _effects(result: Result, level: float) -> dict[str, pd.DataFrame]:
     """Each mediator's rows of the result, by their kind."""
     table, effects = result.to_frame(level), {}
     rows = {label: index for index, label in enumerate(table.index)}
@@ -156,10 +167,9 @@ def _layout(graph: MediatorGraph) -> dict[str, np.ndarray]:
 
 def _bend(start: np.ndarray, end: np.ndarray, others: list[np.ndarray], cell: np.ndarray) -> float:
     """The gentlest curve of an edge that passes through the fewest other mediators."""
-    steps, across = (
-        np.linspace(0, 1, 40)[:, None],
-        (end - start)[::-1] * cell[::-1] / cell * np.array([-1, 1]),
-    )
+    steps = np.linspace(0, 1, 40)[:, None]
+    # At a right angle to the edge on the page, where a cell is not square.
+    across = (end - start)[::-1] * cell[::-1] / cell * np.array([-1, 1])
 
     def crossed(bend: float) -> int:
         curve = start + steps * (end - start) + 2 * steps * (1 - steps) * bend * across

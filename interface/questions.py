@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,16 +13,20 @@ import pandas as pd
 import eifkit as ek
 from eifkit.cells import Column, some
 from eifkit.derive.catalog.negative_controls import MOST_LEVELS
+from eifkit.derive.identification import Graph
+from eifkit.derive.language import Expression, Variable
 from eifkit.derive.roles import effects, summarised, versus
-from eifkit.errors import EifkitError
+from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.reading import Data
+
+Estimands = Mapping[Hashable, Expression]
 
 
 @dataclass(frozen=True)
 class Posed:
     """Estimands by label, with the frame that they are about."""
 
-    estimands: Mapping[Hashable, Any]
+    estimands: Estimands
     #: What each part of a label is.
     parts: tuple[str, ...]
     frame: pd.DataFrame
@@ -86,7 +91,8 @@ class Question:
             dict.fromkeys([*(self._graph._node(n, "the command") for n in self._named), *self._graph.nodes])
         )
 
-    def pose(self, data: Data) -> Posed:
+    def pose(self, data: Data, by: str | None) -> Posed:
+        """`by` is the column of any subgroups."""
         frame, notes = data.frame, []
         outcome = data.columns[self.outcome]
         if self.event is not None:
@@ -99,7 +105,9 @@ class Question:
                 f"The outcome {self.outcome!r} holds the labels {some(outcome.levels)}. Say which one to count, "
                 "as in --event LABEL, or name the column in --numeric if the labels have codes."
             )
-        if not self.covariates and self.graph is None:
+        if self.graph is not None:
+            notes += self._check_paths()
+        elif not self.covariates:
             notes.append("Nothing is adjusted for, which assumes that the treatment was randomised.")
         treatment = data.columns[self.treatment]
         levels = treatment.levels
@@ -112,6 +120,8 @@ class Question:
             )
         contrast = None if self.doses else self._contrast(treatment)
         estimands, parts = self._doses() if contrast is None else self._effects(data, contrast)
+        if contrast is not None and self.graph is not None and by in self._graph.nodes:
+            self._check_subgroups(str(by), contrast[0])
         return Posed(estimands, parts, frame, contrast, tuple(notes))
 
     @property
@@ -120,8 +130,45 @@ class Question:
         return [self.treatment, self.outcome, *self.mediators, *controls, *self.covariates]
 
     @cached_property
-    def _graph(self) -> Any:
-        return ek.Graph(self.graph)
+    def _graph(self) -> Graph:
+        return Graph(self.graph)
+
+    def _check_paths(self) -> list[str]:
+        """Refuse an effect that the graph rules out, and note a part of one that it sets to zero."""
+        graph, A, Y = self._graph._mixed, self.treatment, self.outcome
+        on_paths = graph.descendants([A]) & graph.ancestors([Y])
+        if not on_paths:
+            raise EifkitError(
+                f"The graph has no path from {A!r} to {Y!r}, so it assumes that there is no effect. Draw the arrow."
+            )
+        if aside := [name for name in self.mediators if name not in on_paths]:
+            raise EifkitError(
+                f"The graph has no path from {A!r} through the mediator {aside[0]!r} to {Y!r}. Draw one, or "
+                "leave it out of --mediators."
+            )
+        if Y not in graph.descendants([A], graph.nodes - set(self.mediators)):
+            return [
+                "Every path of the graph passes through a mediator, so the direct effect is 0 by assumption."
+            ]
+        return []
+
+    def _check_subgroups(self, by: str, level: Any) -> None:
+        """Each subgroup gets the whole graph's formula, though selecting its rows conditions on a node."""
+        graph = self._graph._mixed
+        if by in graph.descendants([self.treatment]):
+            raise EifkitError(
+                f"--by needs a column that the treatment does not affect, and in the graph {by!r} is the "
+                "treatment or follows it."
+            )
+        opens_paths = any(len(graph.parents[n]) + len(graph.siblings[n]) > 1 for n in graph.ancestors([by]))
+        adjusted = ek.identify(self._graph, self.outcome, {self.treatment: level}).adjustment_set
+        if opens_paths and by not in (adjusted or ()):
+            warnings.warn(
+                f"In the graph, {by!r} is a common effect or follows one, so the formula for all the rows may "
+                "be biased within its subgroups. In Python, eifkit.identify takes given= for a subgroup's own.",
+                EifkitWarning,
+                stacklevel=1,
+            )
 
     def _contrast(self, treatment: Column) -> tuple[Any, Any]:
         if self.contrast:
@@ -139,7 +186,7 @@ class Question:
             f"--contrast LEVEL,REFERENCE{dose}."
         )
 
-    def _doses(self) -> tuple[Mapping[Hashable, Any], tuple[str, ...]]:
+    def _doses(self) -> tuple[Estimands, tuple[str, ...]]:
         A, Y, X = self.treatment, self.outcome, self.covariates
         if self.mediators:
             surface = ek.catalog.mediation_surface(A, Y, self.mediators, self.doses, self.reference_doses, X)
@@ -147,9 +194,7 @@ class Question:
         curve = ek.catalog.dose_response(A, Y, self.doses, X)
         return {("mean", dose): mean for dose, mean in curve.items()}, ("estimand", "dose")
 
-    def _effects(
-        self, data: Data, contrast: tuple[Any, Any]
-    ) -> tuple[Mapping[Hashable, Any], tuple[str, ...]]:
+    def _effects(self, data: Data, contrast: tuple[Any, Any]) -> tuple[Estimands, tuple[str, ...]]:
         q = list(self.quantiles) or None
         parts = ("estimand", "quantile") if q else ("estimand",)
         roles = {"treatment": self.treatment, "outcome": self.outcome, "covariates": self.covariates}
@@ -162,28 +207,22 @@ class Question:
             )
             return {"effect": found["ate"], "confounded": found["confounded"], "bias": found["bias"]}, parts
         if self.mediators:
-            return ek.catalog.natural_effects(
-                **roles, mediators=self.mediators, contrast=contrast, q=q
-            ), parts
+            natural = ek.catalog.natural_effects(**roles, mediators=self.mediators, contrast=contrast, q=q)
+            return natural, parts
         if q:
             curve = ek.catalog.quantile_effect(**roles, contrast=contrast, q=q)
             return {("effect", level): effect for level, effect in curve.items()}, parts
         return {"effect": ek.catalog.ate(**roles, contrast=contrast)}, parts
 
-    def _identified(self, contrast: tuple[Any, Any], q: list[float] | None) -> Mapping[Hashable, Any]:
+    def _identified(self, contrast: tuple[Any, Any], q: list[float] | None) -> Estimands:
         treated, untreated = ({self.treatment: level} for level in contrast)
 
         def mean(do: Mapping[str, Any], **paths: Any) -> Any:
             identified = ek.identify(self._graph, self.outcome, do, **paths)
             return summarised(identified, identified.variables[self.outcome], q)
 
-        if self.outcome not in self._graph._mixed.descendants([self.treatment]):
-            raise EifkitError(
-                f"The graph has no path from {self.treatment!r} to {self.outcome!r}, so it assumes that there is "
-                "no effect. Draw the arrow."
-            )
         top, bottom = mean(treated), mean(untreated)
-        compared = versus(ek.Variable(self.treatment), contrast)
+        compared = versus(Variable(self.treatment), contrast)
         if not self.mediators:
             return effects({"effect": top - bottom}, compared, [])
         crossed = mean(untreated, through=self.mediators, reference=treated)
@@ -191,10 +230,10 @@ class Question:
         return effects(parts, f"{compared}, pure direct effect", [])
 
 
-def _control(column: Column) -> Any:
+def _control(column: Column) -> Variable:
     if len(column.levels) > MOST_LEVELS:
         raise EifkitError(
             f"The negative control {column.values.name!r} has {len(column.levels):,} values, and may have "
             f"{MOST_LEVELS}. Cut it into a few levels."
         )
-    return ek.Variable(column.values.name, levels=column.levels)
+    return Variable(column.values.name, levels=column.levels)

@@ -5,27 +5,46 @@ from __future__ import annotations
 import json
 import math
 import platform
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from eifkit.questions import Posed
 from eifkit.reading import Data
 
+if TYPE_CHECKING:
+    from eifkit.estimate.results import Result
+
 #: Raised when a field of the JSON is removed or changes its meaning, and not when one is added.
 FORMAT_VERSION = 1
 PACKAGES = ("eifkit", "jax", "jaxlib", "numpy", "numpyro", "pandas", "scipy", "sympy", "formulaic")
+_FIT_OPTIONS = (
+    "method|variance|resamples|form|folds|repeats|weights|cluster|missing|by|clip|kernel|bandwidth|contrast"
+)
+
+
+def with_flags(message: str, by: str | None) -> str:
+    """A message of the library, with the arguments of `fit` spelled as options."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, word, digits = match.groups()
+        # With --by method, "method=1" is the label of a subgroup.
+        return match[0] if name == by and digits else f"--{name} {word or digits or ''}".strip()
+
+    message = re.sub(rf"""(?<![\w'"-])({_FIT_OPTIONS})=(?:"([\w-]+)"|(\d+)\b|(?=[\s,.]))""", flag, message)
+    return re.sub(r"\bresult\.(weights|diagnostics\(\))", "the diagnostics", message)
 
 
 class Report:
-    """A result with how its file was read. `reword` turns the library's advice into the command's."""
+    """A result with how its file was read."""
 
-    def __init__(
-        self, result: Any, posed: Posed, data: Data, settings: Mapping[str, Any], reword: Callable[[str], str]
-    ) -> None:
-        self._result, self._posed, self._data, self._reword = result, posed, data, reword
+    def __init__(self, result: Result, posed: Posed, data: Data, settings: Mapping[str, Any]) -> None:
+        self._result, self._posed, self._data = result, posed, data
+        self._reword = partial(with_flags, by=settings["by"])
         self._settings = {
             **settings,
             "contrast": posed.contrast,

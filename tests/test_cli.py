@@ -1,14 +1,14 @@
+import os
 import re
 import shlex
 import subprocess
 import sys
-import types
 from pathlib import Path
 
 import pytest
+from command_line import command
 
 import eifkit as ek
-from eifkit.cli import main
 from eifkit.derive.reports import Report
 
 BACK_DOOR = "X -> A; X -> Y; A -> Y"
@@ -17,21 +17,9 @@ NAPKIN = "W -> Z -> A -> Y; W <-> A; W <-> Y"
 
 
 @pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
+def derive(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-
-    def invoke(*arguments):
-        monkeypatch.setattr(sys, "argv", ["eifkit", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return invoke
-
-
-@pytest.fixture
-def derive(run):
-    return lambda graph, options: run("derive", graph, "--outcome", "Y", *shlex.split(options))
+    return lambda graph, options: command("derive", graph, "--outcome", "Y", *shlex.split(options))
 
 
 def test_help_imports_nothing_slow():
@@ -66,6 +54,7 @@ def test_derive_does_it_all_from_a_file(derive):
     [
         (BACK_DOOR, "--do A=1 --versus A=0 --ratio", "ψ₁ / ψ₂"),
         (BACK_DOOR, "--do A=yes --levels A=no,yes --block X=age,sex", "X = (age, sex)"),
+        (BACK_DOOR, """--do A=1 --block 'X="weight, kg",age' """, "X = (weight, kg, age)"),
         (BACK_DOOR, "--do A=\"'1'\"", "μ('1', X)"),
         (BACK_DOOR, "--do A=1 --given X=0.5", "given X = "),
         (MEDIATION, "--do A=1 --versus A=0 --through M", "E[μ₁(M, 0, X) | A, X]"),
@@ -120,6 +109,7 @@ def test_names_and_values_are_never_run(derive):
         (BACK_DOOR, "--do A", "NAME=VALUE"),
         (BACK_DOOR, "--do A=1 --do A=0", "twice"),
         (BACK_DOOR, "--do A=1 --levels A=0,,1", "empty"),
+        (BACK_DOOR, "--do A=1 --block X=a,,b", "--block takes items"),
         (BACK_DOOR, "--do A=1e999", "finite"),
         (BACK_DOOR, "--do A=1 --ratio", "--versus"),
         (BACK_DOOR, "--do A=1 --versus X=0", "same nodes"),
@@ -137,6 +127,16 @@ def test_a_refusal_is_one_message_on_stderr(derive, graph, options, message):
     assert re.fullmatch(f"Error: .*{re.escape(message)}.*\n", err)
 
 
-def test_demo_runs_the_demonstration(run, monkeypatch):
-    monkeypatch.setitem(sys.modules, "eifkit.demo", types.SimpleNamespace(run=lambda: print("shown")))
-    assert run("demo") == (0, "shown\n", "")
+def test_the_demo_covers_its_true_effect():
+    code, out, err = command("demo")
+    assert (code, err) == (0, "")
+    lower, upper = re.search(r"^average treatment effect .* (\S+) +(\S+)$", out, re.MULTILINE).groups()
+    assert float(lower) < 2 < float(upper)
+    assert "The true effect is 2." in out
+
+
+def test_a_console_without_greek_gets_escapes():
+    script = "from eifkit.cli import main; main()"
+    arguments = ["derive", "A -> Y", "--outcome", "Y", "--do", "A=1", "--no-check"]
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    assert rb"\u03bc" in subprocess.check_output([sys.executable, "-c", script, *arguments], env=environment)

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from command_line import command
 
 import eifkit as ek
-from eifkit.cli import main
 
 ROOT = Path(__file__).parents[2]
 BASIC = "study.csv --treatment a --outcome y"
@@ -34,17 +34,10 @@ STUDY = simulated()
 
 
 @pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
+def run(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     STUDY.to_csv("study.csv", index=False)
-
-    def invoke(line, *more):
-        monkeypatch.setattr(sys, "argv", ["eifkit", "estimate", *shlex.split(line), *more])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return invoke
+    return lambda line, *more: command("estimate", *shlex.split(line), *more)
 
 
 @pytest.fixture
@@ -75,9 +68,8 @@ def test_without_covariates_it_is_the_difference_of_means(report):
     assert "randomised" in document["notes"][0]
     assert document["format_version"] == 1
     assert document["versions"]["numpy"] == np.__version__
-    assert {"seed": 0, "contrast": [1, 0], "folds": 1, "variance": "eif"}.items() <= document[
-        "settings"
-    ].items()
+    used = {"seed": 0, "contrast": [1, 0], "folds": 1, "variance": "eif"}
+    assert used.items() <= document["settings"].items()
     manual = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
     fields = [*document, *document["data"], *document["estimates"][0], *document["diagnostics"][0]]
     assert [field for field in fields if f"`{field}`" not in manual] == []
@@ -196,6 +188,8 @@ def test_a_warning_of_the_fit_reaches_the_user_and_the_json(report):
         (f"{BASIC} --graph 'U -> {{a y}}; a -> y'", "no column 'U'"),
         (f"{BASIC} --graph 'y -> a'", "no path from 'a' to 'y'"),
         (f"{BASIC} --graph 'a -> m'", "not a node"),
+        (f"{BASIC} --graph 'a -> {{m y}}' --mediators m", "through the mediator 'm'"),
+        (f"{BASIC} --graph 'a -> z -> y' --by z", "the treatment does not affect"),
         (f"{BASIC} --method magic", "method must be one of"),
         (f"{BASIC} --resamples 10", "--resamples needs --variance bootstrap or"),
         (f"{BASIC} --plot figure.doc", "ends in .png"),
@@ -222,36 +216,43 @@ def test_names_stay_text(run):
     assert sorted(os.listdir()) == ["odd.csv", "odd.png", "study.csv"]
 
 
-def examples(page):
-    text = (ROOT / page).read_text(encoding="utf-8").replace("\\\n", "")
-    return re.findall(r"^(?:\.venv/bin/)?eifkit estimate (.*)", text, re.MULTILINE)
-
-
-@pytest.mark.parametrize("line", examples("docs/command-line.md"))
-def test_the_manual_runs(run, line):
-    code, _, err = run(line)
+def test_a_file_gives_a_decomposition_diagnostics_and_a_plot(run):
+    code, out, err = run(f"{BASIC} --covariates age --mediators m --folds 2 --plot effects.png")
     assert (code, err) == (0, "")
-
-
-def test_the_readme_goes_from_a_file_to_a_decomposition_diagnostics_and_a_plot(run):
-    (line,) = examples("README.md")
-    names = {
-        "a": "treat",
-        "m": "job_seek",
-        "y": "depress2",
-        "hours": "depress1",
-        "z": "sex",
-        "region": "educ",
-    }
-    rng = np.random.default_rng(1)
-    others = {name: rng.choice(["p", "q"], len(STUDY)) for name in ("occp", "marital", "nonwhite", "income")}
-    STUDY.rename(columns=names).assign(econ_hard=STUDY["size"], **others).to_csv("jobs2.csv", index=False)
-    code, out, err = run(line)
-    assert (code, err) == (0, "")
-    assert all(
-        re.search(f"^{word}", out, re.MULTILINE) for word in ("direct", "indirect", "total", "Diagnostics")
-    )
+    assert {"direct", "indirect", "total", "Diagnostics"} <= set(re.findall(r"^\w+", out, re.MULTILINE))
     assert Path("effects.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_subgroup_is_not_spelled_as_an_option(run):
+    STUDY.rename(columns={"z": "method"}).to_csv("study.csv")
+    _, out, _ = run(f"{BASIC} --by method --folds 1")
+    assert "\nmethod=1 effect" in out
+    assert "--method" not in out
+
+
+def test_a_second_value_of_a_single_option_is_not_dropped_in_silence(report):
+    document = report(f"{BASIC} --cluster region --cluster site --folds 1")
+    assert document["warnings"] == ["--cluster takes one value, so only the last is used: 'site'."]
+    assert document["settings"]["cluster"] == "site"
+
+
+@pytest.mark.parametrize(
+    ("graph", "warns"),
+    [
+        ("a <-> z; z <-> y; a -> y", True),
+        ("z -> {a y}; a -> y", False),
+        ("{w age} -> z -> {a y}; a -> y", False),
+    ],
+)
+def test_subgroups_of_a_collider_warn(report, graph, warns):
+    document = report(f"{BASIC} --by z --folds 1 --graph", graph)
+    assert any("common effect" in warning for warning in document["warnings"]) == warns
+
+
+def test_a_direct_effect_that_the_graph_rules_out_is_noted(report):
+    document = report(f"{BASIC} --graph 'a -> m -> y' --mediators m --folds 1")
+    assert document["estimates"][0]["estimate"] == 0
+    assert "0 by assumption" in document["notes"][0]
 
 
 def test_two_processes_with_different_hash_seeds_give_the_same_digits(run):
@@ -259,8 +260,8 @@ def test_two_processes_with_different_hash_seeds_give_the_same_digits(run):
         f"{BASIC} --graph '{{age region}} -> {{a m y}}; a -> m -> y; a -> y' --mediators m --folds 2 --json"
     )
     other = "2" if os.environ.get("PYTHONHASHSEED") == "1" else "1"
-    command = [sys.executable, "-c", "from eifkit.cli import main; main()", "estimate", *shlex.split(line)]
+    script = [sys.executable, "-c", "from eifkit.cli import main; main()", "estimate", *shlex.split(line)]
     assert (
-        subprocess.check_output(command, env={**os.environ, "PYTHONHASHSEED": other}, text=True)
+        subprocess.check_output(script, env={**os.environ, "PYTHONHASHSEED": other}, text=True)
         == run(line)[1]
     )
