@@ -17,7 +17,8 @@ PAGE = Path(__file__).with_name("api.md")
 INTRODUCTION = """# API reference
 
 Every public name, with the first paragraph of its docstring. `help()` gives the rest, and the [catalog](catalog.md) has
-its own page. `python docs/make_api.py` writes this page."""
+its own page. The plain attributes of what a function returns, such as a result's `n` and `parts`, are on the page of
+its topic. `python docs/make_api.py` writes this page."""
 RETURNED = {
     "Expressions": Expression,
     "What `eif` returns": InfluenceFunction,

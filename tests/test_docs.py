@@ -1,25 +1,154 @@
-"""Every Python block of the manual runs. The blocks of one page share a namespace."""
+"""Every block of the manual runs, or is listed here with the reason why it need not.
 
+A page's blocks run in order, in one folder and one namespace. A text or JSON block that directly follows
+code is what that code prints.
+"""
+
+import json
 import re
 import runpy
+import shlex
+import subprocess
+import sys
+from contextlib import redirect_stdout
+from io import StringIO
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
+from command_line import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUARD = 'if __name__ == "__main__":'
+
+#: Shell commands that these tests do not run, as patterns of the whole command.
+RUN_ELSEWHERE = {
+    r"make (demo|test)": "They install the package and run these tests. The targets are checked below.",
+    r"\.venv/bin/python benchmarks/\w+\.py( [\w/.-]+)*": "A benchmark takes minutes, and needs an idle machine.",
+    r"python3 -m venv build/peers && build/peers/bin/pip install( [\w=.]+)+": "It installs a benchmark's peers.",
+}
+#: Blocks that are neither code nor its output, by their page and how they start.
+NOT_OUTPUT = {
+    ("architecture.md", "graph + query"): "A diagram.",
+    ("posterior.md", "psi(P) + sum"): "A formula.",
+    ("catalog.md", ""): "The page is generated, and test_catalog_page.py checks that it is current.",
+    ("scale.md", '{"format"'): "A checkpoint, which is held to a real one when its page runs.",
+}
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+class Block(NamedTuple):
+    language: str
+    text: str
+    #: What the page says that it prints.
+    output: str | None = None
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def blocks(text):
+    found, end = [], 0
+    for match in re.finditer(r"^ *```(.*)\n((?:.*\n)*?) *```$", text, re.MULTILINE):
+        follows_code = found and is_code(found[-1]) and not text[end : match.start()].strip()
+        if follows_code and match[1] in ("text", "json") and found[-1].output is None:
+            found[-1] = found[-1]._replace(output=match[2])
+        else:
+            found.append(Block(match[1], match[2]))
+        end = match.end()
+    return found
+
+
+def is_code(block):
+    return block.language in ("python", "sh")
+
+
+def commands(block):
+    """Each command's words. An operator such as > is a word of its own, which `eifkit` would refuse."""
+    for line in block.text.replace("\\\n", "").splitlines():
+        lexer = shlex.shlex(line, posix=True, punctuation_chars=True)
+        lexer.whitespace_split = True
+        if words := list(lexer):
+            yield words
+
+
+def run_shell(block):
+    for words in commands(block):
+        if words[0] in ("eifkit", ".venv/bin/eifkit"):
+            code, out, err = command(*words[1:])
+            assert (code, err) == (0, ""), shlex.join(words)
+            print(out, end="")
+            continue
+        line = " ".join(words)
+        assert any(re.fullmatch(pattern, line) for pattern in RUN_ELSEWHERE), f"Nothing runs: {line}"
+        assert all((ROOT / word).exists() for word in words if word.endswith(".py")), line
+        assert words[0] != "make" or f"\n{words[1]}:" in (ROOT / "Makefile").read_text(encoding="utf-8")
+
+
+def run_page(name, text):
+    found = blocks(text)
+    for block in found:
+        is_listed = any(page == name and block.text.startswith(start) for page, start in NOT_OUTPUT)
+        assert is_code(block) or is_listed, f"Nothing checks: {block.text}"
+    if any(GUARD in block.text for block in found):
+        run_script([block for block in found if is_code(block)])
+        return
+    namespace = {"__name__": "example"}
+    for block in filter(is_code, found):
+        with redirect_stdout(StringIO()) as printed:
+            if block.language == "sh":
+                run_shell(block)
+            else:
+                exec(compile(block.text, name, "exec"), namespace)
+        assert block.output is None or printed.getvalue() == block.output, (
+            f"It prints something else: {block.text}"
+        )
+
+
+def run_script(code):
+    """New processes import the main module, so a page that starts any runs as one real script."""
+    assert all(block.language == "python" and block.output is None for block in code)
+    Path("example.py").write_text("\n".join(block.text for block in code), encoding="utf-8")
+    script = [sys.executable, "-W", "error::UserWarning", "example.py"]
+    done = subprocess.run(script, capture_output=True, timeout=600)
+    assert done.returncode == 0, done.stderr.decode(errors="replace")
+
+
+def check_checkpoint(shown, written):
+    """The header is the real one, and a run has the real fields. The numbers are only for illustration."""
+    header, run, *_ = map(json.loads, shown.splitlines())
+    real_header, real_run, *_ = map(json.loads, written.splitlines())
+    assert header == real_header
+    assert list(run) == list(real_run)
+    (row,), (real_row,) = run["rows"], real_run["rows"]
+    assert list(row) == list(real_row)
+    assert row["estimand"] == real_row["estimand"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    text = page.read_text(encoding="utf-8")
+    run_page(page.name, text)
+    if page.name == "scale.md":
+        (shown,) = [block.text for block in blocks(text) if block.language == "json"]
+        check_checkpoint(shown, Path("study.jsonl").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("```sh\nls\n```", "Nothing runs"),
+        ("```sh\nmake test && ls\n```", "Nothing runs"),
+        ("```sh\n.venv/bin/python benchmarks/absent.py\n```", "absent.py"),
+        ("```sh\neifkit derive A->Y --outcome Y --do A=1\n```", "eifkit derive"),
+        ("```bash\neifkit demo\n```", "Nothing checks"),
+        ("Prose.\n\n```text\n2\n```", "Nothing checks"),
+        ("```python\nprint(1)\n```\n\n```text\n2\n```", "prints something else"),
+        (f"```python\n{GUARD}\n    raise SystemExit('it ran')\n```", "it ran"),
+    ],
+)
+def test_a_wrong_or_unchecked_block_fails(text, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(AssertionError, match=message):
+        run_page("page.md", text)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
