@@ -50,8 +50,13 @@ class Timing:
         return float(np.median(self.seconds[1:]))
 
     @property
+    def squared_errors(self) -> np.ndarray:
+        """The mean squared error of each run."""
+        return np.array([np.mean((np.array(r["estimate"]) - EFFECT) ** 2) for r in self.results])
+
+    @property
     def rmse(self) -> float:
-        return float(np.sqrt(np.mean((np.array([r["estimate"] for r in self.results]) - EFFECT) ** 2)))
+        return float(np.sqrt(self.squared_errors.mean()))
 
 
 def perform(work: Work, profiled: bool) -> None:
@@ -130,19 +135,24 @@ def small() -> None:
 
 
 def quantiles() -> None:
-    """19 quantile effects at 10,000 rows, with the RMSE over them and over two data sets."""
-    peer = timed(Work("doubleml_quantiles", 10**4, (0, 1)))
+    """19 quantile effects at 10,000 rows, with the RMSE over them and over ten data sets."""
+    seeds = tuple(range(10))
+    peer = timed(Work("doubleml_quantiles", 10**4, seeds))
     for name in "quantiles_logistic", "quantiles_normal":
-        beside(ours := timed(Work(name, 10**4, (0, 1))), peer, 30)
-        judge(f"RMSE of {name} / DoubleML's", ours.rmse / peer.rmse, most=1)
+        beside(ours := timed(Work(name, 10**4, seeds)), peer, 30)
+        judge(f"RMSE of {name} / DoubleML's", ratio := ours.rmse / peer.rmse, most=1)
+        # The delta method, with the data sets paired.
+        gaps = ours.squared_errors / ours.rmse**2 - peer.squared_errors / peer.rmse**2
+        print(f"  => its Monte Carlo error: {ratio / 2 * gaps.std(ddof=1) / np.sqrt(len(seeds)):.2g}")
 
 
 def learners() -> None:
     """The average effect with LightGBM at 30,000 rows, beside the same fits and predictions by hand."""
     bare, ours = (timed(Work(name, 30_000, (0,) * 4)) for name in ("boosted_by_hand", "boosted"))
-    print(f"  => boosted / boosted_by_hand, cold: {ours.cold / bare.cold:.3g}")
     if not judge("boosted / boosted_by_hand, warm", ours.warm / bare.warm, most=1.1):
         show_profile(ours.work)
+    if not judge("boosted / boosted_by_hand, cold", ours.cold / bare.cold, most=1.1):
+        show_profile(ours.work, cold=True)
 
 
 def bootstrap() -> None:
@@ -151,7 +161,8 @@ def bootstrap() -> None:
     # One run is long enough: its loop, without the imports, is the warm time.
     loop = timed(Work("statsmodels_bootstrap", 0, (0,)))
     beside(ours, replace(loop, seconds=[loop.cold, loop.results[0]["loop"]]), 10)
-    beside(ours, timed(Work("statsmodels_arrays", 0, (0, 0))), 10)
+    for name in "statsmodels_arrays", "statsmodels_one_thread":
+        beside(ours, timed(Work(name, 0, (0, 0))), 10)
 
 
 def posterior() -> None:

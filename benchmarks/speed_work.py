@@ -191,6 +191,16 @@ def statsmodels_arrays(frame: pd.DataFrame) -> dict[str, float]:
     return {"estimate": estimate(np.arange(len(y))), "std_error": np.std(draws, ddof=1)}
 
 
+def statsmodels_one_thread(frame: pd.DataFrame) -> dict[str, float]:
+    """The same loop with one BLAS thread, which is faster on matrices this small."""
+    # A limit reaches only the libraries that are loaded.
+    import statsmodels.api  # noqa: F401
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        return statsmodels_arrays(frame)
+
+
 def posterior(frame: pd.DataFrame) -> dict[str, float]:
     """A corrected posterior, with its time split into sampling and everything else."""
     import eifkit as ek
