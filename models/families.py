@@ -65,6 +65,8 @@ class Bernoulli:
 
     def chance(self, eta: Array) -> Array:
         """The mass of the higher level, which is that of the lower one at minus `eta`."""
+        if not self.probit and isinstance(eta, np.ndarray) and eta.ndim:
+            return _expit(eta)
         special = numerics(eta)[1]
         return special.ndtr(eta) if self.probit else special.expit(eta)
 
@@ -165,3 +167,12 @@ class Poisson:
 
 
 Discrete = Bernoulli | Categorical | Poisson
+
+
+def _expit(eta: np.ndarray) -> np.ndarray:
+    """scipy's function, in place and with numpy's exponential, which takes several numbers at once."""
+    chance = np.negative(eta, dtype=float)
+    with np.errstate(over="ignore"):
+        np.exp(chance, out=chance)
+    chance += 1
+    return np.reciprocal(chance, out=chance)
