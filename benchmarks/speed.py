@@ -94,6 +94,18 @@ def timed(work: Work, python: str = sys.executable) -> Timing:
     return timing
 
 
+def typical(*works: Work) -> list[Timing]:
+    """For close races: the median times of three processes each, which take turns in case the machine drifts."""
+    rounds = [[timed(work) for work in works] for _ in range(3)]
+    medians = [
+        replace(same[0], seconds=np.median([timing.seconds for timing in same], axis=0).tolist())
+        for same in zip(*rounds, strict=True)
+    ]
+    for timing in medians:
+        print(f"  median of {timing.work.name}: cold {timing.cold:.3f} s, warm {timing.warm:.3f} s")
+    return medians
+
+
 def judge(what: str, ratio: float, least: float = 0.0, most: float = np.inf) -> bool:
     is_met, target = least <= ratio <= most, f"at least {least:g}" if least else f"at most {most:g}"
     print(f"  => {what}: {ratio:.3g} (target {target}): {'met' if is_met else 'FALLS SHORT'}", flush=True)
@@ -124,14 +136,10 @@ def million() -> None:
 
 
 def small() -> None:
-    """The same at 10,000 rows. Of three processes, the one with the median cold time is judged."""
-
-    def typical(name: str) -> Timing:
-        return sorted((timed(Work(name, 10**4, (0,) * 8)) for _ in range(3)), key=lambda t: t.cold)[1]
-
-    peer = typical("doubleml_glm")
-    for name in "glm_by_arm", "glm":
-        beside(typical(name), peer, 1, cold_too=True)
+    """The same at 10,000 rows."""
+    peer, *ours = typical(*(Work(name, 10**4, (0,) * 8) for name in ("doubleml_glm", "glm_by_arm", "glm")))
+    for timing in ours:
+        beside(timing, peer, 1, cold_too=True)
 
 
 def quantiles() -> None:
@@ -148,7 +156,7 @@ def quantiles() -> None:
 
 def learners() -> None:
     """The average effect with LightGBM at 30,000 rows, beside the same fits and predictions by hand."""
-    bare, ours = (timed(Work(name, 30_000, (0,) * 4)) for name in ("boosted_by_hand", "boosted"))
+    bare, ours = typical(*(Work(name, 30_000, (0,) * 4) for name in ("boosted_by_hand", "boosted")))
     if not judge("boosted / boosted_by_hand, warm", ours.warm / bare.warm, most=1.1):
         show_profile(ours.work)
     if not judge("boosted / boosted_by_hand, cold", ours.cold / bare.cold, most=1.1):

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Hashable, Mapping
 from multiprocessing import get_context
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import eifkit as ek
@@ -51,9 +52,11 @@ def _forked(function: Callable[..., Any], *values: Any) -> Any:
 
 
 def seconds_by_estimand() -> dict[tuple[str, Hashable], float]:
-    names = [*ek.catalog.__all__, THREE_LEVELS]
+    """The median of three forks, since the largest of many single times would be mostly noise."""
     return {
-        (name, label): _forked(_derive, name, label) for name in names for label in _forked(_labels, name)
+        (name, label): median(_forked(_derive, name, label) for _ in range(3))
+        for name in [*ek.catalog.__all__, THREE_LEVELS]
+        for label in _forked(_labels, name)
     }
 
 
