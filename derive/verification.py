@@ -11,6 +11,7 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.checks import check_count
 from eifkit.derive.arithmetic import Undefined, agree
 from eifkit.derive.counterexamples import Examiner, Faults
 from eifkit.derive.finite import FiniteLaw, value_at
@@ -46,8 +47,7 @@ def verify(
     estimand = as_estimand(estimand)
     if sum(claim is not None for claim in (candidate, remainder, robust)) > 1:
         raise EifkitError("verify checks one claim at a time: a candidate, remainder= or robust=.")
-    if isinstance(laws, bool) or not isinstance(laws, numbers.Integral) or laws < 1:
-        raise EifkitError(f"laws must be a whole number, 1 or more, not {laws!r}.")
+    check_count("laws", laws, 1)
     if not isinstance(seed, numbers.Integral):
         raise EifkitError(f"seed must be a whole number, not {seed!r}.")
     laws, seed = int(laws), int(seed)

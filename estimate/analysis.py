@@ -47,7 +47,7 @@ class Analysis:
     def __init__(self, estimands: Any, frame: pd.DataFrame, models: Any, options: Options) -> None:
         self.options, self.method = options, options.method
         self.is_scalar = not isinstance(estimands, Mapping | list | tuple)
-        self.estimands = _by_label(estimands)
+        self.estimands = by_label(estimands)
         self.formulas = [estimand.expr for estimand in self.estimands.values()]
         context = Context()
         for estimand in self.estimands.values():
@@ -245,7 +245,7 @@ class Analysis:
             )
 
 
-def _by_label(estimands: Any) -> dict[Hashable, Expression]:
+def by_label(estimands: Any) -> dict[Hashable, Expression]:
     if isinstance(estimands, Mapping):
         labelled = {label: as_estimand(estimand) for label, estimand in estimands.items()}
     elif isinstance(estimands, list | tuple):

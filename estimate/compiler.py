@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
+from math import isqrt
 from operator import add, mul
 from typing import Any
 
@@ -116,7 +117,7 @@ def _run(program: Program, outputs: Sequence[int], leaves: Sequence[Array], xp: 
                 value = xp.where(values[gate] == 0, 0.0, value)
         elif name == "inverse":
             entries = xp.stack(xp.broadcast_arrays(*(values[i] for i in operands)), axis=-1)
-            size = round(len(operands) ** 0.5)
+            size = isqrt(len(operands))
             value = _invert(entries.reshape(*entries.shape[:-1], size, size), xp)
         elif name == "entry":
             value = values[operands[0]][..., operands[1], operands[2]]

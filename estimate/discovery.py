@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eifkit.checks import check_fraction
 from eifkit.derive.equivalence import Edge, PartlyDirected, link
 from eifkit.derive.identification.parsing import arrows, parse_graph
 from eifkit.derive.language import Variable
@@ -23,7 +24,6 @@ from eifkit.derive.mediator_graph import MediatorGraph, Roles, each_mediator
 from eifkit.derive.nodes import Slot
 from eifkit.derive.roles import Name, Names, group, single
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.estimate.arguments import check_fraction
 from eifkit.estimate.dependence import Dependence
 from eifkit.estimate.frames import as_frame
 from eifkit.estimate.table import Table

@@ -12,7 +12,7 @@ import pandas as pd
 from eifkit.derive.language import Expression, Variable
 from eifkit.derive.nodes import Apply, Slot, variables
 from eifkit.errors import EifkitError
-from eifkit.estimate.analysis import _by_label
+from eifkit.estimate.analysis import by_label
 from eifkit.estimate.at_random import AtRandom, indicator_name
 from eifkit.estimate.jobs import Job
 from eifkit.estimate.table import Table
@@ -35,7 +35,7 @@ def read_policies(missing: Any) -> frozenset[str]:
 def complete_cases(job: Job, policies: frozenset[str], design: list[str]) -> Job:
     """The rows that lack nothing that the estimands or the `design` need, and that no other policy mends."""
     mended = with_gaps_mended(job, policies)
-    estimands = _by_label(mended.estimand)
+    estimands = by_label(mended.estimand)
     table = _table(estimands, mended.frame)
     needed = needed_rows(estimands.values(), table)
     gaps = {n: rows & needed[n] for n, rows in table.missing.items() if n not in mended.options.indicated}
@@ -66,7 +66,7 @@ def with_gaps_mended(job: Job, policies: frozenset[str]) -> Job:
     """The job under the policies that keep every row."""
     if not policies & {"indicators", "at-random"}:
         return job
-    estimands = _by_label(job.estimand)
+    estimands = by_label(job.estimand)
     table = _table(estimands, job.frame)
     if "indicators" in policies:
         names = tuple(name for name in covariate_columns(list(estimands.values())) if name in table.missing)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from eifkit.checks import check_choice, check_count
 from eifkit.derive.smoothing import Kernel
 from eifkit.errors import EifkitError
-from eifkit.estimate.arguments import check_choice, check_count
 
 METHODS = ("one-step", "plug-in", "weighting", "tmle", "posterior", "inverse-cdf", "least-squares")
 #: The methods whose influence function is the efficient one.

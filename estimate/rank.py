@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
+from eifkit.checks import check_fraction
 from eifkit.derive.catalog.negative_controls import control
 from eifkit.derive.language import Variable
-from eifkit.derive.roles import Name, Names, entry, group, single
+from eifkit.derive.roles import Name, Names, check_roles, group, single
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.estimate.arguments import check_fraction
 from eifkit.estimate.table import Table
 
 #: The expected count below which a chi-squared approximation is in doubt.
@@ -50,7 +50,7 @@ def rank(
     Z, W = control(control_exposure, "control exposure"), control(control_outcome, "control outcome")
     A = single(treatment, "treatment")
     given = [A, *group(covariates, "X", A, Z, W)]
-    entry(Z, "", None, [*given, Z, W])
+    check_roles([*given, Z, W])
     names = [name for variable in given for name in variable.columns]
     table = discrete_table(frame, [Z, W, *(Variable(name, kind="discrete") for name in names)])
     strata, index = table.cells(names)

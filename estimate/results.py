@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from math import isfinite
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from eifkit.checks import check_finite
 from eifkit.errors import EifkitError
 from eifkit.estimate import multiplicity
-from eifkit.estimate.arguments import check_number
 from eifkit.estimate.diagnosis import Diagnostics, diagnose
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.nuisances import names_of, nuisance_table
@@ -82,7 +81,7 @@ class Result:
         discovery rate. The family of tests is all the estimands, or the labels `among`.
         """
         self._needs_variance()
-        check_number("null", null, "a finite number", isfinite)
+        check_finite("null", null)
         rows = {label: row for row, label in enumerate(self._labels)}
         labels = list(rows if among is None else dict.fromkeys(among))
         if not labels or not set(labels) <= set(rows):

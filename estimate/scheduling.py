@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eifkit.checks import check_count
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
-from eifkit.estimate.analysis import _by_label
-from eifkit.estimate.arguments import check_count
+from eifkit.estimate.analysis import by_label
 from eifkit.estimate.combining import over_imputations, over_repeats, over_subgroups, share_clusters
 from eifkit.estimate.folds import read_folds
 from eifkit.estimate.frames import check_columns, read_frames, read_weights
@@ -93,7 +93,7 @@ class Schedule:
 
     def _by_subgroup(self, job: Job, queue: list[Job]) -> Collect:
         options = job.options
-        if later := sorted(later_columns(_by_label(job.estimand).values()).intersection(self.by)):
+        if later := sorted(later_columns(by_label(job.estimand).values()).intersection(self.by)):
             raise EifkitError(
                 f"by= needs columns that precede the treatment, and {later[0]!r} is a treatment, a mediator or an "
                 "outcome here. An effect within its levels is not the effect in a subgroup."

@@ -10,7 +10,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ import pandas as pd
 import sympy as sp
 from scipy.special import ndtri, stdtrit
 
+from eifkit.checks import check_finite, check_number
 from eifkit.derive.measures import Measure
 from eifkit.derive.nodes import (
     Apply,
@@ -35,7 +35,6 @@ from eifkit.derive.parameters import unknowns, without_roots
 from eifkit.derive.sweep import Step
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.analysis import Analysis
-from eifkit.estimate.arguments import check_number
 from eifkit.estimate.estimators import Combination, Component, OneStep, gate
 from eifkit.estimate.inferring import Inference, Run
 from eifkit.estimate.rendering import Report, Section
@@ -132,7 +131,7 @@ def sensitivity(
     check_number("treatment", treatment, "a share from 0 to below 1", lambda x: 0 <= x < 1)
     check_number("correlation", correlation, "between -1 and 1, and not 0", lambda x: 0 < abs(x) <= 1)
     check_number("level", level, "from 0.5 to below 1", lambda x: 0.5 <= x < 1)
-    check_number("null", null, "a finite number", isfinite)
+    check_finite("null", null)
     analysis, bounds, notes = run.analysis, {}, []
     representers = {label: _representer(analysis, label) for label in analysis.estimands}
     if analysis.method not in ("one-step", "tmle") or inference.influence is None:

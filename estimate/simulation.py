@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eifkit.checks import check_count, check_fraction
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.estimate.arguments import check_count, check_fraction
 from eifkit.estimate.checkpoints import NUMBERS, Checkpoint, Rows
 from eifkit.estimate.notices import held_warnings
 from eifkit.estimate.remote import ExecutorError

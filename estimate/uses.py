@@ -19,6 +19,7 @@ from eifkit.derive.nodes import (
     bodies,
     definitions,
     is_empirical,
+    parts_under,
     settings,
     variables,
 )
@@ -51,7 +52,7 @@ def covariate_columns(estimands: Sequence[Expression]) -> list[str]:
     """The columns that come before any treatment, and that serve only as the models' predictors."""
     formulas = [estimand.expr for estimand in estimands]
     others = {slot.variable for body in bodies(*formulas) for slot in _as_values(body)}
-    for application in (node for body in bodies(*formulas) for node in applications(body)):
+    for application in parts_under(Apply, *formulas):
         if isinstance(application.definition, Density) or not is_empirical(application):
             others.update(application.definition.over)
     taken = later_columns(estimands).union(columns_of(others))

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from eifkit.checks import check_finite
 from eifkit.errors import EifkitError
-from eifkit.models.checks import check_number
 from eifkit.models.design import Design
 from eifkit.models.inference import Posterior, Sampling
 from eifkit.models.protocol import Prepared, Problem, Values
@@ -34,7 +34,7 @@ class BuiltIn(Sampling):
     _accept = 0.9
 
     def __post_init__(self) -> None:
-        check_number("prior", self.prior, above=0)
+        check_finite("prior", self.prior, above=0)
         self.settings(self.inference)
 
     def _assemble(

@@ -1,31 +1,17 @@
-"""Checks of the arguments of models, and of the inputs of their fits."""
+"""Checks that the models share: of a prior, and of the inputs of a fit."""
 
 from __future__ import annotations
 
-from numbers import Integral, Real
-
 import numpy as np
 
+from eifkit.checks import check_number
 from eifkit.errors import EifkitError
 from eifkit.models.protocol import Problem
 
 
-def check_number(name: str, value: object, above: float = -np.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < np.inf:
-        bound = f" above {above:g}" if np.isfinite(above) else ""
-        raise EifkitError(f"{name} must be a finite number{bound}, not {value!r}.")
-
-
-def check_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise EifkitError(f"{name} must be a whole number from {least} up, not {value!r}.")
-
-
 def check_prior(prior: object) -> None:
-    if prior is not None and (
-        isinstance(prior, bool) or not isinstance(prior, Real) or not 0 < float(prior) < np.inf
-    ):
-        raise EifkitError(f"prior must be a positive number, or None for no prior, not {prior!r}.")
+    if prior is not None:
+        check_number("prior", prior, "a positive number, or None for no prior", lambda x: 0 < x < np.inf)
 
 
 def training(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from eifkit.checks import check_choice
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import newton
 from eifkit.models.checks import check_prior, training
@@ -62,8 +63,7 @@ class GLM:
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str | None):
             raise EifkitError(f'A formula is text such as "age + sex", not {self.formula!r}.')
-        if self.family is not None and self.family not in FAMILIES:
-            raise EifkitError(f"family must be one of {list(FAMILIES)}, not {self.family!r}.")
+        check_choice("family", self.family, (None, *FAMILIES))
         check_prior(self.prior)
         if self.link not in (None, "logit", "probit") or (
             self.link and self.family not in (None, "bernoulli")

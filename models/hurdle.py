@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from eifkit.checks import check_finite
 from eifkit.errors import EifkitError
 from eifkit.models.builtin import BuiltIn, as_arrays, design_of
-from eifkit.models.checks import check_number
 from eifkit.models.inference import Posterior
 from eifkit.models.protocol import Prepared, Problem
 
@@ -37,7 +37,7 @@ class Hurdle(BuiltIn):
         super().__post_init__()
         for name, bound in (("lower", self.lower), ("upper", self.upper)):
             if bound is not None:
-                check_number(name, bound)
+                check_finite(name, bound)
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise EifkitError(f"lower must be below upper, but they are {self.lower} and {self.upper}.")
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from eifkit.checks import check_choice, check_count
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.models.checks import check_count
 
 METHODS = ("map", "laplace", "svi", "nuts")
 #: Beyond these, the draws of NUTS cannot be taken for the posterior.
@@ -81,8 +81,7 @@ def check_settings(
     method: str, draws: int = 1000, chains: int = 4, warmup: int = 500, target_accept: float = 0.9
 ) -> None:
     """Refuse settings that `infer` cannot honour."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise EifkitError(f"inference must be one of {list(METHODS)}, not {method!r}.")
+    check_choice("inference", method, METHODS)
     for name, count in (("draws", draws), ("chains", chains), ("warmup", warmup)):
         check_count(name, count, 1)
     if not isinstance(target_accept, Real) or not 0 < target_accept < 1:

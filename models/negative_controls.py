@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from eifkit.checks import check_choice
 from eifkit.errors import EifkitError
 from eifkit.models.checks import check_prior
 from eifkit.models.control_equations import STAGES, Moments, moments, solve
@@ -63,9 +64,7 @@ class NegativeControl:
     prior: float | None = 2.5
 
     def __post_init__(self) -> None:
-        if not isinstance(self.estimator, str) or self.estimator not in STAGES:
-            known = ", ".join(map(repr, STAGES))
-            raise EifkitError(f"estimator must be one of {known}; got {self.estimator!r}.")
+        check_choice("estimator", self.estimator, tuple(STAGES))
         check_prior(self.prior)
         names = [*self._roles().values(), *_columns(self.covariates)]
         if twice := [name for name in names if names.count(name) > 1]:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import logit
 
+from eifkit.checks import check_count, check_finite
 from eifkit.errors import EifkitError
 from eifkit.models.builtin import BuiltIn, as_arrays, design_of, normal_or_bernoulli
-from eifkit.models.checks import check_count, check_number
 from eifkit.models.inference import Posterior
 from eifkit.models.protocol import Prepared, Problem
 
@@ -64,7 +64,7 @@ class StudentT(BuiltIn):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.df is not None:
-            check_number("df", self.df, above=2)
+            check_finite("df", self.df, above=2)
 
     def prepare(self, problem: Problem) -> Prepared:
         from eifkit.models.responses import Tabulated
@@ -150,7 +150,7 @@ class Horseshoe(BuiltIn):
                 'The mode of a horseshoe does not stand for its posterior. Use "nuts" or "svi".'
             )
         if self.expected is not None:
-            check_number("expected", self.expected, above=0)
+            check_finite("expected", self.expected, above=0)
 
     def prepare(self, problem: Problem) -> Prepared:
         design, response = design_of(self.formula, problem), normal_or_bernoulli(problem)

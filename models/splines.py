@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from eifkit.checks import check_count
 from eifkit.errors import EifkitError
 from eifkit.models.builtin import BuiltIn, as_arrays, design_of, normal_or_bernoulli
-from eifkit.models.checks import check_count
 from eifkit.models.design import Design
 from eifkit.models.inference import Posterior
 from eifkit.models.protocol import Prepared, Problem, Values

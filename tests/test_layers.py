@@ -10,9 +10,9 @@ import eifkit as ek
 
 ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
-    "derive": {"derive", "errors"},
-    "models": {"models", "errors"},
-    "estimate": {"estimate", "derive", "models", "errors"},
+    "derive": {"derive", "checks", "errors"},
+    "models": {"models", "checks", "errors"},
+    "estimate": {"estimate", "derive", "models", "checks", "errors"},
 }
 
 

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from eifkit.checks import check_count
 from eifkit.derive.language import E, Expression, Variable, combine
 from eifkit.derive.mediator_graph import MediatorGraph, Roles, each_mediator, read_graph
 from eifkit.derive.roles import Name, Names, arms, check_roles, group, single, versus
@@ -47,9 +47,8 @@ def mediator_effects(
         seed: Decides those DAGs.
     """
     roles = Roles.of(treatment, outcome, covariates, mediators)
-    for name, value, least in ("most_parent_sets", most_parent_sets, 2), ("seed", seed, 0):
-        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-            raise EifkitError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+    check_count("most_parent_sets", most_parent_sets, 2)
+    check_count("seed", seed, 0)
     if graph is None and len(roles.mediators) > 1:
         raise EifkitError(
             'The effects depend on the graph among the mediators. Give graph="m1 -> m2; m2 -- m3", or learn '

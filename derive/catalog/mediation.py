@@ -7,6 +7,7 @@ from inspect import signature
 from itertools import combinations
 from typing import Any
 
+from eifkit.checks import check_choice
 from eifkit.derive.language import E, Expression, Variable
 from eifkit.derive.roles import Levels, Name, Names, arms, effects, entry, group, single, summarised, versus
 from eifkit.errors import EifkitError
@@ -29,8 +30,7 @@ def natural_effects(
     indirect effect. "total direct" holds them at their values under treatment, and goes with the pure
     indirect effect. With `q`, the effects are on quantiles.
     """
-    if decomposition not in DECOMPOSITIONS:
-        raise EifkitError(f"decomposition must be one of {DECOMPOSITIONS}, not {decomposition!r}.")
+    check_choice("decomposition", decomposition, DECOMPOSITIONS)
     A, Y, M, X = _roles(treatment, outcome, mediators, covariates)
     a, reference = arms(contrast)
     middle = (a, reference) if decomposition == "pure direct" else (reference, a)

@@ -74,7 +74,7 @@ def test_a_mode_at_infinity_is_an_error():
 
 @pytest.mark.parametrize(
     ("method", "settings", "message"),
-    [("mcmc", {}, "must be one of"), ("svi", {"draws": 0}, "from 1"), ("nuts", {"draws": 50}, "multiple")],
+    [("mcmc", {}, "must be one of"), ("svi", {"draws": 0}, "1 or more"), ("nuts", {"draws": 50}, "multiple")],
 )
 def test_bad_settings(method, settings, message):
     with pytest.raises(EifkitError, match=message):

@@ -1,8 +1,9 @@
-"""Checks of one argument, which every entry point words alike."""
+"""Checks of one argument, which every layer words alike."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import inf
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,7 +11,7 @@ from eifkit.errors import EifkitError
 
 
 def check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
-    if value not in choices:
+    if not isinstance(value, str | None) or value not in choices:
         raise EifkitError(f"{name} must be one of {', '.join(repr(c) for c in choices if c)}; got {value!r}.")
 
 
@@ -23,6 +24,11 @@ def check_number(name: str, value: Any, wanted: str, holds: Callable[[Any], bool
     """`wanted` says in words what `holds` tests."""
     if isinstance(value, bool) or not isinstance(value, Real) or not holds(value):
         raise EifkitError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def check_finite(name: str, value: Any, above: float = -inf) -> None:
+    wanted = "a finite number" + f" above {above:g}" * (above > -inf)
+    check_number(name, value, wanted, lambda number: above < number < inf)
 
 
 def check_fraction(name: str, value: Any, example: float) -> None:
