@@ -157,6 +157,10 @@ def quantiles() -> None:
 def learners() -> None:
     """The average effect with LightGBM at 30,000 rows, beside the same fits and predictions by hand."""
     bare, ours = typical(*(Work(name, 30_000, (0,) * 4) for name in ("boosted_by_hand", "boosted")))
+    # Two processes can differ by as much as the target allows, and one clock within a run does not.
+    own = timed(ours.work)
+    shares = [seconds / result["learning"] for seconds, result in zip(own.seconds, own.results, strict=True)]
+    judge("boosted / its own time in LightGBM, warm", np.median(shares[1:]), most=1.1)
     if not judge("boosted / boosted_by_hand, warm", ours.warm / bare.warm, most=1.1):
         show_profile(ours.work)
     if not judge("boosted / boosted_by_hand, cold", ours.cold / bare.cold, most=1.1):

@@ -105,11 +105,14 @@ def doubleml_quantiles(frame: pd.DataFrame) -> dict[str, list[float]]:
 
 
 def boosted(frame: pd.DataFrame) -> dict[str, float]:
-    from lightgbm import LGBMClassifier, LGBMRegressor
+    """The estimate, with the seconds that were spent inside LightGBM."""
+    from lightgbm import LGBMClassifier, LGBMModel, LGBMRegressor
 
     from eifkit.models import Learner
 
-    return _ate(frame, {"Y": Learner(LGBMRegressor(**TREES), by="A"), "A": Learner(LGBMClassifier(**TREES))})
+    models = {"Y": Learner(LGBMRegressor(**TREES), by="A"), "A": Learner(LGBMClassifier(**TREES))}
+    with _clocked(LGBMModel, "fit") as fitting, _clocked(LGBMModel, "predict") as predicting:
+        return _ate(frame, models) | {"learning": sum(fitting + predicting)}
 
 
 def boosted_by_hand(frame: pd.DataFrame) -> dict[str, float]:
