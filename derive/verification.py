@@ -76,6 +76,12 @@ def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng
     psi, score = estimand.expr, candidate.expr
     if parts_under(Fitted, score):
         raise EifkitError("An influence function holds no ek.fitted(...). Pass a remainder as remainder=.")
+    try:
+        check_variables(variables(psi))
+    except EifkitError as error:
+        raise EifkitError(
+            f"{error} Check each mean or effect that the estimand combines on its own."
+        ) from None
     slots = variables(psi, score)
     try:
         check_variables(slots)

@@ -222,6 +222,7 @@ MANY = [Variable(f"X{i}") for i in range(10)]
         (lambda: ek.verify(mu, Y), "not an estimand"),
         (lambda: ek.verify(ATE, "Y - mu"), "Expected an expression"),
         (lambda: ek.verify(ek.catalog.ate("A", "Y", "X"), AIPW), "from the same Variables"),
+        (lambda: ek.verify(ATE + ek.catalog.ate("B", "Y", ["X", "W"])), "on its own"),
         (lambda: ek.verify(ATE, ek.remainder(ATE), form="regression"), "is in the density form"),
         (lambda: ek.verify(ATE, E(ek.fitted(mu) - mu)), "as remainder="),
         (lambda: ek.verify(ATE, laws=0), "1 or more"),
