@@ -147,7 +147,7 @@ def quantiles() -> None:
     seeds = tuple(range(10))
     peer = timed(Work("doubleml_quantiles", 10**4, seeds))
     for name in "quantiles_logistic", "quantiles_normal":
-        beside(ours := timed(Work(name, 10**4, seeds)), peer, 30)
+        beside(ours := timed(Work(name, 10**4, seeds)), peer, 30, cold_too=True)
         judge(f"RMSE of {name} / DoubleML's", ratio := ours.rmse / peer.rmse, most=1)
         # The delta method, with the data sets paired.
         gaps = ours.squared_errors / ours.rmse**2 - peer.squared_errors / peer.rmse**2
@@ -189,7 +189,7 @@ def posterior() -> None:
 
 def derivations() -> None:
     """The EIF and the remainder of each catalog estimand, printed, in a process that has derived nothing."""
-    from speed_derivations import seconds_by_estimand, show_profile_of
+    from speed_derivations import PERIODS, seconds_by_estimand, seconds_of_a_regime, show_profile_of
 
     seconds = sorted(seconds_by_estimand().items(), key=lambda item: -item[1])
     print(
@@ -199,6 +199,8 @@ def derivations() -> None:
         print(f"  {name}[{label!r}]: {value:.3f} s")
     if not judge("the slowest, seconds", seconds[0][1], most=1):
         show_profile_of(*seconds[0][0])
+    for form in "regression", "density":
+        print(f"  a regime of {PERIODS} periods, {form} form: {seconds_of_a_regime(form):.2f} s")
 
 
 def scale() -> None:

@@ -17,6 +17,7 @@ from eifkit.derive.nodes import settings
 
 arguments = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "make_catalog.py"))["arguments"]
 THREE_LEVELS = "negative_control with three levels"
+PERIODS = 20
 
 
 def _estimands(name: str) -> Mapping[Hashable, Any]:
@@ -39,6 +40,14 @@ def _derive(name: str, label: Hashable) -> float:
     return time.perf_counter() - start
 
 
+def _derive_regime(form: str) -> float:
+    start, periods = time.perf_counter(), range(1, PERIODS + 1)
+    treatments, covariates = ([f"{letter}{t}" for t in periods] for letter in "AL")
+    estimands = ek.catalog.regime_effect(treatments, "Y", covariates, [1] * PERIODS, [0] * PERIODS)
+    str(remainder(estimands["regime"], form=form))
+    return time.perf_counter() - start
+
+
 def _profile(name: str, label: Hashable) -> None:
     profile = cProfile.Profile()
     profile.runcall(_derive, name, label)
@@ -58,6 +67,10 @@ def seconds_by_estimand() -> dict[tuple[str, Hashable], float]:
         for name in [*ek.catalog.__all__, THREE_LEVELS]
         for label in _forked(_labels, name)
     }
+
+
+def seconds_of_a_regime(form: str) -> float:
+    return median(_forked(_derive_regime, form) for _ in range(3))
 
 
 def show_profile_of(name: str, label: Hashable) -> None:
