@@ -31,9 +31,7 @@ def normalised(weights: Mapping[Cell, Any]) -> dict[Cell, Fraction]:
 
 def random_masses(cells: Sequence[Cell], rng: random.Random) -> dict[Cell, Fraction]:
     """Masses from a wide range, since coarse ones agree by accident."""
-    counts = [rng.randint(50, 1000) for _ in cells]
-    total = sum(counts)
-    return {cell: Fraction(count, total) for cell, count in zip(cells, counts, strict=True)}
+    return normalised({cell: rng.randint(50, 1000) for cell in cells})
 
 
 def generic_laws(

@@ -181,7 +181,8 @@ class Run:
             return Inference(None, values)
         if variance in ("eif", "sandwich"):
             assert influence is not None
-            return Inference(variance, values, table.covariance(influence), influence)
+            degrees = table.degrees(len(values))
+            return Inference(variance, values, table.covariance(influence), influence, degrees=degrees)
         studentised = variance == "bootstrap-t"
         refit = partial(self._refit, relearning, studentised)
         results, graphs = bootstrap(self.analysis, refit, rng, executor)
@@ -189,6 +190,8 @@ class Run:
             relearning.graphs = graphs
         draws = results[:, 0]
         if not studentised:
+            # Under a model that refuses the EIF's variance, the EIF is not the estimate's influence.
+            influence = influence if self.analysis.binding.allows(self.analysis.method, "eif") else None
             return Inference(variance, values, np.atleast_2d(np.cov(draws.T)), influence, draws)
         assert influence is not None
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -61,13 +61,11 @@ def fit_once(job: Job, executor: Any = None) -> Result:
         run = Run(analysis, assignment, None if options.is_bootstrap else executor)
         relearning = Relearning(run, job.frame, job.models) if options.relearn else None
         inference = run.infer(drawing, relearning, executor)
-        if options.variance == "bootstrap" and not analysis.binding.allows(options.method, "eif"):
-            # The bootstrap passes the EIF along, which under such models is not the estimate's influence.
-            inference = replace(inference, influence=None)
-        return Result(run, _under_the_design(inference, analysis))
+        _caution_about_design(inference, analysis)
+        return Result(run, inference)
 
 
-def _under_the_design(inference: Inference, analysis: Analysis) -> Inference:
+def _caution_about_design(inference: Inference, analysis: Analysis) -> None:
     table = analysis.table
     if inference.kind == "plain posterior" and (table.clusters is not None or np.ptp(table.weights)):
         analysis.cautions.append(
@@ -75,7 +73,7 @@ def _under_the_design(inference: Inference, analysis: Analysis) -> Inference:
             'posterior is too narrow for this design. Use method="posterior", which allows for it.'
         )
     if table.clusters is None or inference.kind is None:
-        return inference
+        return
     sizes = np.bincount(table.clusters, table.weights)
     effective = effective_size(sizes)
     if round(effective) < FEW_CLUSTERS:
@@ -84,6 +82,3 @@ def _under_the_design(inference: Inference, analysis: Analysis) -> Inference:
             f"There are {len(sizes)} clusters{uneven}. With fewer than {FEW_CLUSTERS}, the standard error is "
             "noisy and the interval may be too narrow."
         )
-    if inference.draws is not None:
-        return inference
-    return replace(inference, degrees=table.degrees(len(inference.values)))

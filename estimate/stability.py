@@ -96,8 +96,6 @@ def stability(run: Run, original: pd.DataFrame, bandwidths: Any, clips: Any, lev
         inference = other.infer(np.random.default_rng(options.seed).spawn(2)[1])
         if not has_interval:
             inference = Inference(None, inference.values)
-        elif inference.draws is None:
-            inference = replace(inference, degrees=analysis.table.degrees(len(original)))
         columns: dict[str, Any] = {"estimand": list(analysis.estimands)}
         columns |= {name: [value] * len(original) for name, value in _setting_of(other.analysis).items()}
         columns |= dict(estimate_table(inference, level).items())

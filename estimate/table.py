@@ -174,8 +174,7 @@ class Table:
                 f"{name} is declared continuous, but its column holds text such as {labels[0]!r}."
             )
         if declared or labels is not None or isinstance(series.dtype, pd.CategoricalDtype):
-            levels: tuple[float, ...] | None = tuple(np.unique(values).tolist())
-            _check_distinct(name, series, values)
+            levels: tuple[float, ...] | None = _levels(name, series, values)
         else:
             levels = None if name in self._continuous else _few_values(values, 2)
             levels = levels if levels and len(levels) == 2 else None
@@ -234,10 +233,12 @@ def _few_values(values: np.ndarray, most: int) -> tuple[float, ...] | None:
     return tuple(distinct.tolist()) if len(distinct) <= most else None
 
 
-def _check_distinct(name: str, series: pd.Series, values: np.ndarray) -> None:
-    """Long identifiers round to one float, which would merge their levels."""
-    if np.abs(values).max() >= 2**53 and series.nunique() > len(np.unique(values)):
+def _levels(name: str, series: pd.Series, values: np.ndarray) -> tuple[float, ...]:
+    """The distinct values. Long identifiers round to one float, which would merge their levels."""
+    distinct = np.unique(values)
+    if np.abs(distinct).max() >= 2**53 and series.nunique() > len(distinct):
         raise EifkitError(
             f"The levels of {name!r} are whole numbers too long to tell apart as floats. Give them short "
             "codes, as pandas.factorize does."
         )
+    return tuple(distinct.tolist())

@@ -161,8 +161,10 @@ class Question:
                 "treatment or follows it."
             )
         opens_paths = any(len(graph.parents[n]) + len(graph.siblings[n]) > 1 for n in graph.ancestors([by]))
+        if not opens_paths:
+            return
         adjusted = ek.identify(self._graph, self.outcome, {self.treatment: level}).adjustment_set
-        if opens_paths and by not in (adjusted or ()):
+        if by not in (adjusted or ()):
             warnings.warn(
                 f"In the graph, {by!r} is a common effect or follows one, so the formula for all the rows may "
                 "be biased within its subgroups. In Python, eifkit.identify takes given= for a subgroup's own.",
