@@ -49,7 +49,7 @@ class Posterior:
                 warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
                 import arviz
         except ImportError as error:
-            raise EifkitError("Converting draws needs ArviZ: pip install 'eifkit[arviz]'.") from error
+            raise EifkitError("Converting draws needs ArviZ, which comes with the extra 'arviz'.") from error
         groups: dict[str, Any] = {
             group: {name: array.reshape(self.chains, -1, *array.shape[1:]) for name, array in arrays.items()}
             for group, arrays in (("posterior", self.draws), ("sample_stats", self.statistics))
