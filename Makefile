@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint types
+.PHONY: demo test lint types imports layout
 
 demo: .venv/installed
 	$(BIN)/python docs/nhefs.py
@@ -13,12 +13,18 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy does not follow setuptools' package-dir mapping, so the installed layout is made from links.
-types: .venv/installed
-	rm -rf build/types/eifkit
-	mkdir -p build/types/eifkit
-	ln -s "$(CURDIR)"/interface/*.py "$(CURDIR)"/derive "$(CURDIR)"/models "$(CURDIR)"/estimate build/types/eifkit/
-	cd build/types && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p eifkit
+types: layout
+	cd build/layout && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p eifkit
+
+imports: layout
+	cd build/layout && ../../$(BIN)/lint-imports ../../pyproject.toml --no-cache --no-logo
+
+# mypy and import-linter do not follow setuptools' package-dir mapping, so they read a copy as it is installed.
+layout: .venv/installed
+	rm -rf build/layout/eifkit
+	mkdir -p build/layout
+	cp -Rp interface build/layout/eifkit
+	cp -Rp derive models estimate build/layout/eifkit/
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import eifkit as ek
-from eifkit.derive.nodes import Apply, Mean, applications, is_regression, variables
-from eifkit.estimate.compiler import compile_formulas
-from eifkit.models.control_equations import moments, tables
-from eifkit.models.control_laws import split
+from eifkit.derive.core.nodes import Apply, Mean, applications, is_regression, variables
+from eifkit.estimate.scores.compiler import compile_formulas
+from eifkit.models.joint.control_equations import moments, tables
+from eifkit.models.joint.control_laws import split
 from eifkit.models.protocol import Column
 
 CELLS = list(product((0, 1), repeat=2))

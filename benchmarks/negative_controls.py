@@ -7,7 +7,7 @@ from compiled_controls import fit_compiled
 from scipy.special import expit
 
 import eifkit as ek
-from eifkit.estimate.progress import progress
+from eifkit.estimate.parallel.progress import progress
 from eifkit.models import NegativeControl
 
 MAIN = [f"x{j}" for j in range(1, 9)]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
 
-from eifkit.derive.influence import InfluenceFunction
+from eifkit.derive.calculus.influence import InfluenceFunction
 from eifkit.derive.language import Expression
+from eifkit.derive.printing.typesetting import document, formula, formulas, text
 from eifkit.derive.remainders import remainder
-from eifkit.derive.typesetting import document, formula, formulas, text
 
 _SWEEP = (
     r"Each conditional mean or density $\nu$ has an adjoint measure $m$: a small change in $\nu$ alone moves "

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from eifkit.derive.conditions import with_indicators
-from eifkit.derive.grammar import (
+from eifkit.derive.core.conditions import with_indicators
+from eifkit.derive.core.grammar import (
     check_apart,
     check_nesting,
     check_operand,
@@ -22,7 +22,7 @@ from eifkit.derive.grammar import (
     checked,
     depth_of_means,
 )
-from eifkit.derive.nodes import (
+from eifkit.derive.core.nodes import (
     AtMost,
     Equals,
     InverseEntry,
@@ -33,8 +33,8 @@ from eifkit.derive.nodes import (
     expectation,
     slots_in,
 )
-from eifkit.derive.notation import Notation, Rendered
-from eifkit.derive.ordering import causal_order
+from eifkit.derive.core.ordering import causal_order
+from eifkit.derive.printing.notation import Notation, Rendered
 from eifkit.errors import EifkitError
 
 MOST_DECLARED_LEVELS = 1000

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from eifkit.derive.grammar import check_variables
+from eifkit.derive.core.grammar import check_variables
+from eifkit.derive.core.nodes import variables
 from eifkit.derive.language import Expression, Variable, constant
-from eifkit.derive.nodes import variables
 from eifkit.derive.roots import quantile
 from eifkit.errors import EifkitError
 

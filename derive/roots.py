@@ -11,10 +11,10 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.generic_laws import generic_laws
+from eifkit.derive.core.nodes import AtMost, Slot, definitions, variables
+from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown, rewritten, unknowns
+from eifkit.derive.finite.generic_laws import generic_laws
 from eifkit.derive.language import Expression, Variable, as_estimand, constant
-from eifkit.derive.nodes import AtMost, Slot, definitions, variables
-from eifkit.derive.parameters import Equation, Root, Slope, Unknown, rewritten, unknowns
 from eifkit.errors import EifkitError
 
 THRESHOLD = Unknown("θ")

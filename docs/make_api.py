@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import eifkit as ek
-from eifkit.derive.influence import InfluenceFunction
+from eifkit.derive.calculus.influence import InfluenceFunction
 from eifkit.derive.language import Expression
 from eifkit.derive.remainders.result import Remainder
-from eifkit.estimate.results import Result
+from eifkit.estimate.reports.results import Result
 from eifkit.estimate.simulation import Simulation
 
 PAGE = Path(__file__).with_name("api.md")

@@ -9,16 +9,16 @@ from typing import Any
 import jax
 import pandas as pd
 
-from eifkit.derive.smoothing import Kernel, as_kernel
+from eifkit.derive.core.smoothing import Kernel, as_kernel
 from eifkit.errors import EifkitWarning
-from eifkit.estimate.analysis import Analysis
-from eifkit.estimate.frames import read_frames
-from eifkit.estimate.jobs import Job
-from eifkit.estimate.missing import with_gaps_mended
-from eifkit.estimate.nuisances import nuisance_table
-from eifkit.estimate.options import Options
-from eifkit.estimate.results import Result
+from eifkit.estimate.data.frames import read_frames
+from eifkit.estimate.data.jobs import Job
+from eifkit.estimate.data.missing import with_gaps_mended
+from eifkit.estimate.methods.options import Options
+from eifkit.estimate.nuisances.listing import nuisance_table
+from eifkit.estimate.reports.results import Result
 from eifkit.estimate.scheduling import Schedule
+from eifkit.estimate.scores.plans import Analysis
 
 
 def fit(

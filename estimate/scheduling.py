@@ -15,18 +15,18 @@ import pandas as pd
 from eifkit.checks import check_count
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
-from eifkit.estimate.analysis import by_label
-from eifkit.estimate.combining import over_imputations, over_repeats, over_subgroups, share_clusters
-from eifkit.estimate.folds import read_folds
-from eifkit.estimate.frames import check_columns, read_frames, read_weights
-from eifkit.estimate.jobs import Job, fit_once
-from eifkit.estimate.missing import complete_cases, read_policies, with_gaps_mended
-from eifkit.estimate.options import Options
-from eifkit.estimate.remote import ExecutorError
-from eifkit.estimate.results import Result
-from eifkit.estimate.table import Table, cell_name
-from eifkit.estimate.uses import later_columns
-from eifkit.estimate.workers import check_executor, spread
+from eifkit.estimate.data.folds import read_folds
+from eifkit.estimate.data.frames import check_columns, read_frames, read_weights
+from eifkit.estimate.data.jobs import Job, fit_once
+from eifkit.estimate.data.missing import complete_cases, read_policies, with_gaps_mended
+from eifkit.estimate.data.table import Table, cell_name
+from eifkit.estimate.data.uses import later_columns
+from eifkit.estimate.methods.options import Options
+from eifkit.estimate.parallel.remote import ExecutorError
+from eifkit.estimate.parallel.workers import check_executor, spread
+from eifkit.estimate.reports.combining import over_imputations, over_repeats, over_subgroups, share_clusters
+from eifkit.estimate.reports.results import Result
+from eifkit.estimate.scores.plans import by_label
 
 #: Takes the results of some queued jobs, which come in the order of the queue, and makes one of them.
 Collect = Callable[[Iterator[Result]], Result]

@@ -14,9 +14,9 @@ import pandas as pd
 from eifkit.checks import check_count, check_fraction
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.checkpoints import NUMBERS, Checkpoint, Rows
-from eifkit.estimate.notices import held_warnings
-from eifkit.estimate.remote import ExecutorError
-from eifkit.estimate.workers import check_executor, spread
+from eifkit.estimate.parallel.notices import held_warnings
+from eifkit.estimate.parallel.remote import ExecutorError
+from eifkit.estimate.parallel.workers import check_executor, spread
 
 Design = Callable[[np.random.Generator], pd.DataFrame]
 Estimator = Callable[[pd.DataFrame], Any]

@@ -4,10 +4,10 @@ import sys
 
 import typer
 
-from eifkit.demo_command import demo
-from eifkit.derive_command import derive
+from eifkit.commands.demo import demo
+from eifkit.commands.derive import derive
+from eifkit.commands.estimate import estimate
 from eifkit.errors import EifkitError
-from eifkit.estimate_command import estimate
 
 app = typer.Typer(
     help="Derive, verify and estimate with efficient influence functions.",

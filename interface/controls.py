@@ -1,4 +1,4 @@
 """Tools for negative controls that have several columns or many levels."""
 
-from eifkit.estimate.controls import *  # noqa: F403
-from eifkit.estimate.controls import __all__ as __all__
+from eifkit.estimate.controls.coarsening import *  # noqa: F403
+from eifkit.estimate.controls.coarsening import __all__ as __all__

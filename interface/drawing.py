@@ -8,14 +8,14 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from eifkit.derive.mediator_graph import MediatorGraph, read_graph
+from eifkit.derive.mediators.mediator_graph import MediatorGraph, read_graph
 from eifkit.errors import EifkitError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from eifkit.estimate.results import Result
+    from eifkit.estimate.reports.results import Result
 
 KINDS = ("direct", "indirect", "total")
 _TEXT: dict[str, Any] = {"size": 9, "family": "monospace", "ha": "center", "va": "center"}

@@ -3,13 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from eifkit.models.custom import NumPyro
-from eifkit.models.glm import GLM
-from eifkit.models.hurdle import Hurdle
-from eifkit.models.known import Known
-from eifkit.models.learner import Learner
-from eifkit.models.protocol import Column, Law, Model, Parametric, Prepared, Problem
-from eifkit.models.regressions import (
+from eifkit.models.bayes.custom import NumPyro
+from eifkit.models.bayes.hurdle import Hurdle
+from eifkit.models.bayes.regressions import (
     Heteroskedastic,
     Horseshoe,
     MultivariateNormal,
@@ -17,12 +13,16 @@ from eifkit.models.regressions import (
     Ordinal,
     StudentT,
 )
-from eifkit.models.saturated import Saturated
-from eifkit.models.splines import Splines
+from eifkit.models.bayes.splines import Splines
+from eifkit.models.glm.model import GLM
+from eifkit.models.learners.known import Known
+from eifkit.models.learners.learner import Learner
+from eifkit.models.learners.saturated import Saturated
+from eifkit.models.protocol import Column, Law, Model, Parametric, Prepared, Problem
 
 if TYPE_CHECKING:
-    from eifkit.models.mediators import Mediators
-    from eifkit.models.negative_controls import NegativeControl
+    from eifkit.models.joint.mediators import Mediators
+    from eifkit.models.joint.negative_controls import NegativeControl
 
 __all__ = [
     "GLM",
@@ -49,7 +49,7 @@ __all__ = [
 ]
 
 #: Loaded on first use, so that importing the others never imports JAX.
-_LAZY = {"Mediators": "mediators", "NegativeControl": "negative_controls"}
+_LAZY = {"Mediators": "joint.mediators", "NegativeControl": "joint.negative_controls"}
 
 
 def __getattr__(name: str) -> Any:

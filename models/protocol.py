@@ -56,6 +56,8 @@ class Problem:
     rows: int
     needs: Literal["mean", "law"] = "law"
     earlier: tuple[Column, ...] = ()
+    #: Each row's cluster, which a model's own inner folds must keep whole. None if they may split any rows.
+    clusters: np.ndarray | None = None
 
 
 def node_shape(given: Values) -> tuple[int, ...]:
@@ -168,8 +170,43 @@ class Prepared(Protocol):
 
 
 @runtime_checkable
+class FitsAlong(Protocol):
+    """A prepared model that fits a sequence of similar responses faster together than apart."""
+
+    def fit_along(self, weights: np.ndarray, seed: int, responses: np.ndarray) -> list[Law]:
+        """What `fit` would give for each row of `responses`."""
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a model says of itself, in its attribute `traits`. The estimators never ask for its class."""
+
+    #: Its shape adapts to the data, so an interval is valid only with cross-fitting and debiasing.
+    flexible: bool = False
+    #: It has a fixed form with a few parameters, which may be wrong.
+    parametric: bool = False
+    #: Its laws hold posterior draws.
+    sampled: bool = False
+    #: It names its own predictors, so it cannot serve a variable under two conditioning sets.
+    names_predictors: bool = False
+    #: Each cell of the predictors is fitted from its own rows alone.
+    by_cell: bool = False
+
+
+def traits_of(model: Any) -> Traits:
+    """A model's traits. Of one that states none, only its having a `formula` is known."""
+    stated = getattr(model, "traits", None)
+    if isinstance(stated, Traits):
+        return stated
+    return Traits(names_predictors=getattr(model, "formula", None) is not None)
+
+
+@runtime_checkable
 class Model(Protocol):
-    """A recipe for a conditional law. It holds no data, and can serve many problems."""
+    """A recipe for a conditional law. It holds no data, and can serve many problems.
+
+    It may have an attribute `traits`.
+    """
 
     def prepare(self, problem: Problem) -> Prepared:
         """Check the problem, and do the work that all its fits share."""

@@ -7,7 +7,7 @@ from itertools import combinations, product
 import networkx as nx
 import numpy as np
 
-from eifkit.derive.finite import FiniteLaw
+from eifkit.derive.finite.finite_law import FiniteLaw
 
 MOST_HIDDEN = 7
 

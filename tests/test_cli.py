@@ -9,7 +9,7 @@ import pytest
 from command_line import command
 
 import eifkit as ek
-from eifkit.derive.reports import Report
+from eifkit.derive.finite.verdicts import Report
 
 BACK_DOOR = "X -> A; X -> Y; A -> Y"
 MEDIATION = "X -> A; X -> M; X -> Y; A -> M -> Y; A -> Y"

@@ -15,7 +15,7 @@ import sympy as sp
 
 from eifkit.checks import check_count
 from eifkit.derive.language import E, Expression, Variable, combine
-from eifkit.derive.mediator_graph import MediatorGraph, Roles, each_mediator, read_graph
+from eifkit.derive.mediators.mediator_graph import MediatorGraph, Roles, each_mediator, read_graph
 from eifkit.derive.roles import Name, Names, arms, check_roles, group, single, versus
 from eifkit.errors import EifkitError
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from eifkit.derive.core.nodes import variables as variables_of
 from eifkit.derive.identification.constraints import constraint
 from eifkit.derive.identification.functional import Functional, functional
 from eifkit.derive.identification.graph import Graph, several_nodes
@@ -12,7 +13,6 @@ from eifkit.derive.identification.parsing import arrows, listed, spelled
 from eifkit.derive.identification.paths import edge_values, read_mediators, read_paths
 from eifkit.derive.identification.query import Query, by_node, check_apart, constants, declared, equations
 from eifkit.derive.language import E, Expression, Variable, plain
-from eifkit.derive.nodes import variables as variables_of
 from eifkit.derive.roles import Name, Names
 from eifkit.errors import EifkitError
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
+from eifkit.derive.core.nodes import settings, variables
 from eifkit.derive.identification import positivity
 from eifkit.derive.identification.adjustment import Period, periods
 from eifkit.derive.identification.integration import Factor, Integrator
@@ -14,7 +15,6 @@ from eifkit.derive.identification.kernels import Kernel, district_kernels
 from eifkit.derive.identification.mixed import Edge
 from eifkit.derive.identification.paths import district_values
 from eifkit.derive.identification.query import Query, Values
-from eifkit.derive.nodes import settings, variables
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from typing import Any
 
 import networkx as nx
 
-from eifkit.derive.grammar import check_variables
+from eifkit.derive.core.grammar import check_variables
+from eifkit.derive.core.nodes import by_name
 from eifkit.derive.identification.mixed import Edge, Mixed
 from eifkit.derive.identification.parsing import Drawing, arrows, check_size, listed, parse_graph, spelled
 from eifkit.derive.language import Variable
-from eifkit.derive.nodes import by_name
 from eifkit.derive.roles import Names, several
 from eifkit.errors import EifkitError
 

@@ -7,11 +7,11 @@ from collections.abc import Set as Nodes
 
 import sympy as sp
 
+from eifkit.derive.calculus.measures import average, split_product
+from eifkit.derive.core.nodes import Slot, by_name, density, unused_copy
 from eifkit.derive.identification.kernels import Kernel
 from eifkit.derive.identification.mixed import Mixed
 from eifkit.derive.identification.query import Values
-from eifkit.derive.measures import average, split_product
-from eifkit.derive.nodes import Slot, by_name, density, unused_copy
 from eifkit.errors import EifkitError
 
 #: The most kernels that one functional may visit. Each level of ratios within ratios multiplies them.

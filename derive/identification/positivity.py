@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterable, Sequence
 
 import sympy as sp
 
+from eifkit.derive.core.nodes import Apply, Mean, parts_under
 from eifkit.derive.identification.adjustment import Period
 from eifkit.derive.identification.parsing import listed
 from eifkit.derive.identification.query import Query, Values, equations
-from eifkit.derive.nodes import Apply, Mean, parts_under
 
 
 def of_periods(query: Query, periods: Sequence[Period], used: Collection[str]) -> tuple[str, ...]:

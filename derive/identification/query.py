@@ -8,11 +8,11 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.core.nodes import Slot
 from eifkit.derive.identification.graph import Graph
 from eifkit.derive.identification.mixed import Mixed
 from eifkit.derive.identification.parsing import listed, spelled
 from eifkit.derive.language import Variable, constant, plain
-from eifkit.derive.nodes import Slot
 from eifkit.errors import EifkitError
 
 Values = Mapping[str, sp.Expr]

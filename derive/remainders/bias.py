@@ -7,11 +7,11 @@ from collections.abc import Hashable, Iterable
 from itertools import product
 from typing import Any
 
-from eifkit.derive.finite import FiniteLaw
-from eifkit.derive.nodes import Apply, applications, definitions, partial
+from eifkit.derive.core.nodes import Apply, applications, definitions, partial
+from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.remainders.cancellation import Trial
+from eifkit.derive.remainders.estimated_law import FittedLaw
 from eifkit.derive.remainders.expansion import MOST_ERRORS, Expansion
-from eifkit.derive.remainders.laws import FittedLaw
 from eifkit.derive.remainders.scheme import Nuisance, Scheme
 
 #: A product of errors, as the power of each nuisance's.

@@ -11,10 +11,10 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.arithmetic import TOLERANCE, Undefined
-from eifkit.derive.finite import FiniteLaw, Row
-from eifkit.derive.nodes import Apply, Density, Fitted, Indicator, Slot, parts_under, slots_in
-from eifkit.derive.remainders.laws import FittedLaw, Formulas, laws_for, smaller
+from eifkit.derive.core.nodes import Apply, Density, Fitted, Indicator, Slot, parts_under, slots_in
+from eifkit.derive.finite.arithmetic import TOLERANCE, Undefined
+from eifkit.derive.finite.finite_law import FiniteLaw, Row
+from eifkit.derive.remainders.estimated_law import FittedLaw, Formulas, laws_for, smaller
 from eifkit.derive.remainders.scheme import Scheme
 from eifkit.derive.remainders.sums import Change, Points, cancel, hashable
 from eifkit.derive.remainders.terms import Term

@@ -11,11 +11,8 @@ from typing import Any
 import pandas as pd
 import sympy as sp
 
-from eifkit.derive.arithmetic import Dual, Undefined
-from eifkit.derive.finite import FiniteLaw, is_rational
-from eifkit.derive.grammar import check_variables
-from eifkit.derive.language import Expression, lift
-from eifkit.derive.nodes import (
+from eifkit.derive.core.grammar import check_variables
+from eifkit.derive.core.nodes import (
     Apply,
     Fitted,
     Mean,
@@ -25,13 +22,16 @@ from eifkit.derive.nodes import (
     parts_under,
     variables,
 )
+from eifkit.derive.finite.arithmetic import Dual, Undefined
+from eifkit.derive.finite.finite_law import FiniteLaw, is_rational
+from eifkit.derive.finite.verdicts import Report, law_table
+from eifkit.derive.language import Expression, lift
 from eifkit.derive.remainders.differences import Divided
 from eifkit.derive.remainders.display import RemainderNotation
-from eifkit.derive.remainders.laws import FittedLaw, laws_for, smaller
+from eifkit.derive.remainders.estimated_law import FittedLaw, laws_for, smaller
 from eifkit.derive.remainders.result import Remainder, names_of
 from eifkit.derive.remainders.scheme import Kind, Nuisance, Scheme
 from eifkit.derive.remainders.sums import cancel
-from eifkit.derive.reports import Report, law_table
 from eifkit.derive.roles import several
 from eifkit.errors import EifkitError
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.nodes import Apply, Density, Fitted, InverseEntry, fingerprint
-from eifkit.derive.parameters import Root
-from eifkit.derive.products import rebuilt, times
+from eifkit.derive.core.nodes import Apply, Density, Fitted, InverseEntry, fingerprint
+from eifkit.derive.core.parameters import Root
+from eifkit.derive.core.products import rebuilt, times
 from eifkit.errors import EifkitError
 
 #: Pairs of an estimate, which stands for its error, and the product that multiplies that error.

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from eifkit.derive.nodes import Density, Slot
-from eifkit.derive.notation import Notation, aligned
-from eifkit.derive.products import shared_factor
+from eifkit.derive.core.nodes import Density, Slot
+from eifkit.derive.core.products import shared_factor
+from eifkit.derive.printing.notation import Notation, aligned
 from eifkit.derive.remainders.differences import Divided
 from eifkit.derive.remainders.scheme import Scheme
 from eifkit.derive.remainders.terms import Term

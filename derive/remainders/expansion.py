@@ -14,8 +14,8 @@ from functools import lru_cache
 
 import sympy as sp
 
-from eifkit.derive.measures import Draw, split_product
-from eifkit.derive.nodes import (
+from eifkit.derive.calculus.measures import Draw, split_product
+from eifkit.derive.core.nodes import (
     Apply,
     Definition,
     Fitted,
@@ -25,7 +25,7 @@ from eifkit.derive.nodes import (
     settings,
     unused_copy,
 )
-from eifkit.derive.products import replaced, shared_factor, times
+from eifkit.derive.core.products import replaced, shared_factor, times
 from eifkit.derive.remainders.cancellation import GenericPoint, Trial
 from eifkit.derive.remainders.differences import difference, mapping, truth
 from eifkit.derive.remainders.scheme import Kind, Scheme

@@ -8,9 +8,9 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.core.nodes import parts_in
 from eifkit.derive.language import Expression, as_estimand
-from eifkit.derive.nodes import parts_in
-from eifkit.derive.notation import Rendered
+from eifkit.derive.printing.notation import Rendered
 from eifkit.derive.remainders.bias import bias_products
 from eifkit.derive.remainders.cancellation import Trial
 from eifkit.derive.remainders.differences import Divided

@@ -10,9 +10,9 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.influence import InfluenceFunction
-from eifkit.derive.language import Expression, combine
-from eifkit.derive.nodes import (
+from eifkit.derive.calculus.influence import InfluenceFunction
+from eifkit.derive.calculus.sweep import ratios_by_bayes, sweep
+from eifkit.derive.core.nodes import (
     Apply,
     Definition,
     Density,
@@ -27,12 +27,12 @@ from eifkit.derive.nodes import (
     parts_under,
     settings,
 )
-from eifkit.derive.notation import Notation
-from eifkit.derive.parameters import Root, Unknown, unknowns, with_unknowns
+from eifkit.derive.core.parameters import Root, Unknown, unknowns, with_unknowns
+from eifkit.derive.core.smoothing import Kernel
+from eifkit.derive.core.ties import is_tied, tied_laws
+from eifkit.derive.language import Expression, combine
+from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.differences import with_hats
-from eifkit.derive.smoothing import Kernel
-from eifkit.derive.sweep import ratios_by_bayes, sweep
-from eifkit.derive.ties import is_tied, tied_laws
 
 
 class Kind(Enum):

@@ -10,11 +10,11 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.arithmetic import TOLERANCE, Undefined
-from eifkit.derive.finite import FiniteLaw, Row
-from eifkit.derive.generic_laws import MOST_CELLS
-from eifkit.derive.nodes import Slot, slots_in
-from eifkit.derive.products import times
+from eifkit.derive.core.nodes import Slot, slots_in
+from eifkit.derive.core.products import times
+from eifkit.derive.finite.arithmetic import TOLERANCE, Undefined
+from eifkit.derive.finite.finite_law import FiniteLaw, Row
+from eifkit.derive.finite.generic_laws import MOST_CELLS
 from eifkit.derive.remainders.terms import Laws
 
 #: What to put in place of each factor of a coefficient, such as its true value.

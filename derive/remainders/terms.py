@@ -8,9 +8,9 @@ from functools import cached_property, lru_cache
 
 import sympy as sp
 
-from eifkit.derive.measures import Draw, Measure
-from eifkit.derive.nodes import Apply, Equals, Fitted, Slot, density, fingerprint, slots_in
-from eifkit.derive.products import replaced, times
+from eifkit.derive.calculus.measures import Draw, Measure
+from eifkit.derive.core.nodes import Apply, Equals, Fitted, Slot, density, fingerprint, slots_in
+from eifkit.derive.core.products import replaced, times
 
 #: The law of each slot, after those of the slots that it is given.
 Laws = Mapping[Slot, Draw]

@@ -9,11 +9,11 @@ import pytest
 from claims import assert_exact_and_minimal
 
 import eifkit as ek
-from eifkit.derive.arithmetic import agree
-from eifkit.derive.finite import is_rational
-from eifkit.derive.generic_laws import generic_laws
+from eifkit.derive.core.nodes import settings, variables
+from eifkit.derive.finite.arithmetic import agree
+from eifkit.derive.finite.finite_law import is_rational
+from eifkit.derive.finite.generic_laws import generic_laws
 from eifkit.derive.language import plain
-from eifkit.derive.nodes import settings, variables
 
 ROLES = {"treatment": "A", "outcome": "Y", "covariates": "X"}
 #: Two levels keep the law small where an entry has many variables.

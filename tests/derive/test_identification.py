@@ -13,8 +13,8 @@ from causal_models import Model
 
 import eifkit as ek
 from eifkit import E, Variable
+from eifkit.derive.core.nodes import Density, definitions
 from eifkit.derive.identification import integration
-from eifkit.derive.nodes import Density, definitions
 
 BACK_DOOR = "X -> A; X -> Y; A -> Y"
 NAPKIN = "W -> Z -> A -> Y; W <-> A; W <-> Y"

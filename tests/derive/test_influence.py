@@ -9,7 +9,7 @@ from expressions import random_estimand
 
 import eifkit as ek
 from eifkit import E, P, Variable
-from eifkit.derive.nodes import Density, definitions
+from eifkit.derive.core.nodes import Density, definitions
 
 
 @pytest.mark.parametrize("name", REFERENCE)

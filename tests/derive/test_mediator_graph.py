@@ -9,7 +9,7 @@ from mediator_studies import colliders, equivalent_dags, random_dag
 from scipy.stats import chisquare
 
 import eifkit as ek
-from eifkit.derive.mediator_graph import Roles, read_graph
+from eifkit.derive.mediators.mediator_graph import Roles, read_graph
 
 NAMES = list("pqrstu")
 ROLES = Roles(("x",), "a", ("m1", "m2", "m3"), "y")

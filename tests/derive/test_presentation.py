@@ -10,8 +10,8 @@ from expressions import random_estimand
 
 import eifkit as ek
 from eifkit import E, Variable
-from eifkit.derive.generic_laws import generic_laws
-from eifkit.derive.layout import over_common_denominator, tidied
+from eifkit.derive.finite.generic_laws import generic_laws
+from eifkit.derive.printing.layout import over_common_denominator, tidied
 
 needs_pdflatex = pytest.mark.skipif(shutil.which("pdflatex") is None, reason="pdflatex is not installed")
 ODDS_RATIO = ek.catalog.odds_ratio("A", "Y", "X")

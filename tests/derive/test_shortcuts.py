@@ -11,9 +11,9 @@ from cases import CASES, A, M, X, Y, mu
 
 import eifkit as ek
 from eifkit import E, P
-from eifkit.derive.finite import FiniteLaw
-from eifkit.derive.nodes import Indicator, Near, parts_in, slots_in
-from eifkit.derive.products import replaced, times
+from eifkit.derive.core.nodes import Indicator, Near, parts_in, slots_in
+from eifkit.derive.core.products import replaced, times
+from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.remainders.differences import difference
 
 PI, ARM = P(A, given=[X]), mu.at({A: 1})

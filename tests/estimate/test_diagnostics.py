@@ -14,7 +14,7 @@ from studies import confounded, mediated
 
 import eifkit as ek
 from eifkit import catalog
-from eifkit.estimate import inferring
+from eifkit.estimate.inference import uncertainty as inferring
 from eifkit.models import GLM, Known, NegativeControl
 
 ATE, FRAME = catalog.ate("A", "Y", ["u", "v"]), confounded(600)

@@ -5,8 +5,8 @@ import statsmodels.formula.api as smf
 from mediator_studies import SemiLinear, equivalent_dags
 
 import eifkit as ek
-from eifkit.estimate.dependence import Dependence
-from eifkit.estimate.table import Table
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.mediators.dependence import Dependence
 
 METHODS = ["pc", "ges"]
 CHAIN = {("m1", "m2"), ("m2", "m3")}

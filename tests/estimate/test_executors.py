@@ -25,8 +25,8 @@ from studies import confounded, mediated
 from threadpoolctl import threadpool_limits
 
 import eifkit as ek
-from eifkit.estimate.shipping import pack, unpack
-from eifkit.estimate.workers import spread
+from eifkit.estimate.parallel.shipping import pack, unpack
+from eifkit.estimate.parallel.workers import spread
 from eifkit.models import GLM, Learner, NumPyro
 
 ATE = ek.catalog.ate("A", "Y", ["u", "v"])

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression
 from studies import confounded, mediated, mediated_truth
 
 import eifkit as ek
-from eifkit.estimate import resampling
+from eifkit.estimate.inference import resampling
 from eifkit.models import GLM, Learner, Saturated
 
 ATE = ek.catalog.ate("A", "Y", ["u", "v"])

@@ -10,7 +10,7 @@ from studies import mediated, mediated_truth
 
 import eifkit as ek
 from eifkit import E, P, Variable
-from eifkit.estimate import evaluation
+from eifkit.estimate.scores import evaluation
 from eifkit.models import GLM, Known, Saturated
 
 MLE = GLM(prior=None)

@@ -11,8 +11,8 @@ from statsmodels.stats.multitest import multipletests
 import eifkit as ek
 from eifkit import E, Variable
 from eifkit.models import GLM, Mediators, Saturated
-from eifkit.models.formulas import without
-from eifkit.models.glm_laws import NormalLaw
+from eifkit.models.design.formulas import without
+from eifkit.models.glm.glm_laws import NormalLaw
 
 LEAST = {"method": "least-squares"}
 

@@ -11,9 +11,9 @@ from sklearn.linear_model import LinearRegression
 
 import eifkit as ek
 from eifkit import E, Variable, catalog
-from eifkit.estimate.jobs import Job
-from eifkit.estimate.missing import with_gaps_mended
-from eifkit.estimate.options import Options
+from eifkit.estimate.data.jobs import Job
+from eifkit.estimate.data.missing import with_gaps_mended
+from eifkit.estimate.methods.options import Options
 from eifkit.models import GLM, Known, Learner, NumPyro, Saturated
 
 FRAME = study()

@@ -13,7 +13,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import eifkit as ek
 from eifkit import Variable
-from eifkit.estimate import inferring
+from eifkit.estimate.inference import uncertainty as inferring
 from eifkit.models import GLM, Learner, NegativeControl, Saturated
 
 # A table of masses has few rows, so any control looks weak in it.

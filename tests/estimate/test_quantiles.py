@@ -11,8 +11,8 @@ from studies import mediated
 
 import eifkit as ek
 from eifkit import E
-from eifkit.estimate.laws import GridRegression
-from eifkit.estimate.solving import Solver
+from eifkit.estimate.nuisances.fitted_laws import GridRegression
+from eifkit.estimate.scores.solving import Solver
 from eifkit.models import GLM, Learner
 
 MLE = GLM(prior=None)

@@ -10,7 +10,7 @@ import pytest
 from openpyxl import Workbook
 
 from eifkit import EifkitError
-from eifkit.reading import Hints, read
+from eifkit.files.reading import Hints, read
 
 CLEAN = pd.DataFrame(
     {

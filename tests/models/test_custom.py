@@ -11,8 +11,8 @@ from numpyro import deterministic, factor, handlers, param, plate, sample
 from scipy import stats
 
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.models import distributions
-from eifkit.models.custom import NumPyro
+from eifkit.models.bayes import distributions
+from eifkit.models.bayes.custom import NumPyro
 from eifkit.models.protocol import Column, Parametric, Problem
 
 ROWS, ONES = 60, np.ones(60)

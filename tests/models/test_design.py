@@ -11,8 +11,8 @@ from problems import problem_of, study
 from scipy.interpolate import BSpline
 
 from eifkit.errors import EifkitError
-from eifkit.models.design import Design
-from eifkit.models.factors import UnknownPredictor
+from eifkit.models.design.factors import UnknownPredictor
+from eifkit.models.design.matrices import Design
 
 FRAME = study()
 PROBLEM = problem_of(FRAME, "real", ["x", "z", "a", "g", "k"], discrete=["k"])

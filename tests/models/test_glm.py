@@ -12,7 +12,9 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.models import GLM, Column, Problem, newton, programs
+from eifkit.models import GLM, Column, Problem
+from eifkit.models.bayes import programs
+from eifkit.models.glm import mode as newton
 
 FRAME, PREDICTORS = study(), ["x", "z", "a", "g"]
 X = sm.add_constant(pd.get_dummies(FRAME[PREDICTORS], drop_first=True).to_numpy(float))
@@ -271,7 +273,7 @@ def test_a_design_too_large_to_store_gives_the_same_fit(family, prior, formula, 
     response, options, _ = FAMILIES[family]
     model, fold = GLM(formula, prior=prior, **options), 1.0 * (np.arange(len(FRAME)) % 5 > 0)
     stored = means(model, response, weights=fold)
-    monkeypatch.setattr("eifkit.models.design.MOST_STORED", 0)
+    monkeypatch.setattr("eifkit.models.design.matrices.MOST_STORED", 0)
     monkeypatch.setattr(newton, "MANY_ROWS", 200)
     np.testing.assert_allclose(means(model, response, weights=fold), stored, rtol=1e-9, atol=1e-9)
 

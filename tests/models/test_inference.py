@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.models.inference import infer
+from eifkit.models.bayes.samplers import infer
 
 rng = np.random.default_rng(0)
 X = np.column_stack([np.ones(50), rng.normal(30, 5, 50)])

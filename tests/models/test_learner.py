@@ -18,7 +18,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from eifkit.errors import EifkitError
 from eifkit.models import Learner
-from eifkit.models.residuals import Residuals
+from eifkit.models.learners.residuals import Residuals
 
 FRAME, PREDICTORS = study(), ["z", "x", "a", "g"]
 X = pd.get_dummies(FRAME[PREDICTORS]).astype(float)

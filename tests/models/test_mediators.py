@@ -8,8 +8,9 @@ from scipy.integrate import quad
 from scipy.stats import multivariate_normal, norm
 
 import eifkit as ek
-from eifkit.models import GLM, Column, Mediators, mediator_laws
-from eifkit.models.mediators import MediatorsOf
+from eifkit.models import GLM, Column, Mediators
+from eifkit.models.joint import mediator_laws
+from eifkit.models.joint.mediators import MediatorsOf
 
 RNG = np.random.default_rng(0)
 FRAME = SemiLinear.random(RNG, 3).sample(RNG, 500).astype(float)

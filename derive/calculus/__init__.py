@@ -1,0 +1,1 @@
+"""Adjoint measures, the reverse sweep, and the influence function that it gives."""

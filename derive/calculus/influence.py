@@ -1,0 +1,98 @@
+"""The efficient influence function of an estimand, as a user reads it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+
+from eifkit.derive.calculus.derivation import Derivation
+from eifkit.derive.calculus.sweep import ratios_by_bayes, sweep
+from eifkit.derive.core.nodes import Definition, Slot, definitions, modelled
+from eifkit.derive.core.smoothing import Kernel, as_kernel
+from eifkit.derive.language import Expression, as_estimand
+from eifkit.derive.printing.layout import over_common_denominator, tidied
+from eifkit.derive.printing.notation import Notation, aligned
+
+
+class Nuisance(Expression):
+    """A conditional mean or density that a score needs. It can be a key of `models` in `fit`."""
+
+    def __init__(self, node: Definition, notation: Notation) -> None:
+        super().__init__(node())
+        self.name = notation.name(node)
+        self.meaning = notation.meaning(node)
+
+    def __str__(self) -> str:
+        return f"{self.name} = {self.meaning}"
+
+
+class InfluenceFunction(Expression):
+    """The centred efficient influence function. `expr` is its sympy expression."""
+
+    def __init__(self, estimand: Expression, form: str = "density", kernel: Kernel | None = None) -> None:
+        self.estimand, self.form = estimand, form
+        by_bayes = ratios_by_bayes(estimand.expr, form)
+        self._steps = sweep(estimand.expr, estimand._order(), by_bayes, kernel is not None)
+        # A paper starts from the outcome's residual, and gives the first arm before the reference.
+        position = Notation([estimand.expr], estimand._order()).position
+        steps = sorted(
+            self._steps, key=lambda s: (position(s.node), bool(s.term.as_coeff_Mul()[0].is_negative))
+        )
+        self._terms = [step.term for step in steps if step.term != 0]
+        super().__init__(sp.Add(*self._terms), estimand._context)
+
+    @property
+    def nuisances(self) -> tuple[Nuisance, ...]:
+        """The functions to estimate. Plain averages and frequencies are not among them."""
+        formulas = (self.estimand.expr, *self._terms)
+        used = modelled(*formulas)
+        notation = self._notation()
+        return tuple(Nuisance(node, notation) for node in definitions(*formulas) if node in used)
+
+    def steps(self) -> Derivation:
+        """The derivation: each node, its adjoint measure, and the term that it adds."""
+        return Derivation(self.estimand.expr, self._steps, self._order())
+
+    def appendix(self) -> str:
+        """A LaTeX document with the estimand, the steps, this function, the remainder and the robust sets."""
+        # The remainder is built on this module.
+        from eifkit.derive.appendix import appendix
+
+        return appendix(self)
+
+    def latex(self) -> str:
+        """The formula and its legend as an `aligned` environment, for amsmath."""
+        return self._display(self._notation(latex=True), r"\mathrm{EIF}")
+
+    def __str__(self) -> str:
+        notes = [f"Note: {note}" for note in self._context.notes]
+        return "\n".join([self._display(self._notation(), "EIF"), *notes])
+
+    def _order(self) -> tuple[Slot, ...]:
+        return self.estimand._order()
+
+    def _notation(self, latex: bool = False) -> Notation:
+        return Notation([self.estimand.expr, *self._terms], self._order(), latex)
+
+    def _display(self, notation: Notation, left: str) -> str:
+        terms, denominator = over_common_denominator([tidied(term) for term in self._terms])
+        legend = notation.legend(*self._terms)
+        if denominator == 1:
+            return notation.display(left, terms, legend)
+        if notation.latex:
+            head = rf"{left} &= \frac{{\varphi}}{{{notation(denominator)}}}"
+            return aligned([head, *notation.rows(r"\varphi", terms, legend)])
+        divisor = notation(denominator)
+        head = f"{left} = φ / {f'({divisor})' if denominator.is_Add or denominator.is_Mul else divisor}"
+        return "\n".join([head, *notation.rows("φ".rjust(len(left)), terms, legend)])
+
+
+def eif(estimand: Any, form: str = "density", kernel: Kernel | str | None = None) -> InfluenceFunction:
+    """Derive the efficient influence function of an estimand in the nonparametric model.
+
+    The "regression" form is the same function, with ratios of densities turned by Bayes' rule into
+    ratios of treatment probabilities. With a `kernel`, a continuous variable may be set: the result is
+    then a smoothed score, since no influence function exists.
+    """
+    return InfluenceFunction(as_estimand(estimand), form, as_kernel(kernel))

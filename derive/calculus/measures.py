@@ -1,0 +1,261 @@
+"""Adjoint measures: products of conditional laws and point masses, times a function.
+
+Each slot of a measure has one kernel, so every integral is a substitution or a conditional mean, and
+the result stays in the language. A slot that the current node lacks is latent, and is kept as a primed
+copy for as long as another slot's law depends on it.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import permutations
+
+import sympy as sp
+
+from eifkit.derive.core.nodes import (
+    Apply,
+    Definition,
+    Equals,
+    Mean,
+    Near,
+    Slot,
+    at_level,
+    by_name,
+    density,
+    expectation,
+    slots_in,
+    unused_copy,
+)
+from eifkit.derive.core.products import replaced
+
+Binding = Mapping[Slot, sp.Expr]
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The slot follows its variable's law, given these variables at these values."""
+
+    given: tuple[tuple[Slot, sp.Expr], ...]
+
+    @classmethod
+    def of(cls, given: Binding) -> Draw:
+        return cls(tuple((slot, given[slot]) for slot in by_name(given)))
+
+    def replace(self, binding: Binding) -> Draw:
+        return Draw(tuple((slot, value.xreplace(binding)) for slot, value in self.given))
+
+    @property
+    def parents(self) -> set[Slot]:
+        return {slot for _, value in self.given for slot in value.free_symbols}
+
+
+@dataclass(frozen=True)
+class Point:
+    """The slot equals this value."""
+
+    value: sp.Expr
+
+    def replace(self, binding: Binding) -> Point:
+        return Point(self.value.xreplace(binding))
+
+    @property
+    def parents(self) -> set[Slot]:
+        return self.value.free_symbols
+
+
+Kernels = dict[Slot, Draw | Point]
+#: The density of a variable at a value.
+Conditional = tuple[Slot, sp.Expr, Draw]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A probability measure, given by one kernel for each slot, times `factor`."""
+
+    kernels: Kernels
+    factor: sp.Expr
+
+    def extended(self, node: Mean, order: Sequence[Slot]) -> Measure:
+        """This measure on a mean's slots, times the law that the mean averages over."""
+        kernels, given = dict(self.kernels), {slot: slot for slot in node.given}
+        for slot in sorted(node.over, key=order.index):
+            kernels[slot] = Draw.of(given)
+            given[slot] = slot
+        return Measure(kernels, self.factor)
+
+    def renamed(self, names: Binding) -> Measure:
+        kernels = {names.get(slot, slot): kernel.replace(names) for slot, kernel in self.kernels.items()}
+        return Measure(kernels, replaced(self.factor, names))
+
+    def pushed(self, application: Apply) -> Measure:
+        """The measure of an application's arguments, on the slots of its definition."""
+        node, binding = application.definition, application.binding
+        names: dict[Slot, Slot] = {}
+        for slot, value in binding.items():
+            if isinstance(value, Slot) and value.variable == slot.variable:
+                names.setdefault(value, slot)
+        points = [slot for slot in binding if slot not in names.values()]
+        for slot in self.kernels:
+            if slot not in names:
+                names[slot] = unused_copy(slot, [*names.values(), *node.slots])
+        moved = self.renamed(names)
+        kernels = moved.kernels | {slot: Point(binding[slot].xreplace(names)) for slot in points}
+        return Measure(kernels, moved.factor).integrated(set(kernels) - set(node.slots))
+
+    def integrated(self, slots: Collection[Slot]) -> Measure:
+        """These slots integrated out, except those that the law of another slot still depends on."""
+        kernels, factor = dict(self.kernels), self.factor
+        while pending := [slot for slot in reversed(kernels) if slot in slots]:
+            points = {slot: kernel.value for slot in pending if isinstance(kernel := kernels[slot], Point)}
+            parents = set().union(*(kernel.parents for kernel in kernels.values()))
+            leaves = [slot for slot in pending if slot not in parents]
+            if points:
+                slot, value = next(iter(points.items()))
+                del kernels[slot]
+                moved = Measure(kernels, factor).renamed({slot: value})
+                kernels, factor = moved.kernels, moved.factor
+            elif leaves:
+                group, given = _pop_chain(kernels, leaves[0], pending)
+                factor = average(factor, group, given)
+            elif not _reverse_an_arc(kernels, pending):
+                break
+        return Measure(kernels, factor)
+
+    def constants(self, slots: Collection[Slot]) -> dict[Slot, sp.Expr]:
+        """Those of these slots that the measure holds at one value."""
+        points = {slot: kernel for slot, kernel in self.kernels.items() if isinstance(kernel, Point)}
+        return {slot: point.value for slot, point in points.items() if slot in slots and not point.parents}
+
+    def weighted(
+        self, node: Definition, value: sp.Expr, order: Sequence[Slot], by_bayes: Collection[Slot] = ()
+    ) -> sp.Expr:
+        """The integral of `value` times this measure over the slots that a row does not show, over p(w).
+
+        Ratios of the densities of the variables `by_bayes` become ratios of treatment probabilities.
+        """
+        observed = node.given if isinstance(node, Mean) else node.slots
+        hidden = set(self.kernels) - set(observed)
+        fixed = self.constants(observed)
+        # A number is kept apart, or sympy would multiply it into the residual.
+        number, factor = self.factor.as_coeff_Mul()
+        kernels = {slot: kernel.replace(fixed) for slot, kernel in self.kernels.items() if slot not in fixed}
+        rest = Measure(kernels, replaced(factor * value, fixed)).integrated(hidden)
+        weight = [at_level(slot, level) for slot, level in fixed.items()]
+        powers: Counter[Conditional] = Counter()
+        for slot, kernel in rest.kernels.items():
+            if slot in hidden:
+                continue
+            if isinstance(kernel, Point):
+                weight.append(Equals(slot, kernel.value))
+            else:
+                powers.update(_chain(dict(kernel.given) | {slot: slot}, order))
+                powers.subtract(_chain(dict(kernel.given), order))
+        powers.subtract(_chain({slot: fixed.get(slot, slot) for slot in node.given}, order))
+        for slot in reversed(order):
+            if slot in by_bayes:
+                _apply_bayes_rule(powers, slot, order)
+        weight += [density(v, at, dict(law.given)) ** k for (v, at, law), k in powers.items() if k]
+        latent = {slot: kernel for slot, kernel in rest.kernels.items() if slot in hidden}
+        return number * Measure(latent, sp.Mul(*weight, rest.factor)).integrated(hidden).factor
+
+
+def average(integrand: sp.Expr, over: Collection[Slot], given: Binding) -> sp.Expr:
+    """The mean of `integrand` over some slots, with whatever does not depend on them taken outside."""
+    bound = by_name(slots_in(integrand).intersection(over))
+    if not bound:
+        return integrand
+    if integrand.is_Add:
+        return sp.Add(*(average(term, bound, given) for term in integrand.args))
+    outside, inside = split_product(integrand, bound)
+    if outside != 1:
+        return outside * average(inside, bound, given)
+    levels = _levels_to_sum(integrand, bound[0]) if len(bound) == 1 else None
+    if levels:
+        terms = (density(bound[0].variable, v, given) * integrand.xreplace({bound[0]: v}) for v in levels)
+        return sp.Add(*terms)
+    # A definition is written in its variables' own names; a second value of one gets a primed slot.
+    names = {slot: slot.variable for slot in bound}
+    names |= {
+        value: slot for slot, value in given.items() if isinstance(value, Slot) and value.variable == slot
+    }
+    arguments = dict(given)
+    for slot in by_name(slots_in(integrand) - set(names)):
+        taken = [*names.values(), *given]
+        names[slot] = unused_copy(slot, taken) if slot.variable in taken else slot.variable
+        arguments[names[slot]] = slot
+    return replaced(
+        expectation(replaced(integrand, names), [slot.variable for slot in bound], given), arguments
+    )
+
+
+def split_product(product: sp.Expr, slots: Collection[Slot]) -> tuple[sp.Expr, sp.Expr]:
+    """The factors that are free of these slots, and the others."""
+    others, free = sp.sift(sp.Mul.make_args(product), lambda f: bool(slots_in(f) & {*slots}), binary=True)
+    return sp.Mul(*free), sp.Mul(*others)
+
+
+def _levels_to_sum(integrand: sp.Expr, slot: Slot) -> Sequence[sp.Expr] | None:
+    """A mean of an indicator reads best as a probability."""
+    kind = Equals if slot.nature == "discrete" else Near
+    gates = [f for f in sp.Mul.make_args(integrand) if isinstance(f, kind) and slot in f.free_symbols]
+    for gate in gates:
+        if gate.args[0] == slot and not gate.args[1].free_symbols:
+            return [gate.args[1]]
+    return slot.levels if gates else None
+
+
+def _chain(values: Binding, order: Sequence[Slot]) -> list[Conditional]:
+    """The joint density of some variables at some values, as its conditionals in causal order."""
+    slots = [slot for slot in order if slot in values]
+    return [(slot, values[slot], Draw.of({s: values[s] for s in slots[:i]})) for i, slot in enumerate(slots)]
+
+
+def _apply_bayes_rule(powers: Counter[Conditional], slot: Slot, order: Sequence[Slot]) -> None:
+    """Rewrite p(m | a, w) / p(m | b, w) as p(a | m, w) p(b | w) / {p(b | m, w) p(a | w)}."""
+    own = [key for key in powers if key[:2] == (slot, slot)]
+    for above, below in permutations(own, 2):
+        first, second = dict(above[2].given), dict(below[2].given)
+        if not powers[above] > 0 > powers[below] or first.keys() != second.keys():
+            continue
+        treatments = [other for other in order if first.get(other) != second.get(other)]
+        if all(t.nature == "discrete" or first[t].is_number or second[t].is_number for t in treatments):
+            last = [*(other for other in order if other not in treatments), *treatments]
+            for values, key, sign in (first, above, 1), (second, below, -1):
+                powers[key] -= sign
+                for conditional in _chain(values | {slot: slot}, last)[-len(treatments) :]:
+                    powers[conditional] += sign
+                for conditional in _chain(values, last)[-len(treatments) :]:
+                    powers[conditional] -= sign
+
+
+def _pop_chain(kernels: Kernels, leaf: Slot, pending: Collection[Slot]) -> tuple[list[Slot], Binding]:
+    """Remove a leaf, and the slots above it that form one joint law with it: p(a | w) p(b | a, w)."""
+    group, law = [leaf], kernels.pop(leaf)
+    assert isinstance(law, Draw)
+    given = dict(law.given)
+    while True:
+        needed = set().union(*(kernel.parents for kernel in kernels.values()))
+        for variable, slot in given.items():
+            others = {other: value for other, value in given.items() if other != variable}
+            joins = slot in pending and slot.variable == variable and slot not in needed
+            if joins and kernels.get(slot) == Draw.of(others):
+                del kernels[slot]
+                group, given = [*group, slot], others
+                break
+        else:
+            return group, given
+
+
+def _reverse_an_arc(kernels: Kernels, pending: Collection[Slot]) -> bool:
+    """Rewrite p(a | w) p(b | a, w) as p(b | w) p(a | b, w), where a is to be integrated out and b is not."""
+    for slot in pending:
+        law = kernels[slot]
+        assert isinstance(law, Draw)
+        given = dict(law.given)
+        for child, kernel in kernels.items():
+            if child not in pending and kernel == Draw.of(given | {slot.variable: slot}):
+                kernels[child], kernels[slot] = law, Draw.of(given | {child.variable: child})
+                return True
+    return False

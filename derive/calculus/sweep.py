@@ -1,0 +1,88 @@
+"""The reverse sweep, which gives each node its adjoint measure and its term of the influence function."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy as sp
+
+from eifkit.derive.calculus.measures import Measure, average, split_product
+from eifkit.derive.core.grammar import check_differentiable, check_form
+from eifkit.derive.core.nodes import (
+    Definition,
+    Mean,
+    Slot,
+    applications,
+    definitions,
+    partial,
+    settings,
+    variables,
+)
+from eifkit.errors import EifkitError
+
+#: The most products that one node's adjoint may sum. A regime that mixes both arms in every period doubles them.
+MOST_TERMS = 512
+
+
+@dataclass(frozen=True)
+class Step:
+    """One product in the adjoint measure of a node, and what it adds to the influence function."""
+
+    node: Definition
+    adjoint: Measure
+    term: sp.Expr
+
+
+@lru_cache(maxsize=512)
+def sweep(
+    expr: sp.Expr, order: tuple[Slot, ...], by_bayes: frozenset[Slot] = frozenset(), smoothed: bool = False
+) -> tuple[Step, ...]:
+    """The steps of the derivation, from the estimand inwards. Their terms sum to the influence function.
+
+    Ratios of the densities of the variables `by_bayes` are written with treatment probabilities.
+    With `smoothed`, a continuous variable may be set, and a kernel stands in for its indicator.
+    """
+    check_differentiable(expr, smoothed)
+    adjoints: dict[Definition, dict[frozenset[object], Measure]] = {node: {} for node in definitions(expr)}
+
+    def pass_down(measure: Measure, body: sp.Expr) -> None:
+        for application in applications(body):
+            pushed = Measure(measure.kernels, measure.factor * partial(body, application)).pushed(application)
+            products, key = adjoints[application.definition], frozenset(pushed.kernels.items())
+            earlier = products[key].factor if key in products else 0
+            products[key] = Measure(pushed.kernels, earlier + pushed.factor)
+            if len(products) > MOST_TERMS:
+                raise EifkitError(
+                    f"The influence function has over {MOST_TERMS} terms for one node. Set a treatment "
+                    "with one rule, as in .at({A: L > 0}), or average over it, in place of a sum over arms."
+                )
+
+    pass_down(Measure({}, sp.S.One), expr)
+    steps = []
+    for node in reversed(adjoints):
+        for adjoint in adjoints[node].values():
+            if adjoint.factor != 0:
+                steps.append(Step(node, adjoint, _term(node, adjoint, order, by_bayes)))
+                if isinstance(node, Mean):
+                    pass_down(adjoint.extended(node, order), node.integrand)
+    return tuple(steps)
+
+
+def _term(node: Definition, adjoint: Measure, order: Sequence[Slot], by_bayes: frozenset[Slot]) -> sp.Expr:
+    # Once a free slot is averaged out, h and nu become two regressions, whose errors are unrelated. So a
+    # mean over treatments, which is never regressed, is centred under their law as a density is.
+    beside_regressions = bool(by_bayes) and by_bayes.isdisjoint(node.over)
+    if isinstance(node, Mean) and not (node.free and beside_regressions):
+        return adjoint.weighted(node, node.integrand - node(), order, by_bayes)
+    value = node.integrand if isinstance(node, Mean) else sp.S.One
+    weight, varying = split_product(adjoint.weighted(node, value, order, by_bayes), node.over)
+    given = {slot: slot for slot in node.given} | adjoint.constants(node.given)
+    return weight * (varying - average(varying, node.over, given))
+
+
+def ratios_by_bayes(expr: sp.Expr, form: str) -> frozenset[Slot]:
+    """The variables whose density ratios a form takes from classifiers."""
+    check_form(form)
+    return frozenset(variables(expr)) - set(settings(expr)) if form == "regression" else frozenset()

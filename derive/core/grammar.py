@@ -1,0 +1,165 @@
+"""What the language refuses: formulas that are outside it, and estimands with no influence function."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import product
+
+import sympy as sp
+
+from eifkit.derive.core.nodes import (
+    Apply,
+    Definition,
+    Equals,
+    Fitted,
+    Indicator,
+    InverseEntry,
+    Label,
+    Mean,
+    Slot,
+    applications,
+    by_name,
+    parts_in,
+    parts_under,
+    settings,
+    variables,
+)
+from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
+from eifkit.errors import EifkitError
+
+#: The functions that the verifier and the compiler can both evaluate, besides arithmetic and powers.
+SMOOTH = (sp.log, sp.exp, sp.sin, sp.cos, sp.tanh, InverseEntry)
+#: How deep means may nest, and functions within one mean. Formulas are walked by recursion.
+MOST_NESTING = 64
+
+
+def checked(expr: sp.Expr, depth: int = 0) -> sp.Expr:
+    """The expression, if it is in the language."""
+    check_nesting(depth, "Functions")
+    if isinstance(expr, Slot | Label | Apply | Unknown | Root | Slope):
+        return expr
+    if isinstance(expr, Indicator) and applications(expr):
+        raise EifkitError(
+            "An indicator may compare data only. Of a mean or a density it is not smooth in the law, "
+            "so there is no influence function: use a smooth step such as 1 / (1 + exp(-x / h))."
+        )
+    if isinstance(expr, Equals) and expr.has(Unknown):
+        raise EifkitError("A parameter can be compared by <, <=, > or >=, but not for equality.")
+    if expr.is_Atom and not isinstance(expr, Definition):
+        if expr.is_Symbol:
+            raise EifkitError(
+                f"The symbol {expr} is not a variable of the data: use Variable({str(expr)!r})."
+            )
+        if not expr.is_real:
+            raise EifkitError(f"The formula holds {expr}: it divides by zero or leaves the real numbers.")
+    elif not isinstance(expr, (sp.Add, sp.Mul, sp.Pow, Indicator, *SMOOTH)):
+        known = ", ".join(function.__name__ for function in SMOOTH[:-1])
+        raise EifkitError(
+            f"{type(expr).__name__} is not in the language, which has arithmetic, powers, {known}, "
+            "ek.inverse, ek.indicator and comparisons such as Y <= 3."
+        )
+    for argument in expr.args:
+        check_operand(argument, numeric=not isinstance(expr, Equals))
+        checked(argument, depth + 1)
+    return expr
+
+
+@lru_cache(maxsize=16384)
+def depth_of_means(expr: sp.Expr) -> int:
+    """The longest chain of means, each inside the next."""
+    nodes = (application.definition for application in applications(expr))
+    return max((1 + depth_of_means(node.integrand) for node in nodes if isinstance(node, Mean)), default=0)
+
+
+def check_nesting(depth: int, what: str) -> None:
+    if depth > MOST_NESTING:
+        raise EifkitError(
+            f"{what} are nested over {MOST_NESTING} deep. Use fewer periods or steps, by joining neighbours."
+        )
+
+
+def check_operand(operand: sp.Expr, numeric: bool) -> None:
+    if isinstance(operand, Slot) and operand.nature == "block":
+        raise EifkitError(
+            f"The block {operand.title} has several columns, so it is not a number. "
+            "Give the column that you need a Variable of its own, outside the block."
+        )
+    values = (operand.levels or ()) if isinstance(operand, Slot) else (operand,)
+    if numeric and any(isinstance(value, Label) for value in values):
+        raise EifkitError(f"{operand} is text, so it is not a number. Use ek.indicator(variable, level).")
+
+
+def check_setting(slot: Slot, value: sp.Expr) -> None:
+    if slot.nature == "block":
+        raise EifkitError(f"The block {slot.title} cannot be set. Give each treatment a Variable of its own.")
+    if applications(value) or value.has(Unknown):
+        raise EifkitError(
+            f"{slot.title} can be set to a function of the data, but not of a mean or density, nor a parameter."
+        )
+    inputs = by_name(value.free_symbols)
+    if slot.levels is None or any(other.levels is None for other in inputs):
+        return
+    for cell in product(*(other.levels or () for other in inputs)):
+        level = value.xreplace(dict(zip(inputs, cell, strict=True)))
+        if level not in slot.levels:
+            raise EifkitError(f"{level} is not a level of {slot.title}, whose levels are {slot.levels}.")
+
+
+def check_apart(bound: Sequence[Slot], conditions: Sequence[Slot]) -> None:
+    for slot in bound:
+        if slot in conditions:
+            raise EifkitError(f"{slot.title} is both averaged over and conditioned on. Choose one.")
+
+
+def check_form(form: str) -> None:
+    if form not in ("density", "regression"):
+        raise EifkitError(f'form must be "density" or "regression", not {form!r}.')
+
+
+def check_differentiable(expr: sp.Expr, smoothed: bool = False) -> None:
+    """Refuse an estimand that has no influence function, or whose variables contradict each other."""
+    if parts_under(Fitted, expr):
+        raise EifkitError("An estimand depends on the true law alone. ek.fitted is for writing remainders.")
+    check_means(expr)
+    if any(unknown.equation for unknown in unknowns(_outside_roots(expr))):
+        raise EifkitError(
+            "An estimand may be a smooth function of roots and quantiles, but cannot hold one inside a mean, "
+            "nor its .solution, which ignores that it moves with the law."
+        )
+    for slot, values in settings(expr).items():
+        if slot.nature != "discrete" and smoothed and not all(value.is_number for value in values):
+            raise EifkitError(f"With a kernel, {slot.title} can be set to numbers only; got {values}.")
+        if slot.nature != "discrete" and not smoothed:
+            raise EifkitError(
+                f"{slot.title} is set with .at but is not declared discrete. At one value of a continuous "
+                "variable an estimand is not pathwise differentiable, so it has no influence function. "
+                f"If it is discrete, say so: Variable({slot.title!r}, levels=(0, 1)). "
+                'If it is continuous, smooth it with kernel="gaussian".'
+            )
+
+
+def _outside_roots(expr: sp.Expr) -> sp.Expr:
+    return expr.xreplace({root: sp.Dummy() for root in parts_in(expr, Root)})
+
+
+def check_means(expr: sp.Expr) -> None:
+    """Separate means may group the same columns into different blocks, since each reads its own margin."""
+    for application in applications(expr):
+        check_variables(variables(application))
+
+
+def check_variables(slots: Sequence[Slot]) -> None:
+    """Refuse two variables with one name or one column, which the calculus would treat as unrelated."""
+    names: set[str] = set()
+    owners: dict[str, Slot] = {}
+    for slot in slots:
+        if slot.title in names:
+            raise EifkitError(f"Two different variables are named {slot.title}. Use one Variable for it.")
+        names.add(slot.title)
+        for column in slot.columns:
+            if owners.setdefault(column, slot) != slot:
+                raise EifkitError(
+                    f"The column {column!r} is in both {owners[column].title} and {slot.title}. "
+                    "Each column may belong to one variable only."
+                )

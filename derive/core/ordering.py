@@ -1,0 +1,48 @@
+"""The order in which a joint density is factorised.
+
+Every order gives the same influence function. A causal one makes the densities of baseline covariates
+cancel from the weights, and leaves the conditionals that a statistician would model.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import networkx as nx
+import sympy as sp
+
+from eifkit.derive.core.nodes import Slot, applications, bodies, settings, variables
+
+
+def causal_order(expr: sp.Expr, written: Sequence[Slot] = (), known: Sequence[Slot] = ()) -> tuple[Slot, ...]:
+    """The variables of an expression, read off its nesting unless a `known` order covers them all.
+
+    What a function conditions on comes before what it averages over. Beyond that, a variable comes
+    early if a small conditioning set holds it, and a treatment follows the covariates beside it.
+    """
+    slots = variables(expr)
+    if set(slots) <= set(known):
+        return tuple(slot for slot in known if slot in slots)
+    graph = nx.DiGraph()
+    graph.add_nodes_from(slots)
+    in_function: dict[Slot, float] = dict.fromkeys(slots, math.inf)
+    in_any = dict(in_function)
+    for application in (node for body in bodies(expr) for node in applications(body)):
+        node, binding = application.definition, application.binding
+        # E[. | A = 1] averages over a subgroup, which says nothing about what came first.
+        is_function = any(binding[slot].free_symbols for slot in node.given)
+        for before in node.given:
+            in_any[before] = min(in_any[before], len(node.given))
+            if is_function:
+                in_function[before] = min(in_function[before], len(node.given))
+                for after in node.over:
+                    if not nx.has_path(graph, after, before):
+                        graph.add_edge(before, after)
+    treatments = settings(expr)
+    position = {slot: index for index, slot in enumerate(dict.fromkeys([*known, *written, *slots]))}
+
+    def priority(slot: Slot) -> tuple[float, ...]:
+        return in_function[slot], slot in treatments, slot.nature == "discrete", in_any[slot], position[slot]
+
+    return tuple(nx.lexicographical_topological_sort(graph, key=priority))

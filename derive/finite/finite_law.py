@@ -1,0 +1,209 @@
+"""Exact evaluation on a finite law, by sums. Nothing here is shared with the sweep, which it checks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from functools import cached_property, lru_cache
+from typing import Any
+
+import sympy as sp
+
+from eifkit.derive.core.nodes import (
+    Apply,
+    Definition,
+    Equals,
+    Indicator,
+    InverseEntry,
+    Label,
+    Mean,
+    Slot,
+    as_value,
+    parts_under,
+)
+from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown
+from eifkit.derive.finite.arithmetic import (
+    DIGITS,
+    TOLERANCE,
+    Dual,
+    Undefined,
+    inverse,
+    power,
+    real,
+    transcendental,
+)
+from eifkit.derive.finite.finite_roots import slope, soft_step, solve
+from eifkit.derive.finite.margins import Cell, Margins
+
+Row = Mapping[Slot, Any]
+
+
+class FiniteLaw:
+    """Masses that sum to one, on cells that hold a value of each slot: a Fraction, text, or None if missing."""
+
+    def __init__(self, slots: Sequence[Slot], masses: Mapping[Cell, Any]) -> None:
+        self.slots, self.masses = tuple(slots), masses
+        self._values: dict[object, Any] = {}
+        #: The value of every unknown that no equation fixes. A moment's identities hold at any value.
+        self.unknown = Fraction(7, 3)
+        #: Whether a comparison with an unknown is a soft step, which gives a quantile a derivative.
+        self.softens = True
+
+    @cached_property
+    def margins(self) -> Margins:
+        return Margins(self.slots, self.masses)
+
+    def row(self, cell: Cell) -> Row:
+        return dict(zip(self.slots, cell, strict=True))
+
+    def conditional(self, over: tuple[Slot, ...], given: tuple[Slot, ...], values: Cell) -> dict[Cell, Any]:
+        """The masses of `over`, given that `given` has these values."""
+        return self.margins.conditional(over, given, values)
+
+    def node(self, node: Definition, row: Row) -> Any:
+        """A mean or a density, at these values of its slots."""
+        masses = self.conditional(node.over, node.given, tuple(row[slot] for slot in node.given))
+        if not isinstance(node, Mean):
+            return masses.get((row[node.over[0]],), Fraction(0))
+        return sum(
+            mass * self.evaluate(node.integrand, {**row, **dict(zip(node.over, cell, strict=True))})
+            for cell, mass in masses.items()
+        )
+
+    def evaluate(self, expr: sp.Expr, row: Row | None = None) -> Any:
+        """The number that an expression is, at these values of its free variables."""
+        value = self._value(expr, row or {})
+        if value is None or isinstance(value, str | tuple):
+            what = "missing" if value is None else "not a number"
+            raise Undefined(f"{expr} is {what} in a cell where the formula needs its value.")
+        return value
+
+    def _value(self, expr: sp.Expr, row: Row) -> Any:
+        if isinstance(expr, Slot):
+            return row[expr]
+        if isinstance(expr, Label) or expr.is_Rational:
+            return as_value(expr)
+        if isinstance(expr, Apply):
+            node, values = expr.definition, tuple(self._value(argument, row) for argument in expr.args[1:])
+            if (node, values) not in self._values:
+                self._values[node, values] = self.node(node, dict(zip(node.slots, values, strict=True)))
+            return self._values[node, values]
+        if isinstance(expr, Unknown | Root | Slope):
+            return self._solved(expr)
+        if isinstance(expr, Equals):
+            left, right = (self._value(argument, row) for argument in expr.args)
+            if left is None or right is None:
+                raise Undefined("An indicator compares a value that is missing.")
+            return Fraction(left == right)
+        if expr.is_Mul:
+            return self._product(expr, row)
+        arguments = [self.evaluate(argument, row) for argument in expr.args]
+        if expr.is_Add:
+            return sum(arguments)
+        if isinstance(expr, Indicator):
+            # Rounding must not decide a tie, as in sqrt(Y) <= 2 at Y = 4.
+            left, right = arguments
+            if self.softens and expr.has(Unknown):
+                return soft_step(right - left)
+            return Fraction(left <= right or (left - right < TOLERANCE and not is_rational(expr)))
+        if expr.is_Pow:
+            base, exponent = arguments
+            if not isinstance(exponent, Dual) and exponent.denominator == 1:
+                return power(base, int(exponent)) if exponent else Fraction(1)
+            return (
+                base
+                if base == 0 and real(exponent) > 0
+                else transcendental("exp", exponent * transcendental("log", base))
+            )
+        if isinstance(expr, InverseEntry):
+            key = tuple(arguments[2:])
+            if key not in self._values:
+                self._values[key] = inverse(key)
+            return self._values[key][int(arguments[0])][int(arguments[1])]
+        if expr.is_Atom:
+            return Fraction(str(expr.evalf(DIGITS)))
+        return transcendental(type(expr).__name__, arguments[0])
+
+    def _solved(self, expr: sp.Expr) -> Any:
+        """An unknown, a root, or a moment's slope. Only a root moves with the masses."""
+        unknown = expr if isinstance(expr, Unknown) else expr.args[-1]
+        if unknown.equation is None:
+            return self.unknown
+        if unknown not in self._values:
+            masses = tuple((cell, real(mass)) for cell, mass in self.masses.items())
+            self._values[unknown] = _solution(unknown.equation, self.slots, masses, self.softens)
+        solution, steepness = self._values[unknown]
+        moment = self.evaluate(expr.args[0]) if isinstance(expr, Root) else None
+        if steepness is None and (isinstance(expr, Slope) or isinstance(moment, Dual)):
+            raise Undefined(
+                "The moment is flat or jumps at its root on this law, so there is no influence function."
+            )
+        if isinstance(moment, Dual):
+            return Dual(solution, -moment.slope / steepness)
+        return steepness if isinstance(expr, Slope) else solution
+
+    def _product(self, expr: sp.Expr, row: Row) -> Any:
+        # A factor of zero decides a product: 1(R = 1) Y is 0 where Y is missing.
+        result, failure = Fraction(1), None
+        for factor in sorted(expr.args, key=lambda factor: not isinstance(factor, Indicator)):
+            try:
+                value = self.evaluate(factor, row)
+            except Undefined as error:
+                failure = failure or error
+                continue
+            if value == 0 and (failure is None or isinstance(factor, Indicator | Slot)):
+                return value
+            result = result * value
+        if failure:
+            raise failure
+        return result
+
+    def derivative(self, expr: sp.Expr, towards: Mapping[Cell, Fraction]) -> Fraction:
+        """The derivative of an estimand along (1 - t) P + t Q, at t = 0, for a law Q on these cells."""
+        path = {cell: Dual(mass, towards.get(cell, 0) - mass) for cell, mass in self.masses.items()}
+        value = FiniteLaw(self.slots, path).evaluate(expr)
+        return value.slope if isinstance(value, Dual) else Fraction(0)
+
+
+@lru_cache(maxsize=64)
+def _solution(
+    equation: Equation, slots: tuple[Slot, ...], masses: tuple[tuple[Cell, Fraction], ...], softens: bool
+) -> tuple[Fraction, Fraction | None]:
+    """The root of a moment on a law, and the moment's slope there if it has one."""
+    law = FiniteLaw(slots, dict(masses))
+    law.softens = softens
+
+    def moment(point: Fraction) -> Fraction:
+        law.unknown, law._values = point, {}
+        return law.evaluate(equation.moment)
+
+    if equation.outcome is None:
+        limits = [Fraction(limit) for limit in equation.between or ()]
+    else:
+        values = sorted({law.row(cell)[equation.outcome] for cell in law.masses} - {None})
+        if not softens:
+            return next((value for value in values if moment(value) >= 0), values[-1]), None
+        limits = [values[0] - 10**4, values[-1] + 10**4]
+    if (solution := solve(moment, *limits)) is None:
+        raise Undefined("The moment does not change sign between its limits on this law.")
+    steepness = slope(moment, solution)
+    return solution, steepness if 0 < abs(steepness) < 10**20 else None
+
+
+def is_rational(*expressions: sp.Expr) -> bool:
+    """Whether these formulas evaluate with no rounding at all."""
+    return not any(
+        (part.is_Pow and not part.exp.is_Integer)
+        or (part.is_Function and not isinstance(part, Indicator | InverseEntry))
+        or isinstance(part, sp.NumberSymbol)
+        or (isinstance(part, Unknown) and part.equation is not None)
+        for part in parts_under(sp.Basic, *expressions)
+    )
+
+
+def value_at(expr: sp.Expr, row: Row) -> Any:
+    """A function of the data alone at one row, or None where it has no value."""
+    try:
+        return FiniteLaw((), {})._value(expr, row)
+    except Undefined:
+        return None

@@ -1,0 +1,94 @@
+"""Random finite laws with no special structure, on which a formula that is wrong will show it."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from itertools import cycle, product
+from math import prod
+from operator import eq
+from typing import Any
+
+import sympy as sp
+
+from eifkit.derive.core.nodes import Slot
+from eifkit.derive.finite.arithmetic import Undefined
+from eifkit.derive.finite.finite_law import FiniteLaw
+from eifkit.derive.finite.margins import Cell
+from eifkit.derive.finite.supports import BROAD, LARGE, NEGATIVE, POSITIVE, SIGNED, UNIT, Supports
+from eifkit.errors import EifkitError
+
+#: The most cells of a generic law, and the size up to which a small one is widened.
+MOST_CELLS = 20_000
+WIDE_CELLS = 400
+
+
+def normalised(weights: Mapping[Cell, Any]) -> dict[Cell, Fraction]:
+    total = sum(weights.values())
+    return {cell: Fraction(weight, total) for cell, weight in weights.items()}
+
+
+def random_masses(cells: Sequence[Cell], rng: random.Random) -> dict[Cell, Fraction]:
+    """Masses from a wide range, since coarse ones agree by accident."""
+    return normalised({cell: rng.randint(50, 1000) for cell in cells})
+
+
+def generic_laws(
+    expressions: Sequence[sp.Expr], rng: random.Random, estimand: sp.Expr = sp.S.Zero
+) -> Iterator[FiniteLaw]:
+    """Random laws with full support on the variables of some formulas, without end.
+
+    They cycle through ranges of values. From the third on, every other law has more points, and masses
+    far from uniform. A range is used only for those variables where it leaves `estimand` with a value.
+    """
+    supports = Supports(expressions)
+
+    def draw(ranges: Mapping[Slot, range], wide: bool) -> FiniteLaw | None:
+        values = supports.draw(ranges, (), rng)
+        if (size := prod(map(len, values))) > MOST_CELLS:
+            raise EifkitError(
+                f"An exact check needs a law with {size:,} cells, over the limit of {MOST_CELLS:,}. "
+                "Group covariates in one block, or check a version with fewer periods."
+            )
+        widened = rng.sample(supports.open, len(supports.open))
+        for number in range(wide * len(widened)):
+            wider = supports.draw(ranges, widened[: number + 1], rng)
+            if prod(map(len, wider)) > min(max(2 * size, WIDE_CELLS), MOST_CELLS):
+                break
+            values = wider
+        masses = random_masses(list(product(*values)), rng)
+        law = FiniteLaw(supports.slots, _tilted(masses, values, rng) if wide else masses)
+        try:
+            law.evaluate(estimand)
+        except Undefined as error:
+            failures.append(error)
+            return None
+        return law
+
+    def search(wanted: range, wide: bool) -> FiniteLaw:
+        if law := draw(dict.fromkeys(supports.open, wanted), wide):
+            return law
+        for more, safe in product((wide, True), (POSITIVE, UNIT, SIGNED, LARGE, NEGATIVE)):
+            ranges = dict.fromkeys(supports.open, safe)
+            if law := draw(ranges, more):
+                for slot in supports.open:
+                    if closer := draw(ranges | {slot: wanted}, more):
+                        law, ranges[slot] = closer, wanted
+                return law
+        raise EifkitError(
+            f"The estimand has no value on any law that was tried. {failures[0]} "
+            "Declare levels for its variables at which it has one."
+        )
+
+    failures: list[Undefined] = []
+    for index, wanted in enumerate(cycle((SIGNED, POSITIVE, BROAD, UNIT))):
+        yield search(wanted, wide=index > 0 and index % 2 == 0)
+
+
+def _tilted(
+    masses: Mapping[Cell, Fraction], values: Sequence[Sequence[Any]], rng: random.Random
+) -> dict[Cell, Fraction]:
+    """Independent masses give every marginal near uniform, so one value of each variable is made rare."""
+    rare = [rng.choice(support) for support in values]
+    return normalised({cell: mass / 30 ** sum(map(eq, cell, rare)) for cell, mass in masses.items()})

@@ -1,0 +1,76 @@
+"""An estimand and its influence function on a law that a user gives as a table."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from eifkit.derive.calculus.influence import eif
+from eifkit.derive.core.grammar import check_means
+from eifkit.derive.core.nodes import Slot, as_value, variables
+from eifkit.derive.finite.finite_law import FiniteLaw
+from eifkit.derive.finite.margins import Cell
+from eifkit.derive.language import Expression, as_estimand, constant
+from eifkit.errors import EifkitError
+
+
+class Exact:
+    """An estimand's `value` on a finite law, and its derived `influence` function at each row of the table."""
+
+    def __init__(self, estimand: Expression, law: FiniteLaw, cells: list[Cell], index: pd.Index) -> None:
+        law.softens = False
+        self.value = float(law.evaluate(estimand.expr))
+        self._estimand, self._law, self._cells, self._index = estimand, law, cells, index
+
+    @cached_property
+    def influence(self) -> pd.Series:
+        score = eif(self._estimand).expr
+        values = [float(self._law.evaluate(score, self._law.row(cell))) for cell in self._cells]
+        return pd.Series(values, index=self._index, name="influence")
+
+    def __repr__(self) -> str:
+        return f"Exact(value={self.value!r})"
+
+
+def exact(estimand: Any, table: pd.DataFrame) -> Exact:
+    """Evaluate an estimand in rational arithmetic. `table` has a row for each cell, and a column "mass".
+
+    The masses are scaled to sum to one, so counts will do.
+    """
+    estimand = as_estimand(estimand)
+    slots = variables(estimand.expr)
+    check_means(estimand.expr)
+    if not isinstance(table, pd.DataFrame):
+        raise EifkitError(f"The table must be a pandas DataFrame, not a {type(table).__name__}.")
+    columns = [column for slot in slots for column in slot.columns]
+    if "mass" in columns:
+        raise EifkitError('The column "mass" holds the probabilities, so no variable may use that name.')
+    if absent := [column for column in [*columns, "mass"] if column not in table.columns]:
+        raise EifkitError(f"The table lacks the columns {absent}. It has {list(table.columns)}.")
+    weights = _read(table["mass"])
+    if not all(isinstance(weight, Fraction) and weight >= 0 for weight in weights) or not any(weights):
+        raise EifkitError('The column "mass" must hold numbers that are not negative, and not all zero.')
+    values = [_values(slot, table) for slot in slots]
+    cells = [tuple(column[i] for column in values) for i in range(len(table))]
+    masses, total = dict.fromkeys(cells, Fraction(0)), sum(weights)
+    for cell, weight in zip(cells, weights, strict=True):
+        masses[cell] += weight / total
+    return Exact(estimand, FiniteLaw(slots, masses), cells, table.index)
+
+
+def _read(column: pd.Series) -> list[Any]:
+    return [None if pd.isna(value) else as_value(constant(value)) for value in column]
+
+
+def _values(slot: Slot, table: pd.DataFrame) -> list[Any]:
+    columns = [_read(table[column]) for column in slot.columns]
+    if slot.nature == "block":
+        return list(zip(*columns, strict=True))
+    if slot.levels and (stray := set(columns[0]) - {None, *map(as_value, slot.levels)}):
+        raise EifkitError(
+            f"{slot.title} has the levels {slot.levels}, but the table holds {min(map(str, stray))}."
+        )
+    return columns[0]

@@ -1,0 +1,1 @@
+"""The graph among many mediators, known up to a class of DAGs."""

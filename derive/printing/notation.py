@@ -1,0 +1,339 @@
+"""Formulas as a paper would print them: short names for the nuisances, and a legend."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from math import isqrt
+
+import sympy as sp
+
+from eifkit.derive.core.nodes import (
+    Apply,
+    AtMost,
+    Definition,
+    Density,
+    Fitted,
+    Indicator,
+    InverseEntry,
+    Label,
+    Mean,
+    Near,
+    Slot,
+    applications,
+    definitions,
+    fingerprint,
+    is_regression,
+    parts_under,
+    variables,
+)
+from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
+from eifkit.derive.printing.layout import is_coefficient
+
+_GREEK = {"mu": "μ", "eta": "η", "pi": "π", "psi": "ψ", "theta": "θ"}
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_ESCAPES = {
+    **{character: "\\" + character for character in "{}%#&$_ "},
+    **{"\\": r"\backslash{}", "^": r"{\wedge}", "~": r"{\sim}", "'": r"\text{'}", "-": r"\text{-}"},
+    **{"<": r"{<}", ">": r"{>}"},
+}
+
+
+class Rendered:
+    """Shows its text at a prompt and its LaTeX in a notebook."""
+
+    def latex(self) -> str:
+        """The formula and its legend, for math mode with amsmath."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+
+def latex_name(name: str) -> str:
+    """Any text as inert LaTeX for math mode."""
+    if len(name) == 1 and name.isascii() and name.isalpha():
+        return name
+    spelled = (
+        _ESCAPES.get(c, c if c.isascii() else rf"\text{{{c}}}") if c.isprintable() else "?" for c in name
+    )
+    return rf"\mathrm{{{''.join(spelled)}}}"
+
+
+def aligned(rows: Iterable[str]) -> str:
+    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+
+class Notation:
+    """Names for the definitions under some expressions, and a printer that uses them.
+
+    The definitions that only the `later` expressions use are named last, so they renumber no other.
+    """
+
+    def __init__(
+        self,
+        expressions: Sequence[sp.Expr],
+        order: Sequence[Slot],
+        latex: bool = False,
+        later: Sequence[sp.Expr] = (),
+    ) -> None:
+        self.latex = latex
+        self._texts: dict[sp.Expr, str] = {}
+        self._unknowns = unknowns(*expressions, *later)
+        expressions = _with_moments(expressions)
+        first, expressions = set(definitions(*expressions)), [*expressions, *later]
+        self._rank = {
+            slot: index for index, slot in enumerate(dict.fromkeys([*order, *variables(*expressions)]))
+        }
+        self._depth: dict[Definition, int] = {}
+        for node in definitions(*expressions):
+            children = applications(node.integrand) if isinstance(node, Mean) else []
+            self._depth[node] = 1 + max((self._depth[child.definition] for child in children), default=0)
+        self._matrices = sorted(_matrices(expressions), key=fingerprint)
+        nodes = sorted(self._depth, key=lambda node: (node not in first, self.position(node)))
+        totals, seen = Counter(map(_letter, first)), Counter[str]()
+        self._names: dict[Definition, str] = {}
+        for node in nodes:
+            letter = _letter(node)
+            seen[letter] += 1
+            self._names[node] = self._symbol(
+                letter, None if node in first and totals[letter] == 1 else seen[letter]
+            )
+
+    def name(self, node: Definition) -> str:
+        return self._names[node]
+
+    def __call__(self, expr: sp.Expr) -> str:
+        """One formula, with the short names. Sorting asks for each part many times, so texts are kept."""
+        if expr not in self._texts:
+            self._texts[expr] = self._text(expr)
+        return self._texts[expr]
+
+    def _text(self, expr: sp.Expr) -> str:
+        if isinstance(expr, Slot):
+            return self._word(expr.title) + "'" * expr.primes
+        if isinstance(expr, Label):
+            return self._word(expr.text) if self.latex else repr(expr.text)
+        if isinstance(expr, Fitted):
+            letter, mark, index = self.name(expr.definition).partition("_")
+            hatted = self._pick(f"{letter[0]}\u0302{letter[1:]}", rf"\hat{{{letter}}}{mark}{index}")
+            return self._call(hatted, expr)
+        if isinstance(expr, Apply):
+            return self._call(self.name(expr.definition), expr)
+        if isinstance(expr, Unknown | Root | Slope):
+            name = self._unknown(expr if isinstance(expr, Unknown) else expr.args[-1])
+            return f"g'({name})" if isinstance(expr, Slope) else name
+        if isinstance(expr, Near):
+            return f"K_h({self(expr.args[0] - expr.args[1])})"
+        if isinstance(expr, Indicator):
+            relation = self._pick("≤", r"\le") if isinstance(expr, AtMost) else "="
+            return self._pick("1", r"\mathbf{1}") + f"({self(expr.args[0])} {relation} {self(expr.args[1])})"
+        if isinstance(expr, InverseEntry):
+            name, entry = self._matrix_name(expr.args[2:]), f"{expr.args[0] + 1},{expr.args[1] + 1}"
+            return self._pick(f"{name}⁻¹[{entry}]", f"[{name}^{{-1}}]_{{{entry}}}")
+        if expr.is_Add:
+            return " ".join(self._signed(sorted(expr.args, key=self._term_order)))
+        if expr.is_Mul or _divides(expr):
+            return self._product(expr)
+        if expr.is_Pow:
+            base = self(expr.base)
+            base = (
+                self._pick(base, f"{{{base}}}")
+                if isinstance(expr.base, Slot | Apply)
+                else self._bracket(base)
+            )
+            simple = self.latex or expr.exp.is_Integer
+            power = self(expr.exp) if simple else f"({self(expr.exp)})"
+            return self._pick(f"{base}^{power}", f"{base}^{{{power}}}")
+        if expr.is_Function:
+            return self._pick("", "\\") + type(expr).__name__ + self._bracket(self(expr.args[0]))
+        if expr.is_Rational and expr.q > 9 and sp.Rational(repr(float(expr))) == expr:
+            return repr(float(expr))
+        return sp.latex(expr) if self.latex else str(expr)
+
+    def meaning(self, node: Definition) -> str:
+        """What a name stands for, such as E[Y | A, X]."""
+        bar = self._pick(" | ", r" \mid ") + self._list(node.given) if node.given else ""
+        if not isinstance(node, Mean):
+            return f"p({self(node.over[0])}{bar})"
+        over = f"_{{{self._list(node.over)}}}" if node.free else ""
+        opening, closing = self._pick("[", r"\big["), self._pick("]", r"\big]")
+        return f"E{over}{opening}{self(node.integrand)}{bar}{closing}"
+
+    def legend(self, *expressions: sp.Expr) -> list[tuple[str, str]]:
+        """Pairs of a name and its meaning, for everything that these formulas use."""
+        solved = [unknown for unknown in unknowns(*expressions) if unknown.equation]
+        expressions = _with_moments(expressions)
+        used = set(definitions(*expressions))
+        rows = [(self(node()), self.meaning(node)) for node in self._names if node in used]
+        matrices = _matrices(expressions)
+        rows += [(self._matrix_name(m), self._matrix(m)) for m in self._matrices if m in matrices]
+        rows += [(f"g({self(unknown)})", f"{self(unknown.moment)} = 0") for unknown in solved]
+        for slot in variables(*expressions):
+            if slot.columns != (slot.title,):
+                rows.append((self(slot), f"({', '.join(map(self._word, slot.columns))})"))
+        return rows
+
+    def display(self, left: str, terms: Iterable[sp.Expr], legend: Sequence[tuple[str, str]]) -> str:
+        """An equation with one term on each line, and then its legend."""
+        rows = self.rows(left, terms, legend)
+        return aligned(rows) if self.latex else "\n".join(rows)
+
+    def rows(self, left: str, terms: Iterable[sp.Expr], legend: Sequence[tuple[str, str]]) -> list[str]:
+        return self._laid_out(left, self._signed(terms), legend)
+
+    def _laid_out(self, left: str, signed: Sequence[str], legend: Sequence[tuple[str, str]]) -> list[str]:
+        first, *rest = signed or ["0"]
+        if self.latex:
+            lines = [f"{left} &= {first}", *(rf"&\quad {term}" for term in rest)]
+            lines += [
+                (r"\text{where}\quad " if i == 0 else "") + f"{a} &= {b}" for i, (a, b) in enumerate(legend)
+            ]
+            return lines
+        lines = [f"{left} = {first}", *(" " * (len(left) + 1) + term for term in rest)]
+        return lines + ["where"] * bool(legend) + [f"  {a} = {b}" for a, b in legend]
+
+    def definition_of(self, expr: sp.Expr) -> str:
+        """An expression spelled out, with the legend that it needs."""
+        legend = self.legend(expr)
+        if isinstance(expr, Apply) and expr == expr.definition():
+            legend.remove((self(expr), self.meaning(expr.definition)))
+            head = self.meaning(expr.definition)
+        else:
+            head = self(expr)
+        if not legend:
+            return head
+        if self.latex:
+            lines = [f"&{head}", *(rf"&\quad {a} = {b}" for a, b in legend)]
+            return aligned(lines)
+        return "\n".join([head, "where", *(f"  {a} = {b}" for a, b in legend)])
+
+    def _pick(self, text: str, latex: str) -> str:
+        return latex if self.latex else text
+
+    def _unknown(self, unknown: Unknown) -> str:
+        namesakes = [other for other in self._unknowns if other.title == unknown.title]
+        name = "theta" if unknown.title == "θ" else self._word(unknown.title)
+        return self._symbol(
+            name, namesakes.index(unknown) + 1 if namesakes[1:] and unknown in namesakes else None
+        )
+
+    def _word(self, name: str) -> str:
+        return latex_name(name) if self.latex else name
+
+    def _symbol(self, letter: str, index: int | None) -> str:
+        if self.latex:
+            return ("\\" if letter in _GREEK else "") + letter + (f"_{{{index}}}" if index else "")
+        return _GREEK.get(letter, letter) + str(index or "").translate(_SUBSCRIPTS)
+
+    def position(self, node: Definition) -> tuple[object, ...]:
+        """A key that sorts regressions first, then nested means, densities and numbers."""
+        sign = 1 if isinstance(node, Density) else -1
+        ranks = [
+            sorted(sign * self._rank[slot.variable] for slot in part) for part in (node.over, node.slots)
+        ]
+        children = applications(node.integrand) if isinstance(node, Mean) and not node.slots else []
+        first = min((self.position(child.definition) for child in children), default=())
+        return not node.slots, isinstance(node, Density), self._depth[node], first, ranks, node.digest
+
+    def latest_first(self, slots: Iterable[Slot]) -> list[Slot]:
+        return sorted(slots, key=lambda slot: (-self._rank[slot.variable], slot.primes))
+
+    def _list(self, slots: Iterable[Slot]) -> str:
+        return ", ".join(map(self, self.latest_first(slots)))
+
+    def _call(self, name: str, application: Apply) -> str:
+        node, binding = application.definition, application.binding
+        shown = node.given if isinstance(node, Density) else node.slots
+        inside = ", ".join(self(binding[slot]) for slot in self.latest_first(shown))
+        if isinstance(node, Density):
+            inside = self(binding[node.over[0]]) + (self._pick(" | ", r" \mid ") + inside if inside else "")
+        return f"{name}({inside})" if inside else name
+
+    def _bracket(self, text: str) -> str:
+        return self._pick(f"({text})", rf"\left\{{{text}\right\}}")
+
+    def _term_order(self, term: sp.Expr) -> tuple[object, ...]:
+        depth = max((self._depth[node.definition] for node in applications(term)), default=0)
+        return term.as_coeff_Mul()[0].is_negative, depth, bool(term.is_number), self(term)
+
+    def _signed(self, terms: Iterable[sp.Expr]) -> list[str]:
+        parts: list[str] = []
+        for term in terms:
+            negative = term.as_coeff_Mul()[0].is_negative
+            text = self.as_factor(-term) if negative else self(term)
+            if not parts:
+                parts.append("-" + text if negative else text)
+            else:
+                parts.append(f"- {text}" if negative else f"- {text[1:]}" if text[0] == "-" else f"+ {text}")
+        return parts
+
+    def as_factor(self, expr: sp.Expr) -> str:
+        """A formula, in brackets if it is a sum."""
+        return self._bracket(self(expr)) if expr.is_Add else self(expr)
+
+    def _product(self, expr: sp.Expr) -> str:
+        coefficient, factors = expr.as_coeff_mul()
+        constant, varying = sp.sift(factors, is_coefficient, binary=True)
+        if not all(map(_divides, constant)) and set(map(_divides, varying)) == {True, False}:
+            # What is the same in every row stands apart, so that a weight is seen whole.
+            front = self._product(sp.Mul(coefficient, *constant, evaluate=False))
+            return front + self._pick(" · ", r"\,") + self(sp.Mul(*varying))
+        above, below, sums = [], [], []
+        for factor in sorted(
+            factors, key=lambda factor: (not isinstance(factor, Indicator), self._key(factor))
+        ):
+            if _divides(factor):
+                below.append(self.as_factor(factor.base**-factor.exp))
+            elif factor.is_Add:
+                sums.append(self.as_factor(factor))
+            else:
+                above.append(self(factor))
+        if abs(coefficient) != 1:
+            above.insert(0, self(abs(coefficient)))
+        times = self._pick(" · ", r"\,")
+        if below:
+            top, sums = (times.join(above), sums) if above else (times.join(sums) or "1", [])
+            bottom = times.join(below)
+            above = [
+                self._pick(
+                    f"{top} / {f'({bottom})' if below[1:] else bottom}", rf"\frac{{{top}}}{{{bottom}}}"
+                )
+            ]
+        return ("-" if coefficient.is_negative else "") + times.join(above + sums)
+
+    def _key(self, factor: sp.Expr) -> str:
+        return self(factor.base if factor.is_Pow else factor)
+
+    def _matrix_name(self, entries: tuple[sp.Expr, ...]) -> str:
+        return self._symbol("K", self._matrices.index(entries) + 1 if self._matrices[1:] else None)
+
+    def _matrix(self, entries: tuple[sp.Expr, ...]) -> str:
+        size = isqrt(len(entries))
+        rows = [
+            self._pick(", ", " & ").join(map(self, entries[i * size : (i + 1) * size])) for i in range(size)
+        ]
+        return self._pick(f"[{'; '.join(rows)}]", r"\begin{pmatrix}" + r" \\ ".join(rows) + r"\end{pmatrix}")
+
+
+def _with_moments(expressions: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
+    return (*expressions, *(unknown.moment for unknown in unknowns(*expressions) if unknown.equation))
+
+
+def _matrices(expressions: Sequence[sp.Expr]) -> set[tuple[sp.Expr, ...]]:
+    return {entry.args[2:] for entry in parts_under(InverseEntry, *expressions)}
+
+
+def _divides(factor: sp.Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_negative)
+
+
+def _letter(node: Definition) -> str:
+    if isinstance(node, Density):
+        return "pi" if node.over[0].nature == "discrete" else "f"
+    if not node.slots:
+        return "psi"
+    return "mu" if is_regression(node) else "eta"

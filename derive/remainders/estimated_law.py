@@ -1,0 +1,194 @@
+"""A finite law with random estimates beside it, on which the remainder is evaluated from its definition."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Collection, Iterator, Mapping
+from fractions import Fraction
+from functools import lru_cache
+from itertools import product
+from typing import Any
+
+import sympy as sp
+
+from eifkit.derive.core.nodes import (
+    Definition,
+    Fitted,
+    InverseEntry,
+    Mean,
+    Slot,
+    as_value,
+    definitions,
+    fingerprint,
+    slots_in,
+)
+from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns, with_unknowns, without_roots
+from eifkit.derive.finite.arithmetic import agree
+from eifkit.derive.finite.finite_law import FiniteLaw, Row
+from eifkit.derive.finite.generic_laws import generic_laws, random_masses
+from eifkit.derive.finite.margins import Cell
+from eifkit.derive.remainders.differences import Divided, taylor, with_hats
+from eifkit.derive.remainders.scheme import Kind, Nuisance, Scheme
+
+_POINT = Slot("t", "continuous", None, ())
+
+
+@lru_cache(maxsize=256)
+def _arbitrary(number: sp.Expr) -> Fraction:
+    return Fraction(random.Random(fingerprint(number)).randint(1000, 3000), 1009)
+
+
+class Formulas(FiniteLaw):
+    """A law that also evaluates divided differences, and takes a root as one Newton step.
+
+    The identities of a moment hold at any point and for any slope, so both are arbitrary numbers.
+    """
+
+    def _value(self, expr: sp.Expr, row: Row) -> Any:
+        if isinstance(expr, Unknown | Slope):
+            return _arbitrary(expr)
+        if isinstance(expr, Root):
+            moment, solution = expr.args
+            return _arbitrary(solution) + self.evaluate(moment, row) * (-1 / _arbitrary(Slope(solution)))
+        if not isinstance(expr, Divided):
+            return super()._value(expr, row)
+        function, order = expr.args[0], int(expr.args[1])
+        estimate, true = (self.evaluate(argument, row) for argument in expr.args[2:])
+        if agree(estimate, true, rational=False):
+            return self.evaluate(taylor(function, order, _POINT), {_POINT: true})
+        value = self.evaluate(taylor(function, 0, _POINT), {_POINT: estimate})
+        for lower in range(order):
+            value = (value - self.evaluate(taylor(function, lower, _POINT), {_POINT: true})) / (
+                estimate - true
+            )
+        return value
+
+
+class FittedLaw(Formulas):
+    """A law P with estimates P^. The nuisances that are not `right` are random, and independent of each other.
+
+    So are the scalars that are `free`. Those in `numbers` have the values given, and the rest are plug-ins.
+    """
+
+    def __init__(
+        self,
+        law: FiniteLaw,
+        scheme: Scheme,
+        seed: int,
+        right: Collection[Nuisance] = (),
+        free: Collection[Fitted] = (),
+        numbers: Mapping[Fitted, Any] | None = None,
+    ) -> None:
+        super().__init__(law.slots, law.masses)
+        self.margins = law.margins
+        self._law, self._scheme, self._seed, self._right = law, scheme, seed, right
+        self.free, self._numbers = free, numbers or {}
+        self._estimates: dict[object, Any] = {}
+        self._kind = lru_cache(maxsize=None)(scheme.kind)
+        self._chain = lru_cache(maxsize=None)(scheme.chain)
+
+    def one_step(self, expr: sp.Expr) -> list[Any]:
+        """psi(P^), and then the true mean of each term of EIF(P^)."""
+        values = [self.evaluate(with_hats(expr))]
+        for _, formula in self._scheme.steps[expr]:
+            slots = tuple(slot for slot in self.slots if slot in slots_in(formula))
+            term, masses = with_hats(formula), self.conditional(slots, (), ())
+            values.append(
+                sum(
+                    mass * self.evaluate(term, dict(zip(slots, c, strict=True))) for c, mass in masses.items()
+                )
+            )
+        return values
+
+    def limit(self) -> Fraction:
+        """The limit of the estimator that debiases each number in the estimand, and then combines them."""
+        debiased: dict[Fitted, Any] = {}
+        for number in self._scheme.numbers:
+            inner = definitions(number)[:-1]
+            known = {s: debiased[s] for s in self._scheme.scalars if s in debiased and s.definition in inner}
+            debiased[Fitted(*number.args)] = sum(self._with(known).one_step(number))
+        return self._with(debiased).evaluate(with_hats(self._scheme.psi))
+
+    def _with(self, numbers: Mapping[Fitted, Any]) -> FittedLaw:
+        return FittedLaw(self._law, self._scheme, self._seed, self._right, numbers=numbers)
+
+    def _value(self, expr: sp.Expr, row: Row) -> Any:
+        if isinstance(expr, InverseEntry):
+            # A large matrix is met many times, and its entries cost more than its inverse.
+            key = (expr, *(row[slot] for slot in slots_in(expr)))
+            if key not in self._estimates:
+                self._estimates[key] = super()._value(expr, row)
+            return self._estimates[key]
+        if not isinstance(expr, Fitted):
+            return super()._value(expr, row)
+        node, values = expr.definition, tuple(self._value(argument, row) for argument in expr.args[1:])
+        if (node, values) not in self._estimates:
+            at = dict(zip(node.slots, values, strict=True))
+            if expr in self._numbers:
+                value = self._numbers[expr]
+            else:
+                value = self._near(node, at) if expr in self.free else self._estimate(node, at)
+            self._estimates[node, values] = value
+        return self._estimates[node, values]
+
+    def _estimate(self, node: Definition, row: Row) -> Any:
+        kind = self._kind(node)
+        if kind is Kind.FREQUENCY or (kind is Kind.REGRESSION and self._is_right(node, row)):
+            return self.node(node, row)
+        if kind is Kind.REGRESSION:
+            return self._near(node, row)
+        if not isinstance(node, Mean):
+            return self._masses(node, row).get((row[node.over[0]],), Fraction(0))
+        points: list[tuple[Row, Any]] = [(row, 1)]
+        for law in [node] if kind is Kind.AVERAGE else self._chain(node):
+            masses = self._true_masses if kind is Kind.AVERAGE else self._masses
+            points = [
+                ({**point, **dict(zip(law.over, cell, strict=True))}, weight * mass)
+                for point, weight in points
+                for cell, mass in masses(law, point).items()
+            ]
+        return sum(weight * self.evaluate(with_hats(node.integrand), point) for point, weight in points)
+
+    def _true_masses(self, law: Definition, row: Row) -> dict[Cell, Any]:
+        return self.conditional(law.over, law.given, tuple(row[slot] for slot in law.given))
+
+    def _masses(self, law: Definition, row: Row) -> dict[Cell, Any]:
+        key = ("masses", law, tuple(row[slot] for slot in law.given))
+        if key not in self._estimates:
+            masses = self._true_masses(law, row)
+            if not self._is_right(law, row):
+                masses = random_masses(list(masses), self._rng(law, key[2]))
+            self._estimates[key] = masses
+        return self._estimates[key]
+
+    def _is_right(self, model: Definition, row: Row) -> bool:
+        return any(
+            nuisance.model == model and all(row[slot] == as_value(level) for slot, level in nuisance.levels)
+            for nuisance in self._right
+        )
+
+    def _near(self, node: Definition, row: Row) -> Fraction:
+        """A wrong value, but close enough to the truth to stay where logarithms and roots have values."""
+        rng = self._rng(node, tuple(row[slot] for slot in node.slots))
+        true = self.node(node, row)
+        return true + (true or 1) * Fraction(rng.choice((-1, 1)) * rng.randint(100, 1500), 10_000)
+
+    def _rng(self, node: Definition, values: Cell) -> random.Random:
+        # An estimate must not depend on the order in which formulas ask for it.
+        return random.Random(f"{self._seed} {node.digest} {values}")
+
+
+def laws_for(scheme: Scheme, rng: random.Random, *others: sp.Expr) -> Iterator[FiniteLaw]:
+    """Generic laws on which the estimand has a value. No root is solved for."""
+    unsolved = {unknown: Unknown(unknown.title) for unknown in unknowns(scheme.psi)}
+    psi = with_unknowns(without_roots(scheme.psi, part=0), unsolved) if unsolved else scheme.psi
+    return generic_laws([psi, *others], rng, psi)
+
+
+def smaller(law: FiniteLaw, scheme: Scheme, rng: random.Random) -> FiniteLaw:
+    """A random law in which a variable that is not discrete keeps just its two extreme points."""
+    supports = [list(law.margins.supports[slot]) for slot in law.slots]
+    for slot, support in zip(law.slots, supports, strict=True):
+        if slot.nature != "discrete" and slot not in scheme.doses:
+            del support[1:-1]
+    return FiniteLaw(law.slots, random_masses(list(product(*supports)), rng))

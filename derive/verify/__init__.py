@@ -1,0 +1,1 @@
+"""Check a claimed influence function, remainder or robust set."""

@@ -1,0 +1,1 @@
+"""Tools for negative controls that have several columns or many levels."""

@@ -1,0 +1,1 @@
+"""Frames, the table of numbers, folds and missing values."""

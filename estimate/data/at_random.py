@@ -1,0 +1,95 @@
+"""Restate an estimand for an outcome that is missing at random, so that the engine derives its score anew.
+
+With R the indicator that Y is seen, and V the other variables, missing at random says that
+E[h(Y) | V] = E[h(Y) | V, R = 1]. Each mean over Y is therefore taken in two steps, the first of them that one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import sympy as sp
+
+from eifkit.derive.calculus.measures import average
+from eifkit.derive.core.nodes import (
+    Apply,
+    Definition,
+    Mean,
+    Slot,
+    definitions,
+    expectation,
+    settings,
+    variables,
+)
+from eifkit.derive.core.parameters import Root, Unknown, rewritten
+from eifkit.derive.language import Expression, Variable
+from eifkit.errors import EifkitError
+from eifkit.estimate.nuisances.choices import is_plain, law_key
+
+
+def indicator_name(outcome: str) -> str:
+    return f"{outcome} observed"
+
+
+@dataclass(frozen=True)
+class AtRandom:
+    """The assumption that `outcome` is missing at random `given` some variables, which are in causal order."""
+
+    outcome: Slot
+    given: tuple[Slot, ...]
+
+    @classmethod
+    def of(cls, estimand: Expression, outcome: Slot, used: Sequence[Slot]) -> AtRandom:
+        """The parts of one catalog entry are all given the variables that any has `used`, and so still add up."""
+        own, known = estimand._order(), estimand._context.order
+        order = [slot for slot in known if slot in used] if set(own) <= set(known) else own
+        return cls(outcome, tuple(order[: order.index(outcome)]))
+
+    @property
+    def observed(self) -> Slot:
+        return Variable(indicator_name(self.outcome.columns[0]), levels=(0, 1)).expr
+
+    def restated(self, estimand: Expression) -> Expression:
+        solved = {}
+        for root in estimand.expr.atoms(Root):
+            solution = root.args[1]
+            equation = replace(solution.equation, moment=self.formula(solution.equation.moment))
+            unknown = Unknown(solution.title, equation)
+            solved[root] = Root(unknown.moment, unknown)
+        hidden = {root: sp.Dummy() for root in solved}
+        expr = self.formula(estimand.expr.xreplace(hidden)).xreplace({hidden[r]: solved[r] for r in solved})
+        context = replace(
+            estimand._context,
+            order=(*self.given, self.observed, self.outcome),
+            pseudo_inverted=tuple(
+                (matrix.applyfunc(self.formula), rank) for matrix, rank in estimand._context.pseudo_inverted
+            ),
+        )
+        contrast = estimand.contrast or (None if settings(estimand.expr) else "none")
+        return Expression(expr, context, label=estimand.label, contrast=contrast)
+
+    def key(self, nuisance: Expression) -> Expression:
+        """The restated estimand's nuisance that takes the place of one of the original."""
+        node = nuisance.expr.definition
+        if self.observed in variables(nuisance.expr):
+            return nuisance
+        if is_plain(node) and law_key(node.over[0], node.given) == law_key(self.outcome, self.given):
+            return Expression(expectation(self.outcome, [self.outcome], [*self.given, self.observed]))
+        restated = self.formula(nuisance.expr)
+        return Expression(restated.definition()) if isinstance(restated, Apply) else nuisance
+
+    def formula(self, formula: sp.Expr) -> sp.Expr:
+        replacements: dict[Definition, sp.Expr] = {}
+        seen = {slot: slot for slot in self.given} | {self.observed: sp.S.One}
+        for node in definitions(formula):
+            if isinstance(node, Mean) and self.outcome in node.over:
+                if node.free:
+                    raise EifkitError(
+                        f'missing="at-random" cannot restate a mean of {self.outcome.title} that leaves '
+                        f"{node.free[0].title} free. State the indicator of observation in the estimand."
+                    )
+                inner = average(rewritten(node.integrand, replacements=replacements), [self.outcome], seen)
+                over = [slot for slot in self.given if slot not in node.given]
+                replacements[node] = expectation(inner, over, node.given)
+        return rewritten(formula, replacements=replacements)

@@ -1,0 +1,1 @@
+"""Variances, intervals, and the checks of every fit."""

@@ -1,0 +1,103 @@
+"""The stacked sandwich, by automatic differentiation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eifkit.errors import EifkitError
+from eifkit.estimate.inference.staging import Structure, stage
+from eifkit.estimate.nuisances.binding import Joint
+from eifkit.estimate.nuisances.fitted_laws import Laws
+from eifkit.estimate.scores.crossfit import CrossFit, with_laws
+from eifkit.estimate.scores.evaluation import CHUNK
+from eifkit.estimate.scores.plans import Analysis
+from eifkit.models.protocol import Array, Parametric
+
+
+def sandwich_influence(analysis: Analysis, fits: CrossFit, fitted: Laws) -> np.ndarray:
+    """Each row's influence on the estimates, through the models' parameters as well as directly.
+
+    The estimates are T(theta, w), where the row weights w fix theta by the models' stacked equations
+    F(theta, w) = 0. The influence of row i is n dT/dw_i, by the implicit function theorem. This is the
+    sandwich of M-estimation, and it holds whether or not the models are right.
+    """
+    for task, law in fitted.items():
+        if law.draws or not isinstance(law, Parametric):
+            raise EifkitError(
+                f"The sandwich needs parametric models fitted to their mode, and {task.prepared.description} "
+                'is not one. Use variance="bootstrap", or method="one-step" with its own variance.'
+            )
+    table = analysis.table
+    blocks = [law.parameters for law in fitted.values()]
+    edges = np.cumsum([0, *map(len, blocks)])
+    theta, weights = np.concatenate([np.zeros(0), *blocks]), fits.weights
+
+    def at(parameters: Array, row_weights: Array) -> CrossFit:
+        laws = {
+            task: law.with_parameters(parameters[start:stop])
+            for (task, law), start, stop in zip(fitted.items(), edges, edges[1:], strict=False)
+        }
+        return with_laws(fits, Laws(laws), row_weights, anchors=fitted)
+
+    def estimates(parameters: Array, row_weights: Array) -> Array:
+        return analysis.estimate(at(parameters, row_weights), influence=False).values[:, 0]
+
+    def equations(parameters: Array, row_weights: Array) -> Array:
+        moved, sums = at(parameters, row_weights), []
+        evaluator = replace(moved.evaluators[0], scalar=None)
+        for task, law in moved.laws[0].items():
+            if isinstance(task, Joint):
+                sums.append(law.equations(None, table.values) @ row_weights[0] + law.penalty())
+                continue
+            given = {name: table.values[name][task.rows] for name in task.predictors}
+            if task.column is None:
+                response = evaluator.at_rows([task.response], task.rows)[0][0]
+            else:
+                response = table.values[task.column][task.rows]
+            sums.append(law.equations(response, given) @ row_weights[0, task.rows] + law.penalty())
+        return jnp.concatenate([np.zeros(0), *sums])
+
+    structure, constants = stage(lambda *point: (estimates(*point), equations(*point)), theta, weights)
+    batch = max(1, 8 * CHUNK // (table.size * max([1, *map(len, blocks)])))
+    slopes, direct, jacobian = map(np.asarray, _derivatives(structure, batch, constants, theta, weights))
+    _check_finite(jacobian, slopes)
+    # Scaling first lets a least-squares solution drop only what is truly redundant, such as an empty cell.
+    scale = 1 / np.sqrt(np.where(np.diag(jacobian) == 0, 1.0, np.abs(np.diag(jacobian))))
+    solved = np.linalg.lstsq((jacobian * scale * scale[:, None]).T, (slopes * scale).T, rcond=1e-13)[0]
+    indirect = _through_equations(structure, constants, theta, weights, solved.T * scale)
+    influence = (direct - np.asarray(indirect))[:, 0] * np.sum(weights)
+    _check_finite(influence)
+    return influence - np.average(influence, axis=1, weights=weights[0], keepdims=True)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _derivatives(
+    structure: Structure, batch: int, constants: list[Array], theta: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """dT/dtheta, dT/dw and dF/dtheta, the last a few columns at a time to bound memory."""
+    slopes, direct = jax.jacrev(lambda *point: structure(constants, *point)[0], (0, 1))(theta, weights)
+    _, push = jax.linearize(lambda parameters: structure(constants, parameters, weights)[1], theta)
+    basis = jnp.eye(len(theta))
+    columns = jax.vmap(push)(basis) if batch >= len(theta) else jax.lax.map(push, basis, batch_size=batch)
+    return slopes, direct, columns.T
+
+
+@partial(jax.jit, static_argnums=0)
+def _through_equations(
+    structure: Structure, constants: list[Array], theta: Array, weights: Array, loadings: Array
+) -> Array:
+    """The derivative in w of `loadings` times F."""
+    return jax.jacrev(lambda row_weights: loadings @ structure(constants, theta, row_weights)[1])(weights)
+
+
+def _check_finite(*arrays: np.ndarray) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise EifkitError(
+            "The sandwich is not finite: a fitted probability is 0 or 1, or a cell has no rows. "
+            'Use a smoother model, or variance="bootstrap".'
+        )

@@ -1,0 +1,203 @@
+"""The derived weights of any estimand, and the checks on them that every fit runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from eifkit.derive.calculus.measures import Draw, Measure
+from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.nodes import Apply, Equals, Mean, Near, Slot, applications, is_empirical, settings
+from eifkit.derive.printing.notation import Notation
+from eifkit.estimate.data.table import effective_size
+from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.scores.compiler import compile_formulas
+from eifkit.estimate.scores.components import Component, gate, propensities
+from eifkit.estimate.scores.crossfit import CrossFit
+from eifkit.estimate.scores.plans import Analysis
+
+#: A row is near a dose while its kernel has this share of the largest: about two bandwidths for a Gaussian.
+NEAR = 0.1
+COLUMNS = ["rows", "effective_rows", "mean", "largest", "largest_share", "least_propensity", "unmatched"]
+
+
+@dataclass(frozen=True)
+class Weight:
+    """A weight that averages one under right models, and the indicator or kernel of its arm."""
+
+    formula: sp.Expr
+    arm: sp.Expr
+    unclipped: sp.Expr
+    #: For each variable that it reweights, the simpler weight that gives the variable the law aimed at.
+    targets: dict[Slot, sp.Expr]
+    #: Each probability or density of a treatment that it divides by, with the target of what that is given.
+    chances: dict[Apply, sp.Expr]
+
+
+def weights_of(analysis: Analysis) -> list[Weight]:
+    """The distinct weights of the estimators, where the nuisances that they need are fitted anyway."""
+    found: dict[sp.Expr, Weight] = {}
+    for component, step in analysis.weighted_steps():
+        formula = component.weight(step)
+        if formula == 1 or formula in found or not is_fitted(formula, analysis.binding):
+            continue
+        unclipped = component.weight(step, clipped=False)
+        gates = {f for f in sp.Mul.make_args(formula) if isinstance(f, Equals)}
+        arm = sp.Mul(*gates.union(sp.Mul.make_args(gate(step.adjoint.constants(step.node.given)))))
+        targets = {s: t for s, t in _targets(component, step) if is_fitted(t, analysis.binding)}
+        # Under a rule, overlap is about the treatment that the rule gives a row, not the one that it had.
+        rules, chances = {g.args[0]: g.args[1] for g in gates if g.args[1].free_symbols}, {}
+        for chance in propensities(unclipped):
+            if chance.definition.over[0] in analysis.treatments:
+                given = [target for slot, target in targets.items() if chance.binding.get(slot) == slot]
+                chances[chance.xreplace(rules)] = given[-1] if given else sp.S.One
+        found[formula] = Weight(formula, arm, unclipped, targets, chances)
+    return list(found.values())
+
+
+def is_fitted(formula: sp.Expr, binding: Binding) -> bool:
+    """Whether a formula needs no nuisance beyond those of the fit."""
+    for application in applications(formula):
+        node = application.definition
+        if node in binding.chains or node in binding.tasks or node in binding.expansions:
+            continue
+        if not is_empirical(application) or (
+            isinstance(node, Mean) and not is_fitted(node.integrand, binding)
+        ):
+            return False
+    return True
+
+
+def evaluate(fits: CrossFit, formulas: Sequence[sp.Expr]) -> list[np.ndarray]:
+    """Formulas at each row, out of fold, and zero where they have no value. Nothing is compiled for them."""
+    compiled = compile_formulas(*formulas)
+    leaves = [values[0] for values in fits.at_rows(*compiled.leaves, within=False)] if compiled.leaves else []
+    with np.errstate(all="ignore"):
+        results = compiled(leaves, jit=False)
+    finite = (r if np.isfinite(r).all() else np.where(np.isfinite(r), r, 0.0) for r in results)
+    return [np.broadcast_to(values, fits.binding.table.size) for values in finite]
+
+
+def weight_table(analysis: Analysis, fits: CrossFit, weights: list[Weight]) -> pd.DataFrame:
+    """A row of measures for each weight. Its `attrs["clipped"]` counts the rows clipped in any of them."""
+    rows, counts, ever_clipped = [], [], np.zeros(analysis.table.size, dtype=bool)
+    for weight in weights:
+        row, clipped = _measure(weight, fits, analysis.options.clip)
+        rows.append(row)
+        counts.append(clipped.sum())
+        ever_clipped |= clipped
+    measures = pd.DataFrame(rows, columns=COLUMNS, dtype=float).assign(clipped=np.array(counts, dtype=int))
+    measures.attrs["clipped"] = int(ever_clipped.sum())
+    return measures
+
+
+def _measure(weight: Weight, fits: CrossFit, clip: float | None) -> tuple[tuple[float, ...], np.ndarray]:
+    sampling = fits.binding.table.weights
+    values, arm, *others = evaluate(fits, [weight.formula, weight.arm, *sum(weight.chances.items(), ())])
+    used, clipped = sampling > 0, np.zeros(len(sampling), dtype=bool)
+    arm = arm if used.all() else arm * used
+    least, unmatched = [], []
+    for chance, target in zip(others[::2], others[1::2], strict=True):
+        least.append(chance.min(where=used & (target > 0), initial=np.inf))
+        unmatched.append(overlap_of(chance, arm, target * sampling)[1])
+        if clip:
+            # Beyond this the kernel leaves a row no say, whatever it divides by.
+            clipped |= (chance < clip) & (arm > 1e-3 * arm.max())
+    total = values * sampling
+    largest = values.max(where=used, initial=0.0), total.max() / (total.sum() or 1.0)
+    overlap = min(least, default=np.nan), max(unmatched, default=np.nan)
+    return (effective_size(arm), effective_size(total), total.mean(), *largest, *overlap), clipped
+
+
+def overlap_of(chance: np.ndarray, arm: np.ndarray, population: np.ndarray) -> tuple[float, float]:
+    """The least propensity in an arm, and the share of the population's mass that lies below it."""
+    least = chance.min(where=arm > NEAR * arm.max(), initial=np.inf)
+    return least, population[chance < least].sum() / (population.sum() or 1.0)
+
+
+def weight_name(weight: Weight) -> str:
+    """A weight with each density spelled out, as in 1(A = 1) / p(A = 1 | X)."""
+    return spelled(weight.unclipped)
+
+
+def spelled(formula: sp.Expr) -> str:
+    return _Spelled([formula], ())(formula)
+
+
+def cautions(weights: list[Weight], table: pd.DataFrame) -> Iterator[str]:
+    """What is wrong with the weights, in words. Only the first kind of fault is given, for its worst case."""
+    columns = {name: column.to_numpy() for name, column in table.items()}
+    rows, size, mean = columns["rows"], columns["effective_rows"], columns["mean"]
+    is_kernel, enough = np.array([weight.arm.has(Near) for weight in weights], dtype=bool), rows >= 100
+    faults = {
+        "has an effective sample size of {effective_rows:.3g} near that dose": is_kernel & (size < 10),
+        "leaves an effective sample size of {effective_rows:.3g} from {rows:.0f} rows, with {largest_share:.0%} of "
+        "the weight on one": (enough & (columns["largest_share"] > 0.25)) | (size < rows / 50),
+        # Chance alone leaves about 1 / rows unmatched. From about 1 / sqrt(rows), an error of one standard
+        # deviation in extrapolating to them outweighs the standard error.
+        "has no row to stand for {unmatched:.1%} of the population, whose propensity is below any in that arm": (
+            columns["unmatched"] * np.sqrt(rows) > 2
+        ),
+        "averages {mean:.3g} where it should average 1": enough & ((mean < 0.5) | (mean > 2)),
+    }
+    for sentence, faulty in faults.items():
+        if faulty.any():
+            worst = int(np.argmin(np.where(faulty, size, np.inf)))
+            others = np.any(list(faults.values()), axis=0).sum() - 1
+            more = f" (and {others} more {'is' if others == 1 else 'are'} poor)" if others else ""
+            yield (
+                f"The weight {weight_name(weights[worst])} {sentence.format(**table.iloc[worst])}{more}. The arms "
+                "overlap poorly or a model is wrong, so the interval may mislead: see result.diagnostics()."
+            )
+            return
+
+
+def clipping_cautions(analysis: Analysis) -> list[str]:
+    """A caution if `clip` reaches a propensity that the estimand itself divides by, which is no derived weight."""
+    divisors = [
+        spelled(chance)
+        for component, step in (analysis.weighted_steps() if analysis.options.clip else ())
+        for chance in propensities(step.adjoint.factor)
+        if chance.definition.over[0] in settings(component.mean)
+    ]
+    return [
+        f"The estimand itself divides by {name}. Clipping raises that in some terms of the score and not in "
+        "others, and those rows may not be counted. Drop clip=, or state the estimand with a regression."
+        for name in divisors[:1]
+    ]
+
+
+def _targets(component: Component, step: Step) -> Iterator[tuple[Slot, sp.Expr]]:
+    kernels = tuple(step.adjoint.kernels.items())
+    for slot in component.order:
+        if slot in step.node.given and isinstance(step.adjoint.kernels.get(slot), Draw):
+            yield slot, _target(kernels, slot, component.order, component.by_bayes)
+
+
+@lru_cache(maxsize=4096)
+def _target(
+    kernels: tuple[tuple[Slot, object], ...], slot: Slot, order: tuple[Slot, ...], by_bayes: frozenset[Slot]
+) -> sp.Expr:
+    """The weight of the slot's own conditional mean. Under it the slot has the law that the measure gives it."""
+    measure = Measure(dict(kernels), sp.S.One)  # type: ignore[arg-type]
+    law = measure.kernels[slot]
+    assert isinstance(law, Draw)
+    node = Mean(slot, [slot], dict(law.given))
+    return measure.pushed(node().xreplace(dict(law.given))).weighted(node, sp.S.One, order, by_bayes)
+
+
+class _Spelled(Notation):
+    def __call__(self, expr: sp.Expr) -> str:
+        if isinstance(expr, Near):
+            return f"K({self(expr.args[0])} ≈ {self(expr.args[1])})"
+        if expr.is_Rational and not expr.is_Integer:
+            return f"{float(expr):.6g}"
+        if not isinstance(expr, Apply) or expr.definition.over[0] not in expr.binding:
+            return super().__call__(expr)
+        first, *given = (self(s) if s == v else f"{self(s)} = {self(v)}" for s, v in expr.binding.items())
+        return f"p({first}{' | ' * bool(given)}{', '.join(given)})"

@@ -1,0 +1,1 @@
+"""Many mediators: their graph, their joint model, and what they add to inference."""

@@ -1,0 +1,1 @@
+"""The methods of estimation, with a file and a record for each."""

@@ -1,0 +1,170 @@
+"""Targeted minimum loss estimation for nested means.
+
+From the innermost mean outwards, each is moved along its derived weight until its term of the influence
+function averages to zero. The move is on the logit scale between the outcome's observed bounds, so the
+estimate is an average of values that stay inside them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+from scipy.special import expit, logit
+
+from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, definitions, is_regression
+from eifkit.errors import EifkitError
+from eifkit.estimate.scores.components import Component, OneStep, gate, inner_means
+from eifkit.estimate.scores.crossfit import CrossFit
+from eifkit.estimate.scores.evaluation import Evaluator
+from eifkit.estimate.scores.integration import Point
+from eifkit.models.protocol import Array
+
+#: How far inside the bounds, as a share of their range, a first prediction is held so that it has a logit.
+MARGIN = 1e-8
+Bounds = tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Direction:
+    """One equation, mean of weight x (integrand - mean) = 0, and the covariate that solves it."""
+
+    arm: sp.Expr
+    weight: sp.Expr
+    covariate: sp.Expr
+    integrand: sp.Expr
+    mean: sp.Expr
+
+
+@dataclass(frozen=True)
+class Fluctuation:
+    covariates: tuple[sp.Expr, ...]
+    coefficients: np.ndarray
+    bounds: Bounds
+
+    def __call__(self, evaluator: Evaluator, point: Point, value: Array) -> Array:
+        covariates = evaluator.evaluate(self.covariates, point)
+        shift = sum(
+            epsilon * covariate for epsilon, covariate in zip(self.coefficients, covariates, strict=True)
+        )
+        return _move(value, shift, self.bounds)[0]
+
+
+class Targeted:
+    """The plug-in of the targeted means."""
+
+    def __init__(self, component: Component) -> None:
+        self._one_step = OneStep(component)
+        steps, nodes = component.inner_steps, inner_means(component)
+        self.steps: Sequence[Step] = steps
+        self._directions = {
+            node: _directions(component, node, [step for step in steps if step.node == node])
+            for node in reversed(nodes)
+        }
+        directions = [direction for group in self._directions.values() for direction in group]
+        if (
+            any(step.node not in nodes or step.node.slots != step.node.given for step in steps)
+            or {*definitions(*(step.adjoint.factor for step in steps))}
+            or {*definitions(*(direction.weight for direction in directions))} & {*nodes}
+        ):
+            raise EifkitError(
+                'method="tmle" needs an estimand made of nested conditional means, each linear in the next. '
+                "This one has a density, a product of means, or a mean that leaves a variable free. "
+                'Use method="one-step".'
+            )
+        parts = [(d.weight, d.arm * d.integrand, d.arm * d.mean) for d in directions]
+        self.formulas: Sequence[sp.Expr] = [
+            *self._one_step.formulas,
+            *(formula for part in parts for formula in part),
+        ]
+        #: How many first predictions of the latest run lay outside the bounds and were moved inside.
+        self.moved = 0
+
+    def __call__(self, fits: CrossFit) -> tuple[Array, Array]:
+        bounds: dict[Definition, Bounds] = {}
+        self.moved = 0
+        for node, directions in self._directions.items():
+            fluctuation = self._fluctuate(fits, node, directions, bounds)
+            fits = replace(fits, adjustments={**fits.adjustments, node: fluctuation})
+        plug_in, correction, influence = self._one_step.parts(fits)
+        return plug_in, influence + correction
+
+    def _fluctuate(
+        self, fits: CrossFit, node: Mean, directions: list[Direction], bounds: dict[Definition, Bounds]
+    ) -> Fluctuation:
+        formulas = [(d.arm, d.weight, d.covariate, d.arm * d.integrand, d.arm * d.mean) for d in directions]
+        values = np.concatenate(fits.at_rows(*(formula for five in formulas for formula in five)))
+        arms, weights, covariates, observed, predicted = values.reshape(len(directions), 5, -1).swapaxes(0, 1)
+        if is_regression(node):
+            low, high = observed[arms > 0].min(), observed[arms > 0].max()
+            if isinstance(node.integrand, Slot):
+                low, high = np.percentile(fits.binding.table.values[node.integrand.columns[0]], [0, 100])
+            bounds[node] = (low, high) if high > low else None
+        else:
+            bounds[node] = (
+                bounds.get(node.integrand.definition) if isinstance(node.integrand, Apply) else None
+            )
+        if limits := bounds[node]:
+            self.moved += int(np.sum((arms > 0) & ((predicted < limits[0]) | (predicted > limits[1]))))
+        coefficients = _solve(weights * fits.weights, covariates, observed, predicted, limits)
+        return Fluctuation(tuple(d.covariate for d in directions), coefficients, limits)
+
+
+def _directions(component: Component, node: Mean, steps: list[Step]) -> list[Direction]:
+    arms: dict[frozenset[tuple[Slot, sp.Expr]], list[Step]] = {}
+    for step in steps:
+        arms.setdefault(frozenset(step.adjoint.constants(node.given).items()), []).append(step)
+    directions = []
+    for key, group in arms.items():
+        levels = dict(key)
+        weight = sp.Add(*(component.weighted(step, sp.S.One) for step in group))
+        # A weight of one sign can weigh an intercept, which is steadier than taking it as the covariate.
+        one_sign = len(group) == 1 and group[0].adjoint.factor.is_number
+        covariate = gate(levels) if one_sign else weight
+        directions.append(
+            Direction(
+                gate(levels), weight, covariate, node.integrand.xreplace(levels), node().xreplace(levels)
+            )
+        )
+    return directions
+
+
+def _move(value: Array, shift: Array, bounds: Bounds) -> tuple[Array, Array]:
+    """A prediction after a shift, and its derivative in the shift."""
+    if bounds is None:
+        return value + shift, 1.0
+    low, span = bounds[0], bounds[1] - bounds[0]
+    share = expit(logit(np.clip((value - low) / span, MARGIN, 1 - MARGIN)) + shift)
+    return low + span * share, span * share * (1 - share)
+
+
+def _solve(
+    weights: Array, covariates: Array, observed: Array, predicted: Array, bounds: Bounds
+) -> np.ndarray:
+    """Newton's method on one equation for each direction, with each step halved until it helps."""
+    scale = np.abs(weights).sum(axis=1) * (np.ptp(observed) or 1.0) + 1e-300
+
+    def equations(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved, slope = _move(predicted, coefficients @ covariates, bounds)
+        residual, jacobian = (weights * (observed - moved)).sum(axis=1), (weights * slope) @ covariates.T
+        return residual / scale, jacobian / scale[:, None]
+
+    coefficients = np.zeros(len(weights))
+    for _ in range(200):
+        residual, jacobian = equations(coefficients)
+        if np.abs(residual).max() < 1e-13:
+            return coefficients
+        step = np.linalg.lstsq(jacobian, residual)[0]
+        if bounds:
+            step /= max(1.0, np.abs(step @ covariates).max() / 5)
+        for _ in range(40):
+            if np.linalg.norm(equations(coefficients + step)[0]) < np.linalg.norm(residual):
+                break
+            step /= 2
+        coefficients = coefficients + step
+    raise EifkitError(
+        'The targeting step did not converge, as when weights are extreme. Use method="one-step".'
+    )

@@ -1,0 +1,1 @@
+"""Which model serves which node, and on which rows."""

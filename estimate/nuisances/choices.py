@@ -1,0 +1,129 @@
+"""Read the `models` argument of `fit`: which model a nuisance gets, and which form that implies."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot
+from eifkit.derive.language import Expression, Variable
+from eifkit.errors import EifkitError
+from eifkit.models import GLM, Known, NumPyro
+from eifkit.models.protocol import JointModel, Model
+
+
+def law_key(variable: Slot, given: Iterable[Slot]) -> Hashable:
+    """A conditional law is known by its columns, so that a key need not share the estimand's Variables."""
+    return variable.columns, frozenset(column for slot in given for column in slot.columns)
+
+
+def is_plain(node: Definition) -> bool:
+    """Whether a node is p(V | W) or E[V | W], which one model of V given W provides."""
+    return not isinstance(node, Mean) or node.over == (node.integrand,)
+
+
+class Choices:
+    """A user's models by key. A nuisance's own key comes first, then its variable's, then the default."""
+
+    def __init__(self, models: Any, slots: Sequence[Slot], sampled: bool) -> None:
+        self._built_in = self.default = GLM(inference="laplace" if sampled else "map")
+        self._models: dict[Hashable, Model] = {}
+        self._written: dict[Hashable, Any] = {}
+        self._used: dict[Hashable, set[Hashable]] = {}
+        if models is None:
+            return
+        for written, model in models.items() if isinstance(models, Mapping) else [(..., models)]:
+            check_model(model)
+            if written is ...:
+                self.default = model
+                continue
+            key = _read_key(written, slots)
+            if key in self._models:
+                raise EifkitError(f"models has two entries for {written}. Keep one.")
+            self._models[key], self._written[key] = model, written
+
+    def for_law(self, variable: Slot, given: Sequence[Slot], column: str) -> Model:
+        """The model for one column of a variable."""
+        for key in law_key(variable, given), (column,), variable.columns:
+            if key in self._models:
+                served = self._used.setdefault(key, set())
+                served.add(law_key(variable, given))
+                if len(served) > 1 and names_its_predictors(self._models[key]):
+                    raise EifkitError(
+                        f"{variable.title} needs a model for each of several conditioning sets, and the one "
+                        "given names its own predictors, so it cannot serve them all. Key a model by each "
+                        f"nuisance, as in P({variable.title}, given=[...]); ek.plan lists them."
+                    )
+                return self._models[key]
+        return self.default
+
+    def for_regression(self, node: Definition, is_probability: bool) -> Model:
+        """The model for a mean that is fitted directly."""
+        if node in self._models:
+            self._used[node] = {node}
+        logistic = is_probability and self.default is self._built_in
+        return self._models.get(node, GLM(family="bernoulli") if logistic else self.default)
+
+    def regresses(self, node: Definition) -> bool:
+        return node in self._models
+
+    def has_law(self, variable: Slot) -> bool:
+        """Whether the user chose a model for any law of this variable."""
+        heads = {
+            key[0] if isinstance(key[0], tuple) else key for key in self._models if isinstance(key, tuple)
+        }
+        return bool(heads & {variable.columns, *((column,) for column in variable.columns)})
+
+    def has_classifier(self, variable: Slot, order: Sequence[Slot]) -> bool:
+        """Whether a key predicts an earlier variable from this one, as Bayes' rule needs."""
+        position = order.index(variable)
+        earlier = {slot.columns for slot in order[:position]}
+        later = {column for slot in order[position + 1 :] for column in slot.columns}
+        laws = [key for key in self._models if isinstance(key, tuple) and isinstance(key[0], tuple)]
+        return any(
+            head in earlier and variable.columns[0] in given and not later & given for head, given in laws
+        )
+
+    def unused(self) -> list[Any]:
+        """The keys, as they were written, that no nuisance has asked for."""
+        return [written for key, written in self._written.items() if key not in self._used]
+
+
+def check_model(model: Any) -> None:
+    if isinstance(model, type) or not isinstance(model, Model | JointModel):
+        hint = (
+            "Wrap a scikit-learn estimator in ek.models.Learner, and a NumPyro function in ek.models.NumPyro."
+        )
+        hint = (
+            f"Call it: {model.__name__}()." if isinstance(model, type) and hasattr(model, "prepare") else hint
+        )
+        raise EifkitError(f"{model!r} is not a model. {hint}")
+
+
+def names_its_predictors(model: Model) -> bool:
+    if isinstance(model, JointModel):
+        return False
+    return isinstance(model, Known | NumPyro) or getattr(model, "formula", None) is not None
+
+
+def _read_key(key: Any, slots: Sequence[Slot]) -> Hashable:
+    columns = {column for slot in slots for column in slot.columns}
+    known = ", ".join(dict.fromkeys(slot.title for slot in slots))
+    if isinstance(key, str):
+        found = [(key,)] if key in columns else [slot.columns for slot in slots if slot.title == key]
+        if found:
+            return found[0]
+    elif isinstance(key, Variable):
+        if key.columns in {slot.columns for slot in slots} or key.columns in {(c,) for c in columns}:
+            return key.columns
+    elif isinstance(key, Expression) and isinstance(key.expr, Apply):
+        node = key.expr.definition
+        if key.expr != node():
+            raise EifkitError(
+                "A key of models is a whole nuisance, without .at: one model serves all its arms."
+            )
+        return law_key(node.over[0], node.given) if is_plain(node) else node
+    raise EifkitError(
+        f"models has the key {key!r}, which is not a variable or a nuisance of the estimand. Its variables are "
+        f"{known}; ek.plan lists its nuisances, and the key ... stands for all the others."
+    )

@@ -1,0 +1,1 @@
+"""Results, summaries, diagnostics and plots."""

@@ -1,0 +1,239 @@
+"""What `result.diagnostics()` returns: overlap, balance, influential rows and the nuisances' fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eifkit.derive.core.nodes import Near
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.inference.uncertainty import Inference, Run
+from eifkit.estimate.inference.weight_checks import (
+    Weight,
+    cautions,
+    evaluate,
+    overlap_of,
+    spelled,
+    weight_name,
+)
+from eifkit.estimate.reports.predictions import fit_table
+from eifkit.estimate.reports.rendering import Report, Section
+
+TABLES = ("weights", "overlap", "balance", "influential", "nuisances")
+#: The rows of `influential`, and the most that any table prints.
+MOST_INFLUENTIAL, MOST_SHOWN = 5, 12
+QUANTILES = {"least": 0.0, "q05": 0.05, "median": 0.5, "q95": 0.95, "greatest": 1.0}
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The histograms of one propensity, in its arm and in the population that the arm stands for."""
+
+    name: str
+    edges: np.ndarray
+    arm: np.ndarray
+    population: np.ndarray
+    unmatched: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics(Report):
+    """Five plain frames, and `notes` on what in them deserves a look."""
+
+    weights: pd.DataFrame
+    overlap: pd.DataFrame
+    balance: pd.DataFrame
+    influential: pd.DataFrame
+    nuisances: pd.DataFrame
+    notes: tuple[str, ...]
+    _spreads: list[Spread] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Each frame as a list of records, and the notes, in the types that JSON has."""
+        tables = {name: getattr(self, name).to_dict("records") for name in TABLES}
+        records = {
+            n: [{k: _for_json(v) for k, v in row.items()} for row in rows] for n, rows in tables.items()
+        }
+        return {**records, "notes": list(self.notes)}
+
+    def plot(self) -> Any:
+        """A matplotlib Figure of the overlap, the effective sample sizes, the balance and the fit."""
+        from eifkit.estimate.reports.report_plots import plot_diagnostics
+
+        return plot_diagnostics(self)
+
+    @property
+    def _short_names(self) -> dict[str, str]:
+        return {name: f"w{number}" for number, name in enumerate(self.weights["weight"], 1)}
+
+    def _sections(self) -> Iterator[Section]:
+        worst_first = {
+            "Weights": (self.weights, -self.weights["effective_rows"]),
+            "Overlap: propensities in the population": (self.overlap, self.overlap["unmatched"]),
+            "Balance: standardised differences from the population": (
+                self.balance,
+                self.balance["after"].abs(),
+            ),
+            "Most influential rows: the change in the estimate without each": (self.influential, None),
+            "Fit of the nuisances": (self.nuisances, -self.nuisances["r_squared"]),
+        }
+        short, sections, shown = self._short_names, [], set()
+        for title, (frame, badness) in worst_first.items():
+            if badness is not None and len(frame) > MOST_SHOWN:
+                title += f" (the worst {MOST_SHOWN} of {len(frame)})"
+                frame = frame.loc[badness.sort_values(ascending=False, kind="stable").index[:MOST_SHOWN]]
+            if "weight" in frame:
+                shown.update(frame["weight"])
+                frame = frame.assign(weight=frame["weight"].map(short))
+            # A count would otherwise print with an exponent.
+            counts = {c: frame[c].map("{:,.0f}".format) for c in ("rows", "effective_rows") if c in frame}
+            sections.append((title, frame.dropna(axis=1, how="all").assign(**counts).reset_index(drop=True)))
+        yield "", "\n".join(f"{short[name]} = {name}" for name in short if name in shown)
+        yield from sections
+        yield "Notes", "\n".join(self.notes)
+
+
+def diagnose(run: Run, inference: Inference) -> Diagnostics:
+    names = [weight_name(weight) for weight in run.weights]
+    weights = run.weight_table.copy()
+    weights.attrs.clear()
+    weights.insert(0, "weight", pd.Series(names, dtype=str))
+    if any(weight.arm.has(Near) for weight in run.weights):
+        weights.insert(1, "dose", [_dose(weight) for weight in run.weights])
+    overlap, spreads = _overlap(run, names)
+    rows = [
+        (name, *row) for name, weight in zip(names, run.weights, strict=True) for row in _balance(run, weight)
+    ]
+    balance = pd.DataFrame(rows, columns=["weight", "covariate", "before", "after"])
+    balance = balance.astype({"before": float, "after": float})
+    influential, nuisances = _influential(run, inference), fit_table(run)
+    notes = [*cautions(run.weights, run.weight_table), *_notes(run, weights, balance, influential, nuisances)]
+    return Diagnostics(weights, overlap, balance, influential, nuisances, tuple(notes), spreads)
+
+
+def _dose(weight: Weight) -> Any:
+    """A weight's dose as the estimands' labels give it: a number, or a tuple for several treatments."""
+    kernels = sorted(weight.arm.atoms(Near), key=lambda kernel: kernel.args[0].title)
+    doses = tuple(float(kernel.args[1]) for kernel in kernels)
+    return doses if doses[1:] else doses[0] if doses else np.nan
+
+
+def _overlap(run: Run, names: list[str]) -> tuple[pd.DataFrame, list[Spread]]:
+    sampling, rows, spreads, seen = run.analysis.table.weights, [], [], set()
+    for name, weight in zip(names, run.weights, strict=True):
+        for chance, target in weight.chances.items():
+            if (chance, target, weight.arm) in seen:
+                continue
+            seen.add((chance, target, weight.arm))
+            values, mass, arm = evaluate(run.point_fits, [chance, target, weight.arm])
+            mass, arm = mass * sampling, arm * (sampling > 0)
+            if not mass.any():
+                continue
+            inside, (least, unmatched) = mass > 0, overlap_of(values, arm, mass)
+            quantiles = np.quantile(
+                values[inside], list(QUANTILES.values()), weights=mass[inside], method="inverted_cdf"
+            )
+            rows.append((name, spelled(chance), *quantiles, least, unmatched))
+            top = 1.0 if chance.definition.over[0].nature == "discrete" else values.max() or 1.0
+            edges = np.linspace(0, top, 26)
+            shares = [
+                np.histogram(values, edges, weights=w)[0] / (w.sum() or 1) for w in (arm * sampling, mass)
+            ]
+            spreads.append(Spread(spelled(chance), edges, shares[0], shares[1], unmatched))
+    numbers = [*QUANTILES, "least_in_arm", "unmatched"]
+    frame = pd.DataFrame(rows, columns=["weight", "propensity", *numbers])
+    return frame.astype(dict.fromkeys(numbers, float)), spreads
+
+
+def _balance(run: Run, weight: Weight) -> Iterator[tuple[str, float, float]]:
+    """Each column's mean in the arm less its mean under the law aimed at, before and after weighting."""
+    table = run.analysis.table
+    arm, values, *targets = evaluate(run.point_fits, [weight.arm, weight.formula, *weight.targets.values()])
+    for slot, target in zip(weight.targets, targets, strict=True):
+        for name in slot.columns:
+            seen = table.weights * ~table.incomplete([name])
+            masses = np.stack([seen, arm * seen, values * seen, target * seen])
+            if not masses.any(axis=1).all():
+                continue
+            masses /= masses.sum(axis=1, keepdims=True)
+            for label, column in _features(table, name):
+                if np.ptp(column[seen > 0]):
+                    column = column - masses[0] @ column
+                    before, after, aim = masses[1:] @ column / np.sqrt(masses[0] @ column**2)
+                    yield label, before - aim, after - aim
+
+
+def _features(table: Table, name: str) -> Iterator[tuple[str, np.ndarray]]:
+    column, values = table.columns[name], table.values[name]
+    if column.levels is None or (column.labels is None and len(column.levels) == 2):
+        yield name, values
+    else:
+        for level in column.levels[len(column.levels) == 2 :]:
+            label = "(missing)" if level == column.filled else column.label(level)
+            yield f"{name} = {label}", (values == level).astype(float)
+
+
+def _influential(run: Run, inference: Inference) -> pd.DataFrame:
+    analysis, influence = run.analysis, inference.influence
+    if influence is None and analysis.method == "posterior":
+        influence = analysis.estimate(run.point_fits).influence
+    columns = ["row", "estimand", "change", "std_errors", "variance_share"]
+    if influence is None:
+        return pd.DataFrame(columns=columns)
+    changes = influence * (-analysis.table.weights / analysis.table.weights.sum())
+    errors = np.where(inference.std_errors > 0, inference.std_errors, np.inf)
+    sizes = np.abs(changes) / errors[:, None]
+    worst = sizes.max(axis=0)
+    count = min(MOST_INFLUENTIAL, len(worst))
+    top = np.argpartition(-worst, count - 1)[:count]
+    labels, rows = list(analysis.estimands), []
+    for row in sorted(top, key=lambda row: (-worst[row], row)):
+        which = sizes[:, row].argmax()
+        change = changes[which, row]
+        share = change**2 / (changes[which] @ changes[which] or 1.0)
+        rows.append((analysis.table.index[row], labels[which], change, change / errors[which], share))
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _notes(
+    run: Run, weights: pd.DataFrame, balance: pd.DataFrame, influential: pd.DataFrame, nuisances: pd.DataFrame
+) -> Iterator[str]:
+    method = run.analysis.method
+    if not run.weights:
+        cause = f'method="{method}" has' if method in ("plug-in", "least-squares") else "These estimands have"
+        advice = ' Fit with method="one-step" to see them.' * (method in ("plug-in", "least-squares"))
+        yield f"{cause} no weights, so overlap and balance are not measured.{advice}"
+    if len(balance):
+        sizes = balance["weight"].map(dict(zip(weights["weight"], weights["effective_rows"], strict=True)))
+        # Chance alone leaves a difference of about 1 / sqrt(size).
+        excess = balance["after"].abs() - 0.1 - 3 / np.sqrt(sizes)
+        if excess.max() > 0:
+            worst = balance.loc[excess.idxmax()]
+            yield (
+                f"After weighting by {worst['weight']}, {worst['covariate']} is still {abs(worst['after']):.2g} "
+                "standard deviations from the population's mean. A model in that weight may be wrong."
+            )
+    if not len(influential):
+        yield f'method="{method}" gives no influential rows without variance="sandwich".'
+    elif (top := influential.iloc[0])["variance_share"] > 0.25 and run.analysis.table.size >= 100:
+        yield f"Row {top['row']} alone makes {top['variance_share']:.0%} of the variance of {top['estimand']}."
+    # Each coefficient that fits only noise costs about 1 / rows.
+    if len(poor := nuisances[nuisances["r_squared"] < -0.05 - 10 / nuisances["rows"].clip(lower=1)]):
+        yield f"These predict worse than a constant, so they overfit: {'; '.join(poor['nuisance'])}."
+    if len(nuisances) and not run.folds.any():
+        yield "Without cross-fitting, the nuisances are judged on the rows that they were fitted to."
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_for_json(part) for part in value]
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real):
+        return float(value) if np.isfinite(float(value)) else None
+    return str(value)

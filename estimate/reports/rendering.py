@@ -1,0 +1,69 @@
+"""Reports as tables, as text at a prompt and as HTML in a notebook. Names from the data always stay text."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from html import escape
+from textwrap import fill
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from eifkit.estimate.inference.uncertainty import Inference
+
+#: A heading, which may be empty, and the text or the table under it.
+Section = tuple[str, str | pd.DataFrame]
+#: Notebooks typeset what lies between dollar signs, except under these classes.
+_INERT = "tex2jax_ignore mathjax_ignore"
+_NUMBER = "{:.4g}".format
+
+
+class Report(ABC):
+    """Something that shows as a few titled tables."""
+
+    @abstractmethod
+    def _sections(self) -> Iterable[Section]: ...
+
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            f"{title}\n" * bool(title) + _as_text(body) for title, body in self._sections() if len(body)
+        )
+
+    def _repr_html_(self) -> str:
+        parts = [
+            f"<p><b>{escape(title)}</b></p>" * bool(title) + _as_html(body)
+            for title, body in self._sections()
+            if len(body)
+        ]
+        return inert("".join(parts))
+
+
+def estimate_table(inference: Inference, level: float, simultaneous: bool = False) -> pd.DataFrame:
+    """A row for each estimate, with its standard error and interval."""
+    lower, upper = inference.interval(level, simultaneous)
+    return pd.DataFrame(
+        {"estimate": inference.values, "std_error": inference.std_errors, "lower": lower, "upper": upper}
+    )
+
+
+def inert(html: str) -> str:
+    return f'<div class="{_INERT}">{html}</div>'
+
+
+def _as_text(body: str | pd.DataFrame) -> str:
+    if isinstance(body, str):
+        return "\n".join(fill(line, 110, subsequent_indent="  ") for line in body.splitlines())
+    return body.to_string(float_format=_NUMBER, na_rep="-", index=_has_labels(body))
+
+
+def _as_html(body: str | pd.DataFrame) -> str:
+    if isinstance(body, str):
+        return "".join(f"<p>{escape(line)}</p>" for line in body.splitlines())
+    with pd.option_context("display.max_colwidth", None):
+        return body.to_html(escape=True, float_format=_NUMBER, na_rep="", index=_has_labels(body), border=0)
+
+
+def _has_labels(frame: pd.DataFrame) -> bool:
+    return not isinstance(frame.index, pd.RangeIndex)

@@ -1,0 +1,252 @@
+"""What `fit` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from eifkit.checks import check_finite
+from eifkit.errors import EifkitError
+from eifkit.estimate.inference import multiplicity
+from eifkit.estimate.inference.uncertainty import Inference, Run
+from eifkit.estimate.inference.weight_checks import weight_name
+from eifkit.estimate.nuisances.listing import names_of, nuisance_table
+from eifkit.estimate.reports.diagnostics import Diagnostics, diagnose
+from eifkit.estimate.reports.predictions import predictions
+from eifkit.estimate.reports.rendering import estimate_table
+from eifkit.estimate.reports.sensitivity import Sensitivity, sensitivity
+from eifkit.estimate.reports.stability import Stability, stability
+from eifkit.estimate.reports.summary import Summary, describe
+
+
+class Result:
+    """Estimates with their uncertainty. One estimand gives floats, and several give a Series by label."""
+
+    def __init__(self, run: Run, inference: Inference) -> None:
+        self._run, self._inference = run, inference
+        self._analysis = analysis = run.analysis
+        self._labels = pd.Index(list(analysis.estimands))
+        self.method = analysis.method
+        self.n = analysis.table.size
+        #: "eif", "sandwich", "bootstrap", "bootstrap-t", "corrected posterior", "plain posterior", "rubin" or None.
+        self.variance = inference.kind
+        self.notes = tuple(dict.fromkeys(analysis.notes + analysis.cautions))
+        #: A row for each matrix that the estimands invert, with how far it is from singular.
+        self.conditioning = run.conditioning
+        #: The result of each imputed frame, or else of each subgroup, or else of each repeat.
+        self.parts: Mapping[Any, Result] = {}
+
+    @property
+    def estimate(self) -> Any:
+        """The point estimate, which for a posterior is its mean."""
+        return self._by_label(self._inference.values, "estimate")
+
+    @property
+    def std_error(self) -> Any:
+        """The standard error that `variance` names, or NaN where the method has no valid one."""
+        return self._by_label(self._inference.std_errors, "std_error")
+
+    @property
+    def degrees_of_freedom(self) -> Any:
+        """Those of a Student's interval, as with clusters or imputed frames, and otherwise infinity."""
+        degrees = self._inference.degrees
+        return self._by_label(
+            np.full(len(self._labels), np.inf) if degrees is None else degrees, "degrees_of_freedom"
+        )
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The joint covariance of the estimates."""
+        return pd.DataFrame(self._needs_variance(), index=self._labels, columns=self._labels)
+
+    def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> Any:
+        """The confidence or credible interval: a pair, or a frame with the columns lower and upper.
+
+        `simultaneous` intervals cover all the estimands at once, by the largest standardised error.
+        """
+        self._needs_variance()
+        limits = self.to_frame(level, simultaneous)[["lower", "upper"]]
+        return tuple(limits.iloc[0].tolist()) if self._analysis.is_scalar else limits
+
+    def p_values(
+        self, adjust: str | None = None, among: Iterable[Hashable] | None = None, null: float = 0
+    ) -> Any:
+        """Two-sided p-values for each estimand being `null`, from the same distribution as the intervals.
+
+        `adjust` is "holm" for the chance of any false rejection, or "benjamini-hochberg" for the false
+        discovery rate. The family of tests is all the estimands, or the labels `among`.
+        """
+        self._needs_variance()
+        check_finite("null", null)
+        rows = {label: row for row, label in enumerate(self._labels)}
+        labels = list(rows if among is None else dict.fromkeys(among))
+        if not labels or not set(labels) <= set(rows):
+            raise EifkitError(f"among takes a list of the result's labels, such as {list(rows)[:2]}.")
+        chosen = [rows[label] for label in labels]
+        values = multiplicity.adjusted(multiplicity.p_values(self._inference, null)[chosen], adjust)
+        return (
+            float(values[0])
+            if self._analysis.is_scalar
+            else pd.Series(values, self._labels[chosen], name="p_value")
+        )
+
+    @property
+    def influence(self) -> Any:
+        """Each row's centred influence on the estimate, with the frame's index."""
+        if self.variance == "rubin":
+            raise EifkitError("Each imputed frame has its own influence values. Ask one of result.parts.")
+        if self._inference.influence is None:
+            raise EifkitError(
+                'This result has no influence values. They come with variance="eif" or "sandwich".'
+            )
+        return self._by_column(self._inference.influence.T, "influence", self._analysis.table.index)
+
+    @property
+    def draws(self) -> Any:
+        """The draws behind the interval: of the posterior (corrected, if the method is) or the bootstrap."""
+        if self._inference.draws is None:
+            raise EifkitError('This result has no draws. They come with method="posterior" or a bootstrap.')
+        return self._by_column(self._inference.draws, "draws")
+
+    @property
+    def plain_draws(self) -> Any:
+        """The posterior draws of the plug-in, before the correction."""
+        if self._inference.plain_draws is None:
+            raise EifkitError('This result has no posterior. Use method="posterior".')
+        return self._by_column(self._inference.plain_draws, "plain_draws")
+
+    @property
+    def folds(self) -> pd.Series:
+        """Each row's fold."""
+        return pd.Series(self._run.folds, index=self._analysis.table.index, name="fold")
+
+    @property
+    def nuisances(self) -> pd.DataFrame:
+        """The nuisances and the model behind each, as `plan` lists them."""
+        return nuisance_table(self._analysis)
+
+    @property
+    def laws(self) -> dict[str, list[Any]]:
+        """For each fitted nuisance, its law in each fold."""
+        return {
+            name: [laws[task] for laws in self._run.fitted] for task, name in names_of(self._analysis).items()
+        }
+
+    @property
+    def sampling(self) -> pd.DataFrame:
+        """What each sampled model measured: divergences, R-hat and effective sample size, by fold."""
+        rows = self._sampler_rows()
+        return pd.DataFrame(
+            list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["nuisance", "fold"])
+        )
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """A row for each derived weight: its arm's size, the effective size, its extremes and any clipping."""
+        return self._run.weight_table.set_axis([weight_name(weight) for weight in self._run.weights])
+
+    def diagnostics(self) -> Diagnostics:
+        """Overlap, effective sample sizes, balance, the most influential rows and the fit of each nuisance."""
+        with jax.enable_x64(True):
+            return diagnose(self._run, self._inference)
+
+    def predictions(self, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
+        """Each fitted nuisance at each row, out of fold. `at` sets some columns, as in {"A": 1}."""
+        with jax.enable_x64(True):
+            return predictions(self._run, at)
+
+    def sensitivity(
+        self,
+        outcome: float = 0.03,
+        treatment: float = 0.03,
+        *,
+        correlation: float = 1.0,
+        level: float = 0.95,
+        null: float = 0.0,
+    ) -> Sensitivity:
+        """Bounds on an adjustment estimand under an unmeasured confounder, and its robustness value.
+
+        The confounder explains the share `outcome` of the outcome's residual variance, and the share
+        `treatment` of the weights' second moment. `correlation` is between what it adds to the two.
+        """
+        with jax.enable_x64(True):
+            return sensitivity(self._one_run(), self._inference, outcome, treatment, correlation, level, null)
+
+    def stability(
+        self,
+        bandwidths: Iterable[Any] | None = None,
+        clips: Iterable[float | None] | None = None,
+        level: float = 0.95,
+    ) -> Stability:
+        """The estimates at each of some bandwidths and values of `clip`, under the nuisances already fitted."""
+        with jax.enable_x64(True):
+            return stability(self._one_run(), self.to_frame(level), bandwidths, clips, level)
+
+    def plot(self, level: float = 0.95) -> Any:
+        """A matplotlib Figure: curves over quantiles or doses, a posterior, or else a forest plot."""
+        from eifkit.estimate.reports.plots import plot
+
+        return plot(self, level)
+
+    def to_arviz(self) -> Any:
+        """The estimands' posterior draws as ArviZ data. Each of `laws` converts its own parameters."""
+        plain, draws = pd.DataFrame(self.plain_draws), pd.DataFrame(self.draws)
+        try:
+            import arviz
+        except ImportError as error:
+            raise EifkitError("to_arviz needs ArviZ, which comes with the extra 'arviz'.") from error
+        names = [str(label) for label in self._labels]
+        groups = {name: draws.iloc[:, i].to_numpy()[None] for i, name in enumerate(names)}
+        if self.method == "posterior":
+            groups |= {f"{name} (plain)": plain.iloc[:, i].to_numpy()[None] for i, name in enumerate(names)}
+        return arviz.convert_to_inference_data(groups)
+
+    def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+        """A row for each estimand, with the columns estimate, std_error, lower and upper."""
+        return estimate_table(self._inference, level, simultaneous).set_axis(self._labels)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The estimand, the contrast, n, the model behind each nuisance, and the interval, as text."""
+        return describe(self, self._analysis, level)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _sampler_rows(self) -> dict[tuple[str, int], dict[str, float]]:
+        return {
+            (name, fold): dict(law.diagnostics)
+            for name, laws in self.laws.items()
+            for fold, law in enumerate(laws)
+            if law.draws and law.diagnostics
+        }
+
+    def _one_run(self) -> Run:
+        if self.parts:
+            first = next(iter(self.parts))
+            raise EifkitError(
+                f"This result combines several fits. Ask one of them, such as result.parts[{first!r}]."
+            )
+        return self._run
+
+    def _needs_variance(self) -> np.ndarray:
+        if self._inference.covariance is None:
+            raise EifkitError(
+                f"The {self.method} estimate has no standard error unless one is asked for. "
+                'Use variance="sandwich" (parametric models) or "bootstrap", or method="one-step".'
+            )
+        return self._inference.covariance
+
+    def _by_label(self, values: np.ndarray, name: str) -> Any:
+        return float(values[0]) if self._analysis.is_scalar else pd.Series(values, self._labels, name=name)
+
+    def _by_column(self, values: np.ndarray, name: str, index: pd.Index | None = None) -> Any:
+        if self._analysis.is_scalar:
+            return pd.Series(values[:, 0], index=index, name=name)
+        return pd.DataFrame(values, index=index, columns=self._labels)

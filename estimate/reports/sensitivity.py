@@ -1,0 +1,246 @@
+"""Bounds on the bias from an unmeasured confounder (Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis).
+
+If an estimand is linear in one regression g, with Riesz representer alpha, its bias is at most
+strength x sqrt(E[(Y - g)^2] E[alpha^2]). Both moments are stated here as estimands, with alpha from the
+sweep, so the engine derives their scores.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+from scipy.special import ndtri, stdtrit
+
+from eifkit.checks import check_finite, check_number
+from eifkit.derive.calculus.measures import Measure
+from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.nodes import (
+    Apply,
+    Mean,
+    Slot,
+    applications,
+    bodies,
+    definitions,
+    expectation,
+    is_regression,
+    partial,
+    settings,
+)
+from eifkit.derive.core.parameters import unknowns, without_roots
+from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.estimate.inference.uncertainty import Inference, Run
+from eifkit.estimate.inference.weight_checks import is_fitted
+from eifkit.estimate.reports.rendering import Report, Section
+from eifkit.estimate.scores.components import Combination, Component, OneStep, gate
+from eifkit.estimate.scores.plans import Analysis
+
+
+@dataclass(frozen=True)
+class Bound:
+    """An estimate, the bias that a confounder of strength one can cause, and their joint covariance."""
+
+    estimate: float
+    scale: float
+    covariance: np.ndarray
+    critical: float
+
+    def at(self, strength: Any, side: int) -> tuple[Any, Any]:
+        """The lower (-1) or the upper (1) bound, and its confidence limit."""
+        (own, cross), (_, other), step = *self.covariance, side * strength
+        error = np.sqrt(np.maximum(own + 2 * step * cross + step**2 * other, 0))
+        bound = self.estimate + step * self.scale
+        return bound, bound + side * self.critical * error
+
+    def to_reach(self, null: float) -> tuple[float, float]:
+        """The least strengths at which a bound, and its confidence limit, reach `null`."""
+        from scipy.optimize import brentq
+
+        side = 1 if null > self.estimate else -1
+
+        def gap(strength: float) -> float:
+            return float(side * (null - self.at(strength, side)[1]))
+
+        if not self.scale:
+            return np.inf if null != self.estimate else 0.0, np.inf if gap(0) > 0 else 0.0
+        most = abs(null - self.estimate) / self.scale
+        # The gap is concave, so it changes sign once.
+        return most, 0.0 if gap(0) <= 0 else brentq(gap, 0, 2 * most, xtol=1e-14)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity(Report):
+    """How far a confounder of a stated strength could move each estimate."""
+
+    _bounds: dict[Hashable, Bound]
+    _outcome: float
+    _treatment: float
+    _correlation: float
+    _level: float
+    _null: float
+    notes: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each estimand: the bounds, their one-sided confidence limits, and the robustness values."""
+        strength, rows = self._strength(self._outcome, self._treatment), []
+        for bound in self._bounds.values():
+            (lower, lower_limit), (upper, upper_limit) = (bound.at(strength, side) for side in (-1, 1))
+            values = [_equal_share(s / abs(self._correlation)) for s in bound.to_reach(self._null)]
+            rows.append((bound.estimate, lower, upper, lower_limit, upper_limit, *values))
+        columns = ["estimate", "lower", "upper", "lower_limit", "upper_limit"]
+        return pd.DataFrame(
+            rows, pd.Index(list(self._bounds)), [*columns, "robustness_value", "robustness_value_limit"]
+        )
+
+    def plot(self) -> Any:
+        """A matplotlib Figure: contours of the bound nearer the null, over both strengths of the confounder."""
+        from eifkit.estimate.reports.report_plots import plot_sensitivity
+
+        return plot_sensitivity(self)
+
+    def _strength(self, outcome: Any, treatment: Any) -> Any:
+        return abs(self._correlation) * np.sqrt(outcome * treatment / (1 - treatment))
+
+    def _sections(self) -> Iterator[Section]:
+        yield (
+            "Sensitivity to unmeasured confounding",
+            f"The bounds allow a confounder that explains {100 * self._outcome:.3g}% of the outcome's residual "
+            f"variance and {100 * self._treatment:.3g}% of the weights' second moment, with a correlation of "
+            f"{self._correlation:g} between the two. Each limit is one-sided, at {100 * self._level:g}%. One that "
+            f"explains the robustness value of both could bring a bound, or its limit, to {self._null:g}.",
+        )
+        yield "", self.to_frame()
+        yield "Notes", "\n".join(self.notes)
+
+
+def sensitivity(
+    run: Run,
+    inference: Inference,
+    outcome: float,
+    treatment: float,
+    correlation: float,
+    level: float,
+    null: float,
+) -> Sensitivity:
+    check_number("outcome", outcome, "a share from 0 to 1", lambda x: 0 <= x <= 1)
+    check_number("treatment", treatment, "a share from 0 to below 1", lambda x: 0 <= x < 1)
+    check_number("correlation", correlation, "between -1 and 1, and not 0", lambda x: 0 < abs(x) <= 1)
+    check_number("level", level, "from 0.5 to below 1", lambda x: 0.5 <= x < 1)
+    check_finite("null", null)
+    analysis, bounds, notes = run.analysis, {}, []
+    representers = {label: _representer(analysis, label) for label in analysis.estimands}
+    if analysis.method not in ("one-step", "tmle") or inference.influence is None:
+        raise EifkitError(
+            f'Sensitivity needs both nuisances and the influence function, which method="{analysis.method}" '
+            'does not give. Use method="one-step" or "tmle".'
+        )
+    degrees = analysis.table.degrees(1)
+    critical = ndtri(level) if degrees is None else stdtrit(degrees[0], level)
+    for index, (label, representer) in enumerate(representers.items()):
+        combination = _moments(analysis, label, *representer)
+        estimates = combination(run.point_fits, plug_in=False, influence=True)
+        assert estimates.influence is not None
+        (noise, size), (of_noise, of_size) = estimates.values[:, 0], estimates.influence[:, 0]
+        # The debiased moment falls short of the true one by the squared error of the weights.
+        if size < combination(run.point_fits, plug_in=True, influence=False).values[1, 0] / 2:
+            fault = (
+                f"The debiased second moment of the weights of {label!r} is {size:.3g}, under half of the fitted one, "
+                f"so {'the bounds may be too narrow' if size > 0 else 'there is no bound'}. The arms overlap poorly "
+                "or the treatment's model is wrong: see result.diagnostics()."
+            )
+            if size <= 0:
+                raise EifkitError(fault)
+            warnings.warn(fault, EifkitWarning, stacklevel=3)
+            notes.append(fault)
+        scale = float(np.sqrt(max(noise, 0) * size))
+        of_scale = (noise * of_size + size * of_noise) / (2 * scale or np.inf)
+        covariance = analysis.table.covariance(np.stack([inference.influence[index], of_scale]))
+        bounds[label] = Bound(float(inference.values[index]), scale, covariance, float(critical))
+    if inference.kind != "eif":
+        notes.append("The limits come from influence functions, and assume that every model is right.")
+    if analysis.options.clip is not None:
+        notes.append("The bounds use the propensities before clipping, since clipping would narrow them.")
+    return Sensitivity(bounds, outcome, treatment, correlation, level, null, tuple(notes))
+
+
+def _equal_share(strength: float) -> float:
+    """The share r with r / sqrt(1 - r) = strength."""
+    return float(2 / (1 + np.sqrt(1 + 4 / strength**2))) if strength else 0.0
+
+
+def _moments(
+    analysis: Analysis, label: Hashable, regression: Mean, steps: list[Step], like: Component
+) -> Combination:
+    """The one-step estimators of E[(Y - g)^2] and E[alpha^2]."""
+    alpha = sp.Add(*(like.weighted(step, sp.S.One) for step in steps))
+    # The estimand applied to its own representer is that representer's second moment.
+    measures = (Measure(step.adjoint.kernels, step.adjoint.factor * alpha) for step in steps)
+    size = sp.Add(*(measure.integrated(set(measure.kernels)).factor for measure in measures))
+    square = (regression.integrand - regression()) ** 2
+    seen: dict[Slot, sp.Expr] = {}
+    if any(name in analysis.table.missing for slot in regression.over for name in slot.columns):
+        # The representer is zero where the outcome is missing, so only the other rows' residuals matter.
+        first, *others = (step.adjoint.constants(regression.given).items() for step in steps)
+        seen = dict(set(first).intersection(*others))
+    columns = [name for slot in square.free_symbols for name in slot.columns]
+    rows = analysis.table.rows_with({slot: [level] for slot, level in seen.items()})
+    if (analysis.table.incomplete(columns) & rows).any():
+        raise EifkitError(f"Sensitivity needs the outcome's residuals for {label!r}, and some are missing.")
+    noise = expectation(square, square.free_symbols - {*seen}, seen).xreplace(seen)
+    combination = Combination([noise * expectation(gate(seen), seen, ()), size])
+    top, *inner = bodies(sp.Tuple(*combination.formulas))
+    for mean in (mean for body in [*inner, top] for mean in applications(body) if not mean.free_symbols):
+        estimator = combination.estimators[mean] = OneStep(replace(like, mean=mean))
+        if not all(is_fitted(formula, analysis.binding) for formula in estimator.formulas):
+            raise EifkitError(
+                f"The weights' second moment for {label!r} needs a nuisance that this fit does not have, so "
+                "sensitivity does not cover that estimand."
+            )
+    return combination
+
+
+def _representer(analysis: Analysis, label: Hashable) -> tuple[Mean, list[Step], Component]:
+    """The regression that an estimand is linear in, and the steps of the sweep that reach it."""
+
+    def refusal(cause: str) -> EifkitError:
+        return EifkitError(
+            f"Sensitivity is for adjustment estimands, which are linear in one regression of the outcome, and "
+            f"the estimand {label!r} {cause}. Fit such an estimand alone: catalog.ate, att or counterfactual_mean."
+        )
+
+    expr = analysis.estimands[label].expr
+    if unknowns(without_roots(expr)):
+        raise refusal("is a quantile or a root")
+    if any(slot.nature != "discrete" for slot in settings(expr)):
+        raise refusal(
+            "sets a continuous treatment, where the bound grows without limit as the kernel narrows"
+        )
+    slopes = {mean: partial(expr, mean) for mean in applications(expr)}
+    if not all(slope.is_number for slope in slopes.values()):
+        raise refusal("is a ratio or another non-linear function of means")
+    inner = [node for node in definitions(expr) if node not in {mean.definition for mean in slopes}]
+    if not inner or not settings(sp.Tuple(*(getattr(m.definition, "integrand", sp.S.Zero) for m in slopes))):
+        raise refusal("sets no treatment in a regression on covariates")
+    regression = inner[0]
+    if inner[1:] or not isinstance(regression, Mean) or not is_regression(regression) or regression.free:
+        raise refusal("has nested means, densities or several regressions")
+    components, steps = {component.mean: component for component, _ in analysis.components}, []
+    like = replace(components[next(iter(slopes))], clip=None)
+    for mean, slope in slopes.items():
+        node = mean.definition
+        if isinstance(node, Mean) and {*node.over, *node.given} <= {*regression.given, *regression.over}:
+            # An outcome that stands for itself, as the treated's does, is its regression on average.
+            integrand = node.integrand.xreplace({regression.integrand: regression()})
+            over = integrand.free_symbols - {*node.given}
+            if over.isdisjoint(regression.over):
+                mean = expectation(integrand, over, node.given).xreplace(mean.binding)
+        for step in replace(like, mean=mean).inner_steps if isinstance(mean, Apply) else ():
+            if step.node != regression or regression in definitions(step.adjoint.factor):
+                raise refusal("is not linear in its regression")
+            steps.append(replace(step, adjoint=Measure(step.adjoint.kernels, slope * step.adjoint.factor)))
+    return regression, steps, like

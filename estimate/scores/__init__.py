@@ -1,0 +1,1 @@
+"""Compile, integrate, evaluate and cross-fit the formulas of a score."""

@@ -1,0 +1,321 @@
+"""Evaluate formulas of the language under one set of fitted laws.
+
+Values follow the array convention of `eifkit.models.protocol`: rows on the last axis, posterior draws
+before them, and the points of integrals on the left.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from math import prod
+
+import numpy as np
+import sympy as sp
+
+from eifkit.derive.core.nodes import (
+    Apply,
+    AtMost,
+    Definition,
+    Equals,
+    Label,
+    Mean,
+    Near,
+    Slot,
+    applications,
+    at_level,
+    bodies,
+    is_empirical,
+)
+from eifkit.derive.core.parameters import Unknown, unknowns
+from eifkit.errors import EifkitError
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.nuisances.binding import Binding, Task
+from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws, joint_of
+from eifkit.estimate.scores.compiler import compile_formulas, namespace, weighed
+from eifkit.estimate.scores.integration import Integrator, Point, columns_at
+from eifkit.models.protocol import Array, Law
+
+#: Changes a node's value at a point, as a targeting step does.
+Adjustment = Callable[["Evaluator", Point, Array], Array]
+
+#: Stands for the rows' numbers in a point.
+ROWS = sp.Dummy()
+#: The most numbers in one intermediate array, which bounds memory.
+CHUNK = 2**21
+#: The most pairs of rows that an average at each row's own value may visit.
+MOST_PAIRS = 4 * 10**9
+
+
+class _Observed(dict[Slot, tuple[Array, ...]]):
+    """The point of some rows. Columns are gathered on first use, which a remembered prediction spares."""
+
+    def __init__(self, table: Table, rows: np.ndarray | slice) -> None:
+        self._table, self._rows = table, rows
+
+    def __missing__(self, slot: Slot) -> tuple[Array, ...]:
+        self[slot] = tuple(self._table.values[name][self._rows][None] for name in slot.columns)
+        return self[slot]
+
+
+@dataclass
+class Evaluator:
+    """Formulas under `laws`, with plain averages taken over the rows by `weights`."""
+
+    binding: Binding
+    laws: Laws
+    weights: Array
+    seed: int
+    points: int
+    #: Gives the value of a mean that has no free variable. Without it, that is an average by `weights`.
+    scalar: Callable[[Apply], Array] | None = None
+    #: While `laws` are differentiated, the fitted ones, which place the points of integrals.
+    anchors: Mapping[Task, Law] | None = None
+    adjustments: Mapping[Definition, Adjustment] = field(default_factory=dict)
+    #: The values of unknowns, each of shape (1 or draws, 1).
+    unknowns: Mapping[Unknown, np.ndarray] = field(default_factory=dict)
+    #: The rows that plain averages may use. A mask for each fold is an eighth the size of its own weights.
+    training: np.ndarray | bool = True
+
+    def __post_init__(self) -> None:
+        self.table = self.binding.table
+        sizes = [len(array) for array in (self.weights, *self.unknowns.values())]
+        self.draws = max(sizes + [law.draws for law in self.laws.values()])
+        self._integrator = Integrator(
+            self.binding, self.laws, self.anchors, set(self.adjustments), self.seed, self.points
+        )
+        self._scalars: dict[Apply, Array] = {}
+
+    def at_rows(self, formulas: Sequence[sp.Expr], rows: np.ndarray | slice) -> list[Array]:
+        """Some formulas at some rows of the table, each of shape (1 or draws, rows)."""
+        compiled = compile_formulas(*formulas)
+        numbers = np.arange(self.table.size)[rows] if isinstance(rows, slice) else rows
+
+        def evaluate(part: Point, count: int) -> list[Array]:
+            (some,) = part[ROWS]
+            # A run of rows is a view of each column, where a list of them is a copy.
+            chosen = slice(some[0], some[-1] + 1) if isinstance(rows, slice) else some
+            point, key = _Observed(self.table, chosen), hash(some.tobytes())
+            values = compiled([self._at_observed(leaf, point, key) for leaf in compiled.leaves])
+            return [
+                namespace(v).broadcast_to(v, np.broadcast_shapes(np.shape(v), (1, count))) for v in values
+            ]
+
+        return _in_chunks(evaluate, {ROWS: (numbers,)}, len(numbers), CHUNK // (4 * max(4, self.draws)))
+
+    def evaluate(self, formulas: Sequence[sp.Expr], point: Point, jit: bool = True) -> list[Array]:
+        compiled = compile_formulas(*formulas)
+        return compiled([self._leaf(leaf, point) for leaf in compiled.leaves], jit)
+
+    def subgroup(self, application: Apply) -> np.ndarray:
+        """Each row's part in a plain average: 0 or 1, times a kernel if the average is at a dose."""
+        binding, given = application.binding, application.definition.given
+        rows = self.table.rows_with({slot: [binding[slot]] for slot in given if slot.nature == "discrete"})
+        for slot in given:
+            if slot.nature != "discrete":
+                rows = rows * self._near(slot, self.table.values[slot.columns[0]], binding[slot])
+        if not rows.any():
+            event = " and ".join(f"{slot.title} = {binding[slot]}" for slot in given)
+            raise EifkitError(f"No row has or is near {event}, so that arm is empty.")
+        return rows
+
+    def _weights_in(self, application: Apply) -> Array:
+        return self.weights * (self.training * self.subgroup(application))
+
+    def _near(self, slot: Slot, values: Array, dose: sp.Expr) -> Array:
+        assert self.binding.smoother is not None
+        return self.binding.smoother(slot.columns[0], values - float(dose))
+
+    def _at_observed(self, leaf: sp.Expr, point: Point, rows: int) -> Array:
+        if self.adjustments or self.anchors is not None or not _depends_on_laws_alone(leaf):
+            return self._leaf(leaf, point)
+        return self.laws.remembered((leaf, rows), lambda: self._leaf(leaf, point))
+
+    def _leaf(self, leaf: sp.Expr, point: Point) -> Array:
+        if isinstance(leaf, Slot):
+            self._check_numeric(leaf)
+            return point[leaf][0]
+        if isinstance(leaf, Unknown):
+            return self.unknowns[leaf]
+        if isinstance(leaf, Near):
+            return self._near(leaf.args[0], point[leaf.args[0]][0], leaf.args[1])
+        if isinstance(leaf, Equals):
+            left, right = leaf.args
+            if isinstance(left, Slot):
+                return (point[left][0] == self._argument(left, right, point)[0]).astype(float)
+        if isinstance(leaf, Equals | AtMost):
+            left, right = self.evaluate(leaf.args, point, jit=False)
+            return np.asarray(left <= right if isinstance(leaf, AtMost) else left == right, dtype=float)
+        if not leaf.free_symbols and leaf not in self.binding.integrated_numbers:
+            return self.scalar(leaf) if self.scalar else self._own_scalar(leaf)
+        node = leaf.definition
+        inner = {slot: self._argument(slot, value, point, True) for slot, value in leaf.binding.items()}
+        value = (
+            self._average(leaf, inner)
+            if leaf.free_symbols and is_empirical(leaf)
+            else self._node(node, inner)
+        )
+        return self.adjustments[node](self, inner, value) if node in self.adjustments else value
+
+    def _check_numeric(self, slot: Slot) -> None:
+        if labels := self.table.columns[slot.columns[0]].labels:
+            raise EifkitError(
+                f"The estimand uses {slot.title} as a number, but its column holds text such as {labels[0]!r}. "
+                "Recode it, or use ek.indicator(variable, level)."
+            )
+
+    def _argument(self, slot: Slot, value: sp.Expr, point: Point, check: bool = False) -> tuple[Array, ...]:
+        """A value in the coding of the slot that it fills."""
+        if isinstance(value, Slot) and value.columns == slot.columns:
+            return point[value]
+        if isinstance(value, Label) or value.is_number:
+            return (np.full((1, 1), self.table.code(slot, value)),)
+        column = self.table.columns[slot.columns[0]]
+        labels = self.table.columns[value.columns[0]].labels if isinstance(value, Slot) else None
+        if column.labels is not None and labels is not None:
+            codes = [column.labels.index(label) if label in column.labels else -1 for label in labels]
+            result = np.array(codes, dtype=float)[point[value][0].astype(int)]
+        else:
+            self._check_numeric(slot)
+            result = self.evaluate([value], point, jit=False)[0]
+        if check and not np.isin(result, column.levels or ()).all():
+            raise EifkitError(
+                f"The estimand sets {slot.title} to {value}, which is not always one of its levels."
+            )
+        return (result,)
+
+    def _node(self, node: Definition, point: Point) -> Array:
+        values = columns_at(point, node.given)
+        if node in self.binding.expansions:
+            return self.evaluate([self.binding.expansions[node]], point)[0]
+        if node in self.binding.tasks:
+            law = self.laws[self.binding.tasks[node]]
+            if not isinstance(law, GridRegression):
+                return law.mean(values)
+            (unknown,) = self.unknowns.values()
+            return law.mean(values, unknown, memory=self.laws)
+        chain = self.binding.chains[node]
+        if not isinstance(node, Mean):
+            block = columns_at(point, node.over[:1])
+            if joint := joint_of(self.laws, [task for _, task in chain]):
+                return joint.density(block, values)
+            values |= block
+            return prod(
+                self.laws[task].density(values[task.column or ""], _inputs(task, values)) for _, task in chain
+            )
+        if node.over == (node.integrand,):
+            self._check_numeric(node.over[0])
+            return self.laws[chain[0][1]].mean(values)
+        return self._integral(node, point)
+
+    def _integral(self, node: Mean, point: Point) -> Array:
+        shape = _shape(point)
+        paths = prod(shape[:-2])
+        rule, width = self._integrator.choose(node, paths)
+        compiled = compile_formulas(node.integrand)
+
+        def integrate(part: Point, count: int) -> list[Array]:
+            bound, weights = rule(part, len(shape), lambda edge: self.evaluate([edge], part, jit=False)[0])
+            leaves = [self._leaf(leaf, {**part, **bound}) for leaf in compiled.leaves]
+            return [compiled.integrate(leaves, weights, np.ndim(weights) - len(shape))]
+
+        return _in_chunks(integrate, point, shape[-1], CHUNK // (paths * width * self.draws))[0]
+
+    def _own_scalar(self, application: Apply) -> Array:
+        if application not in self._scalars:
+            values = self.at_rows([summand(application)], slice(None))[0]
+            self._scalars[application] = weighted_mean(values, self._weights_in(application))
+        return self._scalars[application]
+
+    def _average(self, application: Apply, point: Point) -> Array:
+        """A plain average that is a function: it is taken once for each distinct value of its arguments."""
+        node = application.definition
+        weights = self._weights_in(application)
+        name, *others = (name for slot in node.over for name in slot.columns)
+        if not others and (levels := self.table.columns[name].levels):
+            shares = {level: weighted_mean(self.table.values[name] == level, weights) for level in levels}
+            if not isinstance(node, Mean):
+                return sum((point[node.over[0]][0] == level) * share for level, share in shares.items())
+            at_levels = ({**point, node.over[0]: (np.full((1, 1), level),)} for level in levels)
+            values = (self.evaluate([node.integrand], cell)[0] for cell in at_levels)
+            return sum(map(weighed, values, shares.values()))
+        shape = _shape(point)
+        arrays = [np.broadcast_to(array, shape).ravel() for slot in node.slots for array in point[slot]]
+        distinct, inverse = np.unique(np.column_stack(arrays), axis=0, return_inverse=True)
+        if len(distinct) * self.table.size * self.draws > MOST_PAIRS:
+            raise EifkitError(
+                f"The estimand averages over all {self.table.size:,} rows at each of {len(distinct):,} values of "
+                f"{', '.join(slot.title for slot in node.slots)}, which is too many. Use fewer rows or values."
+            )
+        observed = {slot: tuple(self.table.values[name][None] for name in slot.columns) for slot in node.over}
+        parts = []
+        step = max(1, CHUNK // (self.table.size * self.draws))
+        for start in range(0, len(distinct), step):
+            columns = iter(distinct[start : start + step].T[..., None, None])
+            free = {slot: tuple(next(columns) for _ in slot.columns) for slot in node.slots}
+            parts.append(
+                weighted_mean(self.evaluate([node.integrand], {**observed, **free})[0], weights)[..., 0]
+            )
+        means = namespace(*parts).concatenate(parts)
+        return means[inverse.reshape(shape), np.arange(means.shape[1])[:, None]]
+
+
+def summand(application: Apply) -> sp.Expr:
+    """The function of a row that a mean or a frequency with no free variable is the average of."""
+    node, binding = application.definition, application.binding
+    if isinstance(node, Mean):
+        return node.integrand.xreplace(binding)
+    return at_level(node.over[0], binding[node.over[0]])
+
+
+@lru_cache(maxsize=4096)
+def _depends_on_laws_alone(leaf: sp.Expr) -> bool:
+    uses = (application for body in bodies(leaf) for application in applications(body))
+    return isinstance(leaf, Apply) and not unknowns(leaf) and not any(map(is_empirical, uses))
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """The mean over the last axis, which is kept. A row of weight zero may hold anything."""
+    xp = namespace(values, weights)
+    with np.errstate(invalid="ignore"):
+        total = _row_products(values, weights) if xp is np else np.nan
+    if not np.isfinite(total).all():
+        total = xp.sum(weighed(values, weights), axis=-1, keepdims=True)
+    return total / xp.sum(weights, axis=-1, keepdims=True)
+
+
+def _row_products(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The sum of the products over the last axis, without an array of them."""
+    return np.einsum("...i,...i", *np.broadcast_arrays(values, weights))[..., None]
+
+
+def _inputs(task: Task, values: Mapping[str, Array]) -> dict[str, Array]:
+    return {name: values[name] for name in task.predictors}
+
+
+def _shape(point: Point) -> tuple[int, ...]:
+    return np.broadcast_shapes((1, 1), *(np.shape(array) for arrays in point.values() for array in arrays))
+
+
+def _in_chunks(
+    function: Callable[[Point, int], list[Array]], point: Point, size: int, step: int
+) -> list[Array]:
+    """A function of the rows, in pieces of one length so that it compiles once. The last piece overlaps."""
+    pieces = -(-size // max(1, step))
+    if pieces <= 1:
+        return function(point, size)
+    step, results, done = -(-size // pieces), [], 0
+    while done < size:
+        start = min(done, size - step)
+        part = {
+            slot: tuple(a[..., start : start + step] if np.shape(a)[-1] > 1 else a for a in arrays)
+            for slot, arrays in point.items()
+        }
+        values = [
+            namespace(v).broadcast_to(v, (*np.shape(v)[:-1], step))[..., done - start :]
+            for v in function(part, step)
+        ]
+        results.append(values)
+        done = start + step
+    return [namespace(*parts).concatenate(parts, axis=-1) for parts in zip(*results, strict=True)]

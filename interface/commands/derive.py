@@ -1,0 +1,134 @@
+"""`eifkit derive`: from a graph to the estimand, its influence function, its remainder and their checks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import eifkit as ek
+from eifkit.commands.arguments import (
+    Texts,
+    assignments,
+    graph_text,
+    items,
+    level,
+    level_list,
+    option,
+    writing,
+)
+from eifkit.errors import EifkitError
+
+if TYPE_CHECKING:
+    from eifkit.derive.calculus.influence import InfluenceFunction
+    from eifkit.derive.identification.estimand import Identified
+    from eifkit.derive.language import Expression
+    from eifkit.derive.remainders.result import Remainder
+
+#: The most robust sets that are checked.
+MOST_SETS = 8
+
+
+def derive(
+    graph: Annotated[
+        str, typer.Argument(metavar="GRAPH", help='Text such as "X -> A; X -> Y; A -> Y", or a file.')
+    ],
+    outcome: Annotated[str, option("NODE", "The node whose mean is wanted.")],
+    do: Annotated[list[str], option("NODE=VALUE", "The intervention. Repeat for several treatments.")],
+    versus: Annotated[Texts, option("NODE=VALUE", "Contrast with this intervention.")] = None,
+    ratio: Annotated[bool, typer.Option("--ratio", help="Contrast by a ratio, not a difference.")] = False,
+    given: Annotated[Texts, option("NODE=VALUE", "Condition on this, under the intervention.")] = None,
+    path: Annotated[Texts, option("PATH", 'Intervene only along this path, as in "A -> M -> Y".')] = None,
+    through: Annotated[Texts, option("NODE", "Intervene only along the paths through this node.")] = None,
+    reference: Annotated[Texts, option("NODE=VALUE", "The value on other paths; else --versus.")] = None,
+    hidden: Annotated[Texts, option("NODE", "A node that is not measured.")] = None,
+    levels: Annotated[Texts, option("NODE=A,B", "The levels of a discrete node.")] = None,
+    block: Annotated[Texts, option("NODE=A,B", "The columns that a node stands for.")] = None,
+    free: Annotated[Texts, option("NODE=VALUE", "Where to take a formula that holds at any value.")] = None,
+    form: Annotated[str, option("FORM", "density (the default) or regression.")] = "density",
+    steps: Annotated[bool, typer.Option("--steps", help="Show the derivation step by step.")] = False,
+    check: Annotated[bool, typer.Option(help="Check the results in exact arithmetic.")] = True,
+    latex: Annotated[Path | None, option("FILE", "Write a LaTeX appendix.")] = None,
+) -> None:
+    """Identify an effect in a graph, and derive its influence function, remainder and robust sets."""
+    source = graph_text(graph)
+    treated, control = assignments(do, "--do", level), assignments(versus, "--versus", level)
+    if ratio and not control:
+        raise EifkitError("--ratio needs a second intervention to divide by, as in --versus A=0.")
+    if control and set(control) != set(treated):
+        raise EifkitError(f"--versus must set the same nodes as --do: {', '.join(treated)}.")
+    if control == treated:
+        raise EifkitError("--do and --versus are the same intervention, so there is nothing to contrast.")
+    elsewhere = assignments(reference, "--reference", level)
+    if elsewhere and not (path or through):
+        raise EifkitError("--reference needs --path or --through, to say where --do applies.")
+    if (path or through) and not (elsewhere or control):
+        raise EifkitError("--path and --through need --reference or --versus, for the other paths' value.")
+    blocks = assignments(block, "--block", lambda text: items([text], "--block"))
+    question: dict[str, Any] = {
+        "given": assignments(given, "--given", level),
+        "levels": assignments(levels, "--levels", level_list),
+        "free_values": assignments(free, "--free", level),
+        "hidden": hidden or (),
+        "variables": [ek.Variable(name, columns=columns) for name, columns in blocks.items()],
+    }
+    if path or through:
+        question |= {"paths": path or None, "through": through or None, "reference": elsewhere or control}
+
+    means = [ek.identify(source, outcome, setting, **question) for setting in (treated, control) if setting]
+    estimand = _contrast(means, ratio)
+    influence, remainder = ek.eif(estimand, form), ek.remainder(estimand, form=form)
+    if latex is not None:
+        with writing(latex):
+            latex.write_text(influence.appendix(), encoding="utf-8")
+
+    notes = [f"Note: {note}" for note in estimand._context.notes]
+    _section("Estimand", [estimand, *notes])
+    if steps:
+        _section("Derivation", [influence.steps()])
+    _section("Efficient influence function", [influence], said=notes)
+    _section("Remainder and robust sets", [remainder], said=notes)
+    if check:
+        verdicts = list(_checks(estimand, influence, remainder))
+        _section("Exact check", verdicts)
+        if not all(verdicts):
+            raise EifkitError(
+                "A derived result failed its exact check, so do not use it. Please report this."
+            )
+    if latex is not None:
+        print(f"Wrote {latex}.")
+
+
+def _contrast(means: Sequence[Identified], ratio: bool) -> Expression:
+    """One mean, or the difference or ratio of two, with the positivity that it needs among its notes."""
+    first, last = means[0], means[-1]
+    estimand: Expression = first
+    if first is not last:
+        estimand = (first / last if ratio else first - last).named(
+            f"{'ratio' if ratio else 'difference'} of counterfactual means",
+            f"{first.contrast} versus {last.contrast}",
+        )
+    needs = "; ".join(dict.fromkeys([*first.positivity, *last.positivity]))
+    notes = (*estimand._context.notes, *[f"Positivity: {needs}."] * bool(needs))
+    return estimand._with_context(notes=notes)
+
+
+def _checks(estimand: Expression, influence: InfluenceFunction, remainder: Remainder) -> Iterator[object]:
+    """The reports, and then the reason why the rest could not be made, such as a graph too large."""
+    try:
+        yield ek.verify(estimand, influence)
+        yield ek.verify(estimand, remainder, laws=2)
+        for index, names in enumerate(remainder.robust_sets if remainder.pairs else ()):
+            if index == MOST_SETS:
+                yield f"Not checked: the robust sets after the first {MOST_SETS}."
+                break
+            yield ek.verify(estimand, robust=sorted(names), form=remainder.form, laws=1)
+    except EifkitError as error:
+        yield f"Not checked: {error}"
+
+
+def _section(title: str, parts: Sequence[object], said: Sequence[str] = ()) -> None:
+    lines = [line for part in parts for line in str(part).splitlines() if line not in said]
+    print(title, "-" * len(title), *lines, "", sep="\n", flush=True)

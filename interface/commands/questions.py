@@ -1,0 +1,241 @@
+"""The estimands that the options of `eifkit estimate` ask for."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+import eifkit as ek
+from eifkit.derive.catalog.negative_controls import MOST_LEVELS
+from eifkit.derive.identification import Graph
+from eifkit.derive.language import Expression, Variable
+from eifkit.derive.roles import effects, summarised, versus
+from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.files.cells import Column, some
+from eifkit.files.reading import Data
+
+Estimands = Mapping[Hashable, Expression]
+
+
+@dataclass(frozen=True)
+class Posed:
+    """Estimands by label, with the frame that they are about."""
+
+    estimands: Estimands
+    #: What each part of a label is.
+    parts: tuple[str, ...]
+    frame: pd.DataFrame
+    contrast: tuple[Any, Any] | None
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Question:
+    """The columns' roles, and the kind of effect."""
+
+    treatment: str
+    outcome: str
+    covariates: Sequence[str]
+    mediators: Sequence[str]
+    graph: str | None
+    contrast: Sequence[str]
+    event: str | None
+    quantiles: Sequence[float]
+    doses: Sequence[float]
+    reference_doses: Sequence[float]
+    control_exposure: str | None
+    control_outcome: str | None
+
+    def __post_init__(self) -> None:
+        controls = self.control_exposure is not None, self.control_outcome is not None
+        given = {
+            "--covariates": self.covariates,
+            "--mediators": self.mediators,
+            "--graph": self.graph is not None,
+            "--contrast": self.contrast,
+            "--event": self.event is not None,
+            "--quantiles": self.quantiles,
+            "--doses": self.doses,
+            "negative controls": any(controls),
+        }
+        exclusions = {
+            "--graph": (["--covariates"], "The graph decides what to adjust for, so draw them in it."),
+            "--doses": (["--contrast", "--quantiles", "--graph", "negative controls"], "Leave one out."),
+            "--event": (["--quantiles"], "An event has a chance, and no quantiles."),
+            "negative controls": (["--mediators", "--quantiles", "--graph"], "Leave one out."),
+        }
+        for option, (others, advice) in exclusions.items():
+            if given[option] and (clashes := [other for other in others if given[other]]):
+                raise EifkitError(f"{clashes[0]} cannot be used with {option}. {advice}")
+        if any(controls) and not all(controls):
+            raise EifkitError("--control-exposure and --control-outcome go together. Give both.")
+        if bool(self.reference_doses) != bool(self.doses and self.mediators):
+            raise EifkitError("Mediation of a dose needs all of --doses, --reference-doses and --mediators.")
+        if self.contrast and len(self.contrast) != 2:
+            raise EifkitError("--contrast takes a level and its reference, as in --contrast treated,control.")
+        if not all(0 < q < 1 for q in self.quantiles):
+            raise EifkitError("--quantiles takes numbers between 0 and 1, as in --quantiles 0.25,0.5,0.75.")
+        if twice := [name for name in self._named if self._named.count(name) > 1]:
+            raise EifkitError(f"The column {twice[0]!r} is named twice. Give it one role.")
+
+    @property
+    def columns(self) -> list[str]:
+        if self.graph is None:
+            return self._named
+        return list(
+            dict.fromkeys([*(self._graph._node(n, "the command") for n in self._named), *self._graph.nodes])
+        )
+
+    def pose(self, data: Data, by: str | None) -> Posed:
+        """`by` is the column of any subgroups."""
+        frame, notes = data.frame, []
+        outcome = data.columns[self.outcome]
+        if self.event is not None:
+            event = outcome.level(self.event)
+            frame[self.outcome] = (outcome.values == event).astype(float).where(outcome.values.notna())
+            others = some([level for level in outcome.levels if level != event]) or "no value"
+            notes.append(f"The outcome is 1 where {self.outcome} = {event!r}, and 0 at {others}.")
+        elif not outcome.is_numeric:
+            raise EifkitError(
+                f"The outcome {self.outcome!r} holds the labels {some(outcome.levels)}. Say which one to count, "
+                "as in --event LABEL, or name the column in --numeric if the labels have codes."
+            )
+        if self.graph is not None:
+            notes += self._check_paths()
+        elif not self.covariates:
+            notes.append("Nothing is adjusted for, which assumes that the treatment was randomised.")
+        treatment = data.columns[self.treatment]
+        levels = treatment.levels
+        if self.doses and (len(levels) <= 2 or not treatment.is_numeric):
+            raise EifkitError(f"{self.treatment!r} holds {some(levels)}, so it is no dose. Use --contrast.")
+        if self.control_exposure is not None and len(levels) > 2:
+            raise EifkitError(
+                f"Negative controls need two treatments, and {self.treatment!r} holds {some(levels)}. Keep the "
+                "rows of two."
+            )
+        contrast = None if self.doses else self._contrast(treatment)
+        estimands, parts = self._doses() if contrast is None else self._effects(data, contrast)
+        if contrast is not None and self.graph is not None and by in self._graph.nodes:
+            self._check_subgroups(str(by), contrast[0])
+        return Posed(estimands, parts, frame, contrast, tuple(notes))
+
+    @property
+    def _named(self) -> list[str]:
+        controls = [name for name in (self.control_exposure, self.control_outcome) if name is not None]
+        return [self.treatment, self.outcome, *self.mediators, *controls, *self.covariates]
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return Graph(self.graph)
+
+    def _check_paths(self) -> list[str]:
+        """Refuse an effect that the graph rules out, and note a part of one that it sets to zero."""
+        graph, A, Y = self._graph._mixed, self.treatment, self.outcome
+        on_paths = graph.descendants([A]) & graph.ancestors([Y])
+        if not on_paths:
+            raise EifkitError(
+                f"The graph has no path from {A!r} to {Y!r}, so it assumes that there is no effect. Draw the arrow."
+            )
+        if aside := [name for name in self.mediators if name not in on_paths]:
+            raise EifkitError(
+                f"The graph has no path from {A!r} through the mediator {aside[0]!r} to {Y!r}. Draw one, or "
+                "leave it out of --mediators."
+            )
+        if Y not in graph.descendants([A], graph.nodes - set(self.mediators)):
+            return [
+                "Every path of the graph passes through a mediator, so the direct effect is 0 by assumption."
+            ]
+        return []
+
+    def _check_subgroups(self, by: str, level: Any) -> None:
+        """Each subgroup gets the whole graph's formula, though selecting its rows conditions on a node."""
+        graph = self._graph._mixed
+        if by in graph.descendants([self.treatment]):
+            raise EifkitError(
+                f"--by needs a column that the treatment does not affect, and in the graph {by!r} is the "
+                "treatment or follows it."
+            )
+        opens_paths = any(len(graph.parents[n]) + len(graph.siblings[n]) > 1 for n in graph.ancestors([by]))
+        if not opens_paths:
+            return
+        adjusted = ek.identify(self._graph, self.outcome, {self.treatment: level}).adjustment_set
+        if by not in (adjusted or ()):
+            warnings.warn(
+                f"In the graph, {by!r} is a common effect or follows one, so the formula for all the rows may "
+                "be biased within its subgroups. In Python, eifkit.identify takes given= for a subgroup's own.",
+                EifkitWarning,
+                stacklevel=1,
+            )
+
+    def _contrast(self, treatment: Column) -> tuple[Any, Any]:
+        if self.contrast:
+            return treatment.level(self.contrast[0]), treatment.level(self.contrast[1])
+        levels = treatment.levels
+        if levels in ([0, 1], ["0", "1"]):
+            return levels[1], levels[0]
+        if len(levels) < 2:
+            raise EifkitError(
+                f"The treatment {self.treatment!r} is always {levels[0]!r}, so nothing can be compared."
+            )
+        dose = ", or give --doses if it is a dose" * (treatment.is_numeric and len(levels) > 2)
+        raise EifkitError(
+            f"The treatment {self.treatment!r} holds {some(levels)}. Say which two to compare, as in "
+            f"--contrast LEVEL,REFERENCE{dose}."
+        )
+
+    def _doses(self) -> tuple[Estimands, tuple[str, ...]]:
+        A, Y, X = self.treatment, self.outcome, self.covariates
+        if self.mediators:
+            surface = ek.catalog.mediation_surface(A, Y, self.mediators, self.doses, self.reference_doses, X)
+            return surface, ("estimand", "dose", "reference_dose")
+        curve = ek.catalog.dose_response(A, Y, self.doses, X)
+        return {("mean", dose): mean for dose, mean in curve.items()}, ("estimand", "dose")
+
+    def _effects(self, data: Data, contrast: tuple[Any, Any]) -> tuple[Estimands, tuple[str, ...]]:
+        q = list(self.quantiles) or None
+        parts = ("estimand", "quantile") if q else ("estimand",)
+        roles = {"treatment": self.treatment, "outcome": self.outcome, "covariates": self.covariates}
+        if self.graph is not None:
+            return self._identified(contrast, q), parts
+        if self.control_exposure is not None and self.control_outcome is not None:
+            Z, W = (_control(data.columns[name]) for name in (self.control_exposure, self.control_outcome))
+            found = ek.catalog.negative_control(
+                **roles, control_exposure=Z, control_outcome=W, contrast=contrast
+            )
+            return {"effect": found["ate"], "confounded": found["confounded"], "bias": found["bias"]}, parts
+        if self.mediators:
+            natural = ek.catalog.natural_effects(**roles, mediators=self.mediators, contrast=contrast, q=q)
+            return natural, parts
+        if q:
+            curve = ek.catalog.quantile_effect(**roles, contrast=contrast, q=q)
+            return {("effect", level): effect for level, effect in curve.items()}, parts
+        return {"effect": ek.catalog.ate(**roles, contrast=contrast)}, parts
+
+    def _identified(self, contrast: tuple[Any, Any], q: list[float] | None) -> Estimands:
+        treated, untreated = ({self.treatment: level} for level in contrast)
+
+        def mean(do: Mapping[str, Any], **paths: Any) -> Any:
+            identified = ek.identify(self._graph, self.outcome, do, **paths)
+            return summarised(identified, identified.variables[self.outcome], q)
+
+        top, bottom = mean(treated), mean(untreated)
+        compared = versus(Variable(self.treatment), contrast)
+        if not self.mediators:
+            return effects({"effect": top - bottom}, compared, [])
+        crossed = mean(untreated, through=self.mediators, reference=treated)
+        parts = {"direct": crossed - bottom, "indirect": top - crossed, "total": top - bottom}
+        return effects(parts, f"{compared}, pure direct effect", [])
+
+
+def _control(column: Column) -> Variable:
+    if len(column.levels) > MOST_LEVELS:
+        raise EifkitError(
+            f"The negative control {column.values.name!r} has {len(column.levels):,} values, and may have "
+            f"{MOST_LEVELS}. Cut it into a few levels."
+        )
+    return Variable(column.values.name, levels=column.levels)

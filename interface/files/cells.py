@@ -1,0 +1,268 @@
+"""Interpret one column's cells as numbers or as labels. What could be read in two ways is refused."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from eifkit.errors import EifkitError
+from eifkit.files.spelling import Spelling, folded, number, readings, trimmed
+
+#: "None" is not here, since it is often a level, as of smoking or schooling.
+MISSING = ("", ".", "NA", "N/A", "#N/A", "<NA>", "NaN", "NULL")
+#: With more distinct values than this, text such as "$1,200" or "12 kg" is a measurement and no category.
+FEW_AMOUNTS = 10
+
+_AMOUNT = re.compile(r"(?:\W{1,3}|[A-Z]{3} |[A-Z]{1,2}\$ ?)?\d")
+_CODE = re.compile(r"0\d+")
+_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)")
+_TRUTH = {"false": 0, "true": 1}
+
+#: What the user said of a column. An identifier, such as a cluster, is only ever compared with others.
+Kind = Literal["numeric", "categorical", "identifier"]
+
+
+@dataclass
+class Column:
+    """A column's values by line, with what the user should know of how they were read."""
+
+    values: pd.Series
+    #: Other names for some values, by their folded spelling.
+    aliases: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    @property
+    def is_numeric(self) -> bool:
+        return not isinstance(self.values.dtype, pd.CategoricalDtype)
+
+    @property
+    def levels(self) -> list[Any]:
+        if not self.is_numeric:
+            return list(self.values.cat.categories)
+        return [int(v) if v.is_integer() else v for v in np.unique(self.values.dropna()).tolist()]
+
+    def level(self, text: str) -> Any:
+        """The value that a user means by some text."""
+        levels = self.levels
+        meant = _as_stored(number(text, ".")) if self.is_numeric else [trimmed(text)]
+        for candidate in *meant, self.aliases.get(folded(text)):
+            if candidate in levels:
+                return levels[levels.index(candidate)]
+        raise EifkitError(f"No row has {self.values.name} = {text!r}. The column holds {some(levels)}.")
+
+
+def some(items: Sequence[Any], most: int = 8) -> str:
+    return ", ".join(map(repr, items[:most])) + f" and {len(items) - most:,} more" * (len(items) > most)
+
+
+class Cells:
+    """A column to interpret by its distinct values, which are numbered in the order that they first appear."""
+
+    def __init__(self, cells: pd.Series, spelling: Spelling) -> None:
+        self.cells, self.name, self.spelling = cells, cells.name, spelling
+        try:
+            self.codes, distinct = pd.factorize(cells)
+        except TypeError:
+            raise EifkitError(f"The column {self.name!r} holds lists or records. Flatten it.") from None
+        self.size = len(distinct)
+        self.words = {trimmed(word).casefold() for word in (*MISSING, *spelling.missing)}
+        self.sentinels = [
+            stored
+            for word in spelling.missing
+            for stored in _as_stored(_option_number(word, spelling), cells.dtype == np.float32)
+        ]
+        values = (trimmed(value) if isinstance(value, str) else value for value in distinct.tolist())
+        self.present = {code: value for code, value in enumerate(values) if not self.is_missing(value)}
+
+    def read(self, kind: Kind | None, labels: Mapping[Any, str]) -> Column:
+        named = {code: trimmed(labels[value]) for code, value in self.present.items() if value in labels}
+        self.present = {c: v for c, v in self.present.items() if not self.is_missing(named.get(c, v))}
+        named = {code: label for code, label in named.items() if code in self.present}
+        if not self.present:
+            raise EifkitError(f"Every value of the column {self.name!r} is missing.")
+        for code, value in self.present.items():
+            if isinstance(value, str) and _ERROR.fullmatch(value):
+                self.refuse(code, f"a spreadsheet's error. Correct it, or pass --na {value!r}")
+        if named and kind != "identifier":
+            return self.labelled(named, kind)
+        if kind in ("categorical", "identifier"):
+            return self.as_labels(self.present, merge=kind == "identifier")
+        if kind is None and isinstance(self.cells.dtype, pd.CategoricalDtype):
+            return self.as_labels(self.present, merge=True)
+        return self.inferred(kind)
+
+    def inferred(self, kind: Kind | None) -> Column:
+        texts = {code: value for code, value in self.present.items() if isinstance(value, str)}
+        for code, value in self.present.items():
+            if not isinstance(value, str | Real | Decimal):
+                self.refuse(
+                    code, "a date or time. Convert it to a number, or name the column in --categorical"
+                )
+        if all(isinstance(v, bool) or folded(str(v)) in _TRUTH for v in self.present.values()):
+            return self.as_numbers({c: _TRUTH[folded(str(v))] for c, v in self.present.items()}, _TRUTH)
+        by_mark = {mark: {code: number(text, mark) for code, text in texts.items()} for mark in ".,"}
+        words = [code for code in texts if by_mark["."][code] is None and by_mark[","][code] is None]
+        if words and (kind == "numeric" or len(words) < len(self.present)):
+            self.refuse_mixture(words, kind)
+        if words:
+            amounts = [code for code in words if _AMOUNT.match(texts[code])]
+            if len(amounts) > max(FEW_AMOUNTS, len(words) / 2):
+                self.refuse(
+                    amounts[0],
+                    f"one of {len(amounts):,} values that look like amounts or dates. Write them as bare "
+                    "numbers, or name the column in --categorical",
+                )
+            return self.as_labels(texts, merge=True)
+        for code, text in texts.items():
+            if kind is None and _CODE.fullmatch(text):
+                self.refuse(code, "which may be a code. Name the column in --categorical or in --numeric")
+        mark = self.decimal_mark(by_mark)
+        column = self.as_numbers({**self.present, **by_mark[mark]}, {})
+        other = by_mark["." if mark == "," else ","]
+        # Of the values that depend on the mark, one that either mark could read is the best to show.
+        differing = [c for c in texts if other[c] != by_mark[mark][c] and (mark == "," or "," in texts[c])]
+        if differing:
+            code = min(differing, key=lambda code: other[code] is None)
+            column.notes.append(f"In {self.name}, {texts[code]!r} is read as {by_mark[mark][code]:.15g}.")
+        return column
+
+    def decimal_mark(self, by_mark: Mapping[str, Mapping[int, float | None]]) -> str:
+        unread = {mark: [code for code, value in by_mark[mark].items() if value is None] for mark in ".,"}
+        if (mark := self.spelling.decimal) is not None:
+            if unread[mark]:
+                self.refuse(
+                    unread[mark][0], f"which is no number with --decimal {mark!r}. Correct one of them"
+                )
+            return mark
+        if unread["."] and unread[","]:
+            fewer, more = sorted(unread.values(), key=len)
+            self.refuse(fewer[0], f"but also {self.present[more[0]]!r}. Use one decimal mark throughout")
+        if unread["."] or unread[","]:
+            return "," if unread["."] else "."
+        unsure = [code for code, value in by_mark["."].items() if value != by_mark[","][code]]
+        if not unsure:
+            return "."
+        marks = self.spelling.marks()
+        if self.spelling.separator == "," and not any("," in self.present[code] for code in unsure):
+            marks = marks | {"."}
+        if len(marks) != 1:
+            point, comma = (f"{by_mark[mark][unsure[0]]:.15g}" for mark in ".,")
+            self.refuse(
+                unsure[0], f"which is {point} with --decimal . and {comma} with --decimal , so pass one"
+            )
+        return next(iter(marks))
+
+    def labelled(self, named: Mapping[int, str], kind: Kind | None) -> Column:
+        """Stata's labelled codes. Those of 0 and 1 mean the same as numbers and as labels."""
+        aliases = {folded(label): self.present[code] for code, label in named.items()}
+        if kind == "numeric" or (kind is None and set(self.present.values()) <= {0, 1}):
+            column = self.as_numbers(self.present, aliases)
+            pairs = sorted((self.present[code], label) for code, label in named.items())
+            column.notes.append(f"In {self.name}, {', '.join(f'{v:g} is {label!r}' for v, label in pairs)}.")
+            return column
+        if kind is None and len(named) < len(self.present):
+            code, label = next(iter(named.items()))
+            self.refuse(
+                code,
+                f"which is labelled {label!r} while other values have no label. If it means missing, pass "
+                f"--na {label!r}. Otherwise name the column in --numeric or in --categorical",
+            )
+        if len(set(named.values())) < len(named):
+            named = {code: f"{label} ({_label(self.present[code])})" for code, label in named.items()}
+        column = self.as_labels({**self.present, **named}, merge=False)
+        column.aliases |= {_label(self.present[code]): label for code, label in named.items()}
+        return column
+
+    def as_numbers(self, numbers: Mapping[int, Any], aliases: Mapping[str, Any]) -> Column:
+        # The spare last place is for the code -1 of an empty cell.
+        table = np.full(self.size + 1, np.nan)
+        table[list(numbers)] = [float(value) for value in numbers.values()]
+        table[np.isin(table, self.sentinels)] = np.nan
+        if np.isinf(table).any():
+            self.refuse(int(np.argmax(np.isinf(table))), "which is infinite. Correct it, or leave it empty")
+        return Column(pd.Series(table[self.codes], self.cells.index, name=self.name), dict(aliases))
+
+    def as_labels(self, values: Mapping[int, Any], merge: bool) -> Column:
+        labels = {code: _label(value) for code, value in values.items()}
+        counts, spellings = self.counts(), dict[str, Counter[str]]()
+        for code, label in labels.items():
+            spellings.setdefault(folded(label), Counter())[label] += counts[code]
+        usual = {key: found.most_common(1)[0][0] for key, found in spellings.items()}
+        if merge:
+            labels = {code: usual[folded(label)] for code, label in labels.items()}
+        levels = sorted(set(labels.values()))
+        if all(number(level, ".") is not None for level in levels):
+            levels.sort(key=lambda level: number(level, ".") or 0)
+        places = {level: place for place, level in enumerate(levels)}
+        table = np.full(self.size + 1, -1)
+        table[list(labels)] = [places[label] for label in labels.values()]
+        series = pd.Series(
+            pd.Categorical.from_codes(table[self.codes], levels), self.cells.index, name=self.name
+        )
+        column = Column(series, {key: usual[key] for key in usual if merge or len(spellings[key]) == 1})
+        if alike := [list(found) for found in spellings.values() if len(found) > 1]:
+            treated = (
+                "one level. Name the column in --categorical to keep them apart"
+                if merge
+                else "different levels"
+            )
+            more = f" (as are {len(alike) - 1} more such sets)" * (len(alike) > 1)
+            column.cautions.append(f"In {self.name}, {some(alike[0])}{more} are read as {treated}.")
+        return column
+
+    def is_missing(self, value: Any) -> bool:
+        if not isinstance(value, str):
+            return value in self.sentinels
+        if value.casefold() in self.words:
+            return True
+        # Among labels too, -99.0 is the number -99. The code 099 is not 99.
+        numbers = readings(value).values() if self.sentinels and not _CODE.fullmatch(value) else ()
+        return bool(numbers) and all(found in self.sentinels for found in numbers)
+
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.codes[self.codes >= 0], minlength=self.size)
+
+    def refuse_mixture(self, words: list[int], kind: Kind | None) -> NoReturn:
+        counts = self.counts()
+        numbers = sorted(set(self.present) - set(words))
+        are_stray = kind == "numeric" or counts[words].sum() <= counts[numbers].sum()
+        code = words[0] if are_stray else numbers[0]
+        self.refuse(
+            code,
+            f"among {'numbers' if are_stray else 'words'}. Correct it, pass --na {_label(self.present[code])!r} "
+            "if it means missing, or name the column in --categorical if all its values are labels",
+        )
+
+    def refuse(self, code: int, reason: str) -> NoReturn:
+        line, value = self.cells.index[np.argmax(self.codes == code)], _label(self.present[code])
+        place = f"{self.spelling.unit.capitalize()} {line}"
+        raise EifkitError(f"{place} has {value[:60]!r} in the column {self.name!r}, {reason}.")
+
+
+def _option_number(word: str, spelling: Spelling) -> float | None:
+    found = readings(trimmed(word))
+    return found.get(spelling.decimal or ".", next(iter(found.values()), None))
+
+
+def _as_stored(value: float | None, is_single: bool = False) -> list[float]:
+    """A typed number, and what single precision makes of it: Stata stores 999.9 as 999.900024..."""
+    if value is None:
+        return []
+    with np.errstate(over="ignore"):
+        rounded = float(np.float32(value))
+    # A whole number may be a value in its own right, as 100,000,000 is beside 99,999,999.
+    return [value, rounded] if np.isfinite(rounded) and (is_single or not rounded.is_integer()) else [value]
+
+
+def _label(value: Any) -> str:
+    """A value as a label. A whole number has one, whether or not it was saved with a point."""
+    return re.sub(r"^(-?\d+)\.0$", r"\1", str(value))

@@ -1,0 +1,1 @@
+"""NumPyro programs as conditional laws: samplers, a user's own functions, and the built-in ones."""

@@ -1,0 +1,220 @@
+"""Built-in models whose response has a location that is linear in a formula."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import logit
+
+from eifkit.checks import check_count, check_finite
+from eifkit.errors import EifkitError
+from eifkit.models.bayes.builtin import BuiltIn, as_arrays, design_of, normal_or_bernoulli
+from eifkit.models.bayes.samplers import Posterior
+from eifkit.models.protocol import Prepared, Problem
+
+if TYPE_CHECKING:
+    from eifkit.models.bayes.site_laws import Constants, Training
+
+#: An ordinal model has a cutpoint for each level, and more levels than this make a continuous column.
+MOST_LEVELS = 50
+
+
+@dataclass(frozen=True)
+class MultivariateNormal(BuiltIn):
+    """A block of columns that is jointly normal, with a linear mean and a free covariance.
+
+    Each column is a normal regression on the formula and on the block's earlier columns. Those
+    regressions are the Cholesky factor of the precision, so their product is the joint law.
+    """
+
+    def prepare(self, problem: Problem) -> Prepared:
+        from eifkit.models.bayes.responses import Response
+
+        design = design_of(self.formula, problem)
+        return self._assemble(problem, "normal", Response(), {"x": design.evaluate}, design.is_affine)
+
+
+@dataclass(frozen=True)
+class Heteroskedastic(BuiltIn):
+    """A normal law whose log standard deviation is linear in the formula `scale`, by default the mean's."""
+
+    scale: str | None = None
+
+    def prepare(self, problem: Problem) -> Prepared:
+        from eifkit.models.bayes.responses import Response
+
+        design = design_of(self.formula, problem)
+        scale = design if self.scale is None else design_of(self.scale, problem)
+        features = {"x": design.evaluate, "scale": scale.evaluate}
+        detail = f"scale: {self.scale}" if self.scale else ""
+        return self._assemble(
+            problem, "heteroskedastic", Response(), features, design.is_affine, detail=detail
+        )
+
+
+@dataclass(frozen=True)
+class StudentT(BuiltIn):
+    """A linear mean with Student errors. The degrees of freedom `df` are learned unless they are given."""
+
+    df: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.df is not None:
+            check_finite("df", self.df, above=2)
+
+    def prepare(self, problem: Problem) -> Prepared:
+        from eifkit.models.bayes.responses import Tabulated
+
+        design, detail = design_of(self.formula, problem), f"df {self.df:g}" if self.df else ""
+        features = {"x": design.evaluate}
+        return self._assemble(
+            problem, "student", Tabulated("student"), features, design.is_affine, detail=detail
+        )
+
+    def _constants(self, training: Training) -> Constants:
+        return super()._constants(training) | (as_arrays(df=self.df) if self.df else {})
+
+
+@dataclass(frozen=True)
+class NormalMixture(BuiltIn):
+    """A mixture, in constant shares, of normal regressions with their own coefficients and scales."""
+
+    components: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("components", self.components, 2)
+
+    def prepare(self, problem: Problem) -> Prepared:
+        from eifkit.models.bayes.responses import Mixture
+
+        design, count = design_of(self.formula, problem), int(self.components)
+        features, detail = {"x": design.evaluate}, f"{count} components"
+        return self._assemble(
+            problem, "mixture", Mixture(), features, design.is_affine, detail=detail, components=count
+        )
+
+    def _solve(self, training: Training) -> tuple[Constants, Posterior]:
+        """The posterior has several modes, so the best of several is kept, and any sampler starts from it."""
+        constants, count = self._constants(training), int(self.components)
+        y, root = (training.y - constants["centre"]) / constants["spread"], np.sqrt(training.weights)
+        x = np.column_stack([np.ones(len(y)), training.data["x"]])
+        line = np.linalg.lstsq(x * root[:, None], y * root)[0]
+        residuals, middles = y - x @ line, (np.arange(count) + 0.5) / count
+        sigma = max(np.sqrt(np.average(residuals**2, weights=training.weights)), 1e-6)
+        slopes, rng = line[1:, None] + np.zeros(count), np.random.default_rng(0)
+
+        def shifted(probabilities: np.ndarray) -> dict[str, np.ndarray]:
+            offsets = np.quantile(residuals, probabilities, weights=training.weights, method="inverted_cdf")
+            return {"intercept": line[0] + offsets, "sigma": np.full(count, sigma / count), "slopes": slopes}
+
+        starts = [shifted(middles), shifted(np.linspace(0.02, 0.98, count))]
+        starts.append(shifted(np.full(count, 0.5)) | {"sigma": 2 * sigma * middles})
+        for _ in range(2):
+            noise = sigma * rng.standard_normal(slopes.shape) / np.sqrt(max(len(slopes), 1))
+            starts.append(shifted(np.full(count, 0.5)) | {"slopes": slopes + noise})
+        modes, failure = [], None
+        for start in starts:
+            try:
+                modes.append(training.mode(constants, {name: v for name, v in start.items() if v.size}))
+            except EifkitError as error:
+                failure = error
+        if failure and not modes:
+            raise failure
+        best = min(modes, key=lambda mode: mode.height)
+        if self.inference == "map":
+            return constants, best
+        return constants, training.infer(constants, {name: draws[0] for name, draws in best.draws.items()})
+
+
+@dataclass(frozen=True)
+class Horseshoe(BuiltIn):
+    """A normal or logistic regression in which about `expected` slopes are far from zero.
+
+    The prior is the regularised horseshoe. Its joint mode does not shrink as its posterior does, so it
+    is sampled: the default is NUTS, and "map" and "laplace" are refused.
+    """
+
+    expected: float | None = None
+    inference: str = field(default="nuts", kw_only=True)
+    _accept = 0.99
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.inference in ("map", "laplace"):
+            raise EifkitError(
+                'The mode of a horseshoe does not stand for its posterior. Use "nuts" or "svi".'
+            )
+        if self.expected is not None:
+            check_finite("expected", self.expected, above=0)
+
+    def prepare(self, problem: Problem) -> Prepared:
+        design, response = design_of(self.formula, problem), normal_or_bernoulli(problem)
+        features, binary = {"x": design.evaluate}, response.is_discrete
+        if (count := len(design.names)) <= (self.expected or 0):
+            raise EifkitError(
+                f"Horseshoe expects {self.expected or 'some'} slopes to matter, but the model for "
+                f"{problem.response.name!r} has only {count}. Lower expected=, or use GLM."
+            )
+        return self._assemble(
+            problem, "horseshoe", response, features, None if binary else design.is_affine, binary=binary
+        )
+
+    def _constants(self, training: Training) -> Constants:
+        count = training.data["x"].shape[1]
+        expected = self.expected or min(5, count / 2)
+        # A Bernoulli row carries the information of a normal one whose deviation is about 2.
+        noise = 2 if training.owner.response.is_discrete else 1
+        sparsity = noise * expected / (count - expected) / np.sqrt(training.weights.sum())
+        return super()._constants(training) | as_arrays(sparsity=sparsity)
+
+
+@dataclass(frozen=True)
+class Ordinal(BuiltIn):
+    """The proportional-odds model. Numbers and categories have their own order; `order` lists another."""
+
+    order: Sequence[Hashable] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.order is not None:
+            if not isinstance(self.order, list | tuple) or len(set(self.order)) < len(self.order):
+                raise EifkitError(
+                    f"order must list each level once, from lowest to highest, not {self.order!r}."
+                )
+            object.__setattr__(self, "order", tuple(self.order))
+
+    def prepare(self, problem: Problem) -> Prepared:
+        from eifkit.models.bayes.responses import Finite
+
+        column = problem.response
+        levels = column.levels or tuple(np.unique(problem.data.get(column.name, [])).tolist())
+        if not 2 <= len(levels) <= MOST_LEVELS:
+            raise EifkitError(
+                f"Ordinal needs a column with 2 to {MOST_LEVELS} values, which {column.name!r} is not. "
+                "Use a continuous model for it."
+            )
+        by_label = {column.label(level): level for level in sorted(levels)}
+        if self.order is not None:
+            if set(self.order) != set(by_label):
+                raise EifkitError(
+                    f"order lists {list(self.order)}, but {column.name!r} holds {list(by_label)}."
+                )
+            by_label = {label: by_label[label] for label in self.order}
+        elif column.labels is not None and len(levels) > 2 and list(by_label) == sorted(by_label, key=str):
+            raise EifkitError(
+                f"The levels of {column.name!r} are in alphabetical order, {list(by_label)}, which may not be "
+                "their own. State it with Ordinal(order=[...])."
+            )
+        features, detail = {"x": design_of(self.formula, problem).evaluate}, " < ".join(map(str, by_label))
+        response = Finite(tuple(by_label.values()))
+        return self._assemble(problem, "ordinal", response, features, detail=detail, levels=len(levels))
+
+    def _solve(self, training: Training) -> tuple[Constants, Posterior]:
+        constants, levels = as_arrays(prior=self.prior), len(training.owner.response.support or ())
+        counts = np.bincount(training.y.astype(int), training.weights, levels) + 0.5
+        return constants, training.infer(constants, {"cutpoints": logit(counts.cumsum()[:-1] / counts.sum())})

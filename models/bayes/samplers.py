@@ -1,0 +1,190 @@
+"""Fit a NumPyro model by its mode, a normal approximation or NUTS, and say how well that went."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from eifkit.checks import check_choice, check_count
+from eifkit.errors import EifkitError, EifkitWarning
+
+METHODS = ("map", "laplace", "svi", "nuts")
+#: Beyond these, the draws of NUTS cannot be taken for the posterior.
+LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE = 1.05, 100
+#: The log density that a normal approximation may overstate, for each parameter, in a quarter of its draws.
+LARGEST_EXCESS = 1.0
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Draws by site, with the chains one after another on the first axis. A mode is one draw.
+
+    `draws` has every latent site, and each deterministic one that is no larger than all of those
+    together. `unconstrained` holds the same draws as flat vectors, with the sites in sorted order.
+    """
+
+    method: str
+    draws: Mapping[str, np.ndarray]
+    unconstrained: np.ndarray
+    diagnostics: Mapping[str, float]
+    chains: int = 1
+    statistics: Mapping[str, np.ndarray] = field(default_factory=dict)
+    #: The curvature of the negative log posterior at the mode, where one was found.
+    precision: np.ndarray | None = None
+    #: The negative log posterior there.
+    height: float = np.nan
+
+    def to_arviz(self) -> Any:
+        """The draws and the sampler's statistics as ArviZ data, chain by chain."""
+        if self.method == "map":
+            raise EifkitError('A mode has no draws to convert. Use inference="laplace", "svi" or "nuts".')
+        try:
+            with warnings.catch_warnings():
+                # Importing ArviZ announces its next major version, which says nothing about these draws.
+                warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+                import arviz
+        except ImportError as error:
+            raise EifkitError("Converting draws needs ArviZ, which comes with the extra 'arviz'.") from error
+        groups: dict[str, Any] = {
+            group: {name: array.reshape(self.chains, -1, *array.shape[1:]) for name, array in arrays.items()}
+            for group, arrays in (("posterior", self.draws), ("sample_stats", self.statistics))
+            if arrays
+        }
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """The settings of `infer` that a model takes by keyword. `None` leaves one at its default."""
+
+    draws: int | None = None
+    chains: int | None = None
+    warmup: int | None = None
+    target_accept: float | None = None
+
+    def settings(self, method: str, target_accept: float = 0.9) -> dict[str, Any]:
+        """Keywords for `infer`. A setting that the method would not use is refused."""
+        chosen = {f.name: value for f in fields(Sampling) if (value := getattr(self, f.name)) is not None}
+        settings = {"method": method, "target_accept": target_accept, **chosen}
+        check_settings(**settings)
+        if unused := [name for name in chosen if method == "map" or (method != "nuts" and name != "draws")]:
+            raise EifkitError(f'inference={method!r} has no use for {unused[0]}=. Remove it, or use "nuts".')
+        return settings
+
+
+def check_settings(
+    method: str, draws: int = 1000, chains: int = 4, warmup: int = 500, target_accept: float = 0.9
+) -> None:
+    """Refuse settings that `infer` cannot honour."""
+    check_choice("inference", method, METHODS)
+    for name, count in (("draws", draws), ("chains", chains), ("warmup", warmup)):
+        check_count(name, count, 1)
+    if not isinstance(target_accept, Real) or not 0 < target_accept < 1:
+        raise EifkitError(f"target_accept must lie strictly between 0 and 1, not {target_accept!r}.")
+    if method == "nuts" and (draws % chains or draws < 4 * chains):
+        raise EifkitError(
+            f"draws counts all chains together, so it must be a multiple of chains={chains} "
+            f"with at least 4 for each, not {draws}."
+        )
+
+
+def infer(
+    model: Callable[..., Any],
+    arguments: Mapping[str, Any],
+    method: str,
+    seed: int,
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    warmup: int = 500,
+    target_accept: float = 0.9,
+    start: Mapping[str, Any] | None = None,
+    label: str = "the model",
+) -> Posterior:
+    """The posterior of `model(**arguments)`, with `draws` draws over all chains together.
+
+    Arrays among the arguments are traced and all else must be hashable. Calls with an equal model, equal
+    shapes and equal other arguments share their compiled code, so pass data as arguments, not in a closure.
+
+    The mode is that of the density of the unconstrained parameters (the log of a scale, say), Jacobian
+    included. `start` gives starting values for some sites, and `label` names the model in messages.
+    """
+    check_settings(method, draws, chains, warmup, target_accept)
+    import jax
+
+    from eifkit.models.bayes import approximations, objective
+
+    rng = np.random.default_rng(seed)
+    with jax.enable_x64(True):
+        target = objective.Objective(model, arguments, label)
+        statistics: dict[str, np.ndarray] = {}
+        precision, height = None, np.nan
+        if method == "nuts":
+            starts = [target.initial(start, rng, 0.1 if start else 2.0) for _ in range(chains)]
+            runs = [target.chain(point, rng, warmup, draws // chains, target_accept) for point in starts]
+            statistics = {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
+            points = statistics.pop("position")
+            diagnostics = _judge_chains(
+                points.reshape(chains, -1, target.size), statistics["diverging"], label
+            )
+        elif method == "svi":
+            centre, root, diagnostics = approximations.variational(
+                target, target.initial(start, rng, 0.1), rng
+            )
+            points = centre + rng.standard_normal((draws, target.size)) @ root.T
+        else:
+            is_close = set(start or ()) == set(target.program.shapes)
+            point = target.initial(start, rng, 0.0 if is_close else 0.01)
+            centre, precision, root = approximations.mode(target, point, is_close)
+            points, diagnostics, height = centre[None], {}, target.slope(centre)[0]
+            if method == "laplace":
+                noise = rng.standard_normal((draws, target.size))
+                points = centre + noise @ root.T
+                rises = np.array([target.slope(point)[0] for point in points[:64]]) - height
+                diagnostics = _judge_normal(rises, noise[:64], label)
+        sites = target.constrain(points)
+    return Posterior(
+        method, sites, points, diagnostics, chains if method == "nuts" else 1, statistics, precision, height
+    )
+
+
+def _judge_chains(chains: np.ndarray, diverging: np.ndarray, label: str) -> dict[str, float]:
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    with np.errstate(all="ignore"):
+        # A chain that never moved has no variance, and must count as the worst case.
+        r_hat = float(np.nan_to_num(split_gelman_rubin(chains), nan=np.inf, posinf=np.inf).max())
+        sizes = np.nan_to_num(effective_sample_size(chains), nan=0.0)
+    # The estimate is negative for a chain so antithetic that it beats independent draws.
+    size, divergences = float(np.where(sizes < 0, diverging.size, sizes).min()), int(diverging.sum())
+    faults: Sequence[tuple[bool, str]] = (
+        (divergences > 0, f"{divergences} of {diverging.size} draws diverged (raise target_accept)"),
+        (r_hat > LARGEST_R_HAT, f"the largest R-hat is {r_hat:.3g} (raise warmup and draws)"),
+        (size < SMALLEST_EFFECTIVE_SIZE, f"the smallest effective sample size is {size:.0f} (raise draws)"),
+    )
+    if found := [text for is_found, text in faults if is_found]:
+        warnings.warn(
+            f"NUTS may not have explored the posterior of {label}: {'; '.join(found)}. Standardised "
+            "predictors, non-centred group effects and firmer priors also help.",
+            EifkitWarning,
+            stacklevel=3,
+        )
+    return {"divergences": divergences, "r_hat": r_hat, "effective_sample_size": size}
+
+
+def _judge_normal(rises: np.ndarray, noise: np.ndarray, label: str) -> dict[str, float]:
+    """Under a normal posterior, the log density falls from the mode by half the squared noise."""
+    excess = float(np.quantile(rises - (noise**2).sum(axis=1) / 2, 0.75, method="lower")) / noise.shape[1]
+    if excess > LARGEST_EXCESS:
+        warnings.warn(
+            f"The posterior of {label} is far from normal, so Laplace draws fall where it has little mass. "
+            'Use inference="nuts".',
+            EifkitWarning,
+            stacklevel=3,
+        )
+    return {"laplace_excess": excess}

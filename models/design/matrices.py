@@ -1,0 +1,218 @@
+"""The design matrix of a problem: fixed once on all its rows, then evaluated at any points."""
+
+from __future__ import annotations
+
+import weakref
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import nullcontext
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import Any, Literal
+
+import numpy as np
+
+from eifkit.errors import EifkitError
+from eifkit.models.design.factors import Factor, Linear, inputs
+from eifkit.models.design.terms import coded, terms_of
+from eifkit.models.protocol import Array, Problem, Values
+from eifkit.models.threads import threads_for
+
+#: The most numbers that a prediction gathers before it multiplies them by their coefficients.
+BLOCK = 2**20
+#: The most numbers of a design that a fit by blocks keeps in memory. Beyond it, each block is made when needed.
+MOST_STORED = 2**27
+#: The most numbers in the columns of a prediction that are remembered.
+MOST_REMEMBERED = 2**17
+
+#: The latest few of all designs' small predictions: the design, its points as bytes, and its columns there.
+_recent: deque[tuple[weakref.ref[Design], list[Any], list[tuple[np.ndarray, np.ndarray]]]] = deque(maxlen=32)
+
+
+class Design:
+    """Standardised columns, (raw - `centre`) / `scale`, from a formula or from main effects.
+
+    The intercept is never one of the columns: a model adds its own if `intercept` is true. A formula with
+    `- 1` has none. Its columns are then not centred, which would bring an intercept back, but only divided
+    by their root mean square, and its first category has a column for every level. A constant column is
+    kept, and with an intercept it is zero in every row.
+
+    Attributes:
+        matrix: The columns at the problem's rows, of shape (rows, p).
+        stacked: The same memory as (intercept + p, rows), under a row of ones if there is an intercept.
+        blockwise: `stacked`, or for a large design a stand-in that only gives blocks of its rows.
+        names: The name of each column.
+        columns: The predictors that are used, which are all that `given` must hold.
+    """
+
+    def __init__(self, formula: str | None, problem: Problem) -> None:
+        terms = terms_of(formula, problem)
+        self.formula, self.intercept = formula, [] in terms
+        self._terms = coded(terms)
+        used = {name for term in self._terms for factor in term for name in factor.columns}
+        self.columns = tuple(name for name in inputs(problem) if name in used)
+        self.names = tuple(
+            ":".join(parts) for term in self._terms for parts in product(*(factor.names for factor in term))
+        )
+        self.centre, self.scale = np.zeros(len(self.names)), np.ones(len(self.names))
+        self._is_constant = np.zeros(len(self.names), dtype=bool)
+        shape = (self.intercept + len(self.names), problem.rows)
+        is_stored = shape[0] * shape[1] <= MOST_STORED
+        stored = np.empty(shape if is_stored else (1, problem.rows))
+        stored[: self.intercept] = 1.0
+        for index, raw in enumerate(self._raw(problem.data)):
+            self._standardise(index, raw, stored[self.intercept + index if is_stored else 0], problem)
+        self.blockwise: Blockwise = stored if is_stored else Unstored(self, problem.data, shape)
+
+    @cached_property
+    def stacked(self) -> np.ndarray:
+        return self.blockwise[:, :] if isinstance(self.blockwise, Unstored) else self.blockwise
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.stacked[self.intercept :].T
+
+    def __str__(self) -> str:
+        if self.formula is not None:
+            return " ".join(self.formula.split())
+        shown = (
+            self.columns if len(self.columns) <= 8 else (*self.columns[:6], f"{len(self.columns) - 6} more")
+        )
+        return " + ".join(shown) or "1"
+
+    def evaluate(self, given: Values) -> np.ndarray:
+        """The columns at some points, of shape (..., p). They are NaN where a term is undefined."""
+        result = np.empty((len(self.names), *np.broadcast_shapes(*map(np.shape, given.values()))))
+        for index, raw in enumerate(self._raw(given)):
+            result[index] = (raw - self.centre[index]) / self.scale[index]
+        return np.moveaxis(result, 0, -1)
+
+    def predict(self, coefficients: Array, given: Values) -> Array:
+        """Linear predictors along a new first axis, from coefficients of shape (predictors, draws, intercept + p)."""
+        (count, draws, _), first = coefficients.shape, int(self.intercept)
+        axes = max([2, *map(np.ndim, given.values())])
+        coefficients = coefficients.reshape(count, *(1,) * (axes - 2), draws, first + len(self.names))
+        slopes = coefficients[..., first:] / self.scale
+        total = coefficients[..., :first].sum(axis=-1, keepdims=True)
+        for indices, block in self._remembered_blocks(given, axes):
+            part = slopes[..., indices]
+            # BLAS does not share out a small product, and changing its threads costs as much as one.
+            with threads_for(len(indices)) if count * draws * block.size > 2**17 else nullcontext():
+                if block.shape[-2] == 1:
+                    term = part @ block[..., 0, :].transpose(*range(1, axes - 1), 0, axes - 1)
+                else:
+                    term = (part[..., None, :] @ np.moveaxis(block, 0, -2))[..., 0, :]
+            if np.broadcast_shapes(term.shape, total.shape) == term.shape:
+                term += total
+                total = term
+            else:
+                total = total + term
+        return total
+
+    def is_affine(self, columns: Collection[str]) -> bool:
+        """Whether every design column is jointly affine in these predictors."""
+        for term in self._terms:
+            touched = [factor for factor in term if any(name in columns for name in factor.columns)]
+            if len(touched) > 1 or not all(isinstance(factor, Linear) for factor in touched):
+                return False
+        return True
+
+    def is_smooth(self, columns: Collection[str]) -> bool:
+        """Whether no design column has a step or a kink in these predictors."""
+        touched = (f for term in self._terms for f in term if any(name in columns for name in f.columns))
+        return all(isinstance(factor, Linear) or getattr(factor, "is_smooth", False) for factor in touched)
+
+    def _raw(self, given: Values) -> Iterator[np.ndarray]:
+        if absent := [name for name in self.columns if name not in given]:
+            raise EifkitError(f"The model needs values for the predictors {absent}.")
+        values: dict[Factor, Any] = {}
+        for term in self._terms:
+            values.update({factor: factor.evaluate(given) for factor in term if factor not in values})
+            for choice in product(*(range(len(factor.names)) for factor in term)):
+                column = values[term[0]][choice[0]]
+                for factor, index in zip(term[1:], choice[1:], strict=True):
+                    column = column * values[factor][index]
+                yield column
+
+    def _remembered_blocks(self, given: Values, axes: int) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        """Resamples, thresholds and a solver's steps all predict at the same points, with other coefficients."""
+        arrays = [given.get(name) for name in self.columns]
+        plain = [array for array in arrays if type(array) is np.ndarray and array.dtype == float]
+        if not plain or len(plain) < len(arrays):
+            return self._blocks(given, axes)
+        if prod(np.broadcast_shapes(*{array.shape for array in plain})) * len(self.names) > MOST_REMEMBERED:
+            return self._blocks(given, axes)
+        points = [axes, *((array.shape, array.tobytes()) for array in plain)]
+        for owner, known, blocks in tuple(_recent):
+            if owner() is self and known == points:
+                return blocks
+        blocks = list(self._blocks(given, axes))
+        _recent.appendleft((weakref.ref(self), points, blocks))
+        return blocks
+
+    def _blocks(self, given: Values, axes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Centred columns of one shape, stacked. Centring first keeps the digits of columns in the billions."""
+
+        def stack(group: dict[int, np.ndarray], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+            block = np.empty((len(group), *(1,) * (axes - len(shape)), *shape))
+            for row, (index, raw) in zip(block, group.items(), strict=True):
+                np.subtract(raw, self.centre[index], out=row)
+            return np.array(list(group)), block
+
+        groups: dict[tuple[int, ...], dict[int, np.ndarray]] = {}
+        for index, raw in enumerate(self._raw(given)):
+            group = groups.setdefault(raw.shape, {})
+            group[index] = raw
+            if len(group) * raw.size >= BLOCK:
+                yield stack(groups.pop(raw.shape), raw.shape)
+        for shape in sorted(groups, key=np.prod):
+            yield stack(groups[shape], shape)
+
+    def _standardise(self, index: int, raw: np.ndarray, row: np.ndarray, problem: Problem) -> None:
+        rows = max(1, problem.rows)
+        with np.errstate(all="ignore"):
+            centre = raw.sum() / rows if self.intercept else 0.0
+            np.subtract(raw, centre, out=row)
+            scale = np.sqrt(np.einsum("i,i", row, row) / rows)
+        if not np.isfinite(scale):
+            bad = np.count_nonzero(~np.isfinite(raw))
+            fault = (
+                f"is not finite in {bad} rows, as the log of 0 would be" if bad else "is too large to square"
+            )
+            raise EifkitError(
+                f"In the model of {problem.response.name}, the term {self.names[index]} {fault}. "
+                "Change the term, or recode its column."
+            )
+        # The spread of a constant column is rounding error, which must not be blown up to unit size.
+        if scale <= 1e-14 * abs(centre):
+            row[:], scale, self._is_constant[index] = 0.0, abs(centre) or 1.0, True
+        row *= 1 / scale
+        self.centre[index], self.scale[index] = centre, scale
+
+
+class Unstored:
+    """A stacked design that makes `[:, rows]` from the data each time, so that it takes no memory."""
+
+    def __init__(self, design: Design, data: Values, shape: tuple[int, int]) -> None:
+        self._design, self.shape = design, shape
+        self._data = {name: data[name] for name in design.columns}
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: tuple[slice, slice | np.ndarray]) -> np.ndarray:
+        design, (columns, rows) = self._design, key
+        block = np.empty((len(self), len(range(self.shape[1])[rows] if isinstance(rows, slice) else rows)))
+        block[: design.intercept] = 1.0
+        slopes = block[design.intercept :]
+        for index, raw in enumerate(design._raw({name: values[rows] for name, values in self._data.items()})):
+            np.subtract(raw, design.centre[index], out=slopes[index])
+        slopes *= (~design._is_constant / design.scale)[:, None]
+        return block[columns]
+
+    def take(self, rows: np.ndarray, axis: Literal[1]) -> np.ndarray:
+        return self[:, rows]
+
+
+Blockwise = np.ndarray | Unstored

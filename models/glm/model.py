@@ -1,0 +1,331 @@
+"""Generalised linear models with a normal prior on the slopes."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from eifkit.checks import check_choice
+from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.models.bayes.samplers import LARGEST_EXCESS, Posterior, Sampling, infer
+from eifkit.models.checks import check_prior, training
+from eifkit.models.design.matrices import Blockwise, Design
+from eifkit.models.glm import mode as newton
+from eifkit.models.glm.families import Normal, Poisson
+from eifkit.models.glm.family_choice import FAMILIES, check_values, choose_family
+from eifkit.models.glm.glm_laws import FiniteLaw, Fit, Linear, NormalLaw, PoissonLaw, no_density
+from eifkit.models.learners.known import Known
+from eifkit.models.protocol import Law, Prepared, Problem, Traits
+from eifkit.models.threads import threads_for
+
+#: The most coefficients of a categorical model, whose Hessian is dense.
+MOST_COEFFICIENTS = 5000
+#: The intercept's prior is flat, unless a level of the response has no training row: it then has this scale.
+INTERCEPT_PRIOR = 10.0
+#: The Laplace draws at which the posterior is compared with its approximation.
+CHECKED_DRAWS = 32
+
+
+@dataclass(frozen=True)
+class GLM:
+    """A generalised linear model.
+
+    Args:
+        formula: A right-hand side in formulaic's grammar, such as "age + I(age**2) + C(education)". It is
+            run as code. Without one, every predictor has a main effect.
+        family: "normal", "lognormal", "bernoulli", "categorical" or "poisson". By default a column with
+            two levels is Bernoulli, one with more is categorical, and any other is normal.
+        prior: The scale of a normal prior on the slopes, with the predictors and a continuous response
+            standardised. None is maximum likelihood, or a flat prior.
+        inference: "map" for the mode; "laplace", "svi" or "nuts" for posterior draws.
+        link: "logit" (the default) or "probit", for a Bernoulli response.
+        draws: The number of posterior draws, over all chains together; 1,000 by default.
+        chains, warmup, target_accept: The settings of NUTS; 4, 500 and 0.9 by default.
+    """
+
+    formula: str | None = None
+    family: str | None = None
+    prior: float | None = 2.5
+    inference: str = "map"
+    _: KW_ONLY
+    link: str | None = None
+    draws: int | None = None
+    chains: int | None = None
+    warmup: int | None = None
+    target_accept: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str | None):
+            raise EifkitError(f'A formula is text such as "age + sex", not {self.formula!r}.')
+        check_choice("family", self.family, (None, *FAMILIES))
+        check_prior(self.prior)
+        if self.link not in (None, "logit", "probit") or (
+            self.link and self.family not in (None, "bernoulli")
+        ):
+            raise EifkitError(
+                f'link is "logit" or "probit", for the family "bernoulli" only, not {self.link!r}.'
+            )
+        self._settings()
+
+    def _settings(self) -> dict[str, Any]:
+        sampling = Sampling(
+            draws=self.draws, chains=self.chains, warmup=self.warmup, target_accept=self.target_accept
+        )
+        return sampling.settings(self.inference)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            parametric=True, sampled=self.inference != "map", names_predictors=self.formula is not None
+        )
+
+    def prepare(self, problem: Problem) -> Prepared:
+        family, design = choose_family(self.family, self.link, problem), Design(self.formula, problem)
+        if not family.predictors:
+            return Known({problem.response.label(family.levels[0]): 1.0}).prepare(
+                replace(problem, response=replace(problem.response, levels=family.levels))
+            )
+        if family.predictors > 1 and family.predictors * len(design.blockwise) > MOST_COEFFICIENTS:
+            raise EifkitError(
+                f"A categorical model of {problem.response.name} would have over {MOST_COEFFICIENTS:,} "
+                "coefficients. Group its levels, or use fewer terms."
+            )
+        return PreparedGLM(self, problem, design, family)
+
+
+@dataclass(eq=False)
+class PreparedGLM:
+    model: GLM
+    problem: Problem
+    design: Design
+    family: Any
+
+    @property
+    def description(self) -> str:
+        model = self.model
+        flat = "maximum likelihood" if model.inference == "map" else "flat prior"
+        parts = [
+            f"{self.family.name}{', probit' * (model.link == 'probit')}: {self.design}",
+            flat if model.prior is None else f"prior {model.prior:g}",
+            *[model.inference] * (model.inference != "map"),
+        ]
+        return f"GLM({'; '.join(parts)})"
+
+    def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
+        return self._fit(weights, seed, response, None)
+
+    def fit_along(self, weights: np.ndarray, seed: int, responses: np.ndarray) -> list[Law]:
+        """The fits of responses that change little from one to the next, so that each starts where the last ended."""
+        laws: list[Linear] = []
+        for response in responses:
+            laws.append(self._fit(weights, seed, response, laws[-1] if laws else None))
+        return [*laws]
+
+    def _fit(
+        self, weights: np.ndarray, seed: int, response: np.ndarray | None, near: Linear | None
+    ) -> Linear:
+        weights, values = training(self.problem, weights, response)
+        if response is not None:
+            check_values(self.family, values, self.problem)
+        try:
+            with threads_for(len(self.design.blockwise)):
+                if isinstance(self.family, Normal):
+                    return self._fit_normal(weights, values, seed)
+                return self._fit_discrete(weights, values, seed, near)
+        except (newton.NoMode, np.linalg.LinAlgError) as error:
+            name = self.problem.response.name
+            if getattr(error, "unbounded", False):
+                raise EifkitError(
+                    f"Maximum likelihood has no solution for {name}: the predictors separate its values perfectly "
+                    "in some of the training rows, or it never takes one of them there. Use a prior such as "
+                    "prior=2.5, or fewer terms."
+                ) from None
+            raise EifkitError(
+                f"The fit of {name} by {self.description} did not converge. Use a firmer prior or fewer terms, "
+                "and look for extreme values."
+            ) from error
+
+    def _fit_normal(self, weights: np.ndarray, values: np.ndarray, seed: int) -> Linear:
+        values, total = self.family.encode(values), weights.sum()
+        centre = values @ weights / total if self.design.intercept else 0.0
+        spread = np.sqrt((values - centre) ** 2 @ weights / total)
+        if spread <= 1e-14 * abs(centre) or (self.design.intercept and not np.ptp(values)):
+            spread = abs(centre) or 1.0
+        target, products = (values - centre) / spread, self._gram(weights)
+        x, fit = self._frame(replace(self.family, centre=centre, spread=spread), weights, products, None)
+        if x is not self.design.blockwise:
+            products = newton.gram(x, weights)
+        mode, precision = newton.normal_mode(x, target, weights, fit.penalty, products)
+        if precision is not None:
+            return self._sample(
+                NormalLaw(replace(fit, has_scale=True), mode), precision, target[None], weights, seed
+            )
+        # Without noise the rows outweigh any prior, except in the directions that they leave open.
+        is_sampled, name = self.model.inference != "map", self.problem.response.name
+        if self.problem.needs == "law" or (is_sampled and np.count_nonzero(weights) <= len(x)):
+            raise no_density(name)
+        span = newton.span(self.design.blockwise, weights, self.design.intercept)
+        basis = fit.basis if span.basis is None else span.basis
+        mode = (
+            mode
+            if span.basis is None
+            else np.linalg.lstsq(np.column_stack([basis, span.null]), fit.basis @ mode)[0]
+        )
+        size = basis.shape[1]
+        law = NormalLaw(replace(fit, basis=basis, penalty=np.zeros((size, size))), mode[:size])
+        if not is_sampled:
+            return law
+        points = np.tile(law.values, (self.model.draws or 1000, 1))
+        return replace(law, values=points, posterior=Posterior(self.model.inference, {}, points, {}))
+
+    def _fit_discrete(
+        self, weights: np.ndarray, values: np.ndarray, seed: int, near: Linear | None
+    ) -> Linear:
+        family, target = self.family, self.family.encode(values)
+        mean = target @ weights / weights.sum()
+        is_degenerate = self.design.intercept and family.is_degenerate(mean)
+        if is_degenerate and self.model.prior is None:
+            raise newton.NoMode(unbounded=True)
+        intercept_prior = INTERCEPT_PRIOR if is_degenerate else None
+        x, fit = self._frame(family, weights, None, intercept_prior)
+        start = np.zeros((family.predictors, len(x)))
+        if self.design.intercept and not is_degenerate:
+            start[:, 0] = family.link(mean)
+        climb, mode = partial(newton.discrete_mode, x, target, weights, fit.penalty, family), None
+        if near is not None and not near.draws:
+            # A start where the rows are nearly separated can fail, and must not decide whether there is a mode.
+            with suppress(newton.NoMode, np.linalg.LinAlgError):
+                mode = climb(near.values)
+        mode = climb(start.ravel()) if mode is None else mode
+        law = (PoissonLaw if isinstance(family, Poisson) else FiniteLaw)(fit, mode)
+        if self.model.inference != "laplace":
+            return self._sample(law, None, target, weights, seed, intercept_prior)
+        return self._laplace(law, x, target, weights, seed)
+
+    def _laplace(
+        self, law: Linear, x: Blockwise, target: np.ndarray, weights: np.ndarray, seed: int
+    ) -> Linear:
+        """Normal draws about the mode of a discrete family, with a warning if its posterior is far from normal."""
+        family, mode, fit = self.family, law.values, law.fit
+        prior = np.kron(np.eye(family.predictors), fit.penalty)
+        height, _, curvature = newton.likelihood(x, target, weights, family, mode, True)
+        sampled = self._sample(law, curvature + prior, target, weights, seed)
+        # Near separation the posterior is one-sided, and falls far faster than its normal approximation says.
+        points = sampled.values[:CHECKED_DRAWS]
+        with np.errstate(all="ignore"):
+            falls = height - np.array(
+                [newton.likelihood(x, target, weights, family, p, False)[0] for p in points]
+            )
+        shifts = points - mode
+        expected = ((shifts @ curvature) * shifts).sum(axis=1) / 2 - shifts @ prior @ mode
+        excess = float(np.mean(falls - expected)) / max(1, len(mode))
+        if not excess <= LARGEST_EXCESS:
+            warnings.warn(
+                f"The posterior of the model of {self.problem.response.name} is far from normal, as when predictors "
+                'separate its values, so Laplace draws fall where it has little mass. Use inference="nuts".',
+                EifkitWarning,
+                stacklevel=5,
+            )
+        return replace(sampled, diagnostics={"laplace_excess": excess})
+
+    def _frame(
+        self, family: Any, weights: np.ndarray, products: np.ndarray | None, intercept_prior: float | None
+    ) -> tuple[Blockwise, Fit]:
+        """The design in coordinates where these rows and the prior determine every parameter well."""
+        design, prior, x = self.design, self.model.prior, self.design.blockwise
+        basis, null = np.eye(len(x)), np.zeros((len(x), 0))
+        # A moderate prior keeps a Hessian well conditioned, but a normal law's fades as its noise does.
+        if prior is None or prior > 100 or products is not None:
+            span = newton.span(
+                x, weights, design.intercept, self._gram(weights) if products is None else products
+            )
+            if span.basis is not None:
+                basis, null, x = span.basis, span.null, span.basis.T @ design.stacked
+        precisions = np.full(len(basis), 0.0 if prior is None else 1 / float(prior) ** 2)
+        precisions[: design.intercept] = 0.0 if intercept_prior is None else intercept_prior**-2
+        if prior is not None:
+            if null.size:
+                basis, x = np.column_stack([basis, null]), np.pad(x[:, :], ((0, null.shape[1]), (0, 0)))
+            null = self._unobserved
+        penalty = (basis.T * precisions) @ basis
+        return x, Fit(self.problem.response, design, family, basis, penalty, null, prior is not None)
+
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        """A fold's Gram matrix is that of all the rows, less that of the few which it leaves out."""
+        x, left_out = self.design.blockwise, weights != 1
+        if 2 * np.count_nonzero(left_out) >= len(weights) or weights.any(where=left_out):
+            return newton.gram(x, weights)
+        # Digits are lost only where the kept rows barely determine a direction, which `span` then remeasures.
+        return self._whole_gram - newton.gram(x, 1 - weights)
+
+    @cached_property
+    def _whole_gram(self) -> np.ndarray:
+        return newton.gram(self.design.blockwise, np.ones(self.problem.rows))
+
+    @cached_property
+    def _unobserved(self) -> np.ndarray:
+        """The directions that no row at all informs. A prior is meant to fill those that only a fold lacks."""
+        x, has_intercept = self.design.blockwise, self.design.intercept
+        if x.shape[1] <= len(x):
+            return np.zeros((len(x), 0))
+        sample = x[:, :: x.shape[1] // 5000 + 1]
+        null = newton.span(sample, np.ones(sample.shape[1]), has_intercept).null
+        return newton.span(x, np.ones(x.shape[1]), has_intercept).null if null.size else null
+
+    def _sample(
+        self,
+        law: Linear,
+        precision: np.ndarray | None,
+        target: np.ndarray,
+        weights: np.ndarray,
+        seed: int,
+        intercept_prior: float | None = None,
+    ) -> Linear:
+        """The posterior about a mode. Only Laplace draws need the `precision` there."""
+        model, first = self.model, int(self.design.intercept)
+        if model.inference == "map":
+            return law
+        if model.inference == "laplace":
+            assert precision is not None
+            noise = np.random.default_rng(seed).standard_normal((model.draws or 1000, len(precision)))
+            points = law.values + solve_triangular(np.linalg.cholesky(precision).T, noise.T).T
+            return replace(law, values=points, posterior=Posterior("laplace", {}, points, {}))
+        from eifkit.models.bayes import programs
+
+        fit, count = law.fit, len(target)
+        mode = law.values[: len(law.values) - fit.has_scale].reshape(count, -1)
+        if model.prior is not None:
+            # The prior is stated on the standardised slopes, so those are what is sampled.
+            inverse, mode = np.linalg.inv(fit.basis), mode @ fit.basis.T
+            fit = replace(fit, basis=np.eye(len(inverse)), penalty=inverse.T @ fit.penalty @ inverse)
+        start = {"intercept": mode[:, :first], "slopes": mode[:, first:]}
+        start = {name: value for name, value in start.items() if value.size}
+        likelihood = (
+            "normal" if fit.has_scale else fit.family.name.replace("bernoulli", model.link or "logit")
+        )
+        arguments = {
+            "design": (fit.basis.T @ self.design.stacked)[first:],
+            "target": target,
+            "weights": weights,
+            "family": likelihood,
+            "prior": model.prior,
+            "intercept_prior": intercept_prior,
+            "has_intercept": self.design.intercept,
+        }
+        scale = {"log_scale": law.values[-1]} if fit.has_scale else {}
+        label = f"the model of {self.problem.response.name}"
+        posterior = infer(
+            programs.glm, arguments, seed=seed, start=start | scale, label=label, **model._settings()
+        )
+        size = len(posterior.unconstrained)
+        linear = np.concatenate(
+            [np.zeros((size, count, 0)), *(posterior.draws[name] for name in start)], axis=-1
+        )
+        points = np.column_stack([linear.reshape(size, -1), *(posterior.draws[name] for name in scale)])
+        return replace(law, fit=fit, values=points, posterior=posterior, diagnostics=posterior.diagnostics)

@@ -1,0 +1,315 @@
+"""The fitted joint law of the mediators, and its marginals and conditionals.
+
+Given the treatment and the discrete mediators, the continuous ones are normal. Whichever of those a
+law does not condition on is summed over, each on a new axis to the left of all others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from eifkit.errors import EifkitError
+from eifkit.models.base_laws import Finite, numerics
+from eifkit.models.design.matrices import Design
+from eifkit.models.glm.families import LOG_ROOT_TWO_PI
+from eifkit.models.protocol import Array, JointLaw, Law, Parametric, Values, node_shape
+
+#: The most numbers in a sum over cells. More rows than that are taken in pieces.
+PIECE = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """A multivariate regression. Its parameters are those of the responses less `centre`, over `scale`."""
+
+    names: tuple[str, ...]
+    design: Design
+    centre: np.ndarray
+    scale: np.ndarray
+    coefficients: Array
+    covariance: Array
+
+    def conditional(self, names: Sequence[str], given: Values) -> tuple[Array, Array]:
+        """The means of some columns, along a new first axis, and their variances, given any of the others."""
+        at, seen = self._at(names), self._at(given)
+        means, variances = self._means(at, given), self.covariance[at, at]
+        if len(seen):
+            xp, across = numerics(self.covariance)[0], self.covariance[np.ix_(seen, at)]
+            slopes = xp.linalg.solve(self.covariance[np.ix_(seen, seen)], across)
+            means = means + xp.tensordot(slopes.T, self._residuals(seen, given), 1)
+            variances = variances - (slopes * across).sum(axis=0)
+        scale = self.scale[at]
+        return _along(self.centre[at], means) + _along(scale, means) * means, variances * scale**2
+
+    def log_density(self, values: Values) -> Array:
+        """Of those of its columns that are among the values."""
+        seen, xp = self._at(values), numerics(self.covariance)[0]
+        if not len(seen):
+            return 0.0
+        root = xp.linalg.cholesky(self.covariance[np.ix_(seen, seen)])
+        scores = xp.tensordot(xp.linalg.inv(root), self._residuals(seen, values), 1)
+        return (
+            -(scores**2).sum(axis=0) / 2 - (xp.log(xp.diag(root) * self.scale[seen]) + LOG_ROOT_TWO_PI).sum()
+        )
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return np.concatenate([self.coefficients.ravel(), self.covariance[np.tril_indices(len(self.names))]])
+
+    def with_parameters(self, parameters: Array) -> Gaussian:
+        rows, columns = np.indices(self.covariance.shape)
+        high, low, size = np.maximum(rows, columns), np.minimum(rows, columns), self.coefficients.size
+        return replace(
+            self,
+            coefficients=parameters[:size].reshape(self.coefficients.shape),
+            covariance=parameters[size + high * (high + 1) // 2 + low],
+        )
+
+    def equations(self, value: None, given: Values) -> Array:
+        residuals = self._residuals(self._at(self.names), given)[:, 0]
+        high, low = np.tril_indices(len(self.names))
+        size = residuals.shape[-1]
+        columns = np.concatenate([np.ones((int(self.design.intercept), size)), self.design.evaluate(given).T])
+        products = residuals[high] * residuals[low] - self.covariance[high, low][:, None]
+        return numerics(residuals)[0].concatenate(
+            [(residuals[:, None] * columns).reshape(-1, size), products]
+        )
+
+    def penalty(self) -> np.ndarray:
+        return np.zeros(self.coefficients.size + len(self.names) * (len(self.names) + 1) // 2)
+
+    def _at(self, names: Collection[str]) -> np.ndarray:
+        return np.array([self.names.index(name) for name in names if name in self.names], dtype=int)
+
+    def _means(self, at: np.ndarray, given: Values) -> Array:
+        return self.design.predict(self.coefficients[at][:, None], given)
+
+    def _residuals(self, at: np.ndarray, given: Values) -> Array:
+        means = self._means(at, given)
+        values = np.stack(
+            np.broadcast_arrays(np.empty((1,) * (means.ndim - 1)), *(given[self.names[i]] for i in at))[1:]
+        )
+        return (values - _along(self.centre[at], values)) / _along(self.scale[at], values) - means
+
+
+@dataclass(frozen=True, eq=False)
+class MediatorsLaw(JointLaw):
+    covariates: tuple[str, ...]
+    #: The law of the treatment, and then of each discrete mediator given all before it.
+    chain: Mapping[str, Any]
+    gaussian: Gaussian | None
+    has_blocks = True
+
+    def conditional(self, response: str, given: Sequence[str]) -> Law:
+        return (Discrete if response in self.chain else Continuous)(self, response, tuple(given))
+
+    def density(self, values: Values, given: Values) -> Array:
+        def density(part: Values) -> Array:
+            ratio = self._log_marginal(part) - self._log_marginal({name: part[name] for name in given})
+            return numerics(ratio)[0].exp(ratio)
+
+        return self.in_pieces(density, {**given, **values}, given)
+
+    def means(self, responses: Sequence[str], given: Values) -> dict[str, Array]:
+        continuous = [name for name in responses if name not in self.chain]
+        means = {
+            name: self.conditional(name, list(given)).mean(given) for name in responses if name in self.chain
+        }
+        if continuous:
+
+            def mean(part: Values) -> Array:
+                weights, centres, _ = self.mixture(continuous, part)
+                return (weights * centres).sum(axis=1)
+
+            means |= dict(zip(continuous, self.in_pieces(mean, given, given), strict=True))
+        return means
+
+    def mixture(self, responses: Sequence[str], given: Values) -> tuple[Array, Array, Array]:
+        """The weights (cells, ...), means (responses, cells, ...) and variances of a mixture of normal laws."""
+        assert self.gaussian is not None
+        cells, hidden = self._cells(given, list(self.chain))
+        means, variances = self.gaussian.conditional(responses, cells)
+        if not hidden:
+            return np.ones((1,) * means.ndim), means[:, None], variances
+        logs = self._log_mass(cells, hidden)
+        xp, special = numerics(logs, means)
+        shape = np.broadcast_shapes(logs.shape, means.shape[1:])
+        rest = shape[len(hidden) :]
+        weights = special.softmax(xp.broadcast_to(logs, shape).reshape(-1, *rest), axis=0)
+        return weights, xp.broadcast_to(means, (len(means), *shape)).reshape(len(means), -1, *rest), variances
+
+    def in_pieces(self, function: Callable[[Values], Array], values: Values, known: Collection[str]) -> Array:
+        """A function of some values, a few rows at a time if its sum over cells would be large."""
+        shape = np.broadcast_shapes((1,), *map(np.shape, values.values()))
+        cells = prod(len(law.support) for name, law in self.chain.items() if name not in known)
+        step = max(1, PIECE // (cells * prod(shape[:-1])))
+        if cells == 1 or step >= shape[-1]:
+            return function(values)
+        parts = []
+        for start in range(0, shape[-1], step):
+            rows = slice(start, start + step)
+            part = function(
+                {n: v[..., rows] if np.shape(v)[-1:] == shape[-1:] else v for n, v in values.items()}
+            )
+            size = min(step, shape[-1] - start)
+            parts.append(numerics(part)[0].broadcast_to(part, (*part.shape[:-1], size)))
+        return numerics(*parts)[0].concatenate(parts, axis=-1)
+
+    def _log_marginal(self, values: Values) -> Array:
+        """The log density of the mediators among the values, given the covariates and any treatment there."""
+        names = list(self.chain)
+        if self.gaussian is None or not any(name in values for name in self.gaussian.names):
+            # The laws after the last one that is seen sum to one.
+            names = names[: max((i + 1 for i, name in enumerate(names) if i and name in values), default=0)]
+        cells, hidden = self._cells(values, names)
+        logs = self._log_mass(cells, hidden, names)
+        if not hidden:
+            return logs
+        xp, axes = numerics(logs)[0], tuple(range(len(hidden)))
+        top = xp.max(logs, axis=axes)
+        top = xp.where(xp.isfinite(top), top, 0.0)
+        with np.errstate(divide="ignore"):
+            return top + xp.log(xp.exp(logs - top).sum(axis=axes))
+
+    def _cells(self, values: Values, names: Sequence[str]) -> tuple[dict[str, Array], list[str]]:
+        """The values, with every level of those of `names` that they lack."""
+        hidden = [name for name in names if name not in values]
+        axes = max([2, *map(np.ndim, values.values())])
+        levels = {
+            name: np.reshape(self.chain[name].support, (-1,) + (1,) * (axes + depth))
+            for depth, name in enumerate(hidden)
+        }
+        return {**values, **levels}, hidden
+
+    def _log_mass(self, cells: Values, hidden: Sequence[str], names: Sequence[str] | None = None) -> Array:
+        total, earlier = np.zeros((1, 1)), list(self.covariates)
+        for index, name in enumerate(self.chain if names is None else names):
+            if index or name in hidden:
+                mass = self.chain[name].density(cells[name], {other: cells[other] for other in earlier})
+                with np.errstate(divide="ignore"):
+                    total = total + numerics(mass)[0].log(mass)
+            earlier.append(name)
+        return total if self.gaussian is None else total + self.gaussian.log_density(cells)
+
+    @property
+    def _parts(self) -> list[Any]:
+        if not all(isinstance(law, Parametric) for law in self.chain.values()):
+            raise EifkitError(
+                "The sandwich needs parametric models of the treatment and of the discrete mediators. "
+                'Use variance="bootstrap", or method="one-step" with its own variance.'
+            )
+        return [*self.chain.values(), *filter(None, [self.gaussian])]
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return np.concatenate([part.parameters for part in self._parts])
+
+    def with_parameters(self, parameters: Array) -> MediatorsLaw:
+        edges = np.cumsum([0, *(len(part.parameters) for part in self._parts)])
+        parts = [
+            p.with_parameters(parameters[a:b]) for p, a, b in zip(self._parts, edges, edges[1:], strict=False)
+        ]
+        return MediatorsLaw(
+            self.covariates, dict(zip(self.chain, parts, strict=False)), self.gaussian and parts[-1]
+        )
+
+    def equations(self, value: None, given: Values) -> Array:
+        names = [*self.covariates, *self.chain]
+        rows = [
+            law.equations(given[name], {other: given[other] for other in names[: names.index(name)]})
+            for name, law in self.chain.items()
+        ]
+        rows += [self.gaussian.equations(None, given)] if self.gaussian else []
+        return numerics(*rows)[0].concatenate(rows)
+
+    def penalty(self) -> Array:
+        slopes = [law.penalty() for law in (*self.chain.values(), self.gaussian) if law is not None]
+        return numerics(*slopes)[0].concatenate(slopes)
+
+
+@dataclass(eq=False)
+class Discrete(Finite):
+    """One discrete mediator given some of the other columns."""
+
+    joint: MediatorsLaw
+    name: str
+    predictors: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        self.support = self.joint.chain[self.name].support
+
+    def masses(self, given: Values) -> Array:
+        levels = np.reshape(self.support, node_shape(given))
+        return self.joint.density({self.name: levels}, {name: given[name] for name in self.predictors})
+
+
+@dataclass(eq=False)
+class Continuous(Law):
+    """One continuous mediator given some of the other columns: a mixture of normal laws with one variance."""
+
+    joint: MediatorsLaw
+    name: str
+    predictors: tuple[str, ...]
+
+    def mean(self, given: Values) -> Array:
+        return self.joint.means([self.name], self._own(given))[self.name]
+
+    def density(self, value: Array, given: Values) -> Array:
+        return self.joint.density({self.name: value}, self._own(given))
+
+    def cdf(self, value: Array, given: Values) -> Array:
+        def cdf(weights: Array, means: Array, scale: Array, value: Array) -> Array:
+            return (weights * numerics(means, scale)[1].ndtr((value - means) / scale)).sum(axis=0)
+
+        return self._of_mixture(cdf, value, given)
+
+    def quantile(self, probability: Array, given: Values) -> Array:
+        return self._of_mixture(_mixture_quantile, probability, given)
+
+    def is_affine(self, columns: Collection[str]) -> bool:
+        assert self.joint.gaussian is not None
+        if any(name not in self.predictors for name in self.joint.chain):
+            return not set(columns) & set(self.predictors)
+        return self.joint.gaussian.design.is_affine(columns)
+
+    def _own(self, given: Values) -> dict[str, Array]:
+        return {name: given[name] for name in self.predictors}
+
+    def _of_mixture(self, function: Callable[..., Array], value: Array, given: Values) -> Array:
+        def evaluate(part: Values) -> Array:
+            weights, means, variances = self.joint.mixture([self.name], self._own(part))
+            # The cells stay to the left of any axes that the value has and the predictors lack.
+            index = (slice(None), *[None] * (np.ndim(part[self.name]) + 1 - weights.ndim))
+            return function(weights[index], means[0][index], variances[0] ** 0.5, part[self.name])
+
+        return self.joint.in_pieces(evaluate, {**self._own(given), self.name: value}, self.predictors)
+
+
+def _mixture_quantile(weights: Array, means: Array, scale: float, probability: Array) -> Array:
+    """Newton's method on the normal scores of the CDF, kept between the components' own quantiles."""
+    score = ndtri(probability)
+    low, high, point = (m + scale * score for m in (means.min(0), means.max(0), (weights * means).sum(0)))
+    # The upper tail is found as the mirror image of a lower one, where the CDF keeps its digits.
+    side = np.where(score > 0, -1.0, 1.0)
+    for _ in range(100 if len(means) > 1 else 0):
+        with np.errstate(all="ignore"):
+            scores = (point - means) / scale
+            current = side * ndtri((weights * ndtr(side * scores)).sum(axis=0))
+            if not (np.abs(current - score) > 1e-10).any():
+                break
+            low, high = np.where(current < score, point, low), np.where(current < score, high, point)
+            slope = (weights * np.exp((current**2 - scores**2) / 2)).sum(axis=0) / scale
+            step = point - (current - score) / slope
+        point = np.where((low <= step) & (step <= high), step, (low + high) / 2)
+    return point
+
+
+def _along(values: Array, like: Array) -> Array:
+    """A vector along the first axis of another array."""
+    return values.reshape(-1, *(1,) * (like.ndim - 1))

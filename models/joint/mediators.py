@@ -1,0 +1,135 @@
+"""One model of all the mediators, fitted once for every marginal and conditional law of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from eifkit.errors import EifkitError
+from eifkit.models.design.matrices import Design
+from eifkit.models.glm.model import GLM
+from eifkit.models.joint.mediator_laws import Gaussian, MediatorsLaw
+from eifkit.models.protocol import Column, Model, Prepared, Problem
+
+#: The most combinations of the discrete mediators' levels, which every marginal law sums over.
+MOST_CELLS = 1024
+
+
+@dataclass(frozen=True)
+class Mediators:
+    """A joint model of the mediators given the treatment and the covariates, for `catalog.mediator_effects`.
+
+    The continuous mediators are jointly normal with one covariance, and their means are fitted by least
+    squares. Discrete mediators come first: each is modelled given those whose names sort before its own,
+    and they all shift the continuous ones' means.
+
+    Args:
+        formula: The terms of the means, in the treatment and the covariates. The default is main effects.
+        discrete: The model of each discrete mediator. The default is `GLM(formula)`.
+    """
+
+    formula: str | None = None
+    discrete: Model | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str | None):
+            raise EifkitError(f'A formula is text such as "a * age + sex", not {self.formula!r}.')
+        if self.discrete is not None and (
+            isinstance(self.discrete, type) or not isinstance(self.discrete, Model)
+        ):
+            raise EifkitError(f"discrete takes a model such as GLM(link='probit'), not {self.discrete!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class MediatorsOf:
+    """The model of some named columns. A law that is not given the treatment averages over `propensity`."""
+
+    model: Mediators
+    mediators: tuple[Column, ...]
+    treatment: str
+    covariates: tuple[str, ...]
+    propensity: Model
+
+    @property
+    def cells(self) -> int:
+        return int(np.prod([len(column.levels or (0,)) for column in self.mediators], dtype=float))
+
+    def check_use(self, method: str, variance: str | None, alone: bool) -> None:
+        """It is an ordinary likelihood, which serves every method."""
+
+    def prepare_joint(self, columns: Mapping[str, Column], data: Mapping[str, np.ndarray]) -> Prepared:
+        if self.cells > MOST_CELLS:
+            raise EifkitError(
+                f"The discrete mediators have {self.cells:,} combinations of levels, and a joint model sums over "
+                f'at most {MOST_CELLS:,}. Model each law apart, with models={{"mediators": GLM()}}.'
+            )
+        covariates, rows = tuple(columns[name] for name in self.covariates), len(data[self.treatment])
+        baseline = (*covariates, columns[self.treatment])
+        mediators = sorted(self.mediators, key=lambda column: column.name)
+        discrete = tuple(column for column in mediators if column.levels is not None)
+        continuous = tuple(column.name for column in mediators if column.levels is None)
+
+        def problem(response: Column, predictors: tuple[Column, ...], earlier: tuple[Column, ...]) -> Problem:
+            names = [column.name for column in (response, *predictors, *earlier)]
+            return Problem(response, predictors, {name: data[name] for name in names}, rows, "law", earlier)
+
+        if self.model.discrete is not None and not discrete:
+            raise EifkitError("Mediators has a model for discrete mediators, but none is discrete. Drop it.")
+        model = self.model.discrete or GLM(self.model.formula)
+        chain = {self.treatment: self.propensity.prepare(problem(baseline[-1], covariates, ()))}
+        chain |= {c.name: model.prepare(problem(c, baseline, discrete[:i])) for i, c in enumerate(discrete)}
+        design = (
+            Design(self.model.formula, problem(Column(continuous[0]), baseline, discrete))
+            if continuous
+            else None
+        )
+        responses = np.array([data[name] for name in continuous])
+        return PreparedMediators(self, chain, design, continuous, responses)
+
+
+@dataclass(eq=False)
+class PreparedMediators:
+    model: MediatorsOf
+    #: The treatment's model, and then the discrete mediators'.
+    chain: dict[str, Prepared]
+    design: Design | None
+    continuous: tuple[str, ...]
+    responses: np.ndarray
+
+    @property
+    def description(self) -> str:
+        _, *discrete = self.chain.values()
+        parts = [f"{len(self.continuous)} jointly normal: {self.design}"] * bool(self.continuous)
+        parts += [f"{len(discrete)} discrete, from {first.description}" for first in discrete[:1]]
+        return f"Mediators({'; '.join(parts)})"
+
+    def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> MediatorsLaw:
+        chain = {name: prepared.fit(weights, seed).collapse() for name, prepared in self.chain.items()}
+        gaussian = None if self.design is None else self._fit_gaussian(self.design, weights / weights.sum())
+        return MediatorsLaw(self.model.covariates, chain, gaussian)
+
+    def _fit_gaussian(self, design: Design, weights: np.ndarray) -> Gaussian:
+        centre = self.responses @ weights * design.intercept
+        scale = np.sqrt((self.responses - centre[:, None]) ** 2 @ weights)
+        scale = np.where(scale > 1e-13 * np.abs(centre), scale, np.inf)
+        targets, root = (self.responses - centre[:, None]) / scale[:, None], np.sqrt(weights)
+        # Centring on the training rows gives a level that they lack a slope of zero.
+        middle = weights @ design.matrix * design.intercept
+        columns = design.matrix - middle
+        slopes = np.linalg.lstsq(columns * root[:, None], (targets * root).T, rcond=1e-10)[0].T
+        residuals = (targets - slopes @ columns.T) * root
+        covariance = residuals @ residuals.T
+        values, vectors = np.linalg.eigh(covariance)
+        if values[0] < 1e-11:
+            tied = [
+                name for name, share in zip(self.continuous, vectors[:, 0], strict=True) if abs(share) > 1e-4
+            ]
+            raise EifkitError(
+                f"The mediators have no joint density: in the training rows, nothing is left of the variation in "
+                f"{', '.join(tied[:8])} given the other columns. Drop a mediator that is constant or is a sum of "
+                "others, or use more rows."
+            )
+        coefficients = np.column_stack([-slopes @ middle, slopes]) if design.intercept else slopes
+        return Gaussian(self.continuous, design, centre, scale, coefficients, covariance)

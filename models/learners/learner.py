@@ -1,0 +1,253 @@
+"""Any scikit-learn regressor or classifier as a nuisance model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eifkit.errors import EifkitError
+from eifkit.models.base_laws import Finite, MeanOnly
+from eifkit.models.checks import training
+from eifkit.models.design.factors import UnknownPredictor, inputs, levels_of, position, response_levels
+from eifkit.models.learners.residuals import Residuals
+from eifkit.models.protocol import Array, Law, Prepared, Problem, Traits, Values, node_shape
+
+if TYPE_CHECKING:
+    from eifkit.models.learners.scikit import Fitted
+
+#: The folds within the training rows that give residuals.
+RESIDUAL_FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """A scikit-learn estimator, which is cloned for each fit.
+
+    Args:
+        estimator: A regressor, or a classifier with `predict_proba`. It gets a data frame of the predictors
+            in their order, with a column "name_label" for each level of text.
+        classifier: Takes the place of a regressor where the response is discrete, so that one Learner can
+            serve every nuisance.
+        scale: A regressor for the log of the residuals' size, where the law of a continuous response is
+            needed. Without it the scale is constant.
+        by: A discrete predictor. Each of its levels gets its own fit, and it is not a feature.
+    """
+
+    estimator: Any
+    _: KW_ONLY
+    classifier: Any = None
+    scale: Any = None
+    by: str | None = None
+
+    def __post_init__(self) -> None:
+        from eifkit.models.learners.scikit import classifies, title
+
+        for role in ("estimator", "classifier", "scale"):
+            value = getattr(self, role)
+            if value is None and role != "estimator":
+                continue
+            if isinstance(value, type) or not all(hasattr(value, name) for name in ("fit", "get_params")):
+                raise EifkitError(f"{role} must be a scikit-learn estimator, such as Ridge(), not {value!r}.")
+        if self.classifier is not None and not classifies(self.classifier):
+            raise EifkitError(f"classifier must be a classifier, and {title(self.classifier)} is not one.")
+        if self.scale is not None and classifies(self.scale):
+            raise EifkitError(f"scale must be a regressor, and {title(self.scale)} is a classifier.")
+        if classifies(self.estimator) and (self.classifier is not None or self.scale is not None):
+            raise EifkitError("With classifier= or scale=, the first estimator must be a regressor.")
+        if not isinstance(self.by, str | None):
+            raise EifkitError(f"by is the name of one column, not {self.by!r}.")
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(flexible=True)
+
+    def prepare(self, problem: Problem) -> Prepared:
+        return _Prepared(self, problem)
+
+
+class _Prepared:
+    def __init__(self, model: Learner, problem: Problem) -> None:
+        from eifkit.models.learners.scikit import Features, classifies, title
+
+        column, columns = problem.response, inputs(problem)
+        is_discrete = bool(response_levels(problem))
+        estimator = model.classifier if is_discrete and model.classifier is not None else model.estimator
+        name, is_classifier = title(estimator), classifies(estimator)
+        if is_classifier and not is_discrete:
+            raise EifkitError(
+                f"{name} is a classifier, but {column.name} is not discrete. Use Learner(regressor, "
+                "classifier=...), or declare the variable's levels."
+            )
+        if is_discrete and not is_classifier and (problem.needs == "law" or column.labels is not None):
+            raise EifkitError(
+                f"The probabilities of {column.name} are needed, and {name} is a regressor. Use "
+                "Learner(regressor, classifier=...), or give its Variable kind='continuous' if it is so."
+            )
+        # A stack has no predict_proba until its default final estimator is fitted.
+        if (
+            is_classifier
+            and not hasattr(estimator, "predict_proba")
+            and not hasattr(estimator, "stack_method")
+        ):
+            raise EifkitError(f"{name} gives no probabilities. Wrap it in CalibratedClassifierCV.")
+        self.model, self.problem, self.estimator = model, problem, estimator
+        self.levels = levels_of(column, problem) if is_classifier else np.zeros(0)
+        self.by, self.arms = _arms(model.by, problem)
+        self.features = Features([c for c in columns.values() if c.name != self.by], problem)
+        self.has_residuals = problem.needs == "law" and not is_classifier
+        parts = [name, *[f"by {self.by}"] * (self.by is not None)]
+        if self.has_residuals:
+            parts.append(
+                f"scale {'constant' if model.scale is None else title(model.scale)}, smoothed residuals"
+            )
+        self.description = f"Learner({'; '.join(parts)})"
+
+    def arm_of(self, given: Values) -> np.ndarray:
+        return np.zeros((), dtype=int) if self.by is None else position(self.arms, given[self.by])
+
+    def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
+        weights, values = training(self.problem, weights, response)
+        if len(self.levels):
+            values = position(self.levels, values)
+            if (values == len(self.levels)).any():
+                raise EifkitError(f"{self.problem.response.name} has values that are not among its levels.")
+        arms = np.broadcast_to(self.arm_of(self.problem.data), weights.shape)
+        laws: dict[int, Law] = {}
+        for arm in np.unique(arms[weights > 0]).tolist():
+            rows = np.flatnonzero((arms == arm) & (weights > 0))
+            points, _ = self.features.points(
+                {name: self.problem.data[name][rows] for name in self.features.columns}
+            )
+            points = points if len(points) else np.zeros((0, len(rows)))
+            laws[arm] = self._fit_arm(points, values[rows], weights[rows], seed)
+        return laws[0] if self.by is None else _ByArm(self, laws)
+
+    def _fit_arm(self, points: np.ndarray, values: np.ndarray, weights: np.ndarray, seed: int) -> Law:
+        from eifkit.models.learners.scikit import Fitted
+
+        fitted = Fitted(self.estimator, self.features, points, values, weights, seed, len(self.levels))
+        if len(self.levels):
+            return _Classes(fitted, tuple(self.levels.tolist()))
+        if not self.has_residuals:
+            return _Regression(fitted)
+        name = self.problem.response.name
+        if len(values) < 2 * RESIDUAL_FOLDS:
+            raise EifkitError(f"{len(values)} training rows are too few for the law of {name}. Use GLM().")
+        folds = np.random.default_rng(seed).permutation(len(values)) % RESIDUAL_FOLDS
+
+        def out_of_fold(estimator: Any, target: np.ndarray) -> np.ndarray:
+            # A flexible learner's residuals on its own rows are too narrow.
+            result = np.empty(len(target))
+            for out in (folds == fold for fold in range(RESIDUAL_FOLDS)):
+                inner = Fitted(estimator, self.features, points[:, ~out], target[~out], weights[~out], seed)
+                result[out] = inner.predict(points[:, out])[0]
+            return result
+
+        residuals, scale = values - out_of_fold(self.estimator, values), None
+        if not np.std(residuals) > 1e-10 * np.std(values) + 1e-14 * np.abs(values).max():
+            raise EifkitError(
+                f"{name} is constant or an exact function of its predictors, so it has no density."
+            )
+        if self.model.scale is not None:
+            # On the log scale no prediction is negative. The offset keeps a residual of zero finite.
+            sizes = np.log(np.abs(residuals) + 0.01 * np.abs(residuals) @ weights / weights.sum())
+            scale = Fitted(self.model.scale, self.features, points, sizes, weights, seed)
+            residuals = residuals / np.exp(out_of_fold(self.model.scale, sizes))
+        return _LocationScale(fitted, scale, Residuals(residuals, weights))
+
+
+def _arms(by: str | None, problem: Problem) -> tuple[str | None, np.ndarray]:
+    """The predictor that splits the rows, if this problem has it, and its levels."""
+    columns, name = inputs(problem), problem.response.name
+    # One Learner may serve every nuisance, among them the law of `by` and nested means that have left it behind.
+    if by is None or (by not in columns and (by == name or name not in problem.data)):
+        return None, np.zeros(1)
+    if by not in columns:
+        raise UnknownPredictor.among("by=", [by], problem)
+    levels = levels_of(columns[by], problem)
+    if columns[by].levels is None and len(levels) > 20:
+        raise EifkitError(f"by={by!r} needs a discrete predictor, and that one has {len(levels)} values.")
+    return by, levels
+
+
+class _Regression(MeanOnly):
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, self.estimator = fitted, fitted.estimator
+
+    def mean(self, given: Values) -> Array:
+        return self._fitted.at(given)[0]
+
+
+class _Classes(Finite):
+    def __init__(self, fitted: Fitted, levels: tuple[float, ...]) -> None:
+        self._fitted, self.estimator, self.support = fitted, fitted.estimator, levels
+
+    def masses(self, given: Values) -> Any:
+        return self._fitted.at(given)
+
+
+class _LocationScale(_Regression):
+    """The response is its location, plus its scale times a residual whose law is the same everywhere."""
+
+    def __init__(self, location: Fitted, log_scale: Fitted | None, residuals: Residuals) -> None:
+        super().__init__(location)
+        self._log_scale, self._residuals = log_scale, residuals
+
+    def density(self, value: Array, given: Values) -> Array:
+        scale = self._scale(given)
+        return self._residuals.density((value - self.mean(given)) / scale) / scale
+
+    def cdf(self, value: Array, given: Values) -> Array:
+        return self._residuals.cdf((value - self.mean(given)) / self._scale(given))
+
+    def quantile(self, probability: Array, given: Values) -> Array:
+        return self.mean(given) + self._scale(given) * self._residuals.quantile(probability)
+
+    def nodes(self, given: Values, size: int) -> tuple[Array, Array]:
+        points, weights = (part.reshape(node_shape(given)) for part in self._residuals.nodes(size))
+        return self.mean(given) + self._scale(given) * points, weights
+
+    def _scale(self, given: Values) -> Array:
+        return 1.0 if self._log_scale is None else np.exp(self._log_scale.at(given)[0])
+
+
+class _ByArm(Law):
+    """A law for each level of one predictor. A level with no training row gives NaN."""
+
+    def __init__(self, prepared: _Prepared, laws: dict[int, Law]) -> None:
+        self._prepared, self._laws = prepared, laws
+        self.support = next(iter(laws.values())).support
+
+    def mean(self, given: Values) -> Array:
+        return self._merge(lambda law, part: law.mean(part), given)
+
+    def density(self, value: Array, given: Values) -> Array:
+        return self._merge(lambda law, part: law.density(value, part), given)
+
+    def cdf(self, value: Array, given: Values) -> Array:
+        return self._merge(lambda law, part: law.cdf(value, part), given)
+
+    def quantile(self, probability: Array, given: Values) -> Array:
+        return self._merge(lambda law, part: law.quantile(probability, part), given)
+
+    def nodes(self, given: Values, size: int) -> tuple[Array, Array]:
+        if self.support is not None:
+            return super().nodes(given, size)
+        points = self._merge(lambda law, part: law.nodes(part, size)[0], given)
+        return points, self._merge(lambda law, part: law.nodes(part, size)[1], given)
+
+    def _merge(self, evaluate: Callable[[Law, Values], Array], given: Values) -> Array:
+        arms, columns = self._prepared.arm_of(given), self._prepared.features.columns
+        shape = np.broadcast_shapes((), *(np.shape(given[name]) for name in columns))
+        result = np.full(arms.shape, np.nan)
+        present = [arm for arm in self._laws if (arms == arm).any()]
+        for arm in present or list(self._laws)[:1]:
+            part = dict(given)
+            # Where each point is in one arm only, a NaN tells the other arms' learners to skip it.
+            if columns and arms.size > 1 and np.broadcast_shapes(shape, arms.shape) == shape:
+                part[columns[0]] = np.where(arms == arm, given[columns[0]], np.nan)
+            result = np.where(arms == arm, evaluate(self._laws[arm], part), result)
+        return result

@@ -1,0 +1,219 @@
+"""One scikit-learn estimator: its features, its seed, its weights, and its predictions at broadcast points."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone, is_classifier
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from eifkit.errors import EifkitError
+from eifkit.models.design.factors import Category, Factor, Linear, Missing, category_of
+from eifkit.models.protocol import Column, Problem, Values
+
+
+class Features:
+    """The predictors in their order, with a column "name_label" for each level of text."""
+
+    def __init__(self, columns: Sequence[Column], problem: Problem) -> None:
+        self.columns, self.response = tuple(column.name for column in columns), problem.response.name
+        self._factors: list[Factor] = []
+        self.names: list[str] = []
+        for column in columns:
+            if column.labels is None and not column.is_nominal:
+                self._factors.append(Linear(column.name))
+                self.names.append(column.name)
+                continue
+            category: Category = category_of(column, problem)
+            self._factors.append(category.coded(reduced=False))
+            for label in category.labels:
+                self.names.append(_unused(f"{column.name}_{label}", [*self.columns, *self.names]))
+        for column in columns:
+            if column.filled is not None and not column.is_nominal:
+                self._factors.append(Missing(column))
+                self.names.append(_unused(f"{column.name}_missing", [*self.columns, *self.names]))
+
+    def points(self, given: Values) -> tuple[np.ndarray, tuple[int, ...]]:
+        """The features as (features, points), and the shape of those points."""
+        shape = np.broadcast_shapes(*(np.shape(given[name]) for name in self.columns))
+        rows = np.empty((len(self.names), *shape))
+        places = iter(range(len(rows)))
+        for factor in self._factors:
+            values = factor.evaluate(given)
+            for index in range(len(factor.names)):
+                rows[next(places)] = values[index]
+        return rows.reshape(len(rows), int(np.prod(shape))), shape
+
+
+def _unused(name: str, taken: Sequence[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+class Fitted:
+    """A fitted copy of an estimator. With `classes`, the response is a position among that many levels."""
+
+    def __init__(
+        self,
+        estimator: Any,
+        features: Features,
+        points: np.ndarray,
+        values: np.ndarray,
+        weights: np.ndarray,
+        seed: int,
+        classes: int = 0,
+    ) -> None:
+        self._features, self._classes, self._names = features, classes, _accepted(features.names, estimator)
+        self._recent: list[tuple[np.ndarray, np.ndarray]] = []
+        self.estimator: Any = None
+        # With no features or only one class there is nothing to learn, and most estimators refuse to try.
+        if not len(points) or (classes and not np.ptp(values)):
+            totals = np.bincount(values, weights, classes) if classes else np.array([values @ weights])
+            self._constant = totals / weights.sum()
+            return
+        self.estimator, options = _seeded(estimator, seed), {}
+        if (weights != 1).any():
+            if keyword := _weight_keyword(self.estimator):
+                options[keyword] = weights
+            elif np.ptp(weights):
+                raise EifkitError(
+                    f"{title(estimator)} takes no sample_weight, and the fit of {features.response} has weights, "
+                    "from a sampling design or the bootstrap. Use a learner that takes them."
+                )
+        with self._calling("fit"):
+            self.estimator.fit(self._frame(points), values, **options)
+
+    def at(self, given: Values) -> np.ndarray:
+        """The outputs at broadcast points, along a new first axis."""
+        points, shape = self._features.points(given)
+        return self.predict(points).reshape(self._classes or 1, *shape)
+
+    def predict(self, points: np.ndarray) -> np.ndarray:
+        """The probability of each class, or the one mean, as (outputs, points). A point with a NaN gives NaN."""
+        if self.estimator is None:
+            return np.repeat(self._constant[:, None], points.shape[1], axis=1)
+        # A score asks for the mean and each level's probability at the same points, one after another.
+        for known, result in self._recent:
+            # Bits are compared, since a NaN that marks a point to skip does not equal itself.
+            if np.array_equal(known.view(np.uint64), points.view(np.uint64)):
+                return result.copy()
+        result = np.full((self._classes or 1, points.shape[1]), np.nan)
+        if (valid := np.isfinite(points).all(axis=0)).any():
+            distinct, index = _distinct(points if valid.all() else points[:, valid])
+            with self._calling("predict"):
+                if self._classes:
+                    outputs = np.zeros((self._classes, distinct.shape[1]))
+                    outputs[self.estimator.classes_] = self.estimator.predict_proba(self._frame(distinct)).T
+                else:
+                    outputs = np.reshape(
+                        self.estimator.predict(self._frame(distinct)), (1, distinct.shape[1])
+                    )
+            result[:, valid] = outputs[:, index]
+        if points.size <= 2**22:
+            self._recent = [(points, result.copy()), *self._recent[:1]]
+        return result
+
+    def _frame(self, points: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(points.T, columns=self._names, copy=True)
+
+    @contextmanager
+    def _calling(self, action: str) -> Iterator[None]:
+        try:
+            with warnings.catch_warnings():
+                # LightGBM makes up names for the bare array that a pipeline gives it, and then misses them.
+                warnings.filterwarnings("ignore", "X does not have valid feature names, but LGBM")
+                yield
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise EifkitError(
+                f"{title(self.estimator)} could not {action} {self._features.response} from the features "
+                f"{self._names}: {type(error).__name__}: {error}"
+            ) from error
+
+
+def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct points in their order, and each point's place among them. Hashes are checked, not trusted."""
+    hashes = np.zeros(points.shape[1], dtype=np.uint64)
+    for row in points:
+        hashes = (hashes ^ np.ascontiguousarray(row).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        hashes ^= hashes >> np.uint64(32)
+    index, unique = pd.factorize(hashes)
+    if len(unique) < len(index):
+        examples = np.empty(len(unique), dtype=int)
+        examples[index] = np.arange(len(index))
+        if np.array_equal(points[:, examples[index]], points):
+            return points[:, examples], index
+    return points, np.arange(len(index))
+
+
+def _parts(estimator: Any) -> list[Any]:
+    return [estimator, *estimator.get_params().values()]
+
+
+def _accepted(names: Sequence[str], estimator: Any) -> list[str]:
+    """Feature names without the characters that the boosting libraries refuse, if one of them is in use."""
+    if not any(type(part).__module__.startswith(("lightgbm", "xgboost")) for part in _parts(estimator)):
+        return list(names)
+    accepted: list[str] = []
+    for name in names:
+        plain = re.sub(r'[\[\]{}":,<\n\r]', "_", name)
+        # LightGBM reads a space as an underscore, and then refuses two names that are the same.
+        while plain.replace(" ", "_") in [other.replace(" ", "_") for other in accepted]:
+            plain += "_"
+        accepted.append(plain)
+    return accepted
+
+
+def _seeded(estimator: Any, seed: int) -> Any:
+    copy = clone(estimator)
+    for part in _parts(copy):
+        # A splitter's seed is an attribute, and no parameter of the estimator that holds it.
+        if hasattr(part, "get_n_splits") and getattr(part, "random_state", 0) is None:
+            part.random_state = seed
+    unset = [
+        key
+        for key, value in copy.get_params().items()
+        if key.split("__")[-1] == "random_state" and value is None
+    ]
+    return copy.set_params(**dict.fromkeys(unset, seed))
+
+
+def _weight_keyword(estimator: Any) -> str | None:
+    """The argument of `fit` that carries weights to every model inside an estimator, if there is one."""
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        return f"{name}__{inner}" if (inner := _weight_keyword(last)) else None
+    settings = estimator.get_params(deep=False)
+    if "refit" in settings and "estimator" in settings:
+        return _weight_keyword(settings["estimator"])
+    if "regressor" in settings:
+        return "sample_weight" if settings["regressor"] is None else _weight_keyword(settings["regressor"])
+    members = [member for _, member in settings.get("estimators", ()) if member != "drop"]
+    members += [settings.get("final_estimator"), settings.get("estimator") if "method" in settings else None]
+    if any(_weight_keyword(member) != "sample_weight" for member in members if member is not None):
+        return None
+    return (
+        "sample_weight" if "estimators" in settings or has_fit_parameter(estimator, "sample_weight") else None
+    )
+
+
+def classifies(estimator: Any) -> bool:
+    """Whether an estimator is a classifier. One that does not derive from scikit-learn's has no tags."""
+    return (
+        is_classifier(estimator)
+        if hasattr(estimator, "__sklearn_tags__")
+        else hasattr(estimator, "predict_proba")
+    )
+
+
+def title(estimator: Any) -> str:
+    if isinstance(estimator, Pipeline):
+        return f"Pipeline to {title(estimator.steps[-1][1])}"
+    return type(estimator).__name__
