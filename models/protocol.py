@@ -58,6 +58,8 @@ class Problem:
     earlier: tuple[Column, ...] = ()
     #: Each row's cluster, which a model's own inner folds must keep whole. None if they may split any rows.
     clusters: np.ndarray | None = None
+    #: The predictors that the estimand sets, whose effects a model should let vary and should not shrink.
+    treatments: tuple[str, ...] = ()
 
 
 def node_shape(given: Values) -> tuple[int, ...]:
