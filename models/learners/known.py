@@ -20,7 +20,7 @@ from eifkit.models.design.factors import (
 )
 from eifkit.models.protocol import Array, Law, Prepared, Problem, Traits, Values
 
-Function = float | Callable[[Mapping[str, np.ndarray]], Any]
+KnownValue = float | Callable[[Mapping[str, np.ndarray]], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Known:
             with text as its labels, and treats each row by itself.
     """
 
-    value: Function | Mapping[Hashable, Function]
+    value: KnownValue | Mapping[Hashable, KnownValue]
 
     def __post_init__(self) -> None:
         for part in self.value.values() if isinstance(self.value, Mapping) else [self.value]:
@@ -56,8 +56,10 @@ class Known:
         if not np.isfinite(law.mean({name: problem.data[name] for name in inputs(problem)})).all():
             raise EifkitError(f"The known function for {column.name} is not finite in some rows.")
         if isinstance(self.value, Mapping):
-            return _Ready(f"Known({', '.join(f'{k}: {_shown(v)}' for k, v in self.value.items())})", law)
-        return _Ready(f"Known({_shown(self.value)})", law)
+            return _Ready(
+                f"Known({', '.join(f'{k}: {_number_or_name(v)}' for k, v in self.value.items())})", law
+            )
+        return _Ready(f"Known({_number_or_name(self.value)})", law)
 
     def _law(self, problem: Problem) -> Law:
         column, value = problem.response, self.value
@@ -76,7 +78,7 @@ class Known:
         return _Mean(problem, value)
 
 
-def _shown(function: Function) -> str:
+def _number_or_name(function: KnownValue) -> str:
     return (
         getattr(function, "__name__", "function").strip("<>")
         if callable(function)
@@ -115,7 +117,7 @@ class _Rows(Mapping[str, np.ndarray]):
         return len(self._columns)
 
 
-def _evaluate(function: Function, problem: Problem, given: Values) -> np.ndarray:
+def _evaluate(function: KnownValue, problem: Problem, given: Values) -> np.ndarray:
     if not callable(function):
         return np.asarray(float(function))
     rows, name = _Rows(problem, given), problem.response.name
@@ -154,7 +156,7 @@ class _Fixed:
 
 
 class _Mean(_Fixed, MeanOnly):
-    def __init__(self, problem: Problem, function: Function) -> None:
+    def __init__(self, problem: Problem, function: KnownValue) -> None:
         self._problem, self._function = problem, function
 
     def mean(self, given: Values) -> Array:
@@ -167,7 +169,7 @@ class _Mean(_Fixed, MeanOnly):
 class _Probabilities(_Fixed, Finite):
     """`functions` has one for each level, or only that of the higher of two."""
 
-    def __init__(self, problem: Problem, levels: tuple[float, ...], functions: list[Function]) -> None:
+    def __init__(self, problem: Problem, levels: tuple[float, ...], functions: list[KnownValue]) -> None:
         self._problem, self.support, self._functions = problem, levels, functions
 
     def masses(self, given: Values) -> Any:

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from eifkit.errors import EifkitError
-from eifkit.models.base_laws import Finite, MeanOnly
 from eifkit.models.checks import training
 from eifkit.models.design.factors import UnknownPredictor, inputs, levels_of, position, response_levels
+from eifkit.models.learners.learned_laws import ByArm, LearnedClasses, LearnedMean, LocationScale
 from eifkit.models.learners.residuals import Residuals
-from eifkit.models.protocol import Array, Law, Prepared, Problem, Traits, Values, node_shape
-
-if TYPE_CHECKING:
-    from eifkit.models.learners.scikit import Fitted
+from eifkit.models.protocol import Law, Prepared, Problem, Traits, Values
 
 #: The folds within the training rows that give residuals.
 RESIDUAL_FOLDS = 5
@@ -98,11 +94,12 @@ class _Prepared:
         self.by, self.arms = _arms(model.by, problem)
         self.features = Features([c for c in columns.values() if c.name != self.by], problem)
         self.has_residuals = problem.needs == "law" and not is_classifier
-        parts = [name, *[f"by {self.by}"] * (self.by is not None)]
+        parts = [name]
+        if self.by is not None:
+            parts.append(f"by {self.by}")
         if self.has_residuals:
-            parts.append(
-                f"scale {'constant' if model.scale is None else title(model.scale)}, smoothed residuals"
-            )
+            scale = "constant" if model.scale is None else title(model.scale)
+            parts.append(f"scale {scale}, smoothed residuals")
         self.description = f"Learner({'; '.join(parts)})"
 
     def arm_of(self, given: Values) -> np.ndarray:
@@ -123,16 +120,18 @@ class _Prepared:
             )
             points = points if len(points) else np.zeros((0, len(rows)))
             laws[arm] = self._fit_arm(points, values[rows], weights[rows], seed)
-        return laws[0] if self.by is None else _ByArm(self, laws)
+        return laws[0] if self.by is None else ByArm(laws, self.arm_of, self.features.columns)
 
     def _fit_arm(self, points: np.ndarray, values: np.ndarray, weights: np.ndarray, seed: int) -> Law:
-        from eifkit.models.learners.scikit import Fitted
+        from eifkit.models.learners.scikit import FittedEstimator
 
-        fitted = Fitted(self.estimator, self.features, points, values, weights, seed, len(self.levels))
+        fitted = FittedEstimator(
+            self.estimator, self.features, points, values, weights, seed, len(self.levels)
+        )
         if len(self.levels):
-            return _Classes(fitted, tuple(self.levels.tolist()))
+            return LearnedClasses(fitted, tuple(self.levels.tolist()))
         if not self.has_residuals:
-            return _Regression(fitted)
+            return LearnedMean(fitted)
         name = self.problem.response.name
         if len(values) < 2 * RESIDUAL_FOLDS:
             raise EifkitError(f"{len(values)} training rows are too few for the law of {name}. Use GLM().")
@@ -142,7 +141,9 @@ class _Prepared:
             # A flexible learner's residuals on its own rows are too narrow.
             result = np.empty(len(target))
             for out in (folds == fold for fold in range(RESIDUAL_FOLDS)):
-                inner = Fitted(estimator, self.features, points[:, ~out], target[~out], weights[~out], seed)
+                inner = FittedEstimator(
+                    estimator, self.features, points[:, ~out], target[~out], weights[~out], seed
+                )
                 result[out] = inner.predict(points[:, out])[0]
             return result
 
@@ -154,9 +155,9 @@ class _Prepared:
         if self.model.scale is not None:
             # On the log scale no prediction is negative. The offset keeps a residual of zero finite.
             sizes = np.log(np.abs(residuals) + 0.01 * np.abs(residuals) @ weights / weights.sum())
-            scale = Fitted(self.model.scale, self.features, points, sizes, weights, seed)
+            scale = FittedEstimator(self.model.scale, self.features, points, sizes, weights, seed)
             residuals = residuals / np.exp(out_of_fold(self.model.scale, sizes))
-        return _LocationScale(fitted, scale, Residuals(residuals, weights))
+        return LocationScale(fitted, scale, Residuals(residuals, weights))
 
 
 def _arms(by: str | None, problem: Problem) -> tuple[str | None, np.ndarray]:
@@ -171,83 +172,3 @@ def _arms(by: str | None, problem: Problem) -> tuple[str | None, np.ndarray]:
     if columns[by].levels is None and len(levels) > 20:
         raise EifkitError(f"by={by!r} needs a discrete predictor, and that one has {len(levels)} values.")
     return by, levels
-
-
-class _Regression(MeanOnly):
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self.estimator = fitted, fitted.estimator
-
-    def mean(self, given: Values) -> Array:
-        return self._fitted.at(given)[0]
-
-
-class _Classes(Finite):
-    def __init__(self, fitted: Fitted, levels: tuple[float, ...]) -> None:
-        self._fitted, self.estimator, self.support = fitted, fitted.estimator, levels
-
-    def masses(self, given: Values) -> Any:
-        return self._fitted.at(given)
-
-
-class _LocationScale(_Regression):
-    """The response is its location, plus its scale times a residual whose law is the same everywhere."""
-
-    def __init__(self, location: Fitted, log_scale: Fitted | None, residuals: Residuals) -> None:
-        super().__init__(location)
-        self._log_scale, self._residuals = log_scale, residuals
-
-    def density(self, value: Array, given: Values) -> Array:
-        scale = self._scale(given)
-        return self._residuals.density((value - self.mean(given)) / scale) / scale
-
-    def cdf(self, value: Array, given: Values) -> Array:
-        return self._residuals.cdf((value - self.mean(given)) / self._scale(given))
-
-    def quantile(self, probability: Array, given: Values) -> Array:
-        return self.mean(given) + self._scale(given) * self._residuals.quantile(probability)
-
-    def nodes(self, given: Values, size: int) -> tuple[Array, Array]:
-        points, weights = (part.reshape(node_shape(given)) for part in self._residuals.nodes(size))
-        return self.mean(given) + self._scale(given) * points, weights
-
-    def _scale(self, given: Values) -> Array:
-        return 1.0 if self._log_scale is None else np.exp(self._log_scale.at(given)[0])
-
-
-class _ByArm(Law):
-    """A law for each level of one predictor. A level with no training row gives NaN."""
-
-    def __init__(self, prepared: _Prepared, laws: dict[int, Law]) -> None:
-        self._prepared, self._laws = prepared, laws
-        self.support = next(iter(laws.values())).support
-
-    def mean(self, given: Values) -> Array:
-        return self._merge(lambda law, part: law.mean(part), given)
-
-    def density(self, value: Array, given: Values) -> Array:
-        return self._merge(lambda law, part: law.density(value, part), given)
-
-    def cdf(self, value: Array, given: Values) -> Array:
-        return self._merge(lambda law, part: law.cdf(value, part), given)
-
-    def quantile(self, probability: Array, given: Values) -> Array:
-        return self._merge(lambda law, part: law.quantile(probability, part), given)
-
-    def nodes(self, given: Values, size: int) -> tuple[Array, Array]:
-        if self.support is not None:
-            return super().nodes(given, size)
-        points = self._merge(lambda law, part: law.nodes(part, size)[0], given)
-        return points, self._merge(lambda law, part: law.nodes(part, size)[1], given)
-
-    def _merge(self, evaluate: Callable[[Law, Values], Array], given: Values) -> Array:
-        arms, columns = self._prepared.arm_of(given), self._prepared.features.columns
-        shape = np.broadcast_shapes((), *(np.shape(given[name]) for name in columns))
-        result = np.full(arms.shape, np.nan)
-        present = [arm for arm in self._laws if (arms == arm).any()]
-        for arm in present or list(self._laws)[:1]:
-            part = dict(given)
-            # Where each point is in one arm only, a NaN tells the other arms' learners to skip it.
-            if columns and arms.size > 1 and np.broadcast_shapes(shape, arms.shape) == shape:
-                part[columns[0]] = np.where(arms == arm, given[columns[0]], np.nan)
-            result = np.where(arms == arm, evaluate(self._laws[arm], part), result)
-        return result

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 #: A kernel is followed this many bandwidths from its centre, at this many knots to a bandwidth.
 REACH, KNOTS = 8, 16
 #: The deviation of the wide kernel, as a multiple of that of the residuals.
-WIDE = 1.5
+WIDE_KERNEL = 1.5
 
 
 class Residuals:
@@ -32,7 +32,9 @@ class Residuals:
         masses = np.bincount(index, np.concatenate([weights * (1 - part), weights * part]))
         self._share = 1 / (size + 1)
         spread = masses @ (places * width / 2) ** 2 + width**2
-        width *= self.deviation * np.sqrt(max(1 - self._share * WIDE**2, 0.1) / (1 - self._share) / spread)
+        width *= self.deviation * np.sqrt(
+            max(1 - self._share * WIDE_KERNEL**2, 0.1) / (1 - self._share) / spread
+        )
         centres, masses = places * width / 2, masses * (1 - self._share)
 
         offsets = np.arange(-REACH * KNOTS, REACH * KNOTS + 1)
@@ -43,16 +45,16 @@ class Residuals:
             np.searchsorted(centres, self._grid - (REACH + 0.5 / KNOTS) * width)
         ]
         narrow = passed + np.bincount(index.ravel(), (masses[:, None] * ndtr(offsets / KNOTS)).ravel())
-        wide = np.linspace(-REACH, REACH, 2 * REACH * KNOTS) * WIDE * self.deviation
+        wide = np.linspace(-REACH, REACH, 2 * REACH * KNOTS) * WIDE_KERNEL * self.deviation
         self._knots = np.union1d(self._grid, wide)
         total = np.interp(self._knots, self._grid, narrow) + self._share * ndtr(
-            self._knots / (WIDE * self.deviation)
+            self._knots / (WIDE_KERNEL * self.deviation)
         )
         self._cdf = np.maximum.accumulate(total) / total.max()
         self._rules: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def density(self, value: np.ndarray) -> np.ndarray:
-        scale = WIDE * self.deviation
+        scale = WIDE_KERNEL * self.deviation
         wide = self._share * np.exp(-((value / scale) ** 2) / 2) / (scale * np.sqrt(2 * np.pi))
         return np.interp(value, self._grid, self._heights, 0.0, 0.0) + wide
 

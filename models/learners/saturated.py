@@ -53,7 +53,7 @@ class _Cells:
 
     @property
     def description(self) -> str:
-        return f"Saturated({self.count:,} cell{'s' * (self.count != 1)})"
+        return "Saturated(1 cell)" if self.count == 1 else f"Saturated({self.count:,} cells)"
 
     def locate(self, given: Values) -> np.ndarray:
         cells = np.zeros((), dtype=int)

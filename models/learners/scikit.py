@@ -58,7 +58,7 @@ def _unused(name: str, taken: Sequence[str]) -> str:
     return name
 
 
-class Fitted:
+class FittedEstimator:
     """A fitted copy of an estimator. With `classes`, the response is a position among that many levels."""
 
     def __init__(
