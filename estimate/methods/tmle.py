@@ -21,6 +21,7 @@ from eifkit.estimate.scores.components import Component, OneStep, gate, inner_me
 from eifkit.estimate.scores.crossfit import CrossFit
 from eifkit.estimate.scores.evaluation import Evaluator
 from eifkit.estimate.scores.integration import Point
+from eifkit.models.newton import NoSolution, Proposal, damped_newton
 from eifkit.models.protocol import Array
 
 #: How far inside the bounds, as a share of their range, a first prediction is held so that it has a logit.
@@ -152,19 +153,24 @@ def _solve(
         residual, jacobian = (weights * (observed - moved)).sum(axis=1), (weights * slope) @ covariates.T
         return residual / scale, jacobian / scale[:, None]
 
-    coefficients = np.zeros(len(weights))
-    for _ in range(200):
-        residual, jacobian = equations(coefficients)
+    def propose(_: np.ndarray, state: tuple[np.ndarray, np.ndarray]) -> Proposal:
+        residual, jacobian = state
         if np.abs(residual).max() < 1e-13:
-            return coefficients
+            return Proposal(np.zeros(len(residual)))
         step = np.linalg.lstsq(jacobian, residual)[0]
         if bounds:
             step /= max(1.0, np.abs(step @ covariates).max() / 5)
-        for _ in range(40):
-            if np.linalg.norm(equations(coefficients + step)[0]) < np.linalg.norm(residual):
-                break
-            step /= 2
-        coefficients = coefficients + step
-    raise EifkitError(
-        'The targeting step did not converge, as when weights are extreme. Use method="one-step".'
-    )
+
+        def attempt(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+            trial = equations(coefficients)
+            return trial if np.linalg.norm(trial[0]) < np.linalg.norm(residual) else None
+
+        return Proposal(step, attempt)
+
+    start = np.zeros(len(weights))
+    try:
+        return damped_newton(propose, start, equations(start), halvings=40)
+    except NoSolution:
+        raise EifkitError(
+            'The targeting step did not converge, as when weights are extreme. Use method="one-step".'
+        ) from None
