@@ -10,19 +10,20 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import (
     Apply,
+    AtMost,
     Definition,
     Equals,
     Fitted,
     Indicator,
     InverseEntry,
     Label,
-    Mean,
     Slot,
     applications,
     by_name,
     parts_in,
     parts_under,
     settings,
+    unknown_node,
     variables,
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
@@ -60,16 +61,26 @@ def checked(expr: sp.Expr, depth: int = 0) -> sp.Expr:
             "ek.inverse, ek.indicator and comparisons such as Y <= 3."
         )
     for argument in expr.args:
-        check_operand(argument, numeric=not isinstance(expr, Equals))
+        check_operand(argument, numeric=not isinstance(expr, Indicator) or _compares_numbers(expr))
         checked(argument, depth + 1)
     return expr
+
+
+def _compares_numbers(comparison: Indicator) -> bool:
+    match comparison:
+        case Equals():
+            return False
+        case AtMost():
+            return True
+        case _:
+            raise unknown_node(comparison, "the grammar")
 
 
 @lru_cache(maxsize=16384)
 def depth_of_means(expr: sp.Expr) -> int:
     """The longest chain of means, each inside the next."""
-    nodes = (application.definition for application in applications(expr))
-    return max((1 + depth_of_means(node.integrand) for node in nodes if isinstance(node, Mean)), default=0)
+    formulas = (formula for application in applications(expr) for formula in application.definition.formulas)
+    return max((1 + depth_of_means(formula) for formula in formulas), default=0)
 
 
 def check_nesting(depth: int, what: str) -> None:
@@ -85,8 +96,8 @@ def check_operand(operand: sp.Expr, numeric: bool) -> None:
             f"The block {operand.title} has several columns, so it is not a number. "
             "Give the column that you need a Variable of its own, outside the block."
         )
-    values = (operand.levels or ()) if isinstance(operand, Slot) else (operand,)
-    if numeric and any(isinstance(value, Label) for value in values):
+    values = operand.levels if isinstance(operand, Slot) else (operand,)
+    if numeric and any(isinstance(value, Label) for value in values or ()):
         raise EifkitError(f"{operand} is text, so it is not a number. Use ek.indicator(variable, level).")
 
 
@@ -122,6 +133,10 @@ def check_differentiable(expr: sp.Expr, smoothed: bool = False) -> None:
     if parts_under(Fitted, expr):
         raise EifkitError("An estimand depends on the true law alone. ek.fitted is for writing remainders.")
     check_means(expr)
+    for comparison in parts_under(Indicator, expr):
+        # The calculus holds these fixed, which is right for the kinds that compare data only.
+        if not isinstance(comparison, Equals | AtMost):
+            raise unknown_node(comparison, "the grammar")
     if any(unknown.equation for unknown in unknowns(_outside_roots(expr))):
         raise EifkitError(
             "An estimand may be a smooth function of roots and quantiles, but cannot hold one inside a mean, "

@@ -4,6 +4,9 @@ A conditional mean or density is a closed `Definition`, a function of its slots,
 expression only as `Apply(definition, *arguments)`. sympy sees a definition as an atom, which has two
 consequences. Substitution reaches the arguments and never a bound variable, so nothing is captured.
 And nested means form a graph with shared parts that is never expanded.
+
+A node states its own structure, so a walk that only follows the graph names no kind of node. A walk that
+gives nodes a meaning matches on their kind, and ends with `case _: raise unknown_node(...)`.
 """
 
 from __future__ import annotations
@@ -17,6 +20,14 @@ from math import isqrt, prod
 from typing import Any
 
 import sympy as sp
+
+
+def unknown_node(node: object, walk: str) -> Exception:
+    """The error of a walk that has no rule for a kind of node.
+
+    It is no EifkitError, since callers take one of those for a refusal of the input and may carry on.
+    """
+    return NotImplementedError(f"No rule for {type(node).__name__} in {walk}.")
 
 
 class Label(sp.AtomicExpr):
@@ -67,13 +78,8 @@ class Slot(sp.Symbol):
         primes: int = 0,
     ) -> Slot:
         self = sp.Symbol.__xnew__(cls, title + "'" * primes)
-        self.title, self.nature, self.levels, self.columns, self.primes = (
-            title,
-            nature,
-            levels,
-            columns,
-            primes,
-        )
+        self.title, self.primes = title, primes
+        self.nature, self.levels, self.columns = nature, levels, columns
         self._identity = repr((title, nature, levels and [str(level) for level in levels], columns, primes))
         return self
 
@@ -125,6 +131,20 @@ class Definition(sp.Atom):
         """The function at these arguments, or at its own slots when none are given."""
         return Apply(self, *(arguments or self.slots))
 
+    @property
+    def formulas(self) -> tuple[sp.Expr, ...]:
+        """The formulas directly under this definition, in its slots and the variables that it is `over`."""
+        raise unknown_node(self, "Definition.formulas")
+
+    def with_formulas(self, *formulas: sp.Expr) -> sp.Expr:
+        """The same kind of function of other formulas, at its own slots."""
+        raise unknown_node(self, "Definition.with_formulas")
+
+    @property
+    def children(self) -> list[Apply]:
+        """The nodes that this definition uses directly."""
+        return [application for formula in self.formulas for application in applications(formula)]
+
 
 class Mean(Definition):
     """nu(w, u), the integral of `integrand`(v, w, u) p(v | w) dv.
@@ -146,6 +166,14 @@ class Mean(Definition):
     def __getnewargs__(self) -> tuple[Any, ...]:
         return self.integrand, self.over, self.given
 
+    @property
+    def formulas(self) -> tuple[sp.Expr, ...]:
+        return (self.integrand,)
+
+    def with_formulas(self, *formulas: sp.Expr) -> sp.Expr:
+        (integrand,) = formulas
+        return expectation(integrand, self.over, self.given)
+
 
 class Density(Definition):
     """p(v | w), the density or mass of one variable. Its first slot is v."""
@@ -159,6 +187,13 @@ class Density(Definition):
 
     def __getnewargs__(self) -> tuple[Any, ...]:
         return self.over[0], self.given
+
+    @property
+    def formulas(self) -> tuple[sp.Expr, ...]:
+        return ()
+
+    def with_formulas(self, *formulas: sp.Expr) -> sp.Expr:
+        return self()
 
 
 #: One object for equal nodes. sympy sorts every sum and product, and walks two equal parts to the end.
@@ -304,8 +339,8 @@ def definitions(*expressions: sp.Expr) -> list[Definition]:
         for application in applications(expression):
             definition = application.definition
             if definition not in found:
-                if isinstance(definition, Mean):
-                    visit(definition.integrand)
+                for formula in definition.formulas:
+                    visit(formula)
                 found[definition] = None
 
     for expression in expressions:
@@ -315,7 +350,7 @@ def definitions(*expressions: sp.Expr) -> list[Definition]:
 
 def bodies(*expressions: sp.Expr) -> list[sp.Expr]:
     """Some expressions and every integrand under them."""
-    return [*expressions, *(node.integrand for node in definitions(*expressions) if isinstance(node, Mean))]
+    return [*expressions, *(formula for node in definitions(*expressions) for formula in node.formulas)]
 
 
 def parts_under(kind: type, *expressions: sp.Expr) -> set[Any]:
@@ -351,9 +386,13 @@ def is_empirical(application: Apply) -> bool:
     definition, binding = application.definition, application.binding
     if any(binding[slot].free_symbols for slot in definition.given):
         return False
-    if isinstance(definition, Density):
-        return definition.over[0].nature == "discrete" or not application.free_symbols
-    return not (definition.given and application.free_symbols)
+    match definition:
+        case Mean():
+            return not (definition.given and application.free_symbols)
+        case Density():
+            return definition.over[0].nature == "discrete" or not application.free_symbols
+        case _:
+            raise unknown_node(definition, "the choice of what needs a model")
 
 
 def modelled(*expressions: sp.Expr) -> set[Definition]:
@@ -375,7 +414,10 @@ def partial(expression: sp.Expr, application: Apply) -> sp.Expr:
         return sp.Add(*slopes)
     if expression.is_Pow:
         (base, power), (along_base, along_power) = parts, slopes
-        return expression * (along_base * power / base + (along_power and along_power * sp.log(base)))
+        rate = along_base * power / base
+        if along_power != 0:
+            rate += along_power * sp.log(base)
+        return expression * rate
     moving = [(index, slope) for index, slope in enumerate(slopes) if slope != 0]
     if expression.is_Mul:
         return sp.Add(*(prod([*parts[:index], slope, *parts[index + 1 :]]) for index, slope in moving))
@@ -394,7 +436,9 @@ def fingerprint(item: Any) -> str:
     if not isinstance(item, sp.Basic) or not item.args:
         return repr(item)
     parts = [fingerprint(argument) for argument in item.args]
-    return f"{type(item).__name__}({','.join(sorted(parts) if item.is_Add or item.is_Mul else parts)})"
+    if item.is_Add or item.is_Mul:
+        parts.sort()
+    return f"{type(item).__name__}({','.join(parts)})"
 
 
 def _digest(*content: Hashable) -> str:

@@ -15,11 +15,9 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import (
     Definition,
-    Mean,
     Slot,
     applications,
     definitions,
-    expectation,
     fingerprint,
     parts_in,
     parts_under,
@@ -112,8 +110,5 @@ def rewritten(
 
     for node in definitions(formula):
         if node not in rebuilt:
-            is_mean = isinstance(node, Mean)
-            rebuilt[node] = (
-                expectation(substitute(node.integrand), node.over, node.given) if is_mean else node()
-            )
+            rebuilt[node] = node.with_formulas(*map(substitute, node.formulas))
     return substitute(formula)
