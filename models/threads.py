@@ -7,7 +7,7 @@ from threading import Lock
 from typing import Any
 
 #: From this many columns on, a design's products are worth sharing between threads.
-WIDE = 200
+WIDE_DESIGN = 200
 
 
 class _OneThread:
@@ -44,4 +44,4 @@ one_thread = _OneThread()
 
 def threads_for(columns: int) -> AbstractContextManager[Any]:
     """One thread for a narrow design, however few its rows: BLAS shares out even a tiny Gram matrix."""
-    return one_thread if columns < WIDE else nullcontext()
+    return one_thread if columns < WIDE_DESIGN else nullcontext()

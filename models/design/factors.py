@@ -35,7 +35,7 @@ class UnknownPredictor(EifkitError):
         )
 
 
-class Factor(Protocol):
+class DesignFactor(Protocol):
     @property
     def columns(self) -> tuple[str, ...]: ...
 
@@ -163,9 +163,9 @@ def levels_of(column: Column, problem: Problem) -> np.ndarray:
 def response_levels(problem: Problem) -> tuple[float, ...]:
     """The response's sorted levels. A continuous one has none."""
     column = problem.response
-    return (
-        () if column.levels is None and column.labels is None else tuple(levels_of(column, problem).tolist())
-    )
+    if column.levels is None and column.labels is None:
+        return ()
+    return tuple(levels_of(column, problem).tolist())
 
 
 def as_labels(column: Column, values: Any) -> np.ndarray:

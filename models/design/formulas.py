@@ -61,7 +61,7 @@ class _Code:
     methods: bool = False
 
 
-def read(formula: str, problem: Problem) -> list[list[Any]]:
+def read_formula(formula: str, problem: Problem) -> list[list[Any]]:
     """The factors of each term. The intercept is the term that has none."""
     columns = inputs(problem)
     left, terms = _parse(formula, tuple(columns))
@@ -89,9 +89,10 @@ def without(formula: str, names: tuple[str, ...], absent: set[str]) -> str:
             return code.name if code.name.isidentifier() and code.name.isascii() else f"`{code.name}`"
         return code.name if re.fullmatch(r"[\w.]+\([^()]*\)", code.name) else f"{{{code.name}}}"
 
-    right = (
-        " + ".join(["0"] * ([] not in terms) + [":".join(map(spell, term)) for term in kept if term]) or "1"
-    )
+    parts = [":".join(map(spell, term)) for term in kept if term]
+    if [] not in terms:
+        parts.insert(0, "0")
+    right = " + ".join(parts) or "1"
     return right if left is None else f"`{' + '.join(left)}` ~ {right}"
 
 
@@ -113,7 +114,7 @@ def _parse(formula: str, names: tuple[str, ...]) -> tuple[tuple[str, ...] | None
         sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
         if not isinstance(sides[1], SimpleFormula) or not isinstance(sides[0], SimpleFormula | None):
             raise ValueError("it has several parts, where one sum of terms is needed")
-        left = None if sides[0] is None else tuple(_shown(str(term), quoted, "") for term in sides[0])
+        left = None if sides[0] is None else tuple(_unquoted(str(term), quoted, "") for term in sides[0])
         terms = []
         for term in sides[1]:
             factors = [factor for factor in term.factors if factor.expr != "1"]
@@ -123,20 +124,20 @@ def _parse(formula: str, names: tuple[str, ...]) -> tuple[tuple[str, ...] | None
     except EifkitError:
         raise
     except Exception as error:
-        cause = _shown(str(error).split("\n")[0], quoted).rstrip(".")
+        cause = _unquoted(str(error).split("\n")[0], quoted).rstrip(".")
         raise EifkitError(
             f"The formula {formula!r} cannot be read: {cause}. Put a name with spaces or signs in backticks."
         ) from error
     return left, terms
 
 
-def _shown(text: str, quoted: list[str], mark: str = "`") -> str:
+def _unquoted(text: str, quoted: list[str], mark: str = "`") -> str:
     return _PLACEHOLDER.sub(lambda match: mark + quoted[int(match[1])] + mark, text)
 
 
 def _code(text: str, is_lookup: bool, quoted: list[str], names: tuple[str, ...]) -> _Code:
     if is_lookup:
-        name = _shown(text, quoted, "")
+        name = _unquoted(text, quoted, "")
         return _Code(name, None, (name,))
     tree = ast.parse(text.strip(), mode="eval")
     nodes = list(ast.walk(tree))
@@ -156,7 +157,7 @@ def _code(text: str, is_lookup: bool, quoted: list[str], names: tuple[str, ...])
         if node in called:
             if node.id not in _NAMESPACE and not hasattr(builtins, node.id):
                 raise EifkitError(
-                    f"The formula calls {_shown(node.id, quoted)}, which is not one of formulaic's transforms. "
+                    f"The formula calls {_unquoted(node.id, quoted)}, which is not one of formulaic's transforms. "
                     "Use a function of np, or add the column to the data."
                 )
             if getattr(_NAMESPACE.get(node.id), "__is_stateful_transform__", False):
@@ -165,12 +166,12 @@ def _code(text: str, is_lookup: bool, quoted: list[str], names: tuple[str, ...])
         elif node.id in ("np", "pd", "contr") and node in owners:
             modules.add(node)
         elif node.id in spelled or node.id not in _CONSTANTS:
-            name = spelled.get(node.id) or _shown(node.id, quoted, "")
+            name = spelled.get(node.id) or _unquoted(node.id, quoted, "")
             if name not in columns:
                 columns.append(name)
             node.id = f"_column_{columns.index(name)}"
     methods = any(isinstance(owner, ast.Name) and owner not in modules for owner in owners)
-    return _Code(_shown(text, quoted), ast.unparse(tree), tuple(columns), tuple(transforms), methods)
+    return _Code(_unquoted(text, quoted), ast.unparse(tree), tuple(columns), tuple(transforms), methods)
 
 
 @lru_cache(maxsize=1024)
@@ -178,7 +179,7 @@ def _compiled(source: str) -> Any:
     return compile(source, "<formula>", "eval")
 
 
-class Expression:
+class CodeFactor:
     """Code in a formula. Its transforms keep the state, such as knots, that all the rows gave them."""
 
     def __init__(self, code: _Code, columns: dict[str, Column]) -> None:
@@ -241,7 +242,7 @@ def _factor(code: _Code, columns: dict[str, Column], problem: Problem) -> Any:
         return Linear(code.name) if is_number else category_of(column, problem)
     if code.source == "C(_column_0)":
         return category_of(columns[code.columns[0]], problem, code.name)
-    expression = Expression(code, columns)
+    expression = CodeFactor(code, columns)
     result = expression.run(problem.data)
     # The dtypes of pandas for text and categories are of the kind "O" too.
     if getattr(getattr(result, "dtype", None), "kind", "f") in "OUS":
@@ -262,7 +263,7 @@ def _factor(code: _Code, columns: dict[str, Column], problem: Problem) -> Any:
 
 
 def _category(
-    code: _Code, expression: Expression, marked: _Marked, columns: dict[str, Column], problem: Problem
+    code: _Code, expression: CodeFactor, marked: _Marked, columns: dict[str, Column], problem: Problem
 ) -> Category:
     levels = marked.levels
     if levels is None and (code.source or "").startswith("C(_column_0,"):
@@ -282,7 +283,7 @@ def _category(
 
 
 def _check_row_by_row(
-    code: _Code, expression: Expression, arrays: list[np.ndarray], problem: Problem
+    code: _Code, expression: CodeFactor, arrays: list[np.ndarray], problem: Problem
 ) -> None:
     """Code such as x - x.mean() would mean something else on each fold and under each intervention."""
     if not problem.rows:

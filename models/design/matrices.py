@@ -14,7 +14,7 @@ from typing import Any, Literal
 import numpy as np
 
 from eifkit.errors import EifkitError
-from eifkit.models.design.factors import Factor, Linear, inputs
+from eifkit.models.design.factors import DesignFactor, Linear, inputs
 from eifkit.models.design.terms import coded, terms_of
 from eifkit.models.protocol import Array, Problem, Values
 from eifkit.models.threads import threads_for
@@ -24,7 +24,7 @@ BLOCK = 2**20
 #: The most numbers of a design that a fit by blocks keeps in memory. Beyond it, each block is made when needed.
 MOST_STORED = 2**27
 #: The most numbers in the columns of a prediction that are remembered.
-MOST_REMEMBERED = 2**17
+SMALL_PREDICTION = 2**17
 
 #: The latest few of all designs' small predictions: the design, its points as bytes, and its columns there.
 _recent: deque[tuple[weakref.ref[Design], list[Any], list[tuple[np.ndarray, np.ndarray]]]] = deque(maxlen=32)
@@ -76,9 +76,9 @@ class Design:
     def __str__(self) -> str:
         if self.formula is not None:
             return " ".join(self.formula.split())
-        shown = (
-            self.columns if len(self.columns) <= 8 else (*self.columns[:6], f"{len(self.columns) - 6} more")
-        )
+        shown = self.columns
+        if len(shown) > 8:
+            shown = (*shown[:6], f"{len(shown) - 6} more")
         return " + ".join(shown) or "1"
 
     def evaluate(self, given: Values) -> np.ndarray:
@@ -126,7 +126,7 @@ class Design:
     def _raw(self, given: Values) -> Iterator[np.ndarray]:
         if absent := [name for name in self.columns if name not in given]:
             raise EifkitError(f"The model needs values for the predictors {absent}.")
-        values: dict[Factor, Any] = {}
+        values: dict[DesignFactor, Any] = {}
         for term in self._terms:
             values.update({factor: factor.evaluate(given) for factor in term if factor not in values})
             for choice in product(*(range(len(factor.names)) for factor in term)):
@@ -141,7 +141,7 @@ class Design:
         plain = [array for array in arrays if type(array) is np.ndarray and array.dtype == float]
         if not plain or len(plain) < len(arrays):
             return self._blocks(given, axes)
-        if prod(np.broadcast_shapes(*{array.shape for array in plain})) * len(self.names) > MOST_REMEMBERED:
+        if prod(np.broadcast_shapes(*{array.shape for array in plain})) * len(self.names) > SMALL_PREDICTION:
             return self._blocks(given, axes)
         points = [axes, *((array.shape, array.tobytes()) for array in plain)]
         for owner, known, blocks in tuple(_recent):

@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import Any
 
 from eifkit.errors import EifkitError
-from eifkit.models.design.factors import Category, Factor, Linear, Missing, inputs, main_effect
+from eifkit.models.design.factors import Category, DesignFactor, Linear, Missing, inputs, main_effect
 from eifkit.models.protocol import Problem
 
 
@@ -25,7 +25,7 @@ def _stated(formula: str | None, problem: Problem) -> list[list[Any]]:
         )
     from eifkit.models.design import formulas
 
-    terms = formulas.read(formula, problem)
+    terms = formulas.read_formula(formula, problem)
     present = {term[0].name for term in terms if len(term) == 1 and isinstance(term[0], Linear | Category)}
     return terms + [
         [main_effect(column, problem)] for column in problem.earlier if column.name not in present
@@ -34,9 +34,8 @@ def _stated(formula: str | None, problem: Problem) -> list[list[Any]]:
 
 def _with_indicators(terms: list[list[Any]], problem: Problem) -> list[list[Any]]:
     """Each filled column that is used gains its indicator, unless that is already a level of its main effect."""
-    used = {
-        name for term in terms for f in term for name in (f.source if isinstance(f, Category) else f).columns
-    }
+    factors = [f.source if isinstance(f, Category) else f for term in terms for f in term]
+    used = {name for factor in factors for name in factor.columns}
     sources = [term[0].source for term in terms if len(term) == 1 and isinstance(term[0], Category)]
     filled = [
         column for name, column in inputs(problem).items() if column.filled is not None and name in used
@@ -44,7 +43,7 @@ def _with_indicators(terms: list[list[Any]], problem: Problem) -> list[list[Any]
     return terms + [[Missing(column)] for column in filled if Linear(column.name) not in sources]
 
 
-def coded(terms: Sequence[Sequence[Any]]) -> list[list[Factor]]:
+def coded(terms: Sequence[Sequence[Any]]) -> list[list[DesignFactor]]:
     """Code the categories so that each term adds only what earlier ones do not span, as R and formulaic do.
 
     A product of categories spans one piece for each subset of them: the product of that subset's contrasts.
@@ -73,5 +72,6 @@ def _absorb(pieces: list[dict[Category, bool]], piece: dict[Category, bool]) -> 
         extra = [category for category in piece if category not in other]
         if len(extra) == 1 and piece[extra[0]] and other.items() <= piece.items():
             pieces.remove(other)
-            return _absorb(pieces, {**piece, extra[0]: False})
-    return pieces.append(piece)
+            _absorb(pieces, {**piece, extra[0]: False})
+            return
+    pieces.append(piece)

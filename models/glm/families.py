@@ -166,7 +166,7 @@ class Poisson:
         return (target * eta - rate)[0], target - rate, rate[None]
 
 
-Discrete = Bernoulli | Categorical | Poisson
+DiscreteFamily = Bernoulli | Categorical | Poisson
 
 
 def _expit(eta: np.ndarray) -> np.ndarray:

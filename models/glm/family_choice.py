@@ -18,7 +18,7 @@ def choose_family(name: str | None, link: str | None, problem: Problem) -> Any:
     """The family that was named, or else the one that suits the column."""
     column, values = problem.response, problem.data.get(problem.response.name)
     levels = response_levels(problem)
-    name = name or ("bernoulli" if link or len(levels) == 2 else "categorical" if levels else "normal")
+    name = name or _suited(link, levels)
     if name == "categorical" and not levels:
         levels = () if values is None else tuple(np.unique(values).tolist())
         if not 0 < len(levels) <= min(200, problem.rows // 2):
@@ -45,6 +45,12 @@ def choose_family(name: str | None, link: str | None, problem: Problem) -> Any:
     if values is not None:
         check_values(family, values, problem)
     return family
+
+
+def _suited(link: str | None, levels: tuple[float, ...]) -> str:
+    if link or len(levels) == 2:
+        return "bernoulli"
+    return "categorical" if levels else "normal"
 
 
 def check_values(family: Any, values: np.ndarray, problem: Problem) -> None:

@@ -38,7 +38,7 @@ class Fit:
 
 
 @dataclass(eq=False, repr=False)
-class Linear(Law):
+class LinearLaw(Law):
     """A law with linear predictors. `values` holds the parameters: a flat vector, or a row for each draw."""
 
     fit: Fit
@@ -152,7 +152,7 @@ class Linear(Law):
         warnings.warn(f"{fault} Those predictions rest on the prior.", EifkitWarning, stacklevel=2)
 
 
-class FiniteLaw(Linear, Finite):
+class LevelsLaw(LinearLaw, Finite):
     """A Bernoulli or categorical law."""
 
     def __post_init__(self) -> None:
@@ -174,7 +174,7 @@ class FiniteLaw(Linear, Finite):
         return self.density(1.0, given) if self.support == (0, 1) else super().mean(given)
 
 
-class NormalLaw(Linear):
+class NormalLaw(LinearLaw):
     """A normal or log-normal law."""
 
     @property
@@ -240,7 +240,7 @@ def no_density(name: str) -> EifkitError:
     )
 
 
-class PoissonLaw(Linear):
+class PoissonLaw(LinearLaw):
     """A Poisson law."""
 
     def mean(self, given: Values) -> Array:

@@ -1,94 +1,36 @@
 """The mode of a GLM's posterior by Newton's method, in numpy.
 
 A design `x` has shape (columns, rows), with the intercept's row first if there is one. `penalty` is the
-precision of the normal prior on one linear predictor's coefficients. Rows are visited in blocks that fit
-in the processor's cache, so no fit copies a large design.
+precision of the normal prior on one linear predictor's coefficients.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from eifkit.models.design.matrices import Blockwise
-from eifkit.models.glm.families import Discrete
+from eifkit.models.glm.families import DiscreteFamily
+from eifkit.models.glm.spans import row_blocks, scaled_solve
+from eifkit.models.newton import ITERATIONS, NoSolution, Proposal, damped_newton
 
-ITERATIONS = 200
 #: Beyond this many rows, a fit starts from that of a sample and keeps its Hessian while steps are short.
 MANY_ROWS = 50_000
 #: A standardised response with a residual scale below this is an exact function of its predictors.
 EXACT = 1e-10
-#: A direction of the standardised design with less spread than this is rounding error.
-NEGLIGIBLE = 1e-9
 
 
-class NoMode(ArithmeticError):
-    """The climb found no maximum. `unbounded` says that the likelihood rises for ever in some direction."""
+class _Climb(NamedTuple):
+    """The log posterior at a point, its gradient, and its negative Hessian there or at an earlier point."""
 
-    def __init__(self, unbounded: bool = False) -> None:
-        self.unbounded = unbounded
-
-
-@dataclass(frozen=True)
-class Span:
-    """What some rows determine. Coefficients are `basis` times parameters in which the rows are well conditioned.
-
-    No row has a component along a column of `null`. `basis` is None if the design is good as it stands.
-    """
-
-    basis: np.ndarray | None
-    null: np.ndarray
-
-
-def _blocks(x: Blockwise, predictors: int = 1) -> Iterator[slice]:
-    # Making a block costs a call for each of its columns, so those that are not stored are larger.
-    step = max(512, (2**17 if isinstance(x, np.ndarray) else 2**19) // max(1, len(x), predictors**2))
-    return (slice(start, start + step) for start in range(0, x.shape[1], step))
-
-
-def gram(x: Blockwise, weights: np.ndarray) -> np.ndarray:
-    total = np.zeros((len(x), len(x)))
-    kept = np.flatnonzero(weights) if 2 * np.count_nonzero(weights) < len(weights) else None
-    for rows in _blocks(x):
-        if kept is None:
-            block, weight = x[:, rows], weights[rows]
-        elif len(chosen := kept[rows]):
-            block, weight = x.take(chosen, axis=1), weights[chosen]
-        else:
-            break
-        scaled = block if (weight == 1).all() else block * np.sqrt(weight)
-        total += scaled @ scaled.T
-    return total
-
-
-def span(x: Blockwise, weights: np.ndarray, has_intercept: bool, products: np.ndarray | None = None) -> Span:
-    """The span of the rows that have weight. `products` is their Gram matrix, if it is at hand."""
-    total, first = weights.sum(), int(has_intercept)
-    values = np.linalg.eigvalsh((gram(x, weights) if products is None else products) / total)
-    if not len(x) or values[0] > 1e-4 * max(1.0, values[-1]):
-        return Span(None, np.zeros((len(x), 0)))
-    # A Gram matrix squares the condition number, and could not tell a cubic in years from collinearity.
-    sums = sum((x[first:, rows] @ weights[rows] for rows in _blocks(x)), np.zeros(len(x) - first))
-    centre = sums / total if has_intercept else np.zeros(len(x))
-    triangle = np.zeros((len(centre), len(centre)))
-    for rows in _blocks(x):
-        block = (x[first:, rows].T - centre) * np.sqrt(weights[rows] / total)[:, None]
-        triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, block]), mode="r"))
-    _, spreads, directions = np.linalg.svd(triangle)
-    kept = spreads > NEGLIGIBLE * max(1.0, spreads.max(initial=0))
-    slopes = directions.T / np.where(kept, spreads, 1.0)
-    if not has_intercept:
-        return Span(slopes[:, kept], slopes[:, ~kept])
-    vectors = np.concatenate([-centre[None] @ slopes, slopes])
-    return Span(np.column_stack([np.eye(len(x), 1), vectors[:, kept]]), vectors[:, ~kept])
-
-
-def solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """A linear solve whose accuracy does not depend on the sizes of the diagonal."""
-    scale = 1 / np.sqrt(np.diag(matrix))
-    return scale * np.linalg.solve(matrix * scale * scale[:, None], scale * vector)
+    height: float
+    slope: np.ndarray
+    precision: np.ndarray
+    #: Whether `precision` was measured at this point.
+    is_fresh: bool
+    #: The relative length of the full step that led here.
+    last: float = np.inf
 
 
 def normal_mode(
@@ -103,7 +45,7 @@ def normal_mode(
     for _ in range(ITERATIONS):
         # Squares are expanded about the anchor, without a pass over the rows. It moves before they lose digits.
         squares, slope = 0.0, np.zeros(len(x))
-        for rows in _blocks(x):
+        for rows in row_blocks(x):
             block = x[:, rows]
             residuals = target[rows] - anchor @ block if anchor.any() else target[rows]
             weighted = weights[rows] * residuals
@@ -112,7 +54,7 @@ def normal_mode(
         if variance < EXACT**2:
             return anchor, None
         for _ in range(50 * ITERATIONS):
-            shift = solve(products + variance * penalty, slope - variance * penalty @ anchor)
+            shift = scaled_solve(products + variance * penalty, slope - variance * penalty @ anchor)
             previous, variance = variance, (squares + shift @ (products @ shift - 2 * slope)) / total
             if variance < 1e-3 * squares / total:
                 break
@@ -122,7 +64,7 @@ def normal_mode(
                 precision = np.block([[products / variance + penalty, cross], [cross.T, 2 * total]])
                 return np.append(mode, np.log(variance) / 2), precision
         anchor = anchor + shift
-    raise NoMode
+    raise NoSolution
 
 
 def discrete_mode(
@@ -130,7 +72,7 @@ def discrete_mode(
     target: np.ndarray,
     weights: np.ndarray,
     penalty: np.ndarray,
-    family: Discrete,
+    family: DiscreteFamily,
     start: np.ndarray,
 ) -> np.ndarray:
     """The coefficients, one linear predictor after another."""
@@ -142,39 +84,39 @@ def discrete_mode(
         x, target, weights = x.take(rows, axis=1), target.take(rows, axis=1), weights[rows]
     prior = np.kron(np.eye(len(target)), penalty)
 
-    def measure(point: np.ndarray, curved: bool) -> tuple[float, np.ndarray, np.ndarray]:
+    def measure(point: np.ndarray, curved: bool) -> _Climb:
         with np.errstate(all="ignore"):
             value, slope, curvature = likelihood(x, target, weights, family, point, curved)
-        return value - point @ prior @ point / 2, slope - prior @ point, curvature + prior
+        return _Climb(value - point @ prior @ point / 2, slope - prior @ point, curvature + prior, curved)
 
-    point = _from_sample(x, target, weights, penalty, family, start) if is_large else start
-    value, slope, precision = measure(point, True)
-    if is_large and not _is_near(slope, precision) and not value > measure(start, False)[0]:
-        point, (value, slope, precision) = start, measure(start, True)
-    last, curved = np.inf, True
-    for _ in range(ITERATIONS):
-        if is_flat and curved:
+    def propose(point: np.ndarray, at: _Climb) -> Proposal[_Climb]:
+        if is_flat and at.is_fresh:
             # Along a direction that separates, the curvature dies away while the steps stay long.
-            values = np.linalg.eigvalsh(precision)
+            values = np.linalg.eigvalsh(at.precision)
             if values[0] < 1e-13 * max(values[-1], 0.0 if family.name == "poisson" else weights.sum()):
-                raise NoMode(unbounded=True)
-        step = solve(precision, slope)
+                raise NoSolution(unbounded=True)
+        step = scaled_solve(at.precision, at.slope)
         length = np.max(np.abs(step) / (1 + np.abs(point)))
         # What is left after a step is at most its length times the rate at which steps are shrinking.
-        if length < 1e-9 or (length < 1e-7 and length**2 < 1e-11 * last < np.inf):
-            return point + step
+        if length < 1e-9 or (length < 1e-7 and length**2 < 1e-11 * at.last < np.inf):
+            return Proposal(step)
         # A short step leaves the Hessian almost as it was. On many rows, further steps cost less than a new one.
-        curved = not length < min(0.01 if is_large else 1e-4, last / 10)
-        for _ in range(60):
-            trial = measure(point + step, curved)
-            if trial[0] >= value - 1e-12 * (1 + abs(value)) and np.isfinite(trial[2]).all():
-                break
-            step = step / 2
-        else:
-            raise NoMode
-        point, (value, slope), last = point + step, trial[:2], length
-        precision = trial[2] if curved else precision
-    raise NoMode
+        curved = not length < min(0.01 if is_large else 1e-4, at.last / 10)
+
+        def attempt(trial: np.ndarray) -> _Climb | None:
+            there = measure(trial, curved)
+            is_as_high = there.height >= at.height - 1e-12 * (1 + abs(at.height))
+            if not (is_as_high and np.isfinite(there.precision).all()):
+                return None
+            return there._replace(precision=there.precision if curved else at.precision, last=length)
+
+        return Proposal(step, attempt)
+
+    point = _from_sample(x, target, weights, penalty, family, start) if is_large else start
+    at = measure(point, True)
+    if is_large and not _is_near(at.slope, at.precision) and not at.height > measure(start, False).height:
+        point, at = start, measure(start, True)
+    return damped_newton(propose, point, at, halvings=60)
 
 
 def _is_near(slope: np.ndarray, precision: np.ndarray) -> bool:
@@ -189,7 +131,7 @@ def _from_sample(
     target: np.ndarray,
     weights: np.ndarray,
     penalty: np.ndarray,
-    family: Discrete,
+    family: DiscreteFamily,
     start: np.ndarray,
 ) -> np.ndarray:
     """A starting point that depends only on this fit's own rows. A unit prior keeps it finite."""
@@ -199,24 +141,31 @@ def _from_sample(
     sample = x.take(rows, axis=1), target[:, rows], weights[rows] / weights[rows].mean()
     try:
         return discrete_mode(*sample, firm, family, start)
-    except NoMode:
+    except NoSolution:
         return start
 
 
 def likelihood(
-    x: Blockwise, target: np.ndarray, weights: np.ndarray, family: Discrete, point: np.ndarray, curved: bool
+    x: Blockwise,
+    target: np.ndarray,
+    weights: np.ndarray,
+    family: DiscreteFamily,
+    point: np.ndarray,
+    curved: bool,
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log likelihood, its gradient, and if `curved` its negative Hessian."""
     count, size = len(target), len(x)
     coefficients = point.reshape(count, size)
     value, slope, curvature = 0.0, np.zeros((count, size)), np.zeros((count, size, count, size))
-    for rows in _blocks(x, count):
+    for rows in row_blocks(x, count):
         block, weight = x[:, rows], weights[rows]
         # A row that is left out must not overflow, as zero times infinity would spoil the sums.
         logs, scores, bends = family.climb((coefficients @ block) * (weight > 0), target[:, rows])
         value += logs @ weight
         slope += (scores * weight) @ block.T
-        for i in range(count if curved else 0):
+        if not curved:
+            continue
+        for i in range(count):
             scaled = block * np.sqrt(bends[i, i] * weight)
             curvature[i, :, i] += scaled @ scaled.T
             for j in range(i):

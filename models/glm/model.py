@@ -16,11 +16,13 @@ from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.bayes.samplers import LARGEST_EXCESS, Posterior, Sampling, infer
 from eifkit.models.checks import check_prior, training
 from eifkit.models.design.matrices import Blockwise, Design
-from eifkit.models.glm import mode as newton
+from eifkit.models.glm import spans
 from eifkit.models.glm.families import Normal, Poisson
 from eifkit.models.glm.family_choice import FAMILIES, check_values, choose_family
-from eifkit.models.glm.glm_laws import FiniteLaw, Fit, Linear, NormalLaw, PoissonLaw, no_density
+from eifkit.models.glm.glm_laws import Fit, LevelsLaw, LinearLaw, NormalLaw, PoissonLaw, no_density
+from eifkit.models.glm.mode import discrete_mode, likelihood, normal_mode
 from eifkit.models.learners.known import Known
+from eifkit.models.newton import NoSolution
 from eifkit.models.protocol import Law, Prepared, Problem, Traits
 from eifkit.models.threads import threads_for
 
@@ -109,12 +111,16 @@ class PreparedGLM:
     @property
     def description(self) -> str:
         model = self.model
-        flat = "maximum likelihood" if model.inference == "map" else "flat prior"
-        parts = [
-            f"{self.family.name}{', probit' * (model.link == 'probit')}: {self.design}",
-            flat if model.prior is None else f"prior {model.prior:g}",
-            *[model.inference] * (model.inference != "map"),
-        ]
+        family = f"{self.family.name}, probit" if model.link == "probit" else self.family.name
+        parts = [f"{family}: {self.design}"]
+        if model.prior is not None:
+            parts.append(f"prior {model.prior:g}")
+        elif model.inference == "map":
+            parts.append("maximum likelihood")
+        else:
+            parts.append("flat prior")
+        if model.inference != "map":
+            parts.append(model.inference)
         return f"GLM({'; '.join(parts)})"
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
@@ -122,14 +128,14 @@ class PreparedGLM:
 
     def fit_along(self, weights: np.ndarray, seed: int, responses: np.ndarray) -> list[Law]:
         """The fits of responses that change little from one to the next, so that each starts where the last ended."""
-        laws: list[Linear] = []
+        laws: list[LinearLaw] = []
         for response in responses:
             laws.append(self._fit(weights, seed, response, laws[-1] if laws else None))
         return [*laws]
 
     def _fit(
-        self, weights: np.ndarray, seed: int, response: np.ndarray | None, near: Linear | None
-    ) -> Linear:
+        self, weights: np.ndarray, seed: int, response: np.ndarray | None, near: LinearLaw | None
+    ) -> LinearLaw:
         weights, values = training(self.problem, weights, response)
         if response is not None:
             check_values(self.family, values, self.problem)
@@ -138,7 +144,7 @@ class PreparedGLM:
                 if isinstance(self.family, Normal):
                     return self._fit_normal(weights, values, seed)
                 return self._fit_discrete(weights, values, seed, near)
-        except (newton.NoMode, np.linalg.LinAlgError) as error:
+        except (NoSolution, np.linalg.LinAlgError) as error:
             name = self.problem.response.name
             if getattr(error, "unbounded", False):
                 raise EifkitError(
@@ -151,7 +157,7 @@ class PreparedGLM:
                 "and look for extreme values."
             ) from error
 
-    def _fit_normal(self, weights: np.ndarray, values: np.ndarray, seed: int) -> Linear:
+    def _fit_normal(self, weights: np.ndarray, values: np.ndarray, seed: int) -> LinearLaw:
         values, total = self.family.encode(values), weights.sum()
         centre = values @ weights / total if self.design.intercept else 0.0
         spread = np.sqrt((values - centre) ** 2 @ weights / total)
@@ -160,8 +166,8 @@ class PreparedGLM:
         target, products = (values - centre) / spread, self._gram(weights)
         x, fit = self._frame(replace(self.family, centre=centre, spread=spread), weights, products, None)
         if x is not self.design.blockwise:
-            products = newton.gram(x, weights)
-        mode, precision = newton.normal_mode(x, target, weights, fit.penalty, products)
+            products = spans.gram(x, weights)
+        mode, precision = normal_mode(x, target, weights, fit.penalty, products)
         if precision is not None:
             return self._sample(
                 NormalLaw(replace(fit, has_scale=True), mode), precision, target[None], weights, seed
@@ -170,13 +176,11 @@ class PreparedGLM:
         is_sampled, name = self.model.inference != "map", self.problem.response.name
         if self.problem.needs == "law" or (is_sampled and np.count_nonzero(weights) <= len(x)):
             raise no_density(name)
-        span = newton.span(self.design.blockwise, weights, self.design.intercept)
-        basis = fit.basis if span.basis is None else span.basis
-        mode = (
-            mode
-            if span.basis is None
-            else np.linalg.lstsq(np.column_stack([basis, span.null]), fit.basis @ mode)[0]
-        )
+        span = spans.span(self.design.blockwise, weights, self.design.intercept)
+        basis = fit.basis
+        if span.basis is not None:
+            basis = span.basis
+            mode = np.linalg.lstsq(np.column_stack([basis, span.null]), fit.basis @ mode)[0]
         size = basis.shape[1]
         law = NormalLaw(replace(fit, basis=basis, penalty=np.zeros((size, size))), mode[:size])
         if not is_sampled:
@@ -185,43 +189,42 @@ class PreparedGLM:
         return replace(law, values=points, posterior=Posterior(self.model.inference, {}, points, {}))
 
     def _fit_discrete(
-        self, weights: np.ndarray, values: np.ndarray, seed: int, near: Linear | None
-    ) -> Linear:
+        self, weights: np.ndarray, values: np.ndarray, seed: int, near: LinearLaw | None
+    ) -> LinearLaw:
         family, target = self.family, self.family.encode(values)
         mean = target @ weights / weights.sum()
         is_degenerate = self.design.intercept and family.is_degenerate(mean)
         if is_degenerate and self.model.prior is None:
-            raise newton.NoMode(unbounded=True)
+            raise NoSolution(unbounded=True)
         intercept_prior = INTERCEPT_PRIOR if is_degenerate else None
         x, fit = self._frame(family, weights, None, intercept_prior)
         start = np.zeros((family.predictors, len(x)))
         if self.design.intercept and not is_degenerate:
             start[:, 0] = family.link(mean)
-        climb, mode = partial(newton.discrete_mode, x, target, weights, fit.penalty, family), None
+        climb, mode = partial(discrete_mode, x, target, weights, fit.penalty, family), None
         if near is not None and not near.draws:
             # A start where the rows are nearly separated can fail, and must not decide whether there is a mode.
-            with suppress(newton.NoMode, np.linalg.LinAlgError):
+            with suppress(NoSolution, np.linalg.LinAlgError):
                 mode = climb(near.values)
-        mode = climb(start.ravel()) if mode is None else mode
-        law = (PoissonLaw if isinstance(family, Poisson) else FiniteLaw)(fit, mode)
+        if mode is None:
+            mode = climb(start.ravel())
+        law = (PoissonLaw if isinstance(family, Poisson) else LevelsLaw)(fit, mode)
         if self.model.inference != "laplace":
             return self._sample(law, None, target, weights, seed, intercept_prior)
         return self._laplace(law, x, target, weights, seed)
 
     def _laplace(
-        self, law: Linear, x: Blockwise, target: np.ndarray, weights: np.ndarray, seed: int
-    ) -> Linear:
+        self, law: LinearLaw, x: Blockwise, target: np.ndarray, weights: np.ndarray, seed: int
+    ) -> LinearLaw:
         """Normal draws about the mode of a discrete family, with a warning if its posterior is far from normal."""
         family, mode, fit = self.family, law.values, law.fit
         prior = np.kron(np.eye(family.predictors), fit.penalty)
-        height, _, curvature = newton.likelihood(x, target, weights, family, mode, True)
+        height, _, curvature = likelihood(x, target, weights, family, mode, True)
         sampled = self._sample(law, curvature + prior, target, weights, seed)
         # Near separation the posterior is one-sided, and falls far faster than its normal approximation says.
         points = sampled.values[:CHECKED_DRAWS]
         with np.errstate(all="ignore"):
-            falls = height - np.array(
-                [newton.likelihood(x, target, weights, family, p, False)[0] for p in points]
-            )
+            falls = height - np.array([likelihood(x, target, weights, family, p, False)[0] for p in points])
         shifts = points - mode
         expected = ((shifts @ curvature) * shifts).sum(axis=1) / 2 - shifts @ prior @ mode
         excess = float(np.mean(falls - expected)) / max(1, len(mode))
@@ -242,7 +245,7 @@ class PreparedGLM:
         basis, null = np.eye(len(x)), np.zeros((len(x), 0))
         # A moderate prior keeps a Hessian well conditioned, but a normal law's fades as its noise does.
         if prior is None or prior > 100 or products is not None:
-            span = newton.span(
+            span = spans.span(
                 x, weights, design.intercept, self._gram(weights) if products is None else products
             )
             if span.basis is not None:
@@ -260,13 +263,13 @@ class PreparedGLM:
         """A fold's Gram matrix is that of all the rows, less that of the few which it leaves out."""
         x, left_out = self.design.blockwise, weights != 1
         if 2 * np.count_nonzero(left_out) >= len(weights) or weights.any(where=left_out):
-            return newton.gram(x, weights)
+            return spans.gram(x, weights)
         # Digits are lost only where the kept rows barely determine a direction, which `span` then remeasures.
-        return self._whole_gram - newton.gram(x, 1 - weights)
+        return self._whole_gram - spans.gram(x, 1 - weights)
 
     @cached_property
     def _whole_gram(self) -> np.ndarray:
-        return newton.gram(self.design.blockwise, np.ones(self.problem.rows))
+        return spans.gram(self.design.blockwise, np.ones(self.problem.rows))
 
     @cached_property
     def _unobserved(self) -> np.ndarray:
@@ -275,18 +278,18 @@ class PreparedGLM:
         if x.shape[1] <= len(x):
             return np.zeros((len(x), 0))
         sample = x[:, :: x.shape[1] // 5000 + 1]
-        null = newton.span(sample, np.ones(sample.shape[1]), has_intercept).null
-        return newton.span(x, np.ones(x.shape[1]), has_intercept).null if null.size else null
+        null = spans.span(sample, np.ones(sample.shape[1]), has_intercept).null
+        return spans.span(x, np.ones(x.shape[1]), has_intercept).null if null.size else null
 
     def _sample(
         self,
-        law: Linear,
+        law: LinearLaw,
         precision: np.ndarray | None,
         target: np.ndarray,
         weights: np.ndarray,
         seed: int,
         intercept_prior: float | None = None,
-    ) -> Linear:
+    ) -> LinearLaw:
         """The posterior about a mode. Only Laplace draws need the `precision` there."""
         model, first = self.model, int(self.design.intercept)
         if model.inference == "map":
@@ -306,14 +309,12 @@ class PreparedGLM:
             fit = replace(fit, basis=np.eye(len(inverse)), penalty=inverse.T @ fit.penalty @ inverse)
         start = {"intercept": mode[:, :first], "slopes": mode[:, first:]}
         start = {name: value for name, value in start.items() if value.size}
-        likelihood = (
-            "normal" if fit.has_scale else fit.family.name.replace("bernoulli", model.link or "logit")
-        )
+        family = "normal" if fit.has_scale else fit.family.name.replace("bernoulli", model.link or "logit")
         arguments = {
             "design": (fit.basis.T @ self.design.stacked)[first:],
             "target": target,
             "weights": weights,
-            "family": likelihood,
+            "family": family,
             "prior": model.prior,
             "intercept_prior": intercept_prior,
             "has_intercept": self.design.intercept,

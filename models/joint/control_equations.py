@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eifkit.errors import EifkitError
+from eifkit.models.newton import NoSolution, Proposal, damped_newton
 from eifkit.models.protocol import Array
 
 Arrays = Mapping[str, Array]
@@ -41,7 +42,7 @@ STAGES: dict[str, tuple[tuple[str, ...], ...]] = {
 VANISHING = 2.0**-100
 
 
-class Moments(NamedTuple):
+class StageEquations(NamedTuple):
     """The equations sum_k instruments[:, k] * residuals[k]. `slopes` is minus the residuals' derivative."""
 
     instruments: Array
@@ -64,23 +65,23 @@ def tables(xp: Any, parts: Arrays, designs: Arrays, binary: bool, abridged: bool
             "A|Z": joint / exposures,
             "Z|A": xp.swapaxes(joint, 0, 1) / arms,
         }
-    control = _control(xp, parts, designs)
+    control = _control_chances(xp, parts, designs)
     if abridged:
         steps = np.eye(len(control) + 1)[1:, None, :, None]
         control = xp.broadcast_to(VANISHING * steps, control.shape)
     outcome = _outcome_baseline(xp, parts, designs, binary)[:, None] + xp.zeros(control.shape[1:])
     if "ratio" in parts:
-        ratio = _linear(xp, parts["ratio"], designs["ratio"])
+        ratio = _by_arm(xp, parts["ratio"], designs["ratio"])
         outcome = outcome + (ratio[:, :, None] * (control - control[:, :, :1])).sum(axis=0)
     if "outcome_effects" in parts:
-        changes = xp.swapaxes(_linear(xp, parts["outcome_effects"], designs["ratio"]), 0, 1)
+        changes = xp.swapaxes(_by_arm(xp, parts["outcome_effects"], designs["ratio"]), 0, 1)
         outcome = outcome + xp.concatenate([0 * changes[:, :1], changes], axis=1)
     return result | {"W|AZ": _with_reference(xp, control), "Y|AZ": outcome}
 
 
 def moments(
     xp: Any, stage: tuple[str, ...], parts: Arrays, designs: Arrays, data: Arrays, binary: bool
-) -> Callable[[Arrays], Moments]:
+) -> Callable[[Arrays], StageEquations]:
     """A stage's equations in its own parts, given the `parts` before it. `data` has Y and indicators of A, Z, W."""
     A, Z, W, Y = data["A"], data["Z"], data["W"][1:], data["Y"][None]
     basis = (designs["effects"] * (A[:, None] * Z)[:, :, None]).sum(axis=(0, 1))
@@ -92,17 +93,17 @@ def moments(
         centre = (designs["effects"] * _joint(xp, parts, designs)[:, :, None]).sum(axis=(0, 1))
         response = W - _control_baseline(xp, parts, designs)
         instruments, slopes = (_by_level(xp, len(W), columns) for columns in (basis - centre, basis))
-        return lambda own: Moments(instruments, response - own["effects"] @ basis, slopes)
+        return lambda own: StageEquations(instruments, response - own["effects"] @ basis, slopes)
     if stage == ("ratio",):
         design = in_arm(designs["ratio"])
         response = Y - in_arm(_outcome_baseline(xp, parts, designs, binary))
         excess, exposed = W, Z[1:]
         if "control_baseline" in parts:
-            excess = W - in_arm(xp.swapaxes(_control(xp, parts, designs)[:, :, 0], 0, 1))
+            excess = W - in_arm(xp.swapaxes(_control_chances(xp, parts, designs)[:, :, 0], 0, 1))
         if "exposure" in parts:
             exposed = exposed - _softmax(xp, parts["exposure"] @ in_arm(designs["exposure"]))
         instruments, slopes = _crossed(exposed, design)[:, None], _crossed(excess, design)[:, None]
-        return lambda own: Moments(instruments, response - own["ratio"].ravel() @ slopes[:, 0], slopes)
+        return lambda own: StageEquations(instruments, response - own["ratio"].ravel() @ slopes[:, 0], slopes)
 
     name = stage[0]
     design = designs[name] if designs[name].ndim == 2 else in_arm(designs[name])
@@ -115,29 +116,29 @@ def moments(
     categorical = binary or name != "outcome_baseline"
     added = basis if name == "control_baseline" else _crossed(Z[1:], in_arm(designs["ratio"]))
 
-    def scores(own: Arrays) -> Moments:
+    def scores(own: Arrays) -> StageEquations:
         mean, columns = own[name] @ design, _by_level(xp, len(response), design)
         slopes = columns
         if categorical:
             mean = _softmax(xp, mean)
             slopes = mean * (columns - (columns * mean).sum(axis=1, keepdims=True))
         if len(stage) == 1:
-            return Moments(columns * rows, response - mean, slopes)
+            return StageEquations(columns * rows, response - mean, slopes)
         mean = mean + own[stage[1]].reshape(len(response), -1) @ added
         slopes = xp.concatenate([slopes, _by_level(xp, len(response), added)])
         if not categorical:
-            return Moments(slopes, response - mean, slopes)
+            return StageEquations(slopes, response - mean, slopes)
         # The multinomial score. Outside the simplex there is no likelihood, and the solver steps back.
         chances = _with_reference(xp, mean)
         chances = xp.where(chances > 0, chances, xp.nan)
         weighted = slopes / chances[1:] + slopes.sum(axis=1, keepdims=True) / chances[0]
-        return Moments(weighted, response - mean, slopes)
+        return StageEquations(weighted, response - mean, slopes)
 
     return scores
 
 
-def solve(
-    equations: Callable[[np.ndarray], Moments],
+def solve_stage(
+    equations: Callable[[np.ndarray], StageEquations],
     precision: np.ndarray,
     weights: np.ndarray,
     what: str,
@@ -148,19 +149,18 @@ def solve(
     `what` names the parts for a refusal, and `stratum` a row.
     """
 
-    def total(point: np.ndarray) -> tuple[Moments, np.ndarray]:
+    def total(point: np.ndarray) -> tuple[StageEquations, np.ndarray]:
         at = equations(point)
         return at, at.by_row() @ weights - precision * point
 
-    point = np.zeros(len(precision))
-    at, value = total(point)
-    for iteration in range(200):
+    def propose(point: np.ndarray, state: tuple[StageEquations, np.ndarray]) -> Proposal:
+        at, value = state
         left, right = (array.reshape(len(point), -1) for array in (at.instruments * weights, at.slopes))
         slope = left @ right.T + np.diag(precision)
         sizes = np.linalg.svd(slope, compute_uv=False)
         if not sizes[-1] > 1e-11 * max(sizes[0], weights.sum()):
-            if iteration:
-                break
+            if point is not start:
+                raise NoSolution
             moved = np.abs(np.linalg.svd(slope)[2][-1] @ right).reshape(-1, len(weights)).max(axis=0)
             where = f", as in the stratum {stratum(int(moved.argmax()))}" if moved.max() > 1e-6 else ""
             raise EifkitError(
@@ -170,21 +170,26 @@ def solve(
         inverse = np.linalg.inv(slope)
         step = inverse @ value
         if np.abs(step).max() < 1e-10 * (1 + np.abs(point).max()):
-            return point + step
-        for length in 0.5 ** np.arange(30):
-            at, value = total(point + length * step)
-            if np.linalg.norm(inverse @ value) < np.linalg.norm(step):
-                break
-        else:
-            break
-        point = point + length * step
-    raise EifkitError(
-        f"The fit of {what} does not converge: a fitted probability tends to 0 or 1. Use fewer terms or levels, "
-        "a prior, or the multiply robust estimator, which fits the additive terms without a likelihood."
-    )
+            return Proposal(step)
+
+        def attempt(trial: np.ndarray) -> tuple[StageEquations, np.ndarray] | None:
+            there = total(trial)
+            return there if np.linalg.norm(inverse @ there[1]) < np.linalg.norm(step) else None
+
+        return Proposal(step, attempt)
+
+    start = np.zeros(len(precision))
+    try:
+        return damped_newton(propose, start, total(start), halvings=30)
+    except NoSolution:
+        raise EifkitError(
+            f"The fit of {what} does not converge: a fitted probability tends to 0 or 1. Use fewer terms or "
+            "levels, a prior, or the multiply robust estimator, which fits the additive terms without a "
+            "likelihood."
+        ) from None
 
 
-def _linear(xp: Any, coefficients: Array, design: Array) -> Array:
+def _by_arm(xp: Any, coefficients: Array, design: Array) -> Array:
     """Coefficients (levels, p) times a design (arms, p, rows), as (levels, arms, rows)."""
     return xp.swapaxes(coefficients @ design, 0, 1)
 
@@ -202,7 +207,7 @@ def _with_reference(xp: Any, chances: Array) -> Array:
 
 def _joint(xp: Any, parts: Arrays, designs: Arrays) -> Array:
     arms = _with_reference(xp, _softmax(xp, parts["propensity"] @ designs["propensity"]))
-    exposures = _with_reference(xp, _softmax(xp, _linear(xp, parts["exposure"], designs["exposure"])))
+    exposures = _with_reference(xp, _softmax(xp, _by_arm(xp, parts["exposure"], designs["exposure"])))
     return xp.swapaxes(exposures * arms, 0, 1)
 
 
@@ -212,7 +217,7 @@ def _control_baseline(xp: Any, parts: Arrays, designs: Arrays) -> Array:
     return _softmax(xp, parts["control_baseline"] @ designs["control_baseline"])
 
 
-def _control(xp: Any, parts: Arrays, designs: Arrays) -> Array:
+def _control_chances(xp: Any, parts: Arrays, designs: Arrays) -> Array:
     changes = xp.moveaxis(parts["effects"] @ designs["effects"], 2, 0)
     return _control_baseline(xp, parts, designs)[:, None, None] + changes
 
@@ -220,7 +225,7 @@ def _control(xp: Any, parts: Arrays, designs: Arrays) -> Array:
 def _outcome_baseline(xp: Any, parts: Arrays, designs: Arrays, binary: bool) -> Array:
     if "outcome_baseline" not in parts:
         return np.zeros((2, 1))
-    predictor = _linear(xp, parts["outcome_baseline"], designs["outcome_baseline"])
+    predictor = _by_arm(xp, parts["outcome_baseline"], designs["outcome_baseline"])
     return (_softmax(xp, predictor) if binary else predictor)[0]
 
 

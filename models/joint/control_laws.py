@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 from math import prod
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,6 @@ import numpy as np
 from eifkit.errors import EifkitError
 from eifkit.models.joint.control_equations import Arrays, moments, tables
 from eifkit.models.protocol import Array, JointLaw, Law, Values
-
-if TYPE_CHECKING:
-    from eifkit.models.joint.negative_controls import PreparedControls
 
 Shapes = Sequence[tuple[str, tuple[int, int]]]
 
@@ -27,6 +24,22 @@ class Layout(NamedTuple):
     stages: tuple[tuple[str, ...], ...]
     shapes: Shapes
     binary: bool
+
+
+class WorkingModels(Protocol):
+    """What a fit needs of the prepared model that made it."""
+
+    #: The columns of A, Z, W and Y, and the values of the first three.
+    names: dict[str, str]
+    levels: dict[str, np.ndarray]
+    covariates: list[str]
+    layout: Layout
+    unit: float
+    precision: np.ndarray
+
+    def designs(self, given: Values, shape: tuple[int, ...]) -> dict[str, np.ndarray]: ...
+
+    def observed(self, given: Values) -> dict[str, np.ndarray]: ...
 
 
 def split(parameters: Array, shapes: Shapes) -> dict[str, Array]:
@@ -41,7 +54,7 @@ def split(parameters: Array, shapes: Shapes) -> dict[str, Array]:
 class ControlFit(JointLaw):
     """The working models at some parameters. If `abridged`, Z's effects on W and Y vanish, but not their ratio."""
 
-    def __init__(self, prepared: PreparedControls, parameters: Array, abridged: bool) -> None:
+    def __init__(self, prepared: WorkingModels, parameters: Array, abridged: bool) -> None:
         self.prepared, self.parameters, self._abridged = prepared, parameters, abridged
         self._designs: Arrays | None = None
         self._tables: Arrays = {}
@@ -65,13 +78,15 @@ class ControlFit(JointLaw):
         letters = {name: letter for letter, name in self.prepared.names.items()}
         conditions = "".join(sorted(letters[name] for name in given if name in letters))
         name = f"{letters.get(response)}|{conditions}".rstrip("|")
-        known = ["W|AZ", "Y|AZ"] + ["A", "Z", "A|Z", "Z|A"] * (("propensity",) in self.prepared.layout.stages)
+        known = ["W|AZ", "Y|AZ"]
+        if ("propensity",) in self.prepared.layout.stages:
+            known += ["A", "Z", "A|Z", "Z|A"]
         if name not in known or {*given} - {*letters} != {*self.prepared.covariates}:
             raise EifkitError(
                 f"NegativeControl with the covariates {self.prepared.covariates} has no law of {response} given "
                 f"{list(given)}. Give it the same roles and covariates as catalog.negative_control."
             )
-        return Conditional(self, name)
+        return ControlLaw(self, name)
 
     def look_up(self, name: str, given: Values) -> Array:
         """A table at these values of its variables. Each traced operation is slow, so none is done twice."""
@@ -97,7 +112,7 @@ class ControlFit(JointLaw):
         return self._values[key]
 
 
-class Conditional(Law):
+class ControlLaw(Law):
     """One of a fit's laws. That of W is additive, so a fitted mass may lie outside 0 to 1, and is left there."""
 
     def __init__(self, fit: ControlFit, name: str) -> None:

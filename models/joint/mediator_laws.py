@@ -107,7 +107,9 @@ class MediatorsLaw(JointLaw):
     has_blocks = True
 
     def conditional(self, response: str, given: Sequence[str]) -> Law:
-        return (Discrete if response in self.chain else Continuous)(self, response, tuple(given))
+        return (DiscreteMediator if response in self.chain else ContinuousMediator)(
+            self, response, tuple(given)
+        )
 
     def density(self, values: Values, given: Values) -> Array:
         def density(part: Values) -> Array:
@@ -204,7 +206,9 @@ class MediatorsLaw(JointLaw):
                 "The sandwich needs parametric models of the treatment and of the discrete mediators. "
                 'Use variance="bootstrap", or method="one-step" with its own variance.'
             )
-        return [*self.chain.values(), *filter(None, [self.gaussian])]
+        if self.gaussian is None:
+            return [*self.chain.values()]
+        return [*self.chain.values(), self.gaussian]
 
     @property
     def parameters(self) -> np.ndarray:
@@ -215,9 +219,8 @@ class MediatorsLaw(JointLaw):
         parts = [
             p.with_parameters(parameters[a:b]) for p, a, b in zip(self._parts, edges, edges[1:], strict=False)
         ]
-        return MediatorsLaw(
-            self.covariates, dict(zip(self.chain, parts, strict=False)), self.gaussian and parts[-1]
-        )
+        gaussian = None if self.gaussian is None else parts.pop()
+        return MediatorsLaw(self.covariates, dict(zip(self.chain, parts, strict=True)), gaussian)
 
     def equations(self, value: None, given: Values) -> Array:
         names = [*self.covariates, *self.chain]
@@ -225,7 +228,8 @@ class MediatorsLaw(JointLaw):
             law.equations(given[name], {other: given[other] for other in names[: names.index(name)]})
             for name, law in self.chain.items()
         ]
-        rows += [self.gaussian.equations(None, given)] if self.gaussian else []
+        if self.gaussian is not None:
+            rows.append(self.gaussian.equations(None, given))
         return numerics(*rows)[0].concatenate(rows)
 
     def penalty(self) -> Array:
@@ -234,7 +238,7 @@ class MediatorsLaw(JointLaw):
 
 
 @dataclass(eq=False)
-class Discrete(Finite):
+class DiscreteMediator(Finite):
     """One discrete mediator given some of the other columns."""
 
     joint: MediatorsLaw
@@ -250,7 +254,7 @@ class Discrete(Finite):
 
 
 @dataclass(eq=False)
-class Continuous(Law):
+class ContinuousMediator(Law):
     """One continuous mediator given some of the other columns: a mixture of normal laws with one variance."""
 
     joint: MediatorsLaw
@@ -295,9 +299,11 @@ def _mixture_quantile(weights: Array, means: Array, scale: float, probability: A
     """Newton's method on the normal scores of the CDF, kept between the components' own quantiles."""
     score = ndtri(probability)
     low, high, point = (m + scale * score for m in (means.min(0), means.max(0), (weights * means).sum(0)))
+    if len(means) == 1:
+        return point
     # The upper tail is found as the mirror image of a lower one, where the CDF keeps its digits.
     side = np.where(score > 0, -1.0, 1.0)
-    for _ in range(100 if len(means) > 1 else 0):
+    for _ in range(100):
         with np.errstate(all="ignore"):
             scores = (point - means) / scale
             current = side * ndtri((weights * ndtr(side * scores)).sum(axis=0))

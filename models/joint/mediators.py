@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from eifkit.errors import EifkitError
 from eifkit.models.design.matrices import Design
 from eifkit.models.glm.model import GLM
 from eifkit.models.joint.mediator_laws import Gaussian, MediatorsLaw
-from eifkit.models.protocol import Column, Model, Prepared, Problem
+from eifkit.models.protocol import Column, Model, Prepared, Problem, Traits, traits_of
 
 #: The most combinations of the discrete mediators' levels, which every marginal law sums over.
 MOST_CELLS = 1024
@@ -41,6 +41,15 @@ class Mediators:
         ):
             raise EifkitError(f"discrete takes a model such as GLM(link='probit'), not {self.discrete!r}.")
 
+    @property
+    def traits(self) -> Traits:
+        """The discrete mediators' model may adapt to the data. Draws of it are reduced to a point."""
+        if self.discrete is None:
+            return Traits(parametric=True, names_predictors=self.formula is not None)
+        inner = traits_of(self.discrete)
+        names_predictors = self.formula is not None or inner.names_predictors
+        return replace(inner, sampled=False, names_predictors=names_predictors)
+
 
 @dataclass(frozen=True, eq=False)
 class MediatorsOf:
@@ -51,6 +60,11 @@ class MediatorsOf:
     treatment: str
     covariates: tuple[str, ...]
     propensity: Model
+
+    @property
+    def traits(self) -> Traits:
+        """Those of the mediators' model. It serves every conditioning set, whatever its formula names."""
+        return replace(self.model.traits, names_predictors=False)
 
     @property
     def cells(self) -> int:
@@ -80,11 +94,9 @@ class MediatorsOf:
         model = self.model.discrete or GLM(self.model.formula)
         chain = {self.treatment: self.propensity.prepare(problem(baseline[-1], covariates, ()))}
         chain |= {c.name: model.prepare(problem(c, baseline, discrete[:i])) for i, c in enumerate(discrete)}
-        design = (
-            Design(self.model.formula, problem(Column(continuous[0]), baseline, discrete))
-            if continuous
-            else None
-        )
+        design = None
+        if continuous:
+            design = Design(self.model.formula, problem(Column(continuous[0]), baseline, discrete))
         responses = np.array([data[name] for name in continuous])
         return PreparedMediators(self, chain, design, continuous, responses)
 
@@ -101,8 +113,11 @@ class PreparedMediators:
     @property
     def description(self) -> str:
         _, *discrete = self.chain.values()
-        parts = [f"{len(self.continuous)} jointly normal: {self.design}"] * bool(self.continuous)
-        parts += [f"{len(discrete)} discrete, from {first.description}" for first in discrete[:1]]
+        parts = []
+        if self.continuous:
+            parts.append(f"{len(self.continuous)} jointly normal: {self.design}")
+        if discrete:
+            parts.append(f"{len(discrete)} discrete, from {discrete[0].description}")
         return f"Mediators({'; '.join(parts)})"
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> MediatorsLaw:
@@ -111,12 +126,12 @@ class PreparedMediators:
         return MediatorsLaw(self.model.covariates, chain, gaussian)
 
     def _fit_gaussian(self, design: Design, weights: np.ndarray) -> Gaussian:
-        centre = self.responses @ weights * design.intercept
+        centre = self.responses @ weights if design.intercept else np.zeros(len(self.responses))
         scale = np.sqrt((self.responses - centre[:, None]) ** 2 @ weights)
         scale = np.where(scale > 1e-13 * np.abs(centre), scale, np.inf)
         targets, root = (self.responses - centre[:, None]) / scale[:, None], np.sqrt(weights)
         # Centring on the training rows gives a level that they lack a slope of zero.
-        middle = weights @ design.matrix * design.intercept
+        middle = weights @ design.matrix if design.intercept else np.zeros(len(design.names))
         columns = design.matrix - middle
         slopes = np.linalg.lstsq(columns * root[:, None], (targets * root).T, rcond=1e-10)[0].T
         residuals = (targets - slopes @ columns.T) * root

@@ -14,7 +14,7 @@ from eifkit.checks import check_choice
 from eifkit.errors import EifkitError
 from eifkit.models.checks import check_prior
 from eifkit.models.design.matrices import Design
-from eifkit.models.joint.control_equations import STAGES, Moments, moments, solve
+from eifkit.models.joint.control_equations import STAGES, StageEquations, moments, solve_stage
 from eifkit.models.joint.control_laws import ControlFit, Layout, split
 from eifkit.models.protocol import Column, Problem, Traits, Values
 
@@ -66,7 +66,7 @@ class NegativeControl:
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, tuple(STAGES))
         check_prior(self.prior)
-        names = [*self._roles().values(), *_columns(self.covariates)]
+        names = [*self._roles().values(), *_column_names(self.covariates)]
         if twice := [name for name in names if names.count(name) > 1]:
             raise EifkitError(f"{twice[0]} is given two roles. Each column may have one only.")
 
@@ -95,11 +95,11 @@ class NegativeControl:
     def _roles(self) -> dict[str, str]:
         written = self.treatment, self.control_exposure, self.control_outcome, self.outcome
         for role in written:
-            if len(_columns(role)) != 1:
+            if len(_column_names(role)) != 1:
                 raise EifkitError(
                     f"The treatment, the outcome and each control are one column, not {role!r}."
                 )
-        return {letter: _columns(role)[0] for letter, role in zip("AZWY", written, strict=True)}
+        return {letter: _column_names(role)[0] for letter, role in zip("AZWY", written, strict=True)}
 
 
 class PreparedControls:
@@ -108,13 +108,13 @@ class PreparedControls:
     def __init__(
         self, model: NegativeControl, columns: Mapping[str, Column], data: Mapping[str, np.ndarray]
     ) -> None:
-        self.names, self.covariates = model._roles(), _columns(model.covariates)
+        self.names, self.covariates = model._roles(), _column_names(model.covariates)
         if absent := [name for name in (*self.names.values(), *self.covariates) if name not in columns]:
             raise EifkitError(
                 f"NegativeControl names {absent}, which the estimand does not use. Give both the same roles."
             )
         #: The values of A, Z and W, in the order of their labels, as the estimand has them.
-        self.levels = {letter: _levels(columns[self.names[letter]]) for letter in "AZW"}
+        self.levels = {letter: _levels_by_label(columns[self.names[letter]]) for letter in "AZW"}
         arms, exposures, outcomes = map(len, self.levels.values())
         if arms != 2 or not 2 <= exposures == outcomes:
             raise EifkitError(
@@ -141,7 +141,8 @@ class PreparedControls:
     @property
     def description(self) -> str:
         used = {name for name, _ in self.layout.shapes} | {*EFFECTS}
-        used |= {"ratio"} if "outcome_effects" in used else set()
+        if "outcome_effects" in used:
+            used.add("ratio")
         parts = [f"{name}: {design}" for name, design in self._designs.items() if name in used]
         prior = "no prior" if self._model.prior is None else f"prior {self._model.prior:g}"
         return f"NegativeControl({'; '.join([self._model.estimator, *parts, prior])})"
@@ -165,7 +166,7 @@ class PreparedControls:
             what = " and ".join(stage).replace("outcome_effects", "ratio")
             what = what.replace("effects", "the effects on the control outcome")
             with np.errstate(all="ignore"):
-                parts |= split(solve(equations, precision, weights[kept], what, stratum), shapes)
+                parts |= split(solve_stage(equations, precision, weights[kept], what, stratum), shapes)
         return ControlFit(self, np.concatenate([part.ravel() for part in parts.values()]), self.abridged)
 
     def designs(self, given: Values, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -206,7 +207,7 @@ class PreparedControls:
     def _design(self, name: str) -> Design:
         columns, data = self._columns, self._data
         formula, treatment = getattr(self._model, name), self.names["A"]
-        predictors = [treatment] * (name in BY_ARM) + self.covariates
+        predictors = [treatment, *self.covariates] if name in BY_ARM else self.covariates
         if name == "ratio" and formula is None:
             predictors = [treatment]
         problem = Problem(
@@ -234,21 +235,23 @@ class PreparedControls:
             )
 
 
-def _at(equations: Any, shapes: Sequence[tuple[str, tuple[int, int]]], point: np.ndarray) -> Moments:
+def _at(equations: Any, shapes: Sequence[tuple[str, tuple[int, int]]], point: np.ndarray) -> StageEquations:
     return equations(split(point, shapes))
 
 
-def _columns(names: Any) -> list[str]:
+def _column_names(names: Any) -> list[str]:
     """The columns of names and Variables."""
-    if names is None or isinstance(names, str):
-        return [] if names is None else [names]
+    if names is None:
+        return []
+    if isinstance(names, str):
+        return [names]
     try:
-        return [column for item in getattr(names, "columns", names) for column in _columns(item)]
+        return [column for item in getattr(names, "columns", names) for column in _column_names(item)]
     except TypeError:
         raise EifkitError(f"Expected column names or Variables, but got {names!r}.") from None
 
 
-def _levels(column: Column) -> np.ndarray:
+def _levels_by_label(column: Column) -> np.ndarray:
     if column.levels is None:
         raise EifkitError(f"NegativeControl needs {column.name} to be discrete. Declare its levels.")
     label: Any = column.label

@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from eifkit.errors import EifkitError
-from eifkit.models.design.factors import Category, Factor, Linear, Missing, category_of
+from eifkit.models.design.factors import Category, DesignFactor, Linear, Missing, category_of
 from eifkit.models.protocol import Column, Problem, Values
 
 
@@ -24,7 +24,7 @@ class Features:
 
     def __init__(self, columns: Sequence[Column], problem: Problem) -> None:
         self.columns, self.response = tuple(column.name for column in columns), problem.response.name
-        self._factors: list[Factor] = []
+        self._factors: list[DesignFactor] = []
         self.names: list[str] = []
         for column in columns:
             if column.labels is None and not column.is_nominal:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import GLM, Column, Problem
 from eifkit.models.bayes import programs
-from eifkit.models.glm import mode as newton
+from eifkit.models.glm import mode
 
 FRAME, PREDICTORS = study(), ["x", "z", "a", "g"]
 X = sm.add_constant(pd.get_dummies(FRAME[PREDICTORS], drop_first=True).to_numpy(float))
@@ -48,7 +48,7 @@ def coefficients(law):
 @pytest.mark.parametrize("is_large", [False, True])
 def test_maximum_likelihood_equals_statsmodels(family, is_large, monkeypatch):
     if is_large:
-        monkeypatch.setattr(newton, "MANY_ROWS", 200)
+        monkeypatch.setattr(mode, "MANY_ROWS", 200)
     response, options, oracle = FAMILIES[family]
     law, _ = fit(GLM(prior=None, **options), response, weights=WEIGHTS)
     rows = np.repeat(np.arange(len(X)), WEIGHTS.astype(int))
@@ -232,7 +232,7 @@ def test_near_separation_has_a_maximum(link):
 
 
 def test_a_fit_that_stops_short_is_refused(monkeypatch):
-    monkeypatch.setattr(newton, "ITERATIONS", 2)
+    monkeypatch.setattr("eifkit.models.newton.ITERATIONS", 2)
     with pytest.raises(EifkitError, match=r"fit of binary .* did not converge"):
         fit(GLM(), "binary")
 
@@ -274,7 +274,7 @@ def test_a_design_too_large_to_store_gives_the_same_fit(family, prior, formula, 
     model, fold = GLM(formula, prior=prior, **options), 1.0 * (np.arange(len(FRAME)) % 5 > 0)
     stored = means(model, response, weights=fold)
     monkeypatch.setattr("eifkit.models.design.matrices.MOST_STORED", 0)
-    monkeypatch.setattr(newton, "MANY_ROWS", 200)
+    monkeypatch.setattr(mode, "MANY_ROWS", 200)
     np.testing.assert_allclose(means(model, response, weights=fold), stored, rtol=1e-9, atol=1e-9)
 
 
@@ -318,8 +318,8 @@ def test_a_small_fit_holds_blas_to_one_thread_and_restores_it(monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    seen, likelihood = [], newton.likelihood
-    monkeypatch.setattr(newton, "likelihood", lambda *given: seen.append(threads()) or likelihood(*given))
+    seen, likelihood = [], mode.likelihood
+    monkeypatch.setattr(mode, "likelihood", lambda *given: seen.append(threads()) or likelihood(*given))
     with threadpool_limits(2, user_api="blas"):
         fit(GLM(), "binary")
         assert threads() == {2}

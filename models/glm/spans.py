@@ -1,0 +1,77 @@
+"""What a design's rows determine: its Gram matrix and its span.
+
+A design `x` has shape (columns, rows), with the intercept's row first if there is one. Rows are visited in
+blocks that fit in the processor's cache, so no fit copies a large design.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from eifkit.models.design.matrices import Blockwise
+
+#: A direction of the standardised design with less spread than this is rounding error.
+NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True)
+class Span:
+    """What some rows determine. Coefficients are `basis` times parameters in which the rows are well conditioned.
+
+    No row has a component along a column of `null`. `basis` is None if the design is good as it stands.
+    """
+
+    basis: np.ndarray | None
+    null: np.ndarray
+
+
+def row_blocks(x: Blockwise, predictors: int = 1) -> Iterator[slice]:
+    # Making a block costs a call for each of its columns, so those that are not stored are larger.
+    step = max(512, (2**17 if isinstance(x, np.ndarray) else 2**19) // max(1, len(x), predictors**2))
+    return (slice(start, start + step) for start in range(0, x.shape[1], step))
+
+
+def gram(x: Blockwise, weights: np.ndarray) -> np.ndarray:
+    total = np.zeros((len(x), len(x)))
+    kept = np.flatnonzero(weights) if 2 * np.count_nonzero(weights) < len(weights) else None
+    for rows in row_blocks(x):
+        if kept is None:
+            block, weight = x[:, rows], weights[rows]
+        elif len(chosen := kept[rows]):
+            block, weight = x.take(chosen, axis=1), weights[chosen]
+        else:
+            break
+        scaled = block if (weight == 1).all() else block * np.sqrt(weight)
+        total += scaled @ scaled.T
+    return total
+
+
+def span(x: Blockwise, weights: np.ndarray, has_intercept: bool, products: np.ndarray | None = None) -> Span:
+    """The span of the rows that have weight. `products` is their Gram matrix, if it is at hand."""
+    total, first = weights.sum(), int(has_intercept)
+    values = np.linalg.eigvalsh((gram(x, weights) if products is None else products) / total)
+    if not len(x) or values[0] > 1e-4 * max(1.0, values[-1]):
+        return Span(None, np.zeros((len(x), 0)))
+    # A Gram matrix squares the condition number, and could not tell a cubic in years from collinearity.
+    sums = sum((x[first:, rows] @ weights[rows] for rows in row_blocks(x)), np.zeros(len(x) - first))
+    centre = sums / total if has_intercept else np.zeros(len(x))
+    triangle = np.zeros((len(centre), len(centre)))
+    for rows in row_blocks(x):
+        block = (x[first:, rows].T - centre) * np.sqrt(weights[rows] / total)[:, None]
+        triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, block]), mode="r"))
+    _, spreads, directions = np.linalg.svd(triangle)
+    kept = spreads > NEGLIGIBLE * max(1.0, spreads.max(initial=0))
+    slopes = directions.T / np.where(kept, spreads, 1.0)
+    if not has_intercept:
+        return Span(slopes[:, kept], slopes[:, ~kept])
+    vectors = np.concatenate([-centre[None] @ slopes, slopes])
+    return Span(np.column_stack([np.eye(len(x), 1), vectors[:, kept]]), vectors[:, ~kept])
+
+
+def scaled_solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """A linear solve whose accuracy does not depend on the sizes of the diagonal."""
+    scale = 1 / np.sqrt(np.diag(matrix))
+    return scale * np.linalg.solve(matrix * scale * scale[:, None], scale * vector)
