@@ -18,9 +18,9 @@ from eifkit.estimate.parallel.notices import held_warnings
 from eifkit.estimate.parallel.remote import ExecutorError
 from eifkit.estimate.parallel.workers import check_executor, spread
 
-Design = Callable[[np.random.Generator], pd.DataFrame]
-Estimator = Callable[[pd.DataFrame], Any]
-COLUMNS = ["estimator", "estimand", "run", *NUMBERS, "error", "warning"]
+DrawsFrame = Callable[[np.random.Generator], pd.DataFrame]
+FitsFrame = Callable[[pd.DataFrame], Any]
+RUN_COLUMNS = ["estimator", "estimand", "run", *NUMBERS, "error", "warning"]
 
 
 class Simulation:
@@ -50,8 +50,8 @@ class Simulation:
 
 
 def simulate(
-    design: Design,
-    estimators: Mapping[str, Estimator],
+    design: DrawsFrame,
+    estimators: Mapping[str, FitsFrame],
     truth: float | Mapping[Hashable, float],
     runs: int,
     seed: int = 0,
@@ -78,7 +78,7 @@ def simulate(
     one_run = partial(_one_run, design, estimators, truth, level, seed)
     store = None if checkpoint is None else Checkpoint(checkpoint, estimators, truth, seed, level)
     done = _resumed(one_run, runs, executor, store)
-    table = pd.DataFrame([row for run in range(runs) for row in done[run]], columns=COLUMNS)
+    table = pd.DataFrame([row for run in range(runs) for row in done[run]], columns=RUN_COLUMNS)
     for name in estimators:
         _report(name, [[row for row in done[run] if row["estimator"] == name] for run in range(runs)])
     return Simulation(table)
@@ -111,7 +111,7 @@ def _report(name: str, runs: list[Rows]) -> None:
 
 
 def _one_run(
-    design: Design, estimators: Mapping[str, Estimator], truth: Any, level: float, seed: int, run: int
+    design: DrawsFrame, estimators: Mapping[str, FitsFrame], truth: Any, level: float, seed: int, run: int
 ) -> Rows:
     frame, rows = design(np.random.default_rng([seed, run])), []
     for name, estimator in estimators.items():

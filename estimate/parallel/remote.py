@@ -100,7 +100,7 @@ def work(call: Call, parcel: bytes | Path, items: Sequence[Any]) -> bytes | None
         with pools.limit(limits=call.threads), jax.enable_x64(call.x64), no_progress():
             for item in items:
                 with np.errstate(**call.float_errors):
-                    outcomes.append(_attempt(function, item))
+                    outcomes.append(_outcome_of(function, item))
                 if outcomes[-1].error is not None:
                     break
         return pack_reply(outcomes, contents)
@@ -116,7 +116,7 @@ def _open(parcel: bytes) -> tuple[Any, Contents]:
         ) from error
 
 
-def _attempt(function: Callable[[Any], Any], item: Any) -> Outcome:
+def _outcome_of(function: Callable[[Any], Any], item: Any) -> Outcome:
     value, failure = None, None
     with held_warnings() as notices:
         try:

@@ -79,7 +79,8 @@ def variational(
                 # This residual is zero at every draw once the approximation is exact.
                 residual = np.array(gradients) @ root - noise
                 bend = (residual.T @ noise + noise.T @ residual) / (2 * len(noise))
-                if not np.isfinite([*heights, size := float(np.linalg.norm(bend))]).all():
+                size = float(np.linalg.norm(bend))
+                if not np.isfinite([*heights, size]).all():
                     root = root / 2
                     continue
                 length, pull = min(rate, 1 / max(size, 1e-300)), residual.mean(axis=0)
@@ -90,8 +91,9 @@ def variational(
                 values.append(np.mean(heights))
             if len(centres) < STEPS or not np.isfinite(covariance).all():
                 continue
-            before, mean, spread = (mean, spread), np.mean(centres, axis=0), np.sqrt(np.diag(covariance))
-            moves = [(mean - before[0]) / spread, np.log(spread / before[1]), np.mean(pulls, axis=0)]
+            last_mean, last_spread = mean, spread
+            mean, spread = np.mean(centres, axis=0), np.sqrt(np.diag(covariance))
+            moves = [(mean - last_mean) / spread, np.log(spread / last_spread), np.mean(pulls, axis=0)]
             drift = float(np.abs(moves).max())
             if drift < DRIFT and np.linalg.eigvalsh(covariance / spread / spread[:, None])[0] > 1e-14:
                 root = np.linalg.cholesky(covariance).astype(float)

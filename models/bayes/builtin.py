@@ -17,7 +17,7 @@ from eifkit.models.protocol import Prepared, Problem, Traits, Values
 
 if TYPE_CHECKING:
     from eifkit.models.bayes.responses import Response
-    from eifkit.models.bayes.site import Data
+    from eifkit.models.bayes.site import ModelData
     from eifkit.models.bayes.site_laws import Constants, Training
 
 
@@ -99,17 +99,17 @@ def as_arrays(**constants: Any) -> Constants:
 
 
 def normal_or_bernoulli(problem: Problem) -> Response:
-    from eifkit.models.bayes.responses import Finite, Response
+    from eifkit.models.bayes.responses import FiniteResponse, Response
 
     column = problem.response
     if column.levels is not None and len(column.levels) == 2 and column.name in problem.data:
-        return Finite(column.levels)
+        return FiniteResponse(column.levels)
     return Response()
 
 
-def _encode(features: Mapping[str, Callable[[Values], np.ndarray]], given: Values, rows: int) -> Data:
-    from eifkit.models.bayes.site import Data
+def _encode(features: Mapping[str, Callable[[Values], np.ndarray]], given: Values, rows: int) -> ModelData:
+    from eifkit.models.bayes.site import ModelData
 
     # A design takes the number of rows from its inputs, and a law may have no predictors.
     sized = given or {"": np.zeros(rows)}
-    return Data({name: feature(sized) for name, feature in features.items()}, rows)
+    return ModelData({name: feature(sized) for name, feature in features.items()}, rows)

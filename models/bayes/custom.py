@@ -50,7 +50,9 @@ class NumPyro(Sampling):
         except EifkitError as error:
             raise EifkitError(f"{description} for {problem.response.name!r}: {error}") from error.__cause__
         settings = self.settings(self.inference)
-        return PreparedSite(description, problem, site, response, encode, settings, _solve, by_row=by_row)
+        return PreparedSite(
+            description, problem, site, response, encode, settings, _infer_alone, by_row=by_row
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,5 +71,5 @@ class _Function:
         return isinstance(other, _Function) and other.model is self.model
 
 
-def _solve(training: Training) -> tuple[Constants, Posterior]:
+def _infer_alone(training: Training) -> tuple[Constants, Posterior]:
     return {}, training.infer({})

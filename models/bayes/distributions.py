@@ -71,7 +71,7 @@ def cdf(law: Any, value: Array) -> list[Array]:
     return [_cdf(law, value)]
 
 
-def quantile(law: Any, probability: Array) -> list[Array]:
+def inverse_cdf(law: Any, probability: Array) -> list[Array]:
     return [_quantile(law, probability)]
 
 
@@ -180,10 +180,10 @@ def _quantile(law: Any, probability: Array) -> Array:
     except (NotImplementedError, ImportError):
         if type(law).cdf is dist.TransformedDistribution.cdf and not isinstance(law, dist.FoldedDistribution):
             raise _no_cdf(law) from None
-    return _invert(law, probability)
+    return _bisect_cdf(law, probability)
 
 
-def _invert(law: Any, probability: Array) -> Array:
+def _bisect_cdf(law: Any, probability: Array) -> Array:
     """Bisection on the scale of asinh(value / 1e-150), which finds a quantile of any magnitude."""
     zeros = jnp.zeros(jnp.broadcast_shapes(jnp.shape(probability), law.batch_shape))
 

@@ -51,7 +51,8 @@ class Hurdle(BuiltIn):
             )
         values = problem.data[name]
         lower, upper = self._bounds(name, values)
-        atoms, bounded = (bool(lower in values), bool(upper in values)), bool(np.isfinite(upper - lower))
+        atoms = bool(lower in values), bool(upper in values)
+        bounded = bool(np.isfinite(upper - lower))
         return self._assemble(
             problem,
             "hurdle",
@@ -75,7 +76,9 @@ class Hurdle(BuiltIn):
                     f"The values of {name!r} do not pile up at either end. Give Hurdle lower= or upper=, "
                     "or use another model."
                 )
-        return -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
+        lowest = -np.inf if lower is None else float(lower)
+        highest = np.inf if upper is None else float(upper)
+        return lowest, highest
 
     def _solve_within(self, lower: float, upper: float, training: Training) -> tuple[Constants, Posterior]:
         y, label = training.y, training.owner.label
@@ -88,7 +91,8 @@ class Hurdle(BuiltIn):
             raise EifkitError(
                 f"{label} has fewer than 2 distinct values between its bounds. Use a discrete model."
             )
-        origin, span = lower if np.isfinite(lower) else upper, upper - lower
+        origin = lower if np.isfinite(lower) else upper
+        span = upper - lower
         if np.isinf(span):
             span = float(np.average(y[inside] - origin, weights=training.weights[inside]))
         constants = as_arrays(prior=self.prior, edges=[lower, upper, origin, span])

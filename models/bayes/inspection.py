@@ -23,8 +23,8 @@ from numpyro import handlers
 from eifkit.errors import EifkitError
 from eifkit.models.bayes.distributions import log_density, unwrap
 from eifkit.models.bayes.objective import trace_at
-from eifkit.models.bayes.responses import Finite, Response, response_of
-from eifkit.models.bayes.site import Data, Site
+from eifkit.models.bayes.responses import FiniteResponse, Response, response_of
+from eifkit.models.bayes.site import ModelData, Site
 from eifkit.models.design.factors import inputs
 from eifkit.models.protocol import Array, Column, Problem, Values
 
@@ -41,7 +41,7 @@ class Encoder:
     #: The columns that the model cannot take as floats.
     indices: tuple[str, ...] = ()
 
-    def __call__(self, given: Values, rows: int) -> Data:
+    def __call__(self, given: Values, rows: int) -> ModelData:
         columns = {}
         for name, values in given.items():
             columns[name] = values = np.asarray(values, dtype=float)
@@ -55,11 +55,11 @@ class Encoder:
                         f"The model uses {name!r} as an index from {lowest} to {highest}, but is needed at "
                         f"{name} = {values[~known][0]:g}. Give that column a discrete model with those values."
                     )
-        return Data(columns, rows, self.levels)
+        return ModelData(columns, rows, self.levels)
 
 
 @dataclass(frozen=True)
-class Findings:
+class Survey:
     """The response site, the kind of its values, and the shapes of the latent and deterministic sites."""
 
     name: str
@@ -76,33 +76,31 @@ def inspect(function: Callable[..., Any], problem: Problem) -> tuple[Site, Respo
         encoder = _encoder(function, columns, given, problem.rows)
         data = encoder(given, problem.rows)
         with _explained("on its data"):
-            findings = _survey(function, data)
+            survey = _survey(function, data)
         with _explained("on one row alone. Take every size from data.rows or data.levels"):
             alone = _survey(function, data.take(np.arange(1)))
-        if varying := [name for name, shape in findings.latent.items() if alone.latent.get(name) != shape]:
+        if varying := [name for name, shape in survey.latent.items() if alone.latent.get(name) != shape]:
             raise EifkitError(
                 f"The latent site {varying[0]!r} has a value for each row, which says nothing about other rows "
                 "or other inputs. Integrate it out (a Poisson with gamma noise is dist.NegativeBinomial2), or "
                 "index it by a group column, with its size from data.levels."
             )
-        response = _matched(findings.response, problem.response)
+        response = _matched(survey.response, problem.response)
         # A finite value on the site's scale, for a response that is only known at each fit.
         values = problem.data.get(
             problem.response.name, np.full(problem.rows, (response.support or (0.5,))[0])
         )
         y = np.asarray(response.code(values), dtype=float)
-        point = {name: np.zeros(shape) for name, shape in findings.latent.items()}
-        site = Site(function, findings.name)
+        point = {name: np.zeros(shape) for name, shape in survey.latent.items()}
+        site = Site(function, survey.name)
         with _explained("with y=None. Use y only as obs=y, and take the number of rows from data.rows"):
             code = jax.make_jaxpr(partial(_log_densities, site, False))(point, data, y)
         digest = hashlib.sha256(
             b"".join([str(code).encode(), *(np.asarray(c).tobytes() for c in code.consts)])
         )
         site = replace(site, fingerprint=digest.hexdigest())
-        _check_rows(site, findings.latent, data, y)
-    by_row = {
-        name for name, shape in findings.deterministic.items() if alone.deterministic.get(name) != shape
-    }
+        _check_rows(site, survey.latent, data, y)
+    by_row = {name for name, shape in survey.deterministic.items() if alone.deterministic.get(name) != shape}
     return site, response, encoder, by_row
 
 
@@ -146,7 +144,7 @@ def _encoder(
     return Encoder(kept, levels, tuple(needed))
 
 
-def _survey(function: Callable[..., Any], data: Data) -> Findings:
+def _survey(function: Callable[..., Any], data: ModelData) -> Survey:
     """Trace a function without computing anything."""
     found, latent = [], {}
 
@@ -154,7 +152,7 @@ def _survey(function: Callable[..., Any], data: Data) -> Findings:
         latent[name] = shape
         return bijection(jnp.zeros(shape))
 
-    def run(data: Data, y: Array) -> None:
+    def run(data: ModelData, y: Array) -> None:
         sites = trace_at(partial(function, data, y), place)
         observed = [site for site in sites.values() if site["type"] == "sample" and site["value"] is y]
         if len(observed) != 1:
@@ -166,7 +164,7 @@ def _survey(function: Callable[..., Any], data: Data) -> Findings:
         shapes = {
             name: jnp.shape(site["value"]) for name, site in sites.items() if site["type"] == "deterministic"
         }
-        found.append(Findings(observed[0]["name"], response_of(law), latent, shapes))
+        found.append(Survey(observed[0]["name"], response_of(law), latent, shapes))
 
     jax.eval_shape(run, data, np.zeros(data.rows))
     return found[0]
@@ -190,8 +188,8 @@ def _checked_law(site: dict[str, Any], rows: int) -> Any:
 def _matched(response: Response, column: Column) -> Response:
     """A finite site with a value for each of a column's levels stands for those levels."""
     count = len(column.levels or ())
-    if isinstance(response, Finite) and column.levels and len(response.values) == count:
-        return Finite(column.levels, response.first)
+    if isinstance(response, FiniteResponse) and column.levels and len(response.values) == count:
+        return FiniteResponse(column.levels, response.first)
     if response.is_discrete and column.labels is not None:
         raise EifkitError(
             f"The column {column.name!r} has {count} levels, so its site must take exactly the values 0 to "
@@ -200,7 +198,7 @@ def _matched(response: Response, column: Column) -> Response:
     return response
 
 
-def _log_densities(site: Site, shown: bool, point: Values, data: Data, y: Array) -> tuple[Array, Array]:
+def _log_densities(site: Site, shown: bool, point: Values, data: ModelData, y: Array) -> tuple[Array, Array]:
     """The log density of each row's response and that of all other sites, with y `shown` or hidden."""
     model = handlers.condition(partial(site.function, data, y if shown else None), data={site.name: y})
     sites = trace_at(model, lambda name, bijection, _: bijection(point[name]))
@@ -209,13 +207,15 @@ def _log_densities(site: Site, shown: bool, point: Values, data: Data, y: Array)
 
 
 @partial(jax.jit, static_argnums=0)
-def _probe(site: Site, point: Values, data: Data, y: Array) -> tuple[Any, Any, Any, Any]:
+def _probe(site: Site, point: Values, data: ModelData, y: Array) -> tuple[Any, Any, Any, Any]:
     def one_row(columns: list[Array], value: Array) -> tuple[Array, Array]:
-        row = Data({name: column[None] for name, column in zip(data, columns, strict=True)}, 1, data.levels)
+        row = ModelData(
+            {name: column[None] for name, column in zip(data, columns, strict=True)}, 1, data.levels
+        )
         own, rest = _log_densities(site, False, point, row, value[None])
         return own[0], rest
 
-    def run(data: Data) -> None:
+    def run(data: ModelData) -> None:
         trace_at(partial(site.function, data, y), lambda name, bijection, _: bijection(point[name]))
 
     outside, _ = checkify.checkify(run, errors=checkify.index_checks)(data)
@@ -223,7 +223,7 @@ def _probe(site: Site, point: Values, data: Data, y: Array) -> tuple[Any, Any, A
     return outside, hidden, shown, jax.vmap(one_row)(list(data.values()), y)
 
 
-def _check_rows(site: Site, latent: Mapping[str, tuple[int, ...]], data: Data, y: np.ndarray) -> None:
+def _check_rows(site: Site, latent: Mapping[str, tuple[int, ...]], data: ModelData, y: np.ndarray) -> None:
     def same(first: Array, second: Array) -> bool:
         return np.allclose(first, second, rtol=1e-7, atol=1e-9, equal_nan=True)
 

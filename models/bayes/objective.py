@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from math import prod
+from math import ceil, prod
 from typing import Any
 
 import jax
@@ -54,7 +54,7 @@ def trace_at(model: Callable[[], Any], place: Callable[[str, Any, tuple[int, ...
 
 
 @dataclass(frozen=True)
-class Program:
+class KeyedModel:
     """A model and all that is not an array among its arguments: the key to its compiled code."""
 
     model: Callable[..., Any]
@@ -97,7 +97,7 @@ class Program:
         return {k: v for k, v in sites.items() if k in self.shapes or jnp.size(v) <= point.size}
 
 
-_program = lru_cache(maxsize=128)(Program)
+_program = lru_cache(maxsize=128)(KeyedModel)
 
 
 class Objective:
@@ -123,15 +123,20 @@ class Objective:
     def slope(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient. The value is infinite where either is not finite."""
         value, gradient = map(np.array, _slope(self.program, point, self.arrays))
-        return (float(value) if np.isfinite(value) and np.isfinite(gradient).all() else np.inf), gradient
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return np.inf, gradient
+        return float(value), gradient
 
     def curvature(self, point: np.ndarray) -> np.ndarray:
-        blocks = np.eye(-(-self.size // 16) * 16, self.size).reshape(-1, 16, self.size)
+        blocks = np.eye(ceil(self.size / 16) * 16, self.size).reshape(-1, 16, self.size)
         rows = np.concatenate([_curvature(self.program, point, block, self.arrays) for block in blocks])
         return (rows[: self.size] + rows[: self.size].T) / 2
 
     def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: np.array(value) for name, value in _sites(self.program, points, self.arrays).items()}
+        return {
+            name: np.array(value)
+            for name, value in _sites_at_draws(self.program, points, self.arrays).items()
+        }
 
     def initial(self, start: Mapping[str, Any] | None, rng: np.random.Generator, radius: float) -> np.ndarray:
         """A point of finite density near `start`, or near zero. The noise breaks symmetries."""
@@ -154,28 +159,28 @@ class Objective:
         self, point: np.ndarray, rng: np.random.Generator, warmup: int, draws: int, target_accept: float
     ) -> dict[str, np.ndarray]:
         """One chain of NUTS after its warm-up: the positions, and the statistics under ArviZ's names."""
-        run = _chain(self.program, warmup, draws, target_accept, point, rng.integers(2**31), self.arrays)
+        run = _nuts_chain(self.program, warmup, draws, target_accept, point, rng.integers(2**31), self.arrays)
         return {name: np.array(values)[warmup:] for name, values in run.items()}
 
 
 @partial(jax.jit, static_argnums=0)
-def _slope(program: Program, point: Array, arrays: list[Array]) -> tuple[Array, Array]:
+def _slope(program: KeyedModel, point: Array, arrays: list[Array]) -> tuple[Array, Array]:
     return jax.value_and_grad(program.potential)(point, arrays)
 
 
 @partial(jax.jit, static_argnums=0)
-def _curvature(program: Program, point: Array, directions: Array, arrays: list[Array]) -> Array:
+def _curvature(program: KeyedModel, point: Array, directions: Array, arrays: list[Array]) -> Array:
     gradient = jax.grad(partial(program.potential, arrays=arrays))
     return jax.vmap(lambda direction: jax.jvp(gradient, (point,), (direction,))[1])(directions)
 
 
 @partial(jax.jit, static_argnums=0)
-def _sites(program: Program, points: Array, arrays: list[Array]) -> dict[str, Array]:
+def _sites_at_draws(program: KeyedModel, points: Array, arrays: list[Array]) -> dict[str, Array]:
     return jax.vmap(program.sites, (0, None))(points, arrays)
 
 
 @partial(jax.jit, static_argnums=0)
-def _unconstrain(program: Program, values: dict[str, Array], arrays: list[Array]) -> Array:
+def _unconstrain(program: KeyedModel, values: dict[str, Array], arrays: list[Array]) -> Array:
     free = {}
 
     def place(name: str, bijection: Any, shape: tuple[int, ...]) -> Array:
@@ -187,8 +192,14 @@ def _unconstrain(program: Program, values: dict[str, Array], arrays: list[Array]
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _chain(
-    program: Program, warmup: int, draws: int, accept: Array, point: Array, seed: Array, arrays: list[Array]
+def _nuts_chain(
+    program: KeyedModel,
+    warmup: int,
+    draws: int,
+    accept: Array,
+    point: Array,
+    seed: Array,
+    arrays: list[Array],
 ) -> dict[str, Array]:
     # numpyro.infer.MCMC compiles its loop again on every run; its kernel under one jit compiles once.
     begin, advance = hmc(partial(program.potential, arrays=arrays), algo="NUTS")

@@ -16,11 +16,11 @@ from numpyro import deterministic, factor, sample
 from numpyro.distributions.transforms import OrderedTransform
 
 from eifkit.models.bayes.distributions import Piled
-from eifkit.models.bayes.site import Data
+from eifkit.models.bayes.site import ModelData
 from eifkit.models.protocol import Array
 
 #: The prior scale of an intercept, which the data alone should settle.
-WIDE = 10.0
+INTERCEPT_SCALE = 10.0
 
 
 def _normals(name: str, scale: Array, *shape: int) -> Array:
@@ -29,8 +29,10 @@ def _normals(name: str, scale: Array, *shape: int) -> Array:
     return sample(name, dist.Normal(0.0, scale).expand(shape).to_event(len(shape)))
 
 
-def _linear(x: Array, prior: Array, prefix: str = "") -> Array:
-    return _normals(f"{prefix}intercept", WIDE) + x @ _normals(f"{prefix}slopes", prior, x.shape[1])
+def _linear_predictor(x: Array, prior: Array, prefix: str = "") -> Array:
+    return _normals(f"{prefix}intercept", INTERCEPT_SCALE) + x @ _normals(
+        f"{prefix}slopes", prior, x.shape[1]
+    )
 
 
 def _noise(binary: bool = False) -> Array:
@@ -42,15 +44,22 @@ def _respond(y: Array, binary: bool, linear: Array, sigma: Array, centre: Array,
     sample("y", law, obs=y)
 
 
-def normal(data: Data, y: Array, prior: Array, centre: Array, spread: Array) -> None:
-    _respond(y, False, _linear(data["x"], prior), _noise(), centre, spread)
+def normal(data: ModelData, y: Array, prior: Array, centre: Array, spread: Array) -> None:
+    _respond(y, False, _linear_predictor(data["x"], prior), _noise(), centre, spread)
 
 
 def splines(
-    data: Data, y: Array, binary: bool, prior: Array, centre: Array, spread: Array, roughness: Array = None
+    data: ModelData,
+    y: Array,
+    binary: bool,
+    prior: Array,
+    centre: Array,
+    spread: Array,
+    roughness: Array = None,
 ) -> None:
     """`data["curves"]` has shape (rows, terms, basis), in a basis whose penalty is the identity."""
-    linear, (_, terms, size) = _linear(data["x"], prior), data["curves"].shape
+    linear = _linear_predictor(data["x"], prior)
+    _, terms, size = data["curves"].shape
     if terms:
         if roughness is None:
             roughness = sample("roughness", dist.HalfCauchy(1.0).expand([terms]).to_event(1))
@@ -60,7 +69,7 @@ def splines(
 
 
 def horseshoe(
-    data: Data, y: Array, binary: bool, prior: Array, centre: Array, spread: Array, sparsity: Array
+    data: ModelData, y: Array, binary: bool, prior: Array, centre: Array, spread: Array, sparsity: Array
 ) -> None:
     """The regularised horseshoe, whose slab is normal with scale `prior`."""
     sigma, size = _noise(binary), data["x"].shape[1]
@@ -68,21 +77,25 @@ def horseshoe(
     scales = overall * sample("local", dist.HalfCauchy(1.0).expand([size]).to_event(1))
     scales = prior * scales / jnp.hypot(prior, scales)
     slopes = deterministic("slopes", scales * _normals("standard_slopes", 1.0, size))
-    _respond(y, binary, _normals("intercept", WIDE) + data["x"] @ slopes, sigma, centre, spread)
+    _respond(y, binary, _normals("intercept", INTERCEPT_SCALE) + data["x"] @ slopes, sigma, centre, spread)
 
 
-def heteroskedastic(data: Data, y: Array, prior: Array, centre: Array, spread: Array) -> None:
-    sigma = jnp.exp(_linear(data["scale"], prior, "scale_"))
-    _respond(y, False, _linear(data["x"], prior), sigma, centre, spread)
+def heteroskedastic(data: ModelData, y: Array, prior: Array, centre: Array, spread: Array) -> None:
+    sigma = jnp.exp(_linear_predictor(data["scale"], prior, "scale_"))
+    _respond(y, False, _linear_predictor(data["x"], prior), sigma, centre, spread)
 
 
-def student(data: Data, y: Array, prior: Array, centre: Array, spread: Array, df: Array = None) -> None:
+def student(data: ModelData, y: Array, prior: Array, centre: Array, spread: Array, df: Array = None) -> None:
     # Above 2 the variance is finite, as the estimators' standard errors assume.
     df = deterministic("df", 2 + sample("excess_df", dist.Gamma(2.0, 0.1))) if df is None else df
-    sample("y", dist.StudentT(df, centre + spread * _linear(data["x"], prior), spread * _noise()), obs=y)
+    sample(
+        "y",
+        dist.StudentT(df, centre + spread * _linear_predictor(data["x"], prior), spread * _noise()),
+        obs=y,
+    )
 
 
-def mixture(data: Data, y: Array, components: int, prior: Array, centre: Array, spread: Array) -> None:
+def mixture(data: ModelData, y: Array, components: int, prior: Array, centre: Array, spread: Array) -> None:
     shares = sample("shares", dist.Dirichlet(jnp.full(components, 2.0)))
     slopes = _normals("slopes", prior, data["x"].shape[1], components)
     linear = _normals("intercept", 2.5, components) + data["x"] @ slopes
@@ -92,8 +105,8 @@ def mixture(data: Data, y: Array, components: int, prior: Array, centre: Array, 
     sample("y", dist.MixtureSameFamily(dist.Categorical(shares), parts), obs=y)
 
 
-def ordinal(data: Data, y: Array, levels: int, prior: Array) -> None:
-    first_and_log_gaps = dist.Normal(0.0, jnp.array([WIDE] + [2.5] * (levels - 2))).to_event(1)
+def ordinal(data: ModelData, y: Array, levels: int, prior: Array) -> None:
+    first_and_log_gaps = dist.Normal(0.0, jnp.array([INTERCEPT_SCALE] + [2.5] * (levels - 2))).to_event(1)
     cuts = sample("cutpoints", dist.TransformedDistribution(first_and_log_gaps, OrderedTransform()))
     gaps = cuts - (data["x"] @ _normals("slopes", prior, data["x"].shape[1]))[:, None]
     # The difference of two logistic CDFs, as a product that keeps its precision in both tails.
@@ -103,15 +116,17 @@ def ordinal(data: Data, y: Array, levels: int, prior: Array) -> None:
     sample("y", dist.Categorical(logits=below + above + widths), obs=y)
 
 
-def hurdle(data: Data, y: Array, atoms: tuple[bool, bool], bounded: bool, prior: Array, edges: Array) -> None:
+def hurdle(
+    data: ModelData, y: Array, atoms: tuple[bool, bool], bounded: bool, prior: Array, edges: Array
+) -> None:
     """`atoms` says which bounds hold mass. The inside is beta if `bounded` on both sides, and else gamma."""
     x = data["x"]
     lower, upper = (
-        _linear(x, prior, f"{side}_") if present else jnp.full(len(x), -jnp.inf)
+        _linear_predictor(x, prior, f"{side}_") if present else jnp.full(len(x), -jnp.inf)
         for side, present in zip(("lower", "upper"), atoms, strict=True)
     )
     total = jax.nn.logsumexp(jnp.stack([lower, jnp.zeros(len(x)), upper]), axis=0)
-    linear, concentration = _linear(x, prior), sample("concentration", dist.LogNormal(1.0, 3.0))
+    linear, concentration = _linear_predictor(x, prior), sample("concentration", dist.LogNormal(1.0, 3.0))
     inner: Any
     if bounded:
         inner = dist.Beta(concentration * jax.nn.sigmoid(linear), concentration * jax.nn.sigmoid(-linear))

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from eifkit.models.bayes.site_laws import Constants, Training
 
 #: An ordinal model has a cutpoint for each level, and more levels than this make a continuous column.
-MOST_LEVELS = 50
+MOST_ORDINAL_LEVELS = 50
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,8 @@ class StudentT(BuiltIn):
     def prepare(self, problem: Problem) -> Prepared:
         from eifkit.models.bayes.responses import Tabulated
 
-        design, detail = design_of(self.formula, problem), f"df {self.df:g}" if self.df else ""
+        design = design_of(self.formula, problem)
+        detail = f"df {self.df:g}" if self.df else ""
         features = {"x": design.evaluate}
         return self._assemble(
             problem, "student", Tabulated("student"), features, design.is_affine, detail=detail
@@ -101,7 +102,8 @@ class NormalMixture(BuiltIn):
     def _solve(self, training: Training) -> tuple[Constants, Posterior]:
         """The posterior has several modes, so the best of several is kept, and any sampler starts from it."""
         constants, count = self._constants(training), int(self.components)
-        y, root = (training.y - constants["centre"]) / constants["spread"], np.sqrt(training.weights)
+        y = (training.y - constants["centre"]) / constants["spread"]
+        root = np.sqrt(training.weights)
         x = np.column_stack([np.ones(len(y)), training.data["x"]])
         line = np.linalg.lstsq(x * root[:, None], y * root)[0]
         residuals, middles = y - x @ line, (np.arange(count) + 0.5) / count
@@ -189,13 +191,13 @@ class Ordinal(BuiltIn):
             object.__setattr__(self, "order", tuple(self.order))
 
     def prepare(self, problem: Problem) -> Prepared:
-        from eifkit.models.bayes.responses import Finite
+        from eifkit.models.bayes.responses import FiniteResponse
 
         column = problem.response
         levels = column.levels or tuple(np.unique(problem.data.get(column.name, [])).tolist())
-        if not 2 <= len(levels) <= MOST_LEVELS:
+        if not 2 <= len(levels) <= MOST_ORDINAL_LEVELS:
             raise EifkitError(
-                f"Ordinal needs a column with 2 to {MOST_LEVELS} values, which {column.name!r} is not. "
+                f"Ordinal needs a column with 2 to {MOST_ORDINAL_LEVELS} values, which {column.name!r} is not. "
                 "Use a continuous model for it."
             )
         by_label = {column.label(level): level for level in sorted(levels)}
@@ -210,8 +212,9 @@ class Ordinal(BuiltIn):
                 f"The levels of {column.name!r} are in alphabetical order, {list(by_label)}, which may not be "
                 "their own. State it with Ordinal(order=[...])."
             )
-        features, detail = {"x": design_of(self.formula, problem).evaluate}, " < ".join(map(str, by_label))
-        response = Finite(tuple(by_label.values()))
+        features = {"x": design_of(self.formula, problem).evaluate}
+        detail = " < ".join(map(str, by_label))
+        response = FiniteResponse(tuple(by_label.values()))
         return self._assemble(problem, "ordinal", response, features, detail=detail, levels=len(levels))
 
     def _solve(self, training: Training) -> tuple[Constants, Posterior]:

@@ -57,7 +57,7 @@ class Response:
         return at.apply(operations.cdf, value)[0]
 
     def quantile(self, at: At, probability: np.ndarray) -> Array:
-        return at.apply(operations.quantile, probability)[0]
+        return at.apply(operations.inverse_cdf, probability)[0]
 
     def nodes(self, at: At, size: int) -> tuple[Array, Array]:
         probability, weights = _gauss(at, size)
@@ -160,7 +160,7 @@ class _Discrete(Response):
 
 
 @dataclass(frozen=True)
-class Finite(_Discrete):
+class FiniteResponse(_Discrete):
     """A response whose site takes `first`, `first` + 1, ... for each of `values` in turn."""
 
     values: tuple[float, ...]
@@ -207,11 +207,12 @@ def response_of(law: Any) -> Response:
     support = law.support
     if support.is_discrete:
         ends = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-        ends = (0, 1) if isinstance(support, type(dist.constraints.boolean)) else ends
+        if isinstance(support, type(dist.constraints.boolean)):
+            ends = 0, 1
         if not is_traced(ends) and all(end is not None and np.size(end) == 1 for end in ends):
             first, last = (int(np.asarray(end).item()) for end in ends)
             if last - first < 256:
-                return Finite(tuple(map(float, range(first, last + 1))), first)
+                return FiniteResponse(tuple(map(float, range(first, last + 1))), first)
         try:
             return Counts(
                 has_mean=law.mean is not None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 from eifkit.checks import check_choice, check_count
 from eifkit.errors import EifkitError, EifkitWarning
 
-METHODS = ("map", "laplace", "svi", "nuts")
+INFERENCES = ("map", "laplace", "svi", "nuts")
 #: Beyond these, the draws of NUTS cannot be taken for the posterior.
 LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE = 1.05, 100
 #: The log density that a normal approximation may overstate, for each parameter, in a quarter of its draws.
@@ -72,7 +72,8 @@ class Sampling:
         chosen = {f.name: value for f in fields(Sampling) if (value := getattr(self, f.name)) is not None}
         settings = {"method": method, "target_accept": target_accept, **chosen}
         check_settings(**settings)
-        if unused := [name for name in chosen if method == "map" or (method != "nuts" and name != "draws")]:
+        used = {"map": (), "nuts": tuple(chosen)}.get(method, ("draws",))
+        if unused := [name for name in chosen if name not in used]:
             raise EifkitError(f'inference={method!r} has no use for {unused[0]}=. Remove it, or use "nuts".')
         return settings
 
@@ -81,7 +82,7 @@ def check_settings(
     method: str, draws: int = 1000, chains: int = 4, warmup: int = 500, target_accept: float = 0.9
 ) -> None:
     """Refuse settings that `infer` cannot honour."""
-    check_choice("inference", method, METHODS)
+    check_choice("inference", method, INFERENCES)
     for name, count in (("draws", draws), ("chains", chains), ("warmup", warmup)):
         check_count(name, count, 1)
     if not isinstance(target_accept, Real) or not 0 < target_accept < 1:
@@ -161,13 +162,16 @@ def _judge_chains(chains: np.ndarray, diverging: np.ndarray, label: str) -> dict
         r_hat = float(np.nan_to_num(split_gelman_rubin(chains), nan=np.inf, posinf=np.inf).max())
         sizes = np.nan_to_num(effective_sample_size(chains), nan=0.0)
     # The estimate is negative for a chain so antithetic that it beats independent draws.
-    size, divergences = float(np.where(sizes < 0, diverging.size, sizes).min()), int(diverging.sum())
-    faults: Sequence[tuple[bool, str]] = (
-        (divergences > 0, f"{divergences} of {diverging.size} draws diverged (raise target_accept)"),
-        (r_hat > LARGEST_R_HAT, f"the largest R-hat is {r_hat:.3g} (raise warmup and draws)"),
-        (size < SMALLEST_EFFECTIVE_SIZE, f"the smallest effective sample size is {size:.0f} (raise draws)"),
-    )
-    if found := [text for is_found, text in faults if is_found]:
+    size = float(np.where(sizes < 0, diverging.size, sizes).min())
+    divergences = int(diverging.sum())
+    found = []
+    if divergences:
+        found.append(f"{divergences} of {diverging.size} draws diverged (raise target_accept)")
+    if r_hat > LARGEST_R_HAT:
+        found.append(f"the largest R-hat is {r_hat:.3g} (raise warmup and draws)")
+    if size < SMALLEST_EFFECTIVE_SIZE:
+        found.append(f"the smallest effective sample size is {size:.0f} (raise draws)")
+    if found:
         warnings.warn(
             f"NUTS may not have explored the posterior of {label}: {'; '.join(found)}. Standardised "
             "predictors, non-centred group effects and firmer priors also help.",

@@ -44,7 +44,7 @@ class _Levels(_Named):
 
 
 @jax.tree_util.register_pytree_node_class
-class Data(Mapping[str, Array]):
+class ModelData(Mapping[str, Array]):
     """The predictors that a model is given, with the number of `rows` and each index's number of `levels`."""
 
     def __init__(
@@ -67,15 +67,15 @@ class Data(Mapping[str, Array]):
     def __len__(self) -> int:
         return len(self._columns)
 
-    def take(self, rows: Array) -> Data:
+    def take(self, rows: Array) -> ModelData:
         """These rows, in this order."""
-        return Data({name: column[rows] for name, column in self.items()}, len(rows), self.levels)
+        return ModelData({name: column[rows] for name, column in self.items()}, len(rows), self.levels)
 
     def tree_flatten(self) -> tuple[list[Array], Hashable]:
         return list(self.values()), (tuple(self), self.rows, tuple(self.levels.items()))
 
     @classmethod
-    def tree_unflatten(cls, fixed: Any, columns: list[Array]) -> Data:
+    def tree_unflatten(cls, fixed: Any, columns: list[Array]) -> ModelData:
         return cls(dict(zip(fixed[0], columns, strict=True)), fixed[1], dict(fixed[2]))
 
 
@@ -106,18 +106,18 @@ class Site:
     options: tuple[tuple[str, Hashable], ...] = ()
     fingerprint: str = ""
 
-    def __call__(self, data: Data, constants: Mapping[str, Array], y: Array, weights: Array) -> None:
+    def __call__(self, data: ModelData, constants: Mapping[str, Array], y: Array, weights: Array) -> None:
         with _Observe(self.name, y, weights):
             self.function(data, None, **dict(self.options), **constants)
 
     def distribution(
-        self, parameters: Mapping[str, Array], data: Data, constants: Mapping[str, Array]
+        self, parameters: Mapping[str, Array], data: ModelData, constants: Mapping[str, Array]
     ) -> Any:
         model = handlers.trace(handlers.substitute(self, data=dict(parameters)))
         return unwrap(model.get_trace(data, constants, jnp.zeros(data.rows), None)[self.name]["fn"])
 
     def log_likelihood(
-        self, parameters: Mapping[str, Array], data: Data, constants: Mapping[str, Array], y: Array
+        self, parameters: Mapping[str, Array], data: ModelData, constants: Mapping[str, Array], y: Array
     ) -> Array:
         return log_density(self.distribution(parameters, data, constants), y)[0]
 
@@ -126,12 +126,12 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def evaluate(
+def evaluate_site(
     site: Site,
     operation: Operation,
     parameters: Mapping[str, Array],
     constants: Mapping[str, Array],
-    encode: Callable[[Mapping[str, np.ndarray], int], Data],
+    encode: Callable[[Mapping[str, np.ndarray], int], ModelData],
     given: Mapping[str, Array],
     value: Array,
     draws: int,
@@ -145,7 +145,7 @@ def evaluate(
     xp = jnp if is_traced(parameters, value) else np
     inner = np.broadcast_shapes(*map(np.shape, given.values()))
     common = np.broadcast_shapes(inner, np.shape(value))
-    if draws and len(common) > 1 and common[-2] not in (1, draws) and draws > 1:
+    if draws > 1 and len(common) > 1 and common[-2] not in (1, draws):
         raise EifkitError(
             f"The law holds {draws} draws, but its inputs have {common[-2]} on the axis of draws."
         )
@@ -169,16 +169,14 @@ def evaluate(
     some_draws, some_points = _padded(count, _power(count)), _padded(points, _power(points))
     cells = len(some_draws) * len(some_points)
     step = max(_power(rows), min(256, 2**14 // cells))
-    step = max(
-        1, min(step, MOST_CELLS // cells, MOST_ROWS, 2**17 // (len(some_draws) if inner[axis] > 1 else 1))
-    )
+    copies_of_data = len(some_draws) if inner[axis] > 1 else 1
+    step = max(1, min(step, MOST_CELLS // cells, MOST_ROWS, 2**17 // copies_of_data))
     with jax.enable_x64(True):
         columns = {name: lay_out(array, inner, np)[:, 0] for name, array in given.items()}
         values = lay_out(value, full, xp)
         chosen = {name: array[some_draws] for name, array in parameters.items()}
-        by_data, by_value = (
-            some_draws if size > 1 else some_draws[:1] for size in (inner[axis], len(values))
-        )
+        by_data = some_draws[:copies_of_data]
+        by_value = some_draws if len(values) > 1 else some_draws[:1]
         parts = []
         for start in range(0, rows, step):
             kept = min(step, rows - start)
@@ -202,12 +200,12 @@ def _padded(size: int, length: int) -> np.ndarray:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _apply(
-    site: Site, operation: Operation, parameters: Any, constants: Any, data: Data, values: Array
+    site: Site, operation: Operation, parameters: Any, constants: Any, data: ModelData, values: Array
 ) -> Array:
     rows = values.shape[-1]
 
     def one_draw(parameters: Any, columns: list[Array], value: Array) -> Array:
-        own = Data(dict(zip(data, columns, strict=True)), rows, data.levels)
+        own = ModelData(dict(zip(data, columns, strict=True)), rows, data.levels)
         results = operation(site.distribution(parameters, own, constants), value)
         return jnp.stack([jnp.broadcast_to(result, value.shape).astype(float) for result in results])
 

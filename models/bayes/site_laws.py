@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from math import ceil
 from typing import Any
 
 import jax
@@ -15,10 +16,10 @@ import numpy as np
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import checks
-from eifkit.models.bayes.objective import Objective, Program
+from eifkit.models.bayes.objective import KeyedModel, Objective
 from eifkit.models.bayes.responses import At, Response
 from eifkit.models.bayes.samplers import Posterior, infer
-from eifkit.models.bayes.site import Data, Operation, Site, evaluate, is_traced
+from eifkit.models.bayes.site import ModelData, Operation, Site, evaluate_site, is_traced
 from eifkit.models.design.factors import inputs
 from eifkit.models.protocol import Array, Law, Problem, Values
 
@@ -30,7 +31,7 @@ class Training:
     """The rows of one fit, with the response in the site's coding."""
 
     owner: PreparedSite
-    data: Data
+    data: ModelData
     y: np.ndarray
     weights: np.ndarray
     seed: int
@@ -55,7 +56,7 @@ class PreparedSite:
     problem: Problem
     site: Site
     response: Response
-    encode: Callable[[Values, int], Data]
+    encode: Callable[[Values, int], ModelData]
     settings: Mapping[str, Any]
     solve: Callable[[Training], tuple[Constants, Posterior]]
     is_affine: Callable[[Collection[str]], bool] | None = None
@@ -80,11 +81,12 @@ class PreparedSite:
         return list(inputs(self.problem))
 
     @cached_property
-    def data(self) -> Data:
+    def data(self) -> ModelData:
         return self.encode({name: self.problem.data[name] for name in self.names}, self.problem.rows)
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
-        (weights, values), count = checks.training(self.problem, weights, response), self.problem.rows
+        weights, values = checks.training(self.problem, weights, response)
+        count = self.problem.rows
         # A row that is left out copies one that is not, so nothing in it can reach the density or its slope.
         rows = np.where(weights > 0, np.arange(count), weights.argmax())
         values = values[rows]
@@ -105,10 +107,13 @@ class PreparedSite:
         support = self.response.support
         if not self.response.is_discrete:
             return
-        allowed = (values >= 0) & (values % 1 == 0) if support is None else np.isin(values, support)
+        if support is None:
+            allowed, takes = (values >= 0) & (values % 1 == 0), "0, 1, 2, ..."
+        else:
+            allowed, takes = np.isin(values, support), str(list(support))
         if not allowed.all():
             raise EifkitError(
-                f"{self.label} takes only {'0, 1, 2, ...' if support is None else list(support)}, but the "
+                f"{self.label} takes only {takes}, but the "
                 f"response holds {values[~allowed][0]:g}. Give it a model that suits its values; the response "
                 "of a nested regression is continuous."
             )
@@ -164,7 +169,9 @@ class SiteLaw(Law):
         if not self.draws:
             return self
         means = {name: values.mean(axis=0, keepdims=True) for name, values in self.sites.items()}
-        law, some = replace(self, sites=means, draws=0), self.select(slice(0, None, -(-self.draws // 64)))
+        law = replace(self, sites=means, draws=0)
+        stride = ceil(self.draws / 64)
+        some = self.select(slice(0, None, stride))
         given = {name: self.owner.problem.data[name][self.probe_rows] for name in self.owner.names}
         with np.errstate(divide="ignore", invalid="ignore"):
             logs, own = (np.log(each.density(self.probe_values, given)) for each in (some, law))
@@ -179,7 +186,7 @@ class SiteLaw(Law):
             EifkitWarning,
             stacklevel=2,
         )
-        central = int(distances[1:].argmin()) * -(-self.draws // 64)
+        central = int(distances[1:].argmin()) * stride
         return replace(
             law, sites={name: values[central : central + 1] for name, values in self.sites.items()}
         )
@@ -203,7 +210,7 @@ class SiteLaw(Law):
         owner = self.owner
         # Under a caller's jit even constants are staged, and the fitted law must stay concrete.
         with jax.core.eval_context() if not is_traced(sites, value) else nullcontext():
-            return evaluate(
+            return evaluate_site(
                 owner.site, operation, sites, self.constants, owner.encode, given, value, self.draws
             )
 
@@ -221,14 +228,14 @@ class ModeLaw(SiteLaw):
     def with_parameters(self, parameters: Array) -> ModeLaw:
         with jax.enable_x64(True):
             prior = self._prior()
-            sites = _sites(prior.program, parameters, prior.arrays)
+            sites = _sites_at_point(prior.program, parameters, prior.arrays)
             xp = jnp if is_traced(sites) else np
             return replace(
                 self, sites={name: xp.asarray(sites[name])[None] for name in self.sites}, point=parameters
             )
 
     def equations(self, value: Array, given: Values) -> Array:
-        owner, (rows,) = self.owner, np.shape(value)
+        owner, rows = self.owner, len(value)
         data = owner.encode({name: np.broadcast_to(given[name], rows) for name in owner.names}, rows)
         with jax.enable_x64(True):
             prior, y = self._prior(), owner.response.code(value)
@@ -252,17 +259,17 @@ def _result(array: Array) -> Array:
     return array if is_traced(array) else np.asarray(array)
 
 
-_sites = jax.jit(Program.sites, static_argnums=0)
+_sites_at_point = jax.jit(KeyedModel.sites, static_argnums=0)
 
 
 @partial(jax.jit, static_argnums=0)
-def _prior_slope(program: Program, point: Array, arrays: list[Array]) -> Array:
+def _prior_slope(program: KeyedModel, point: Array, arrays: list[Array]) -> Array:
     return -jax.grad(program.potential)(point, arrays)
 
 
 @partial(jax.jit, static_argnums=0)
 def _scores(
-    program: Any, point: Array, arrays: list[Array], data: Data, constants: Constants, y: Array
+    program: Any, point: Array, arrays: list[Array], data: ModelData, constants: Constants, y: Array
 ) -> Array:
     def log_likelihood(point: Array) -> Array:
         sites = program.sites(point, arrays)

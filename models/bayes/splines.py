@@ -49,7 +49,8 @@ class Splines(BuiltIn):
         return self._assemble(problem, "splines", response, features, is_affine, detail=detail, binary=binary)
 
     def _solve(self, training: Training) -> tuple[Constants, Posterior]:
-        constants, (_, terms, size) = self._constants(training), training.data["curves"].shape
+        constants = self._constants(training)
+        _, terms, size = training.data["curves"].shape
         if not terms or self.inference not in ("map", "laplace"):
             return constants, training.infer(constants)
         roughness, start = np.full(terms, 0.5), None
@@ -59,19 +60,15 @@ class Splines(BuiltIn):
             assert mode.precision is not None
             # The curves come last in the flat vector, whose sites are in sorted order.
             variances = np.diag(np.linalg.inv(mode.precision))[-terms * size :].reshape(terms, size)
-            freedom, squares = (
-                size - variances.sum(axis=1),
-                (mode.draws["standard_curves"][0] ** 2).sum(axis=1),
-            )
+            freedom = size - variances.sum(axis=1)
+            squares = (mode.draws["standard_curves"][0] ** 2).sum(axis=1)
             # MacKay's fixed point for Laplace's marginal density of log roughness, with its half-Cauchy prior.
             factor = np.sqrt((squares + 1) / (freedom + 2 * roughness**2 / (1 + roughness**2)))
             start = {name: draws[0] for name, draws in mode.draws.items() if name != "curves"}
             if np.abs(np.log(factor)).max() < 0.005:
                 return constants, mode if self.inference == "map" else training.infer(constants, start)
-            roughness, start["standard_curves"] = (
-                roughness * factor,
-                start["standard_curves"] / factor[:, None],
-            )
+            roughness = roughness * factor
+            start["standard_curves"] = start["standard_curves"] / factor[:, None]
         raise EifkitError(f'The smoothing of {training.owner.label} did not converge. Use inference="nuts".')
 
 

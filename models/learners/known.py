@@ -37,7 +37,7 @@ class Known:
     value: KnownValue | Mapping[Hashable, KnownValue]
 
     def __post_init__(self) -> None:
-        for part in self.value.values() if isinstance(self.value, Mapping) else [self.value]:
+        for part in self._parts:
             if not callable(part) and not (isinstance(part, Real) and np.isfinite(float(part))):
                 raise EifkitError(
                     "Known takes a finite number, a function of the predictors, or a mapping from levels to "
@@ -45,11 +45,15 @@ class Known:
                 )
 
     @property
+    def _parts(self) -> list[KnownValue]:
+        return list(self.value.values()) if isinstance(self.value, Mapping) else [self.value]
+
+    @property
     def traits(self) -> Traits:
         return Traits(names_predictors=True)
 
     def prepare(self, problem: Problem) -> Prepared:
-        if any(map(callable, self.value.values() if isinstance(self.value, Mapping) else [self.value])):
+        if any(map(callable, self._parts)):
             check_not_filled(problem, "Known")
         column, law = problem.response, self._law(problem)
         # A mistake in a function shows before any other nuisance is fitted.
@@ -79,11 +83,9 @@ class Known:
 
 
 def _number_or_name(function: KnownValue) -> str:
-    return (
-        getattr(function, "__name__", "function").strip("<>")
-        if callable(function)
-        else f"{float(function):g}"
-    )
+    if callable(function):
+        return getattr(function, "__name__", "function").strip("<>")
+    return f"{float(function):g}"
 
 
 @dataclass(frozen=True)

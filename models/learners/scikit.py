@@ -196,7 +196,9 @@ def _weight_keyword(estimator: Any) -> str | None:
     if "regressor" in settings:
         return "sample_weight" if settings["regressor"] is None else _weight_keyword(settings["regressor"])
     members = [member for _, member in settings.get("estimators", ()) if member != "drop"]
-    members += [settings.get("final_estimator"), settings.get("estimator") if "method" in settings else None]
+    members.append(settings.get("final_estimator"))
+    if "method" in settings:
+        members.append(settings.get("estimator"))
     if any(_weight_keyword(member) != "sample_weight" for member in members if member is not None):
         return None
     return (

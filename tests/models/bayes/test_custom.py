@@ -142,7 +142,7 @@ def test_continuous_distributions_equal_scipy(make, oracle):
         law = make()
         return (
             distributions.cdf(law, values),
-            distributions.quantile(law, probability),
+            distributions.inverse_cdf(law, probability),
             distributions.mean(law, 0),
         )
 
@@ -156,7 +156,7 @@ def test_continuous_distributions_equal_scipy(make, oracle):
 
 def test_a_missing_cdf_is_refused():
     with pytest.raises(EifkitError, match="CDFs or quantiles of VonMises"):
-        jax.eval_shape(lambda value: distributions.quantile(dist.VonMises(0.0, 1.0), value), 0.5)
+        jax.eval_shape(lambda value: distributions.inverse_cdf(dist.VonMises(0.0, 1.0), value), 0.5)
 
 
 def unit(name, *shape):
