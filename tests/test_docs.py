@@ -1,7 +1,7 @@
 """Every block of the manual runs, or is listed here with the reason why it need not.
 
 A page's blocks run in order, in one folder and one namespace. A text or JSON block that directly follows
-code is what that code prints.
+code is what that code prints. A page that starts with its released examples is held to their numbers too.
 """
 
 import json
@@ -13,14 +13,14 @@ import sys
 from contextlib import redirect_stdout
 from io import StringIO
 from pathlib import Path
-from typing import NamedTuple
 
 import pytest
 from command_line import command
+from manual import GUARD, blocks, commands, is_code, is_eifkit
+from released import agreement, examples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-GUARD = 'if __name__ == "__main__":'
 
 #: Shell commands that these tests do not run, as patterns of the whole command.
 RUN_ELSEWHERE = {
@@ -37,43 +37,12 @@ NOT_OUTPUT = {
 }
 
 
-class Block(NamedTuple):
-    language: str
-    text: str
-    #: What the page says that it prints.
-    output: str | None = None
-
-
-def blocks(text):
-    found, end = [], 0
-    for match in re.finditer(r"^ *```(.*)\n((?:.*\n)*?) *```$", text, re.MULTILINE):
-        follows_code = found and is_code(found[-1]) and not text[end : match.start()].strip()
-        if follows_code and match[1] in ("text", "json") and found[-1].output is None:
-            found[-1] = found[-1]._replace(output=match[2])
-        else:
-            found.append(Block(match[1], match[2]))
-        end = match.end()
-    return found
-
-
-def is_code(block):
-    return block.language in ("python", "sh")
-
-
-def commands(block):
-    """Each command's words. An operator such as > is a word of its own, which `eifkit` would refuse."""
-    for line in block.text.replace("\\\n", "").splitlines():
-        lexer = shlex.shlex(line, posix=True, punctuation_chars=True)
-        lexer.whitespace_split = True
-        if words := list(lexer):
-            yield words
-
-
-def run_shell(block):
+def run_shell(block, recorder):
     for words in commands(block):
-        if words[0] in ("eifkit", ".venv/bin/eifkit"):
+        if is_eifkit(words):
             code, out, err = command(*words[1:])
             assert (code, err) == (0, ""), shlex.join(words)
+            recorder.add_output(words[1:], out)
             print(out, end="")
             continue
         line = " ".join(words)
@@ -82,24 +51,26 @@ def run_shell(block):
         assert words[0] != "make" or f"\n{words[1]}:" in (ROOT / "Makefile").read_text(encoding="utf-8")
 
 
-def run_page(name, text):
+def run_page(name, text, released=()):
+    """Run a page, and return the records of the `released` blocks that it starts with."""
     found = blocks(text)
     for block in found:
         is_listed = any(page == name and block.text.startswith(start) for page, start in NOT_OUTPUT)
         assert is_code(block) or is_listed, f"Nothing checks: {block.text}"
     if any(GUARD in block.text for block in found):
         run_script([block for block in found if is_code(block)])
-        return
-    namespace = {"__name__": "example"}
+        return {}
+    namespace, recorder = {"__name__": "example"}, examples.Recorder(name, released)
     for block in filter(is_code, found):
-        with redirect_stdout(StringIO()) as printed:
+        with redirect_stdout(StringIO()) as printed, recorder.watching(block, namespace):
             if block.language == "sh":
-                run_shell(block)
+                run_shell(block, recorder)
             else:
                 exec(compile(block.text, name, "exec"), namespace)
         assert block.output is None or printed.getvalue() == block.output, (
             f"It prints something else: {block.text}"
         )
+    return recorder.records
 
 
 def run_script(code):
@@ -126,7 +97,10 @@ def check_checkpoint(shown, written):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
-    run_page(page.name, text)
+    if examples.is_continued(page.name, text):
+        agreement.check(page.name, run_page(page.name, text, examples.pages()[page.name]))
+    else:
+        run_page(page.name, text)
     if page.name == "scale.md":
         (shown,) = [block.text for block in blocks(text) if block.language == "json"]
         check_checkpoint(shown, Path("study.jsonl").read_text(encoding="utf-8"))

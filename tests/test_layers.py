@@ -1,7 +1,9 @@
-import ast
+"""What import-linter's contracts in pyproject.toml cannot see."""
+
 import importlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -9,35 +11,15 @@ import pytest
 import eifkit as ek
 
 ROOT = Path(__file__).parents[1]
-MAY_IMPORT = {
-    "derive": {"derive", "checks", "errors"},
-    "models": {"models", "checks", "errors"},
-    "estimate": {"estimate", "derive", "models", "checks", "errors"},
-}
+LAYERS = ("derive", "models", "estimate", "interface")
+MOST_MODULES = 16
 
 
-def imports(layer):
-    for path in (ROOT / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                assert node.level == 0, f"{path} has a relative import"
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_layers_import_only_downwards(layer):
-    inside = {(name + ".").split(".")[1] for name in imports(layer) if name.split(".")[0] == "eifkit"}
-    assert layer in inside
-    assert inside <= MAY_IMPORT[layer]
-
-
-@pytest.mark.parametrize(
-    ("layer", "library"), [("derive", "jax"), ("derive", "numpyro"), ("models", "sympy")]
-)
-def test_a_layer_keeps_to_its_libraries(layer, library):
-    assert library not in {name.split(".")[0] for name in imports(layer)}
+def test_no_folder_is_too_full_to_take_in():
+    modules = [path for layer in LAYERS for path in (ROOT / layer).rglob("*.py") if path.stem != "__init__"]
+    sizes = Counter(path.parent.relative_to(ROOT) for path in modules)
+    assert {folder.parts[0] for folder in sizes} == set(LAYERS)
+    assert {folder: size for folder, size in sizes.items() if size > MOST_MODULES} == {}
 
 
 def test_deriving_never_imports_jax():

@@ -1,0 +1,22 @@
+"""The released numbers that a correction has moved, each with its reason.
+
+A pattern matches "page:block:source n:number", with * for any text, and a failing test prints the names
+that need one. The blocks are numbered in stored/manual.md. For example:
+
+    Moved("data.md:[23]:*", "Why the released value was wrong."),
+    Moved("doses.md:1:fit 1:std_error*", "Why the released value was wrong."),
+
+A listed example still runs, gives every number that it gave, and keeps its estimates and interval ends
+`within` so many released standard errors. A pattern under which nothing has moved fails.
+"""
+
+from typing import NamedTuple
+
+
+class Moved(NamedTuple):
+    pattern: str
+    reason: str
+    within: float = 1.0
+
+
+MOVED: list[Moved] = []
