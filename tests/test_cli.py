@@ -9,7 +9,7 @@ import pytest
 from command_line import command
 
 import eifkit as ek
-from eifkit.derive.finite.verdicts import Report
+from eifkit.derive.finite.verdicts import Verdict
 
 BACK_DOOR = "X -> A; X -> Y; A -> Y"
 MEDIATION = "X -> A; X -> M; X -> Y; A -> M -> Y; A -> Y"
@@ -79,7 +79,7 @@ def test_a_graph_too_large_to_check_says_so(derive):
 
 def test_a_failed_check_is_an_error(derive, monkeypatch):
     monkeypatch.setattr(
-        ek, "verify", lambda *_, **__: Report("it holds", 1, problems=("No.",)), raising=False
+        ek, "verify", lambda *_, **__: Verdict("it holds", 1, problems=("No.",)), raising=False
     )
     code, out, err = derive(BACK_DOOR, "--do A=1")
     assert code == 1

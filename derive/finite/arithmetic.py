@@ -70,7 +70,7 @@ def transcendental(name: str, number: Any) -> Any:
         return Dual(value, Fraction(mpmath.nstr(mpmath.diff(function, point), DIGITS)) * number.slope)
 
 
-def inverse(entries: Sequence[Any]) -> list[list[Any]]:
+def inverse_matrix(entries: Sequence[Any]) -> list[list[Any]]:
     """Gauss-Jordan elimination, which needs only the arithmetic that dual numbers have."""
     size = isqrt(len(entries))
     rows = [

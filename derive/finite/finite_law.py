@@ -11,7 +11,9 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import (
     Apply,
+    AtMost,
     Definition,
+    Density,
     Equals,
     Indicator,
     InverseEntry,
@@ -20,6 +22,7 @@ from eifkit.derive.core.nodes import (
     Slot,
     as_value,
     parts_under,
+    unknown_node,
 )
 from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown
 from eifkit.derive.finite.arithmetic import (
@@ -27,7 +30,7 @@ from eifkit.derive.finite.arithmetic import (
     TOLERANCE,
     Dual,
     Undefined,
-    inverse,
+    inverse_matrix,
     power,
     real,
     transcendental,
@@ -35,7 +38,7 @@ from eifkit.derive.finite.arithmetic import (
 from eifkit.derive.finite.finite_roots import slope, soft_step, solve
 from eifkit.derive.finite.margins import Cell, Margins
 
-Row = Mapping[Slot, Any]
+SlotValues = Mapping[Slot, Any]
 
 
 class FiniteLaw:
@@ -53,24 +56,28 @@ class FiniteLaw:
     def margins(self) -> Margins:
         return Margins(self.slots, self.masses)
 
-    def row(self, cell: Cell) -> Row:
+    def row(self, cell: Cell) -> SlotValues:
         return dict(zip(self.slots, cell, strict=True))
 
     def conditional(self, over: tuple[Slot, ...], given: tuple[Slot, ...], values: Cell) -> dict[Cell, Any]:
         """The masses of `over`, given that `given` has these values."""
         return self.margins.conditional(over, given, values)
 
-    def node(self, node: Definition, row: Row) -> Any:
+    def node(self, node: Definition, row: SlotValues) -> Any:
         """A mean or a density, at these values of its slots."""
         masses = self.conditional(node.over, node.given, tuple(row[slot] for slot in node.given))
-        if not isinstance(node, Mean):
-            return masses.get((row[node.over[0]],), Fraction(0))
-        return sum(
-            mass * self.evaluate(node.integrand, {**row, **dict(zip(node.over, cell, strict=True))})
-            for cell, mass in masses.items()
-        )
+        match node:
+            case Density():
+                return masses.get((row[node.over[0]],), Fraction(0))
+            case Mean():
+                return sum(
+                    mass * self.evaluate(node.integrand, {**row, **dict(zip(node.over, cell, strict=True))})
+                    for cell, mass in masses.items()
+                )
+            case _:
+                raise unknown_node(node, "the evaluation on a finite law")
 
-    def evaluate(self, expr: sp.Expr, row: Row | None = None) -> Any:
+    def evaluate(self, expr: sp.Expr, row: SlotValues | None = None) -> Any:
         """The number that an expression is, at these values of its free variables."""
         value = self._value(expr, row or {})
         if value is None or isinstance(value, str | tuple):
@@ -78,51 +85,63 @@ class FiniteLaw:
             raise Undefined(f"{expr} is {what} in a cell where the formula needs its value.")
         return value
 
-    def _value(self, expr: sp.Expr, row: Row) -> Any:
-        if isinstance(expr, Slot):
-            return row[expr]
-        if isinstance(expr, Label) or expr.is_Rational:
-            return as_value(expr)
-        if isinstance(expr, Apply):
-            node, values = expr.definition, tuple(self._value(argument, row) for argument in expr.args[1:])
-            if (node, values) not in self._values:
-                self._values[node, values] = self.node(node, dict(zip(node.slots, values, strict=True)))
-            return self._values[node, values]
-        if isinstance(expr, Unknown | Root | Slope):
-            return self._solved(expr)
-        if isinstance(expr, Equals):
-            left, right = (self._value(argument, row) for argument in expr.args)
-            if left is None or right is None:
-                raise Undefined("An indicator compares a value that is missing.")
-            return Fraction(left == right)
-        if expr.is_Mul:
-            return self._product(expr, row)
-        arguments = [self.evaluate(argument, row) for argument in expr.args]
-        if expr.is_Add:
-            return sum(arguments)
-        if isinstance(expr, Indicator):
-            # Rounding must not decide a tie, as in sqrt(Y) <= 2 at Y = 4.
-            left, right = arguments
-            if self.softens and expr.has(Unknown):
-                return soft_step(right - left)
-            return Fraction(left <= right or (left - right < TOLERANCE and not is_rational(expr)))
-        if expr.is_Pow:
-            base, exponent = arguments
-            if not isinstance(exponent, Dual) and exponent.denominator == 1:
-                return power(base, int(exponent)) if exponent else Fraction(1)
-            return (
-                base
-                if base == 0 and real(exponent) > 0
-                else transcendental("exp", exponent * transcendental("log", base))
-            )
-        if isinstance(expr, InverseEntry):
-            key = tuple(arguments[2:])
-            if key not in self._values:
-                self._values[key] = inverse(key)
-            return self._values[key][int(arguments[0])][int(arguments[1])]
-        if expr.is_Atom:
-            return Fraction(str(expr.evalf(DIGITS)))
-        return transcendental(type(expr).__name__, arguments[0])
+    def _value(self, expr: sp.Expr, row: SlotValues) -> Any:
+        match expr:
+            case Slot():
+                return row[expr]
+            case Label() | sp.Rational():
+                return as_value(expr)
+            case Apply():
+                return self._applied(expr, row)
+            case sp.Mul():
+                return self._product(expr, row)
+            case sp.Add():
+                return sum(self._arguments(expr, row))
+            case sp.Pow():
+                return _raised_to(*self._arguments(expr, row))
+            case Equals():
+                return self._equals(expr, row)
+            case AtMost():
+                return self._at_most(expr, row)
+            case InverseEntry():
+                return self._inverse_entry(expr, row)
+            case Unknown() | Root() | Slope():
+                return self._solved(expr)
+            case sp.NumberSymbol():
+                return Fraction(str(expr.evalf(DIGITS)))
+            case sp.log() | sp.exp() | sp.sin() | sp.cos() | sp.tanh():
+                return transcendental(type(expr).__name__, *self._arguments(expr, row))
+            case _:
+                raise unknown_node(expr, "the evaluation on a finite law")
+
+    def _arguments(self, expr: sp.Expr, row: SlotValues) -> list[Any]:
+        return [self.evaluate(argument, row) for argument in expr.args]
+
+    def _applied(self, expr: Apply, row: SlotValues) -> Any:
+        node, values = expr.definition, tuple(self._value(argument, row) for argument in expr.args[1:])
+        if (node, values) not in self._values:
+            self._values[node, values] = self.node(node, dict(zip(node.slots, values, strict=True)))
+        return self._values[node, values]
+
+    def _equals(self, expr: Equals, row: SlotValues) -> Fraction:
+        left, right = (self._value(argument, row) for argument in expr.args)
+        if left is None or right is None:
+            raise Undefined("An indicator compares a value that is missing.")
+        return Fraction(left == right)
+
+    def _at_most(self, expr: AtMost, row: SlotValues) -> Any:
+        left, right = self._arguments(expr, row)
+        if self.softens and expr.has(Unknown):
+            return soft_step(right - left)
+        # Rounding must not decide a tie, as in sqrt(Y) <= 2 at Y = 4.
+        return Fraction(left <= right or (left - right < TOLERANCE and not is_rational(expr)))
+
+    def _inverse_entry(self, expr: InverseEntry, row: SlotValues) -> Any:
+        i, j, *entries = self._arguments(expr, row)
+        key = tuple(entries)
+        if key not in self._values:
+            self._values[key] = inverse_matrix(key)
+        return self._values[key][int(i)][int(j)]
 
     def _solved(self, expr: sp.Expr) -> Any:
         """An unknown, a root, or a moment's slope. Only a root moves with the masses."""
@@ -142,7 +161,7 @@ class FiniteLaw:
             return Dual(solution, -moment.slope / steepness)
         return steepness if isinstance(expr, Slope) else solution
 
-    def _product(self, expr: sp.Expr, row: Row) -> Any:
+    def _product(self, expr: sp.Expr, row: SlotValues) -> Any:
         # A factor of zero decides a product: 1(R = 1) Y is 0 where Y is missing.
         result, failure = Fraction(1), None
         for factor in sorted(expr.args, key=lambda factor: not isinstance(factor, Indicator)):
@@ -163,6 +182,14 @@ class FiniteLaw:
         path = {cell: Dual(mass, towards.get(cell, 0) - mass) for cell, mass in self.masses.items()}
         value = FiniteLaw(self.slots, path).evaluate(expr)
         return value.slope if isinstance(value, Dual) else Fraction(0)
+
+
+def _raised_to(base: Any, exponent: Any) -> Any:
+    if not isinstance(exponent, Dual) and exponent.denominator == 1:
+        return power(base, int(exponent)) if exponent else Fraction(1)
+    if base == 0 and real(exponent) > 0:
+        return base
+    return transcendental("exp", exponent * transcendental("log", base))
 
 
 @lru_cache(maxsize=64)
@@ -201,7 +228,7 @@ def is_rational(*expressions: sp.Expr) -> bool:
     )
 
 
-def value_at(expr: sp.Expr, row: Row) -> Any:
+def value_at(expr: sp.Expr, row: SlotValues) -> Any:
     """A function of the data alone at one row, or None where it has no value."""
     try:
         return FiniteLaw((), {})._value(expr, row)

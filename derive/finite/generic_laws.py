@@ -16,11 +16,11 @@ from eifkit.derive.core.nodes import Slot
 from eifkit.derive.finite.arithmetic import Undefined
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.margins import Cell
-from eifkit.derive.finite.supports import BROAD, LARGE, NEGATIVE, POSITIVE, SIGNED, UNIT, Supports
+from eifkit.derive.finite.supports import BROAD, HUNDREDS, NEGATIVE, POSITIVE, SIGNED, UNIT, Supports
 from eifkit.errors import EifkitError
 
 #: The most cells of a generic law, and the size up to which a small one is widened.
-MOST_CELLS = 20_000
+MOST_LAW_CELLS = 20_000
 WIDE_CELLS = 400
 
 
@@ -46,17 +46,19 @@ def generic_laws(
 
     def draw(ranges: Mapping[Slot, range], wide: bool) -> FiniteLaw | None:
         values = supports.draw(ranges, (), rng)
-        if (size := prod(map(len, values))) > MOST_CELLS:
+        if (size := prod(map(len, values))) > MOST_LAW_CELLS:
             raise EifkitError(
-                f"An exact check needs a law with {size:,} cells, over the limit of {MOST_CELLS:,}. "
+                f"An exact check needs a law with {size:,} cells, over the limit of {MOST_LAW_CELLS:,}. "
                 "Group covariates in one block, or check a version with fewer periods."
             )
         widened = rng.sample(supports.open, len(supports.open))
-        for number in range(wide * len(widened)):
-            wider = supports.draw(ranges, widened[: number + 1], rng)
-            if prod(map(len, wider)) > min(max(2 * size, WIDE_CELLS), MOST_CELLS):
-                break
-            values = wider
+        if wide:
+            room = min(max(2 * size, WIDE_CELLS), MOST_LAW_CELLS)
+            for count in range(1, len(widened) + 1):
+                wider = supports.draw(ranges, widened[:count], rng)
+                if prod(map(len, wider)) > room:
+                    break
+                values = wider
         masses = random_masses(list(product(*values)), rng)
         law = FiniteLaw(supports.slots, _tilted(masses, values, rng) if wide else masses)
         try:
@@ -69,7 +71,7 @@ def generic_laws(
     def search(wanted: range, wide: bool) -> FiniteLaw:
         if law := draw(dict.fromkeys(supports.open, wanted), wide):
             return law
-        for more, safe in product((wide, True), (POSITIVE, UNIT, SIGNED, LARGE, NEGATIVE)):
+        for more, safe in product((wide, True), (POSITIVE, UNIT, SIGNED, HUNDREDS, NEGATIVE)):
             ranges = dict.fromkeys(supports.open, safe)
             if law := draw(ranges, more):
                 for slot in supports.open:

@@ -41,7 +41,7 @@ class Margins:
         condition = tuple(self._codes[slot].get(value) for slot, value in zip(given, values, strict=True))
         if (masses := self._conditionals.get((over, given, condition))) is None:
             if (weights := self._table(over, given).get(condition)) is None:
-                event = ", ".join(f"{s.title} = {_shown(v)}" for s, v in zip(given, values, strict=True))
+                event = ", ".join(f"{s.title} = {_value_text(v)}" for s, v in zip(given, values, strict=True))
                 raise Undefined(f"The formula conditions on {event}, which has no mass: positivity fails.")
             scale, supports = power(sum(weights.values()), -1), [self.supports[slot] for slot in over]
             masses = {tuple(map(getitem, supports, codes)): scale * w for codes, w in weights.items()}
@@ -64,5 +64,5 @@ class Margins:
         return zip(*columns, strict=True) if slots else [()] * len(self._weights)
 
 
-def _shown(value: Any) -> str:
-    return f"({', '.join(map(_shown, value))})" if isinstance(value, tuple) else str(value)
+def _value_text(value: Any) -> str:
+    return f"({', '.join(map(_value_text, value))})" if isinstance(value, tuple) else str(value)

@@ -28,7 +28,7 @@ from eifkit.derive.language import constant
 #: Ranges, in tenths, that suit different functions: signs, logarithms, log odds.
 SIGNED, POSITIVE, BROAD, UNIT = range(-50, 50), range(8, 90), range(-200, 200), range(1, 10)
 #: Ranges for an estimand that has no value on the others.
-LARGE, NEGATIVE = range(2000, 3000), range(-90, -10)
+HUNDREDS, NEGATIVE = range(2000, 3000), range(-90, -10)
 
 _SCALES = [step * Fraction(10) ** power for power in range(-6, 10) for step in (1, 2, 5)]
 _GRID = sorted([Fraction(0), *_SCALES, *(-scale for scale in _SCALES)])
@@ -81,8 +81,7 @@ class Supports:
         drawn = {slot: [as_value(level) for level in slot.levels] for slot in self.slots if slot.levels}
         for slot in self.open:
             points, edges = self._landmarks(slot, drawn, rng)
-            size = 2 if edges else max(3 - len(points), 1 if slot.nature == "discrete" else 2)
-            size += (slot in wide) * (1 if edges else 2)
+            size = _points_per_stretch(slot, len(points), bool(edges), slot in wide)
             if any(isinstance(point, str) for point in points):
                 others = (text for i in count(1) if (text := f"other {i}") not in points)
                 points |= set(islice(others, size))
@@ -139,6 +138,13 @@ class Supports:
         return found
 
 
+def _points_per_stretch(slot: Slot, landmarks: int, has_edges: bool, wide: bool) -> int:
+    if has_edges:
+        return 3 if wide else 2
+    size = max(3 - landmarks, 1 if slot.nature == "discrete" else 2)
+    return size + 2 if wide else size
+
+
 def _rows(expr: sp.Expr, without: Slot, drawn: Mapping[Slot, list[Any]]) -> list[dict[Slot, Any]]:
     others = sorted(expr.free_symbols - {without}, key=fingerprint)
     cells = product(*(drawn[other.variable] for other in others))
@@ -153,7 +159,7 @@ def _between(
     if len(inside) < size:
         shares = [Fraction(percent, 100) for percent in range(10, 91)]
         if low is not None:
-            length = abs(low) or 1 if high is None else high - low
+            length = (abs(low) or 1) if high is None else high - low
             inside = [low + share * length for share in shares]
         else:
             end = max(pool, default=Fraction(0)) if high is None else high

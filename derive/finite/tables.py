@@ -50,7 +50,7 @@ def exact(estimand: Any, table: pd.DataFrame) -> Exact:
         raise EifkitError('The column "mass" holds the probabilities, so no variable may use that name.')
     if absent := [column for column in [*columns, "mass"] if column not in table.columns]:
         raise EifkitError(f"The table lacks the columns {absent}. It has {list(table.columns)}.")
-    weights = _read(table["mass"])
+    weights = _exact_values(table["mass"])
     if not all(isinstance(weight, Fraction) and weight >= 0 for weight in weights) or not any(weights):
         raise EifkitError('The column "mass" must hold numbers that are not negative, and not all zero.')
     values = [_values(slot, table) for slot in slots]
@@ -61,12 +61,12 @@ def exact(estimand: Any, table: pd.DataFrame) -> Exact:
     return Exact(estimand, FiniteLaw(slots, masses), cells, table.index)
 
 
-def _read(column: pd.Series) -> list[Any]:
+def _exact_values(column: pd.Series) -> list[Any]:
     return [None if pd.isna(value) else as_value(constant(value)) for value in column]
 
 
 def _values(slot: Slot, table: pd.DataFrame) -> list[Any]:
-    columns = [_read(table[column]) for column in slot.columns]
+    columns = [_exact_values(table[column]) for column in slot.columns]
     if slot.nature == "block":
         return list(zip(*columns, strict=True))
     if slot.levels and (stray := set(columns[0]) - {None, *map(as_value, slot.levels)}):

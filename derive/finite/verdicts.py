@@ -15,11 +15,11 @@ from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.margins import Cell
 
 #: The most rows of a counterexample that a report prints.
-MOST_ROWS = 24
+MOST_PRINTED_CELLS = 24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report:
+class Verdict:
     """True if the claim held. It failed if, and only if, there are `problems`."""
 
     #: What was claimed, as a clause: "the candidate is the efficient influence function".
@@ -48,14 +48,15 @@ class Report:
         if self.proved:
             return "proved"
         precision = "exactly" if self.rational else f"to {AGREED_DIGITS} digits"
-        return f"checked {precision} on {self.laws} law{'s' * (self.laws != 1)}"
+        noun = "law" if self.laws == 1 else "laws"
+        return f"checked {precision} on {self.laws} {noun}"
 
     def __repr__(self) -> str:
         verdict = self.claim if self else f"it is not true that {self.claim}"
         lines = [f"{self.status.capitalize()}: {verdict}.", *(f"- {problem}" for problem in self.problems)]
         if self.counterexample is not None:
             table = self.counterexample.to_string(
-                index=False, max_rows=MOST_ROWS, float_format="{:.6g}".format
+                index=False, max_rows=MOST_PRINTED_CELLS, float_format="{:.6g}".format
             )
             lines += ["Counterexample, with masses as counts:", *(f"  {row}" for row in table.splitlines())]
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])

@@ -12,10 +12,10 @@ from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.remainders.cancellation import Trial
 from eifkit.derive.remainders.estimated_law import FittedLaw
 from eifkit.derive.remainders.expansion import MOST_ERRORS, Expansion
-from eifkit.derive.remainders.scheme import Nuisance, Scheme
+from eifkit.derive.remainders.scheme import ModelPart, Scheme
 
 #: A product of errors, as the power of each nuisance's.
-Product = Counter[Nuisance]
+Product = Counter[ModelPart]
 
 
 def bias_products(scheme: Scheme, trial: Trial, remainder: Expansion, by_level: bool) -> list[Product]:
@@ -28,7 +28,7 @@ def bias_products(scheme: Scheme, trial: Trial, remainder: Expansion, by_level: 
     def of(source: Hashable) -> list[Product]:
         """The error of a debiased number is its own remainder."""
         if not isinstance(source, Apply):
-            assert isinstance(source, Nuisance)
+            assert isinstance(source, ModelPart)
             return [Counter([source])]
         number = Apply(*source.args)
         if number not in known:

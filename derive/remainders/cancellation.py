@@ -13,7 +13,7 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Density, Fitted, Indicator, Slot, parts_under, slots_in
 from eifkit.derive.finite.arithmetic import TOLERANCE, Undefined
-from eifkit.derive.finite.finite_law import FiniteLaw, Row
+from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
 from eifkit.derive.remainders.estimated_law import FittedLaw, Formulas, laws_for, smaller
 from eifkit.derive.remainders.scheme import Scheme
 from eifkit.derive.remainders.sums import Change, Points, cancel, hashable
@@ -53,37 +53,35 @@ class GenericPoint(Formulas):
 
     def is_zero(self, terms: Sequence[Term], change: Change = _unchanged) -> bool:
         """Whether the integrands of terms with the same errors and slots sum to zero, after a `change`."""
+        values: list[Decimal] = []
         try:
-            return cancel(
-                [
-                    value
-                    for term in terms
-                    for value in self._points.summands(
-                        term.parts, change, [term.density] if terms[1:] else []
-                    )
-                ]
-            )
+            for term in terms:
+                # A lone term's density cannot change whether it is zero.
+                common = [term.density] if len(terms) > 1 else []
+                values += self._points.summands(term.parts, change, common)
         except Undefined:
             return False
+        return cancel(values)
 
-    def _value(self, expr: sp.Expr, row: Row) -> Any:
+    def _value(self, expr: sp.Expr, row: SlotValues) -> Any:
         if row:
             return super()._value(expr, row)
         if expr not in self._known:
-            if (
-                isinstance(expr, Apply)
-                and isinstance(expr.definition, Density)
-                and not isinstance(expr, Fitted)
-            ):
-                event = list(expr.binding.items())
-                self._known[expr] = self._draw(frozenset(event)) / self._draw(frozenset(event[1:])) / 2
-            elif isinstance(expr, Apply | Slot | Indicator):
-                self._known[expr] = self._draw(expr) / 2
-            elif expr.is_Add:
-                self._known[expr] = _sum(list(map(self.evaluate, expr.args)))
-            else:
-                self._known[expr] = super()._value(expr, row)
+            self._known[expr] = self._generic(expr)
         return self._known[expr]
+
+    def _generic(self, expr: sp.Expr) -> Any:
+        match expr:
+            case Apply(definition=Density()) if not isinstance(expr, Fitted):
+                event = list(expr.binding.items())
+                return self._draw(frozenset(event)) / self._draw(frozenset(event[1:])) / 2
+            case Apply() | Slot() | Indicator():
+                # Whatever their kind, to forget how these are related can only hide a zero.
+                return self._draw(expr) / 2
+            case sp.Add():
+                return _sum(list(map(self.evaluate, expr.args)))
+            case _:
+                return super()._value(expr, {})
 
     def _draw(self, key: object) -> Fraction:
         if key not in self._known:
@@ -94,7 +92,7 @@ class GenericPoint(Formulas):
 class RoundedLaw(FittedLaw):
     """Rounds the numbers that have grown long, as those under a non-linear function soon do."""
 
-    def _value(self, expr: sp.Expr, row: Row) -> Any:
+    def _value(self, expr: sp.Expr, row: SlotValues) -> Any:
         if isinstance(expr, Slot):
             return row[expr]
         # Terms share most of their factors, and a factor depends on few of a point's values.
@@ -103,7 +101,7 @@ class RoundedLaw(FittedLaw):
             value = self._estimates[key] = self._rounded_value(expr, row)
         return value
 
-    def _rounded_value(self, expr: sp.Expr, row: Row) -> Any:
+    def _rounded_value(self, expr: sp.Expr, row: SlotValues) -> Any:
         if expr.is_Add:
             return _sum([self.evaluate(part, row) for part in expr.args])
         value = super()._value(expr, row)
@@ -137,7 +135,8 @@ class Trial:
     def always_cancels(self, summands: Callable[[FiniteLaw], Sequence[Fraction | Decimal]]) -> bool:
         passed = 0
         for index in range(4 * self._needed):
-            self._laws += islice(self._source, index == len(self._laws))
+            if index == len(self._laws):
+                self._laws += islice(self._source, 1)
             if index == len(self._laws):
                 break
             try:

@@ -14,23 +14,22 @@ import sympy as sp
 from eifkit.derive.core.grammar import check_variables
 from eifkit.derive.core.nodes import (
     Apply,
+    Density,
     Fitted,
-    Mean,
     Slot,
     by_name,
-    definitions,
     parts_under,
     variables,
 )
 from eifkit.derive.finite.arithmetic import Dual, Undefined
 from eifkit.derive.finite.finite_law import FiniteLaw, is_rational
-from eifkit.derive.finite.verdicts import Report, law_table
+from eifkit.derive.finite.verdicts import Verdict, law_table
 from eifkit.derive.language import Expression, lift
 from eifkit.derive.remainders.differences import Divided
 from eifkit.derive.remainders.display import RemainderNotation
 from eifkit.derive.remainders.estimated_law import FittedLaw, laws_for, smaller
-from eifkit.derive.remainders.result import Remainder, names_of
-from eifkit.derive.remainders.scheme import Kind, Nuisance, Scheme
+from eifkit.derive.remainders.result import Remainder, nuisance_names
+from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
 from eifkit.derive.remainders.sums import cancel
 from eifkit.derive.roles import several
 from eifkit.errors import EifkitError
@@ -39,7 +38,7 @@ from eifkit.errors import EifkitError
 Test = Callable[[FiniteLaw, int], tuple[list[str], FittedLaw] | None]
 
 
-def check_remainder(estimand: Expression, candidate: Any, form: str, laws: int, seed: int) -> Report:
+def check_remainder(estimand: Expression, candidate: Any, form: str, laws: int, seed: int) -> Verdict:
     """Whether a formula, written with `fitted`, equals psi(P^) + E_P[EIF(P^)] - psi(P)."""
     scheme = Scheme(estimand, form)
     claimed = _formula(candidate)
@@ -66,14 +65,16 @@ def check_remainder(estimand: Expression, candidate: Any, form: str, laws: int, 
             )
         return problems, fit
 
-    shares = any(scheme.kind(node.definition) is Kind.FREQUENCY for node in parts_under(Fitted, claimed))
-    notes = ("Frequencies need no model, so their estimates were taken to be true.",) * shares
+    shares = any(
+        scheme.kind(node.definition) is Estimation.FREQUENCY for node in parts_under(Fitted, claimed)
+    )
+    notes = ("Frequencies need no model, so their estimates were taken to be true.",) if shares else ()
     return _on_laws(
         f"the candidate is the remainder in the {form} form", scheme, claimed, test, laws, seed, notes
     )
 
 
-def check_robust(estimand: Expression, nuisances: Any, form: str, laws: int, seed: int) -> Report:
+def check_robust(estimand: Expression, nuisances: Any, form: str, laws: int, seed: int) -> Verdict:
     """Whether the one-step estimator is consistent when these nuisances are right and all others are wrong.
 
     A nuisance is a name from `remainder`, a mean or a density (with `.at` for one arm), or a Variable,
@@ -88,7 +89,7 @@ def check_robust(estimand: Expression, nuisances: Any, form: str, laws: int, see
         limit, true = fit.limit(), fit.evaluate(scheme.psi)
         if _is_zero([limit, -true], rational):
             return None
-        wrong = [name for nuisance, name in names_of(scheme, False).items() if nuisance not in right]
+        wrong = [name for nuisance, name in nuisance_names(scheme, False).items() if nuisance not in right]
         return [
             f"The estimand is {float(true):.6g}, and the estimator tends to {float(limit):.6g}.",
             f"These models were wrong, in whole or in part: {'; '.join(wrong)}.",
@@ -108,7 +109,7 @@ def _on_laws(
     laws: int,
     seed: int,
     notes: tuple[str, ...] = (),
-) -> Report:
+) -> Verdict:
     own = variables(scheme.psi)
     for slot in (slot for slot in variables(claimed) if slot not in own):
         for other in own:
@@ -125,12 +126,14 @@ def _on_laws(
         checked += 1
         if outcome:
             problems, fit = next(_on_smaller_laws(test, law, scheme, rng), outcome)
-            return Report(claim, checked, rational, False, tuple(problems), _table(fit, scheme), notes)
+            return Verdict(
+                claim, checked, rational, False, tuple(problems), _table_of_estimates(fit, scheme), notes
+            )
         if checked == laws:
             break
     if not checked:
         raise EifkitError(f"The claim has no value on any law that was tried. {failure}")
-    return Report(claim, checked, rational, notes=notes)
+    return Verdict(claim, checked, rational, notes=notes)
 
 
 def _on_smaller_laws(
@@ -149,10 +152,12 @@ def _is_zero(summands: Sequence[Fraction], rational: bool) -> bool:
 
 
 def _formula(candidate: Any) -> sp.Expr:
-    derived = isinstance(candidate, sp.Expr) and parts_under(Divided, candidate)
-    expr = (
-        candidate if derived else candidate.expr if isinstance(candidate, Remainder) else lift(candidate).expr
-    )
+    if isinstance(candidate, Remainder):
+        expr = candidate.expr
+    elif isinstance(candidate, sp.Expr) and parts_under(Divided, candidate):
+        expr = candidate
+    else:
+        expr = lift(candidate).expr
     if expr.free_symbols:
         names = ", ".join(map(str, by_name(expr.free_symbols)))
         raise EifkitError(
@@ -177,15 +182,15 @@ def _free_scalars(law: FiniteLaw, scheme: Scheme) -> list[Fitted]:
     return free
 
 
-def _named_by(item: Any, scheme: Scheme) -> Collection[Nuisance]:
-    whole = names_of(scheme, by_level=False)
+def _named_by(item: Any, scheme: Scheme) -> Collection[ModelPart]:
+    whole = nuisance_names(scheme, by_level=False)
     expr = item.expr if isinstance(item, Expression) else item
-    found: list[Nuisance] = []
+    found: list[ModelPart] = []
     if isinstance(expr, str):
-        names = whole if expr in whole.values() else names_of(scheme, by_level=True)
+        names = whole if expr in whole.values() else nuisance_names(scheme, by_level=True)
         found = [nuisance for nuisance, name in names.items() if name == expr]
     if isinstance(expr, str | Slot) and not found:
-        laws = [nuisance for nuisance in whole if not definitions(nuisance.model())[:-1]]
+        laws = [nuisance for nuisance in whole if not nuisance.model.children]
         found = [law for law in laws if [slot.title for slot in law.model.over] == [str(expr)]]
     elif isinstance(expr, Apply):
         node, binding = expr.definition, expr.binding
@@ -194,10 +199,12 @@ def _named_by(item: Any, scheme: Scheme) -> Collection[Nuisance]:
             raise EifkitError(
                 "One arm of a nuisance is named by a constant, as in .at({A: 1}), not by a rule."
             )
-        if not isinstance(node, Mean) and binding[node.over[0]] != node.over[0]:
+        if isinstance(node, Density) and binding[node.over[0]] != node.over[0]:
             raise EifkitError(f"Name the whole law of {node.over[0]}, without setting {node.over[0]}.")
-        if scheme.kind(node) is not Kind.INTEGRAL and all(Nuisance(m) in whole for m in scheme.models(node)):
-            found = [Nuisance(model, levels) for model in scheme.models(node)]
+        if scheme.kind(node) is not Estimation.INTEGRAL and all(
+            ModelPart(m) in whole for m in scheme.models(node)
+        ):
+            found = [ModelPart(model, levels) for model in scheme.models(node)]
     if not found:
         shown = repr(item) if isinstance(item, str) else str(item).splitlines()[0]
         raise EifkitError(
@@ -207,7 +214,7 @@ def _named_by(item: Any, scheme: Scheme) -> Collection[Nuisance]:
     return found
 
 
-def _table(fit: FittedLaw, scheme: Scheme) -> pd.DataFrame:
+def _table_of_estimates(fit: FittedLaw, scheme: Scheme) -> pd.DataFrame:
     """The law, with a column for the estimate of each nuisance that a cell determines."""
     notation, columns = RemainderNotation(scheme, []), {}
     for node in sorted(scheme.nodes, key=notation.position):

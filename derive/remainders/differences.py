@@ -9,10 +9,10 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Apply, Density, Fitted, InverseEntry, fingerprint
+from eifkit.derive.core.grammar import SMOOTH
+from eifkit.derive.core.nodes import Apply, Density, Fitted, InverseEntry, fingerprint, unknown_node
 from eifkit.derive.core.parameters import Root
 from eifkit.derive.core.products import rebuilt, times
-from eifkit.errors import EifkitError
 
 #: Pairs of an estimate, which stands for its error, and the product that multiplies that error.
 Difference = tuple[tuple[Fitted, sp.Expr], ...]
@@ -60,44 +60,59 @@ with_hats = mapping(lambda node: Fitted(*node.args))
 @lru_cache(maxsize=16384)
 def difference(expr: sp.Expr) -> Difference:
     """expr - truth(expr), exactly."""
-    if isinstance(expr, Fitted):
-        return ((expr, sp.S.One),)
     if truth(expr) == expr:
         return ()
-    if expr.is_Add:
-        return tuple(pair for term in expr.args for pair in difference(term))
-    if expr.is_Mul:
-        factors = sorted(expr.args, key=_densities_first)
-        return _chained(
-            (factor, times(*map(truth, factors[:index]), *factors[index + 1 :]))
-            for index, factor in enumerate(factors)
-            if difference(factor)
-        )
-    if expr.is_Pow and expr.exp.is_Integer:
+    match expr:
+        case Fitted():
+            return ((expr, sp.S.One),)
+        case sp.Add():
+            return tuple(pair for term in expr.args for pair in difference(term))
+        case sp.Mul():
+            return _of_product(expr)
+        case sp.Pow():
+            return _of_power(expr)
+        case InverseEntry():
+            return _of_inverse(expr)
+        case Root():
+            # One Newton step from the true root: the estimate of a root is right if its moment's is.
+            return _chained([(expr.args[0], expr.fdiff())])
+        case Divided():
+            function, order, estimate, true = expr.args
+            return _chained([(estimate, Divided(function, order + 1, estimate, true))])
+        case _ if isinstance(expr, SMOOTH):
+            (argument,) = expr.args
+            return _smooth(expr.func(_T), argument)
+        case _:
+            raise unknown_node(expr, "the divided differences")
+
+
+def _of_product(expr: sp.Mul) -> Difference:
+    factors = sorted(expr.args, key=_densities_first)
+    return _chained(
+        (factor, times(*map(truth, factors[:index]), *factors[index + 1 :]))
+        for index, factor in enumerate(factors)
+        if difference(factor)
+    )
+
+
+def _of_power(expr: sp.Pow) -> Difference:
+    if expr.exp.is_Integer:
         base, true, power = expr.base, truth(expr.base), int(expr.exp)
         steps = range(min(power, 0), max(power, 0))
         slope = sp.Add(*(base**i * true ** (power - 1 - i) for i in steps))
         return _chained([(base, slope if power > 0 else -slope)])
-    if expr.is_Pow and expr.exp.is_number:
+    if expr.exp.is_number:
         return _smooth(_T**expr.exp, expr.base)
-    if expr.is_Pow:
-        return _smooth(sp.exp(_T), expr.exp * sp.log(expr.base))
-    if isinstance(expr, InverseEntry):
-        # The resolvent identity: inverse(K^) - inverse(K) = -inverse(K^) (K^ - K) inverse(K).
-        row, column, *entries = expr.args
-        return _chained(
-            (entry, -InverseEntry(row, i, *entries) * InverseEntry(j, column, *map(truth, entries)))
-            for (i, j), entry in zip(product(range(expr.size), repeat=2), entries, strict=True)
-        )
-    if isinstance(expr, Root):
-        # One Newton step from the true root: the estimate of a root is right if its moment's is.
-        return _chained([(expr.args[0], expr.fdiff())])
-    if isinstance(expr, Divided):
-        function, order, estimate, true = expr.args
-        return _chained([(estimate, Divided(function, order + 1, estimate, true))])
-    if len(expr.args) == 1:
-        return _smooth(expr.func(_T), expr.args[0])
-    raise EifkitError(f"The remainder of a formula with {type(expr).__name__} in it cannot be derived.")
+    return _smooth(sp.exp(_T), expr.exp * sp.log(expr.base))
+
+
+def _of_inverse(expr: InverseEntry) -> Difference:
+    """The resolvent identity: inverse(K^) - inverse(K) = -inverse(K^) (K^ - K) inverse(K)."""
+    row, column, *entries = expr.args
+    return _chained(
+        (entry, -InverseEntry(row, i, *entries) * InverseEntry(j, column, *map(truth, entries)))
+        for (i, j), entry in zip(product(range(expr.size), repeat=2), entries, strict=True)
+    )
 
 
 def _smooth(function: sp.Expr, argument: sp.Expr) -> Difference:
@@ -112,5 +127,6 @@ def _chained(slopes: Iterable[tuple[sp.Expr, sp.Expr]]) -> Difference:
 def _densities_first(factor: sp.Expr) -> tuple[Any, ...]:
     """Factors that come early are true beside the errors of later ones, so that ratios p / p^ become one."""
     base = factor.base if factor.is_Pow else factor
-    is_density = isinstance(base, Apply) and isinstance(base.definition, Density)
-    return not is_density, -len(base.args) if is_density else 0, fingerprint(factor)
+    if isinstance(base, Apply) and isinstance(base.definition, Density):
+        return 0, -len(base.args), fingerprint(factor)
+    return 1, 0, fingerprint(factor)

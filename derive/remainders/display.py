@@ -52,13 +52,13 @@ class RemainderNotation(Notation):
             Counter(term.errors).items(), key=lambda p: self.position(p[0].definition)
         ):
             difference = self._bracket(f"{self(error)} - {self._call(self.name(error.definition), error)}")
-            factors.append(difference + f"^{power}" * (power > 1))
+            factors.append(f"{difference}^{power}" if power > 1 else difference)
         body = self._pick(" · ", r"\,").join(factors)
         if measures and _is_joint(term) and all(measure.startswith("dP(") for measure in measures):
             body = self._pick(f"E[{body}]", rf"E\Big[{body}\Big]")
         elif measures:
             body = self._pick("∫ ", r"\int ") + self._pick(" ", r"\,").join([body, *measures])
-        return "-" * (sign < 0) + body
+        return f"-{body}" if sign < 0 else body
 
     def _condition(self, given: dict[Slot, sp.Expr]) -> str:
         parts = [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache
 from itertools import product
@@ -13,6 +13,7 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import (
     Definition,
+    Density,
     Fitted,
     InverseEntry,
     Mean,
@@ -21,14 +22,15 @@ from eifkit.derive.core.nodes import (
     definitions,
     fingerprint,
     slots_in,
+    unknown_node,
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns, with_unknowns, without_roots
 from eifkit.derive.finite.arithmetic import agree
-from eifkit.derive.finite.finite_law import FiniteLaw, Row
+from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
 from eifkit.derive.finite.generic_laws import generic_laws, random_masses
 from eifkit.derive.finite.margins import Cell
 from eifkit.derive.remainders.differences import Divided, taylor, with_hats
-from eifkit.derive.remainders.scheme import Kind, Nuisance, Scheme
+from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
 
 _POINT = Slot("t", "continuous", None, ())
 
@@ -44,14 +46,19 @@ class Formulas(FiniteLaw):
     The identities of a moment hold at any point and for any slope, so both are arbitrary numbers.
     """
 
-    def _value(self, expr: sp.Expr, row: Row) -> Any:
-        if isinstance(expr, Unknown | Slope):
-            return _arbitrary(expr)
-        if isinstance(expr, Root):
-            moment, solution = expr.args
-            return _arbitrary(solution) + self.evaluate(moment, row) * (-1 / _arbitrary(Slope(solution)))
-        if not isinstance(expr, Divided):
-            return super()._value(expr, row)
+    def _value(self, expr: sp.Expr, row: SlotValues) -> Any:
+        match expr:
+            case Unknown() | Slope():
+                return _arbitrary(expr)
+            case Root():
+                moment, solution = expr.args
+                return _arbitrary(solution) + self.evaluate(moment, row) * (-1 / _arbitrary(Slope(solution)))
+            case Divided():
+                return self._divided(expr, row)
+            case _:
+                return super()._value(expr, row)
+
+    def _divided(self, expr: Divided, row: SlotValues) -> Any:
         function, order = expr.args[0], int(expr.args[1])
         estimate, true = (self.evaluate(argument, row) for argument in expr.args[2:])
         if agree(estimate, true, rational=False):
@@ -75,7 +82,7 @@ class FittedLaw(Formulas):
         law: FiniteLaw,
         scheme: Scheme,
         seed: int,
-        right: Collection[Nuisance] = (),
+        right: Collection[ModelPart] = (),
         free: Collection[Fitted] = (),
         numbers: Mapping[Fitted, Any] | None = None,
     ) -> None:
@@ -112,36 +119,53 @@ class FittedLaw(Formulas):
     def _with(self, numbers: Mapping[Fitted, Any]) -> FittedLaw:
         return FittedLaw(self._law, self._scheme, self._seed, self._right, numbers=numbers)
 
-    def _value(self, expr: sp.Expr, row: Row) -> Any:
-        if isinstance(expr, InverseEntry):
-            # A large matrix is met many times, and its entries cost more than its inverse.
-            key = (expr, *(row[slot] for slot in slots_in(expr)))
-            if key not in self._estimates:
-                self._estimates[key] = super()._value(expr, row)
-            return self._estimates[key]
-        if not isinstance(expr, Fitted):
-            return super()._value(expr, row)
+    def _value(self, expr: sp.Expr, row: SlotValues) -> Any:
+        match expr:
+            case Fitted():
+                return self._fitted(expr, row)
+            case InverseEntry():
+                # A large matrix is met many times, and its entries cost more than its inverse.
+                key = (expr, *(row[slot] for slot in slots_in(expr)))
+                if key not in self._estimates:
+                    self._estimates[key] = super()._value(expr, row)
+                return self._estimates[key]
+            case _:
+                return super()._value(expr, row)
+
+    def _fitted(self, expr: Fitted, row: SlotValues) -> Any:
         node, values = expr.definition, tuple(self._value(argument, row) for argument in expr.args[1:])
         if (node, values) not in self._estimates:
             at = dict(zip(node.slots, values, strict=True))
             if expr in self._numbers:
                 value = self._numbers[expr]
+            elif expr in self.free:
+                value = self._near(node, at)
             else:
-                value = self._near(node, at) if expr in self.free else self._estimate(node, at)
+                value = self._estimate(node, at)
             self._estimates[node, values] = value
         return self._estimates[node, values]
 
-    def _estimate(self, node: Definition, row: Row) -> Any:
+    def _estimate(self, node: Definition, row: SlotValues) -> Any:
         kind = self._kind(node)
-        if kind is Kind.FREQUENCY or (kind is Kind.REGRESSION and self._is_right(node, row)):
+        if kind is Estimation.FREQUENCY or (kind is Estimation.REGRESSION and self._is_right(node, row)):
             return self.node(node, row)
-        if kind is Kind.REGRESSION:
+        if kind is Estimation.REGRESSION:
             return self._near(node, row)
-        if not isinstance(node, Mean):
-            return self._masses(node, row).get((row[node.over[0]],), Fraction(0))
-        points: list[tuple[Row, Any]] = [(row, 1)]
-        for law in [node] if kind is Kind.AVERAGE else self._chain(node):
-            masses = self._true_masses if kind is Kind.AVERAGE else self._masses
+        match node:
+            case Density():
+                return self._masses(node, row).get((row[node.over[0]],), Fraction(0))
+            case Mean() if kind is Estimation.AVERAGE:
+                return self._integral(node, row, [node], self._true_masses)
+            case Mean():
+                return self._integral(node, row, self._chain(node), self._masses)
+            case _:
+                raise unknown_node(node, "the estimates on a finite law")
+
+    def _integral(
+        self, node: Mean, row: SlotValues, laws: Sequence[Definition], masses: Callable[..., dict[Cell, Any]]
+    ) -> Any:
+        points: list[tuple[SlotValues, Any]] = [(row, 1)]
+        for law in laws:
             points = [
                 ({**point, **dict(zip(law.over, cell, strict=True))}, weight * mass)
                 for point, weight in points
@@ -149,10 +173,10 @@ class FittedLaw(Formulas):
             ]
         return sum(weight * self.evaluate(with_hats(node.integrand), point) for point, weight in points)
 
-    def _true_masses(self, law: Definition, row: Row) -> dict[Cell, Any]:
+    def _true_masses(self, law: Definition, row: SlotValues) -> dict[Cell, Any]:
         return self.conditional(law.over, law.given, tuple(row[slot] for slot in law.given))
 
-    def _masses(self, law: Definition, row: Row) -> dict[Cell, Any]:
+    def _masses(self, law: Definition, row: SlotValues) -> dict[Cell, Any]:
         key = ("masses", law, tuple(row[slot] for slot in law.given))
         if key not in self._estimates:
             masses = self._true_masses(law, row)
@@ -161,13 +185,13 @@ class FittedLaw(Formulas):
             self._estimates[key] = masses
         return self._estimates[key]
 
-    def _is_right(self, model: Definition, row: Row) -> bool:
+    def _is_right(self, model: Definition, row: SlotValues) -> bool:
         return any(
             nuisance.model == model and all(row[slot] == as_value(level) for slot, level in nuisance.levels)
             for nuisance in self._right
         )
 
-    def _near(self, node: Definition, row: Row) -> Fraction:
+    def _near(self, node: Definition, row: SlotValues) -> Fraction:
         """A wrong value, but close enough to the truth to stay where logarithms and roots have values."""
         rng = self._rng(node, tuple(row[slot] for slot in node.slots))
         true = self.node(node, row)

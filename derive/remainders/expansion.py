@@ -28,9 +28,9 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.products import replaced, shared_factor, times
 from eifkit.derive.remainders.cancellation import GenericPoint, Trial
 from eifkit.derive.remainders.differences import difference, mapping, truth
-from eifkit.derive.remainders.scheme import Kind, Scheme
+from eifkit.derive.remainders.scheme import Estimation, Scheme
 from eifkit.derive.remainders.sums import Change
-from eifkit.derive.remainders.terms import Laws, Term, Terms, law_at
+from eifkit.derive.remainders.terms import Draws, Term, Terms, law_at
 
 #: The most errors in one product. Terms that get this far are kept as they are.
 MOST_ERRORS = 5
@@ -78,7 +78,7 @@ class Expansion:
     def _depends_on_a_fit(self, node: Definition) -> bool:
         if self._scheme.models(node) or any(scalar.definition == node for scalar in self._scalars):
             return True
-        return isinstance(node, Mean) and self._with_hats(node.integrand) != node.integrand
+        return any(self._with_hats(formula) != formula for formula in node.formulas)
 
     def _first_order(self, expr: sp.Expr) -> Terms:
         terms = Terms(self._settings)
@@ -115,7 +115,7 @@ class Expansion:
                     self._unfold_error(terms, term, error)
 
     def _is_composite(self, error: Fitted) -> bool:
-        return self._scheme.kind(error.definition) in (Kind.INTEGRAL, Kind.AVERAGE)
+        return self._scheme.kind(error.definition) in (Estimation.INTEGRAL, Estimation.AVERAGE)
 
     def _unfold_error(self, terms: Terms, term: Term, error: Fitted) -> None:
         """nu^ - nu is the integral of (p^ - p) h^ + p (h^ - h), with p^ - p split along its chain."""
@@ -133,7 +133,7 @@ class Expansion:
         for inner, slope in difference(integrand):
             for part in term.parts:
                 terms.add(laws, (*others, replaced(inner, binding)), times(part, replaced(slope, binding)))
-        if self._scheme.kind(node) is Kind.INTEGRAL:
+        if self._scheme.kind(node) is Estimation.INTEGRAL:
             ratio = sp.Mul(*(Fitted(*law.args) / law for law in chain))
             for part in term.parts:
                 _add_difference(terms, laws, others, times(part, replaced(integrand, binding)), ratio)
@@ -183,7 +183,7 @@ class Expansion:
 
 
 def _add_difference(
-    terms: Terms, laws: Laws, errors: Iterable[Fitted], weight: sp.Expr, expr: sp.Expr
+    terms: Terms, laws: Draws, errors: Iterable[Fitted], weight: sp.Expr, expr: sp.Expr
 ) -> None:
     """Add the integral of weight (expr - truth(expr)), times some errors."""
     for error, slope in difference(expr):

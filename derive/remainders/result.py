@@ -17,12 +17,12 @@ from eifkit.derive.remainders.differences import Divided
 from eifkit.derive.remainders.display import RemainderNotation, formulas_of
 from eifkit.derive.remainders.expansion import Expansion
 from eifkit.derive.remainders.robustness import RobustSets
-from eifkit.derive.remainders.scheme import Nuisance, Scheme
+from eifkit.derive.remainders.scheme import ModelPart, Scheme
 from eifkit.derive.remainders.terms import Term
 from eifkit.errors import EifkitError
 
 #: The most terms, and the most products of errors, that are spelled out at a prompt.
-MOST_LINES = 24
+MOST_PRINTED_TERMS = 24
 
 
 class Remainder(Rendered):
@@ -66,9 +66,9 @@ class Remainder(Rendered):
         """The condition for a root-n, efficient estimate, in words."""
         if not self.pairs:
             return "No model's error enters the bias, so no rate is required."
-        lines = [" × ".join(f"‖{name}‖" for name in names) for names in self.pairs[:MOST_LINES]]
-        if self.pairs[MOST_LINES:]:
-            lines.append(f"and {len(self.pairs) - MOST_LINES:,} more, which .pairs lists")
+        lines = [" × ".join(f"‖{name}‖" for name in names) for names in self.pairs[:MOST_PRINTED_TERMS]]
+        if self.pairs[MOST_PRINTED_TERMS:]:
+            lines.append(f"and {len(self.pairs) - MOST_PRINTED_TERMS:,} more, which .pairs lists")
         enough = "Errors of o(n^-1/4) in every nuisance are enough, and a faster one makes up for a slower partner."
         if any(len(names) == 1 for names in self.pairs):
             enough = "An error that stands alone is of first order: not even a parametric model is that fast."
@@ -85,7 +85,7 @@ class Remainder(Rendered):
 
     def __str__(self) -> str:
         terms = self._terms
-        if terms[MOST_LINES:]:
+        if terms[MOST_PRINTED_TERMS:]:
             formula = f"R is a sum of {len(terms):,} terms, which .latex() and .expr hold."
         else:
             formula = RemainderNotation(self._scheme, formulas_of(terms)).equation(terms)
@@ -120,7 +120,7 @@ class Remainder(Rendered):
         if self._expansion.tied:
             names = ", ".join(map(RemainderNotation(self._scheme, []), self._expansion.tied))
             notes.append(f"R takes {names} at the plug-in value, which is what centres the score.")
-        if any(parts_in(term.coefficient, Divided) for term in self._terms[:MOST_LINES]):
+        if any(parts_in(term.coefficient, Divided) for term in self._terms[:MOST_PRINTED_TERMS]):
             notes.append("f[a, b] is (f(a) - f(b)) / (a - b), and f[a, b, b] is the next divided difference.")
         if self._trial.gave_up:
             notes.append(
@@ -139,11 +139,11 @@ class Remainder(Rendered):
         return sorted(self._expansion.terms, key=lambda term: (len(term.errors), not term.laws))
 
     @cached_property
-    def _names(self) -> dict[Nuisance, str]:
-        return names_of(self._scheme, self.by_level)
+    def _names(self) -> dict[ModelPart, str]:
+        return nuisance_names(self._scheme, self.by_level)
 
 
-def names_of(scheme: Scheme, by_level: bool) -> dict[Nuisance, str]:
+def nuisance_names(scheme: Scheme, by_level: bool) -> dict[ModelPart, str]:
     notation = RemainderNotation(scheme, [])
     names = {nuisance: scheme.name(nuisance, notation) for nuisance in scheme.nuisances(by_level)}
     if len(set(names.values())) < len(names):

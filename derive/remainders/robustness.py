@@ -13,7 +13,7 @@ import networkx as nx
 from eifkit.errors import EifkitError
 
 #: The most sets that are listed in print, and that one group of related nuisances may have.
-MOST_SHOWN = 12
+MOST_PRINTED_SETS = 12
 MOST_CHOICES = 5000
 
 
@@ -51,14 +51,16 @@ class RobustSets(Set[frozenset[str]]):
             count = prod(map(len, self._choices))
         except EifkitError:
             return "Too many to list: the least sets that hold a nuisance from each product of errors."
-        if count <= MOST_SHOWN:
+        if count <= MOST_PRINTED_SETS:
             return "\n".join(map(self._braced, sorted(self, key=self._key)))
         if len(self._choices) == 1:
             return f"{count:,} sets: the least ones that hold a nuisance from each product of errors."
         lines = [f"{count:,} sets, made by one choice from each line:"]
         for choices in self._choices:
-            shown = " or ".join(map(self._braced, choices[:MOST_SHOWN]))
-            lines.append(shown + f" or {len(choices) - MOST_SHOWN:,} others" * (len(choices) > MOST_SHOWN))
+            shown = " or ".join(map(self._braced, choices[:MOST_PRINTED_SETS]))
+            if len(choices) > MOST_PRINTED_SETS:
+                shown += f" or {len(choices) - MOST_PRINTED_SETS:,} others"
+            lines.append(shown)
         return "\n".join(lines)
 
     @cached_property

@@ -26,6 +26,7 @@ from eifkit.derive.core.nodes import (
     modelled,
     parts_under,
     settings,
+    unknown_node,
 )
 from eifkit.derive.core.parameters import Root, Unknown, unknowns, with_unknowns
 from eifkit.derive.core.smoothing import Kernel
@@ -35,7 +36,7 @@ from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.differences import with_hats
 
 
-class Kind(Enum):
+class Estimation(Enum):
     """How a node is fitted."""
 
     #: A density or a mass, with a model of its own.
@@ -53,7 +54,7 @@ class Kind(Enum):
 
 
 @dataclass(frozen=True)
-class Nuisance:
+class ModelPart:
     """A model, or its part where some of the variables that it is given have these levels."""
 
     model: Definition
@@ -89,14 +90,14 @@ class Scheme:
         self._empirical = set(self.nodes) - modelled(*self.formulas)
         self._tied = tied_laws(self.psi, self.formulas, form)
         for node in self.nodes:
-            if self.kind(node) in (Kind.MOMENT, Kind.INTEGRAL):
+            if self.kind(node) in (Estimation.MOMENT, Estimation.INTEGRAL):
                 self._empirical.difference_update(self.chain(node))
         functions = {node.definition for node in parts_under(Apply, *self.formulas) if node.free_symbols}
         #: The numbers whose estimates may take any value, because no formula needs them as functions.
         self.scalars = [
             Fitted(*node.args)
             for node in self.numbers
-            if self.kind(node.definition) in (Kind.AVERAGE, Kind.INTEGRAL)
+            if self.kind(node.definition) in (Estimation.AVERAGE, Estimation.INTEGRAL)
             and node.definition not in functions
         ]
 
@@ -132,14 +133,21 @@ class Scheme:
             )
         return tuple(notes)
 
-    def kind(self, node: Definition) -> Kind:
-        if not isinstance(node, Mean):
-            marginal = not node.given and node.over[0].nature == "discrete"
-            return Kind.FREQUENCY if marginal or node in self._empirical else Kind.LAW
+    def kind(self, node: Definition) -> Estimation:
+        match node:
+            case Density():
+                marginal = not node.given and node.over[0].nature == "discrete"
+                return Estimation.FREQUENCY if marginal or node in self._empirical else Estimation.LAW
+            case Mean():
+                return self._kind_of_mean(node)
+            case _:
+                raise unknown_node(node, "the models of a remainder")
+
+    def _kind_of_mean(self, node: Mean) -> Estimation:
         if not node.given or node in self._empirical:
             # The score of a modelled density is centred under that model, as in p^(Y) - integral of p^ p^.
             if len(node.over) > 1 or not is_tied(node, self._tied):
-                return Kind.AVERAGE
+                return Estimation.AVERAGE
         elif (
             self.form == "regression"
             and node.over != (node.integrand,)
@@ -147,8 +155,8 @@ class Scheme:
             and all(slot.nature == "discrete" for slot in node.free)
             and not is_tied(node, self._tied)
         ):
-            return Kind.REGRESSION
-        return Kind.MOMENT if len(node.over) == 1 and is_regression(node) else Kind.INTEGRAL
+            return Estimation.REGRESSION
+        return Estimation.MOMENT if len(node.over) == 1 and is_regression(node) else Estimation.INTEGRAL
 
     def in_order(self, slots: Iterable[Slot]) -> list[Slot]:
         position = {slot: index for index, slot in enumerate(self.order)}
@@ -162,9 +170,9 @@ class Scheme:
     def models(self, node: Definition) -> list[Definition]:
         """The models that a node's estimate uses directly."""
         kind = self.kind(node)
-        if kind in (Kind.MOMENT, Kind.INTEGRAL):
+        if kind in (Estimation.MOMENT, Estimation.INTEGRAL):
             return list(self.chain(node))
-        return [node] if kind in (Kind.LAW, Kind.REGRESSION) else []
+        return [node] if kind in (Estimation.LAW, Estimation.REGRESSION) else []
 
     @cached_property
     def _arms(self) -> dict[Definition, list[dict[Slot, sp.Expr]]]:
@@ -181,8 +189,8 @@ class Scheme:
                     seen.add(key)
                     for model in self.models(node):
                         found.setdefault(model, []).append({s: held[s] for s in node.given if s in held})
-                    if isinstance(node, Mean):
-                        visit(node.integrand, held)
+                    for inner in node.formulas:
+                        visit(inner, held)
 
         for formula in self.formulas:
             visit(formula, {})
@@ -192,40 +200,43 @@ class Scheme:
         """The given variables that every use of a model holds at a level."""
         return [slot for slot in model.given if all(slot in arm for arm in self._arms[model])]
 
-    def nuisances(self, by_level: bool) -> list[Nuisance]:
+    def nuisances(self, by_level: bool) -> list[ModelPart]:
         """Everything that can be right or wrong."""
-        found = {Nuisance(model) for node in self.nodes for model in self.models(node)}
+        found = {ModelPart(model) for node in self.nodes for model in self.models(node)}
         if by_level:
             found = {
-                Nuisance(model, tuple((slot, arm[slot]) for slot in split))
+                ModelPart(model, tuple((slot, arm[slot]) for slot in split))
                 for model, arms in self._arms.items()
                 for split in [self.split_by(model)]
                 for arm in arms
             }
         return sorted(found, key=self.position)
 
-    def nuisance_of(self, error: Apply, by_level: bool) -> Nuisance:
+    def nuisance_of(self, error: Apply, by_level: bool) -> ModelPart:
         """The one nuisance behind the error of a law, a moment or a regression."""
         (model,) = self.models(error.definition)
         split = self.split_by(model) if by_level else []
         binding = error.binding
-        return Nuisance(model, tuple((slot, binding[slot]) for slot in split))
+        return ModelPart(model, tuple((slot, binding[slot]) for slot in split))
 
-    def position(self, nuisance: Nuisance) -> tuple[Any, ...]:
+    def position(self, nuisance: ModelPart) -> tuple[Any, ...]:
         """A key that sorts nuisances in causal order."""
         model = nuisance.model
         last = max(self.order.index(slot) for slot in model.over)
         return last, len(model.given), model.digest, str(nuisance.levels)
 
-    def name(self, nuisance: Nuisance, notation: Notation) -> str:
+    def name(self, nuisance: ModelPart, notation: Notation) -> str:
         """Such as "Y given A = 1, X". `notation` supplies the symbol of a nested mean."""
         model, levels = nuisance.model, dict(nuisance.levels)
-        if not isinstance(model, Mean):
-            head = model.over[0].title
-        elif is_regression(model) and not model.free:
-            head = f"mean of {notation(model.integrand)}"
-        else:
-            head = f"nested mean {notation.name(model)}"
+        match model:
+            case Density():
+                head = model.over[0].title
+            case Mean() if is_regression(model) and not model.free:
+                head = f"mean of {notation(model.integrand)}"
+            case Mean():
+                head = f"nested mean {notation.name(model)}"
+            case _:
+                raise unknown_node(model, "the names of nuisances")
         given = [
             f"{slot.title} = {notation(levels[slot])}" if slot in levels else slot.title
             for slot in reversed(self.in_order(model.given))

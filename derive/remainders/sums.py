@@ -13,9 +13,9 @@ import sympy as sp
 from eifkit.derive.core.nodes import Slot, slots_in
 from eifkit.derive.core.products import times
 from eifkit.derive.finite.arithmetic import TOLERANCE, Undefined
-from eifkit.derive.finite.finite_law import FiniteLaw, Row
-from eifkit.derive.finite.generic_laws import MOST_CELLS
-from eifkit.derive.remainders.terms import Laws
+from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
+from eifkit.derive.finite.generic_laws import MOST_LAW_CELLS
+from eifkit.derive.remainders.terms import Draws
 
 #: What to put in place of each factor of a coefficient, such as its true value.
 Change = Callable[[sp.Expr], sp.Expr]
@@ -48,8 +48,8 @@ class Points:
     once for each value of those.
     """
 
-    def __init__(self, law: FiniteLaw, laws: Laws) -> None:
-        points: list[tuple[Row, Fraction]] = [({}, Fraction(1))]
+    def __init__(self, law: FiniteLaw, laws: Draws) -> None:
+        points: list[tuple[SlotValues, Fraction]] = [({}, Fraction(1))]
         for slot, draw in laws.items():
             given = tuple(variable for variable, _ in draw.given)
             points = [
@@ -58,7 +58,7 @@ class Points:
                 for condition in [tuple(law._value(value, point) for _, value in draw.given)]
                 for (value,), mass in law.conditional((slot.variable,), given, condition).items()
             ]
-            if len(points) > MOST_CELLS:
+            if len(points) > MOST_LAW_CELLS:
                 raise Undefined("The integral has too many points.")
         self._law, self._rows = law, [point for point, _ in points]
         self._masses = [_decimal(mass) for _, mass in points]

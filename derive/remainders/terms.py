@@ -13,14 +13,14 @@ from eifkit.derive.core.nodes import Apply, Equals, Fitted, Slot, density, finge
 from eifkit.derive.core.products import replaced, times
 
 #: The law of each slot, after those of the slots that it is given.
-Laws = Mapping[Slot, Draw]
+Draws = Mapping[Slot, Draw]
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """The integral of `coefficient` times the `errors` of some estimates, over the slots of `laws`."""
 
-    laws: Laws
+    laws: Draws
     errors: tuple[Fitted, ...]
     coefficient: sp.Expr
 
@@ -80,16 +80,16 @@ class Terms:
     def __iter__(self) -> Iterator[Term]:
         return iter([total.term for total in self._sums.values()])
 
-    def add(self, laws: Laws, errors: Iterable[Fitted], coefficient: sp.Expr) -> None:
+    def add(self, laws: Draws, errors: Iterable[Fitted], coefficient: sp.Expr) -> None:
         for part in sp.Add.make_args(coefficient):
             term = _renamed(_pruned(self._without_gates(Term(laws, tuple(errors), part))))
-            total = self._sums.setdefault(_key(term), _Sum())
+            total = self._sums.setdefault(_likeness(term), _Sum())
             total.add(term)
             if not total.parts:
                 self.remove(term)
 
     def remove(self, term: Term) -> None:
-        del self._sums[_key(term)]
+        del self._sums[_likeness(term)]
 
     def _without_gates(self, term: Term) -> Term:
         """A sum over a of 1(a = level) p(a | w) f(a) is p(level | w) f(level)."""
@@ -104,7 +104,9 @@ class Terms:
     def _first_gate(self, term: Term) -> tuple[Slot, sp.Expr] | None:
         gates = [factor.args for factor in sp.Mul.make_args(term.coefficient) if isinstance(factor, Equals)]
         earlier: set[Slot] = set()
-        for slot in term.laws if gates else ():
+        if not gates:
+            return None
+        for slot in term.laws:
             for left, value in gates:
                 if left == slot and slots_in(value) <= earlier and self._is_level(slot, value):
                     return slot, value
@@ -117,7 +119,7 @@ class Terms:
         return value in (slot.levels or ()) or plain in self._settings.get(slot.variable, ())
 
 
-def _key(term: Term) -> object:
+def _likeness(term: Term) -> object:
     return term.errors, frozenset(term.laws.items())
 
 

@@ -20,7 +20,7 @@ from eifkit.derive.finite.supports import in_order, set_values
 from eifkit.derive.finite.verdicts import law_table
 
 #: The most cells at which a table shows the derivative, and the most that shrinking may evaluate in all.
-MOST_SHOWN = 128
+MOST_DERIVATIVES = 128
 SHRINKING_CELLS = 20_000
 
 
@@ -109,7 +109,7 @@ class Examiner:
             law.slots, dict(sorted(law.masses.items(), key=lambda item: self._rank(law, item[0])))
         )
         columns = {"candidate": {cell: self._value(law, cell) for cell in law.masses}}
-        if len(law.masses) <= MOST_SHOWN:
+        if len(law.masses) <= MOST_DERIVATIVES:
             columns["derivative"] = {c: law.derivative(self.estimand, {c: Fraction(1)}) for c in law.masses}
         table = law_table(law, columns)
         first = [column for slot in self.order for column in slot.columns]

@@ -22,7 +22,7 @@ def term(monomial: Iterable[tuple[int, int]] = (), coefficient: Fraction | int =
 ZERO, ONE = term((), 0), term()
 
 
-def number(polynomial: Polynomial) -> Fraction | None:
+def constant_of(polynomial: Polynomial) -> Fraction | None:
     """The value of a polynomial that has no atom."""
     if any(monomial for monomial, _ in polynomial):
         return None
@@ -54,7 +54,7 @@ class Ring:
     def product(self, *factors: Polynomial) -> Polynomial:
         result = factors[0] if factors else ONE
         for factor in factors[1:]:
-            result = self._collect((_times(m, n), a * b) for m, a in result for n, b in factor)
+            result = self._collect((_monomial_product(m, n), a * b) for m, a in result for n, b in factor)
         return result
 
     def difference(self, left: Polynomial, right: Polynomial) -> Polynomial:
@@ -74,7 +74,9 @@ class Ring:
         by_power: dict[int, list[tuple[Monomial, Fraction]]] = {}
         for monomial, coefficient in polynomial:
             power = max(dict(monomial).get(atom, 0), 0)
-            by_power.setdefault(power, []).append((_times(monomial, ((atom, -power),)), coefficient))
+            by_power.setdefault(power, []).append(
+                (_monomial_product(monomial, ((atom, -power),)), coefficient)
+            )
         return self.sum(self.product(frozenset(part), self.raised(value, k)) for k, part in by_power.items())
 
     def primitive(self, polynomial: Polynomial) -> tuple[Polynomial, Polynomial]:
@@ -92,7 +94,7 @@ class Ring:
         return frozenset(item for item in totals.items() if item[1])
 
 
-def _times(left: Monomial, right: Monomial) -> Monomial:
+def _monomial_product(left: Monomial, right: Monomial) -> Monomial:
     powers = dict(left)
     for atom, power in right:
         powers[atom] = powers.get(atom, 0) + power

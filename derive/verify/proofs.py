@@ -20,14 +20,20 @@ from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
     Definition,
+    Density,
     Equals,
+    Fitted,
+    Indicator,
     Label,
     Mean,
+    Near,
     Slot,
     by_name,
     settings,
+    unknown_node,
     variables,
 )
+from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.finite.supports import comparisons
 from eifkit.derive.verify.polynomials import (
     ONE,
@@ -37,15 +43,15 @@ from eifkit.derive.verify.polynomials import (
     Ring,
     TooCostly,
     atoms_of,
+    constant_of,
     lowest_power,
-    number,
     term,
 )
 
 #: The most terms that one proof may handle, which takes a second or two.
 BUDGET = 200_000
 
-Values = Mapping[Slot, Polynomial]
+SlotForms = Mapping[Slot, Polynomial]
 
 
 class Atom(NamedTuple):
@@ -84,42 +90,58 @@ class NormalForms(Ring):
         self._all, self._rest = self._atom("sentinel", "all"), self._atom("sentinel", "rest")
         self._known = {slot: self._known_values(slot, expressions) for slot in self._slots}
 
-    def rows(self, slots: Sequence[Slot]) -> Iterator[Values]:
+    def rows(self, slots: Sequence[Slot]) -> Iterator[SlotForms]:
         """Cases that between them cover every row."""
-        cases = [
-            self._known[slot.variable] + [self._value(slot.variable, slot.primes)] * (slot.levels is None)
-            for slot in slots
-        ]
+        cases = [list(self._known[slot.variable]) for slot in slots]
+        for slot, values in zip(slots, cases, strict=True):
+            if slot.levels is None:
+                values.append(self._value(slot.variable, slot.primes))
         return (dict(zip(slots, case, strict=True)) for case in product(*cases))
 
-    def of(self, expr: sp.Expr, row: Values) -> Polynomial:
+    def of(self, expr: sp.Expr, row: SlotForms) -> Polynomial:
         self.spend(1)
-        if isinstance(expr, Slot):
-            return row[expr]
-        if isinstance(expr, Label):
-            return self._atom("text", expr.text)
-        if expr.is_Rational:
-            return term((), Fraction(expr.p, expr.q))
-        # Subclasses mean something else, such as an estimate or a kernel, so they stay opaque.
-        if type(expr) is Apply:
-            key = expr.definition, tuple(self.of(argument, row) for argument in expr.args[1:])
-            if key not in self._nodes:
-                self._nodes[key] = self._node(*key)
-            return self._nodes[key]
-        if expr.is_Pow and expr.exp.is_Rational:
-            base = self.of(expr.base, row)
-            return self._power(base if expr.exp.q == 1 else self._atom("call", expr.exp.q, base), expr.exp.p)
-        arguments = [self.of(argument, row) for argument in expr.args]
-        if expr.is_Add:
-            return self.sum(arguments)
-        if expr.is_Mul:
-            return self._idempotent(self.product(*sorted(arguments, key=len)))
-        if type(expr) is Equals:
-            return self._equals(*arguments)
-        if isinstance(expr, AtMost):
-            gap = self.difference(*arguments)
-            return self._atom("indicator", "<=", gap) if (n := number(gap)) is None else term((), int(n <= 0))
-        return self._atom("call", expr.func if arguments else expr, *arguments)
+        match expr:
+            case Slot():
+                return row[expr]
+            case Label():
+                return self._atom("text", expr.text)
+            case sp.Rational():
+                return term((), Fraction(expr.p, expr.q))
+            case sp.NumberSymbol() | Unknown() | Definition():
+                return self._atom("call", expr)
+            case Fitted() | Near():
+                # An estimate is no mean, and a kernel is no indicator.
+                return self._atom("call", expr.func, *self._arguments(expr, row))
+            case Apply():
+                key = expr.definition, tuple(self.of(argument, row) for argument in expr.args[1:])
+                if key not in self._nodes:
+                    self._nodes[key] = self._node(*key)
+                return self._nodes[key]
+            case sp.Pow() if expr.exp.is_Rational:
+                base = self.of(expr.base, row)
+                root = base if expr.exp.q == 1 else self._atom("call", expr.exp.q, base)
+                return self._power(root, expr.exp.p)
+            case sp.Add():
+                return self.sum(self._arguments(expr, row))
+            case sp.Mul():
+                return self._idempotent(self.product(*sorted(self._arguments(expr, row), key=len)))
+            case Equals():
+                return self._equals(*self._arguments(expr, row))
+            case AtMost():
+                return self._at_most(*self._arguments(expr, row))
+            case sp.Pow() | sp.Function() if not isinstance(expr, Indicator):
+                # Equal arguments give equal values, which is all that is assumed of a function.
+                return self._atom("call", expr.func, *self._arguments(expr, row))
+            case _:
+                raise unknown_node(expr, "the normal form")
+
+    def _arguments(self, expr: sp.Expr, row: SlotForms) -> list[Polynomial]:
+        return [self.of(argument, row) for argument in expr.args]
+
+    def _at_most(self, left: Polynomial, right: Polynomial) -> Polynomial:
+        gap = self.difference(left, right)
+        constant = constant_of(gap)
+        return self._atom("indicator", "<=", gap) if constant is None else term((), int(constant <= 0))
 
     def vanishes(self, polynomial: Polynomial) -> bool:
         """Clear denominators and write out whatever has a definition, until the atoms are unrelated."""
@@ -164,7 +186,7 @@ class NormalForms(Ring):
     def _mass(self, arguments: Sequence[Polynomial]) -> Polynomial:
         return ONE if set(arguments) <= {self._all} else self._atom("mass", None, *arguments)
 
-    def _marginal(self, values: Values) -> Polynomial:
+    def _marginal(self, values: SlotForms) -> Polynomial:
         return self._mass([values.get(slot, self._all) for slot in self._slots])
 
     def _equals(self, left: Polynomial, right: Polynomial) -> Polynomial:
@@ -215,7 +237,9 @@ class NormalForms(Ring):
 
     def _cells(self, slot: Slot) -> list[Polynomial]:
         known = self._known[slot]
-        return known + [self._rest] * (slot.levels is None) if known else [self._all]
+        if not known:
+            return [self._all]
+        return [*known, self._rest] if slot.levels is None else known
 
     def _splits(self, atom: int) -> Iterator[Polynomial]:
         """The ways to write a marginal as a sum over one discrete variable."""
@@ -242,13 +266,16 @@ class NormalForms(Ring):
 
     def _node(self, node: Definition, arguments: tuple[Polynomial, ...]) -> Polynomial:
         row = dict(zip(node.slots, arguments, strict=True))
-        if isinstance(node, Mean):
-            joint = self._integral(node, sorted(node.over, key=self._slots.index), row)
-        else:
-            joint = self._marginal(row)
+        match node:
+            case Mean():
+                joint = self._integral(node, sorted(node.over, key=self._slots.index), row)
+            case Density():
+                joint = self._marginal(row)
+            case _:
+                raise unknown_node(node, "the normal form")
         return self.product(joint, self._power(self._marginal({slot: row[slot] for slot in node.given}), -1))
 
-    def _integral(self, node: Mean, over: Sequence[Slot], row: Values) -> Polynomial:
+    def _integral(self, node: Mean, over: Sequence[Slot], row: SlotForms) -> Polynomial:
         if not over:
             joint = self._marginal({slot: row[slot] for slot in node.over + node.given})
             return self.product(self.of(node.integrand, row), joint)

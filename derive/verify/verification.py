@@ -19,7 +19,7 @@ from eifkit.derive.finite.arithmetic import Undefined, agree
 from eifkit.derive.finite.finite_law import FiniteLaw, value_at
 from eifkit.derive.finite.generic_laws import generic_laws
 from eifkit.derive.finite.supports import comparisons
-from eifkit.derive.finite.verdicts import Report
+from eifkit.derive.finite.verdicts import Verdict
 from eifkit.derive.language import Expression, as_estimand, lift
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.checks import check_remainder, check_robust
@@ -38,7 +38,7 @@ def verify(
     form: str | None = None,
     laws: int = 4,
     seed: int = 0,
-) -> Report:
+) -> Verdict:
     """Check one claim: a `candidate` influence function, a `remainder`, or a `robust` set of nuisances.
 
     With no claim, the derived influence function is checked. The report is true if the claim held, and
@@ -72,7 +72,7 @@ def verify(
     return _check_influence(estimand, lift(candidate), laws, random.Random(seed))
 
 
-def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng: random.Random) -> Report:
+def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng: random.Random) -> Verdict:
     psi, score = estimand.expr, candidate.expr
     if parts_under(Fitted, score):
         raise EifkitError("An influence function holds no ek.fitted(...). Pass a remainder as remainder=.")
@@ -104,7 +104,7 @@ def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng
 
     derived = isinstance(candidate, InfluenceFunction) and candidate.estimand == estimand
     subject = "the derived formula" if derived else "the candidate"
-    report = Report(f"{subject} is the efficient influence function", len(tried), examiner.rational)
+    report = Verdict(f"{subject} is the efficient influence function", len(tried), examiner.rational)
     if failed := [(law, faults) for law, faults in tried if faults]:
         law, faults = failed[-1]
         is_estimand = not (faults.undefined or faults.parts) and all(
