@@ -23,7 +23,8 @@ def several(items: Any) -> list[Any]:
         return []
     if isinstance(items, set | frozenset):
         return sorted(items, key=str)
-    return [items] if isinstance(items, str) or not isinstance(items, Iterable) else list(items)
+    is_one = isinstance(items, str) or not isinstance(items, Iterable)
+    return [items] if is_one else list(items)
 
 
 def single(name: Name, role: str, kind: str | None = None) -> Variable:

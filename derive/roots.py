@@ -93,13 +93,10 @@ def quantile(mean: Any, of: Variable | str, q: float | Iterable[float]) -> Any:
         raise EifkitError(f"q must be one or more numbers between 0 and 1, not {q!r}.")
     # A grid from linspace holds such numbers as 0.30000000000000004.
     levels = [round(float(level), 12) for level in levels]
-    curve = Curve(
-        (
-            level,
-            Solved(Equation(cdf - constant(level), THRESHOLD, outcome=outcome), mean, f"{level:g} quantile"),
-        )
-        for level in levels
-    )
+    curve = Curve()
+    for level in levels:
+        equation = Equation(cdf - constant(level), THRESHOLD, outcome=outcome)
+        curve[level] = Solved(equation, mean, f"{level:g} quantile")
     return curve if isinstance(q, Iterable) else curve[levels[0]]
 
 

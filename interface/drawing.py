@@ -44,7 +44,8 @@ def plot_mediators(graph: Any, result: Any = None, level: float = 0.95) -> Figur
     )
     span = np.max(list(places.values()), axis=0) + 1
     totals = {name: rows.loc["total", "estimate"] for name, rows in effects.items() if "total" in rows.index}
-    size = np.maximum(span * cell, [3.6, 1.2]) + np.array([1.2 * bool(totals), 0.6])
+    colour_bar = 1.2 if totals else 0
+    size = np.maximum(span * cell, [3.6, 1.2]) + np.array([colour_bar, 0.6])
     figure = Figure(figsize=tuple(size), layout="constrained")
     FigureCanvasAgg(figure)
     axes = figure.subplots()
@@ -59,8 +60,9 @@ def plot_mediators(graph: Any, result: Any = None, level: float = 0.95) -> Figur
     if totals:
         figure.colorbar(scale, ax=axes, label="total effect", shrink=min(1.0, 3 / size[1]))
     title = f"{graph.size:,} DAGs (dashed: either direction)" if graph.size > 1 else "One DAG"
-    has_intervals = any(rows["lower"].notna().any() for rows in effects.values())
-    axes.set_title(title + f", {100 * level:g}% intervals" * has_intervals, size=10)
+    if any(rows["lower"].notna().any() for rows in effects.values()):
+        title += f", {100 * level:g}% intervals"
+    axes.set_title(title, size=10)
     return figure
 
 
@@ -120,13 +122,14 @@ def _lines(rows: pd.DataFrame | None) -> list[str]:
     if rows is None:
         return []
     largest = np.nanmax(np.abs(rows[["estimate", "lower", "upper"]].to_numpy())) or 1.0
-    digits = max(0, 1 - int(np.floor(np.log10(largest))) + (largest >= 1))
+    figures = 3 if largest >= 1 else 2
+    digits = max(0, figures - 1 - int(np.floor(np.log10(largest))))
     number = f"{{:{digits + 3}.{digits}f}}".format
-    return [
-        f"{kind:<8} {number(row.estimate)}"
-        + f" [{number(row.lower)}, {number(row.upper)}]" * pd.notna(row.lower)
-        for kind, row in rows.iterrows()
-    ]
+    lines = []
+    for kind, row in rows.iterrows():
+        interval = f" [{number(row.lower)}, {number(row.upper)}]" if pd.notna(row.lower) else ""
+        lines.append(f"{kind:<8} {number(row.estimate)}{interval}")
+    return lines
 
 
 def _layout(graph: MediatorGraph) -> dict[str, np.ndarray]:

@@ -45,7 +45,10 @@ class Derivation(Rendered):
             lines += [f"{number}. {line.node} = {line.meaning}"]
             lines += [f"     adjoint: {line.adjoint}", f"     term:    {line.term}"]
         legend = [f"  {name} = {meaning}" for name, meaning in self._legend(notation)]
-        return "\n".join([*lines, "The EIF is the sum of the terms" + ", where" * bool(legend), *legend])
+        lines.append(
+            "The EIF is the sum of the terms, where" if legend else "The EIF is the sum of the terms"
+        )
+        return "\n".join([*lines, *legend])
 
     def latex(self) -> str:
         notation = self._notation(latex=True)
@@ -67,9 +70,12 @@ class Derivation(Rendered):
     def _lines(self, notation: Notation) -> list[Line]:
         return [
             Line(
-                notation(s.node()), notation.meaning(s.node), _adjoint(s, notation), notation(tidied(s.term))
+                node=notation(step.node()),
+                meaning=notation.meaning(step.node),
+                adjoint=_adjoint(step, notation),
+                term=notation(tidied(step.term)),
             )
-            for s in self._steps
+            for step in self._steps
         ]
 
 
@@ -82,7 +88,8 @@ def _adjoint(step: Step, notation: Notation) -> str:
         own = isinstance(value, Slot) and value.variable == variable
         return notation(value) if own else f"{notation(variable)} = {notation(value)}"
 
-    parts = [notation.as_factor(factor)] if factor not in (1, -1) or not kernels else []
+    is_only_a_sign = bool(kernels) and factor in (1, -1)
+    parts = [] if is_only_a_sign else [notation.as_factor(factor)]
     for slot in notation.latest_first(kernels):
         kernel = kernels[slot]
         if isinstance(kernel, Point):
@@ -90,8 +97,11 @@ def _adjoint(step: Step, notation: Notation) -> str:
         else:
             given = dict(kernel.given)
             events = ", ".join(event(variable, given[variable]) for variable in notation.latest_first(given))
-            parts.append(f"p({notation(slot)}{bar + events if events else ''})")
-    text = ("-" if factor == -1 and kernels else "") + times.join(parts)
+            conditions = bar + events if events else ""
+            parts.append(f"p({notation(slot)}{conditions})")
+    text = times.join(parts)
+    if is_only_a_sign and factor == -1:
+        text = f"-{text}"
     latent = [notation(slot) for slot in by_name(set(kernels) - set(step.node.slots))]
     if not latent:
         return text

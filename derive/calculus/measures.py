@@ -17,6 +17,7 @@ import sympy as sp
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
+    Density,
     Equals,
     Mean,
     Near,
@@ -26,6 +27,7 @@ from eifkit.derive.core.nodes import (
     density,
     expectation,
     slots_in,
+    unknown_node,
     unused_copy,
 )
 from eifkit.derive.core.products import replaced
@@ -77,8 +79,8 @@ class Measure:
     kernels: Kernels
     factor: sp.Expr
 
-    def extended(self, node: Mean, order: Sequence[Slot]) -> Measure:
-        """This measure on a mean's slots, times the law that the mean averages over."""
+    def extended(self, node: Definition, order: Sequence[Slot]) -> Measure:
+        """This measure on a node's slots, times the law that its formulas are averaged over."""
         kernels, given = dict(self.kernels), {slot: slot for slot in node.given}
         for slot in sorted(node.over, key=order.index):
             kernels[slot] = Draw.of(given)
@@ -135,7 +137,7 @@ class Measure:
 
         Ratios of the densities of the variables `by_bayes` become ratios of treatment probabilities.
         """
-        observed = node.given if isinstance(node, Mean) else node.slots
+        observed = _shown_by_a_row(node)
         hidden = set(self.kernels) - set(observed)
         fixed = self.constants(observed)
         # A number is kept apart, or sympy would multiply it into the residual.
@@ -194,6 +196,17 @@ def split_product(product: sp.Expr, slots: Collection[Slot]) -> tuple[sp.Expr, s
     """The factors that are free of these slots, and the others."""
     others, free = sp.sift(sp.Mul.make_args(product), lambda f: bool(slots_in(f) & {*slots}), binary=True)
     return sp.Mul(*free), sp.Mul(*others)
+
+
+def _shown_by_a_row(node: Definition) -> tuple[Slot, ...]:
+    """The slots that a node's term reads from the row. A mean's free slots are integrated out."""
+    match node:
+        case Mean():
+            return node.given
+        case Density():
+            return node.slots
+        case _:
+            raise unknown_node(node, "the weights")
 
 
 def _levels_to_sum(integrand: sp.Expr, slot: Slot) -> Sequence[sp.Expr] | None:

@@ -12,12 +12,14 @@ from eifkit.derive.calculus.measures import Measure, average, split_product
 from eifkit.derive.core.grammar import check_differentiable, check_form
 from eifkit.derive.core.nodes import (
     Definition,
+    Density,
     Mean,
     Slot,
     applications,
     definitions,
     partial,
     settings,
+    unknown_node,
     variables,
 )
 from eifkit.errors import EifkitError
@@ -65,8 +67,8 @@ def sweep(
         for adjoint in adjoints[node].values():
             if adjoint.factor != 0:
                 steps.append(Step(node, adjoint, _term(node, adjoint, order, by_bayes)))
-                if isinstance(node, Mean):
-                    pass_down(adjoint.extended(node, order), node.integrand)
+                for formula in node.formulas:
+                    pass_down(adjoint.extended(node, order), formula)
     return tuple(steps)
 
 
@@ -74,10 +76,20 @@ def _term(node: Definition, adjoint: Measure, order: Sequence[Slot], by_bayes: f
     # Once a free slot is averaged out, h and nu become two regressions, whose errors are unrelated. So a
     # mean over treatments, which is never regressed, is centred under their law as a density is.
     beside_regressions = bool(by_bayes) and by_bayes.isdisjoint(node.over)
-    if isinstance(node, Mean) and not (node.free and beside_regressions):
-        return adjoint.weighted(node, node.integrand - node(), order, by_bayes)
-    value = node.integrand if isinstance(node, Mean) else sp.S.One
-    weight, varying = split_product(adjoint.weighted(node, value, order, by_bayes), node.over)
+    match node:
+        case Mean() if node.free and beside_regressions:
+            return _centred(node, adjoint, adjoint.weighted(node, node.integrand, order, by_bayes))
+        case Mean():
+            return adjoint.weighted(node, node.integrand - node(), order, by_bayes)
+        case Density():
+            return _centred(node, adjoint, adjoint.weighted(node, sp.S.One, order, by_bayes))
+        case _:
+            raise unknown_node(node, "the sweep")
+
+
+def _centred(node: Definition, adjoint: Measure, term: sp.Expr) -> sp.Expr:
+    """A term less its mean under the law of the variables that the node is over."""
+    weight, varying = split_product(term, node.over)
     given = {slot: slot for slot in node.given} | adjoint.constants(node.given)
     return weight * (varying - average(varying, node.over, given))
 
@@ -85,4 +97,6 @@ def _term(node: Definition, adjoint: Measure, order: Sequence[Slot], by_bayes: f
 def ratios_by_bayes(expr: sp.Expr, form: str) -> frozenset[Slot]:
     """The variables whose density ratios a form takes from classifiers."""
     check_form(form)
-    return frozenset(variables(expr)) - set(settings(expr)) if form == "regression" else frozenset()
+    if form == "density":
+        return frozenset()
+    return frozenset(variables(expr)) - set(settings(expr))

@@ -78,7 +78,8 @@ def identify(
         raise EifkitError('do needs a treatment and its value, as in do={"A": 1}.')
     check_apart({"outcome": [target], **{role: named[role] for role in ("do", "given", "free_values")}})
 
-    mentioned = [outcome, *(key for mapping in (*roles.values(), levels) for key in mapping or ())]
+    mappings = [mapping for mapping in (*roles.values(), levels) if mapping]
+    mentioned = [outcome, *(key for mapping in mappings for key in mapping)]
     if own := [item for item in (*mentioned, *several_nodes(through)) if isinstance(item, Variable)]:
         graph = Graph(graph, variables=own)
     nodes = declared(graph, ranges, (node for values in named.values() for node in values))
@@ -92,7 +93,9 @@ def identify(
         _check_path_query(query, values["reference"], paths is not None or through is not None)
         routes, mediators = read_paths(graph, query, paths), read_mediators(graph, query, through)
         edges = edge_values(query, values["reference"], routes, mediators)
-        chosen = [*map(arrows, sorted(routes)), *[f"all paths through {listed(mediators)}"] * bool(mediators)]
+        chosen = [arrows(route) for route in sorted(routes)]
+        if mediators:
+            chosen.append(f"all paths through {listed(mediators)}")
         setting += f" along {' and '.join(chosen) or 'no path'}, else {equations(values['reference'])}"
 
     defaults = {node: slot.levels[0] for node, slot in query.slots.items() if slot.levels}

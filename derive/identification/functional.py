@@ -59,8 +59,10 @@ def _by_periods(query: Query, found: Sequence[Period]) -> Functional:
         expr = expr.xreplace({query.slots[node]: query.do[node] for node in treatments})
     used = {slot.title for slot in variables(expr)}
     needs = positivity.of_periods(query, found, used)
-    if len(found) != 1:
-        return Functional(expr, "g-formula" if found else "no effect", order, needs)
+    if not found:
+        return Functional(expr, "no effect", order, needs)
+    if len(found) > 1:
+        return Functional(expr, "g-formula", order, needs)
     return Functional(expr, "adjustment", order, needs, tuple(sorted(used & found[0].covariates)))
 
 
@@ -81,10 +83,15 @@ def _by_districts(query: Query, edges: Mapping[Edge, sp.Expr], choices: Values) 
     averaged = {slot.title: slot for slot in expr.free_symbols}
     free = {slot.title: choices[slot.title] for slot in settings(expr) if slot.title in spare}
     expr = integrator.mean(expr, averaged, {})
-    rule = "front-door" if _is_front_door(query, [kernel for kernel, _ in factors]) else "general ID"
+    if edges:
+        rule = "edge g-formula"
+    elif _is_front_door(query, [kernel for kernel, _ in factors]):
+        rule = "front-door"
+    else:
+        rule = "general ID"
     return Functional(
         expr,
-        "edge g-formula" if edges else rule,
+        rule,
         order,
         positivity.of_functional(expr),
         free_values=dict(sorted((free | dict.fromkeys(averaged)).items())),

@@ -144,9 +144,10 @@ def _check(drawing: Drawing) -> None:
     causes = nx.DiGraph(sorted(drawing.directed))
     if not nx.is_directed_acyclic_graph(causes):
         knots = (part for part in nx.strongly_connected_components(causes) if len(part) > 1)
-        cycle = [min([*nx.nodes_with_selfloops(causes), *map(min, knots)])]
-        routes = nx.single_source_shortest_path(causes, cycle[0])
-        cycle = min((routes[node] for node in causes.pred[cycle[0]] if node in routes), key=len) + cycle
+        start = min([*nx.nodes_with_selfloops(causes), *map(min, knots)])
+        routes = nx.single_source_shortest_path(causes, start)
+        returning = [routes[node] for node in causes.pred[start] if node in routes]
+        cycle = [*min(returning, key=len), start]
         raise EifkitError(
             f"The graph has the cycle {arrows(cycle)}. Give a variable one node for each time at which "
             "it is measured, or use <-> for a hidden common cause."

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from collections.abc import Set as Nodes
 from dataclasses import dataclass
+from functools import cached_property
+
+import networkx as nx
 
 Edge = tuple[str, str]
 Neighbours = Mapping[str, Nodes[str]]
@@ -37,14 +40,14 @@ class Mixed:
 
     def ancestors(self, nodes: Iterable[str], within: Nodes[str] | None = None) -> set[str]:
         """These nodes, and all that have a directed path to them which stays `within` a set."""
-        return _reached(self.parents, nodes, within)
+        return self._reached(self.parents, nodes, within)
 
     def descendants(self, nodes: Iterable[str], within: Nodes[str] | None = None) -> set[str]:
-        return _reached(self.children, nodes, within)
+        return self._reached(self.children, nodes, within)
 
     def district(self, nodes: Iterable[str], within: Nodes[str] | None = None) -> set[str]:
         """These nodes, and all that a path of bidirected edges `within` a set joins to them."""
-        return _reached(self.siblings, nodes, within)
+        return self._reached(self.siblings, nodes, within)
 
     def districts(self, nodes: Nodes[str]) -> list[set[str]]:
         """The districts of the subgraph on these nodes."""
@@ -60,10 +63,11 @@ class Mixed:
 
     def without_causes(self, nodes: Nodes[str]) -> Mixed:
         """The graph after an intervention on these nodes."""
+        cut = dict.fromkeys(nodes, frozenset[str]())
         return Mixed(
-            {node: set() if node in nodes else others for node, others in self.parents.items()},
+            {**self.parents, **cut},
             {node: others - nodes for node, others in self.children.items()},
-            {node: set() if node in nodes else others - nodes for node, others in self.siblings.items()},
+            {**{node: others - nodes for node, others in self.siblings.items()}, **cut},
         )
 
     def without_effects(self, nodes: Nodes[str], on: Nodes[str] | None = None) -> Mixed:
@@ -98,28 +102,25 @@ class Mixed:
 
     def order(self, late: Nodes[str] = frozenset()) -> list[str]:
         """A topological order, with the `late` nodes as late as can be and other ties broken by name."""
-        waiting = {node: len(parents) for node, parents in self.parents.items()}
-        ready, order = {node for node, count in waiting.items() if not count}, []
-        while ready:
-            order.append(min(ready, key=lambda node: (node in late, node)))
-            ready.remove(order[-1])
-            for child in self.children[order[-1]]:
-                waiting[child] -= 1
-                if not waiting[child]:
-                    ready.add(child)
-        return order
+        arrows = nx.from_dict_of_lists(self.children, create_using=nx.DiGraph)
+        return list(nx.lexicographical_topological_sort(arrows, key=lambda node: (node in late, node)))
+
+    @cached_property
+    def _without_edges(self) -> nx.Graph:
+        return nx.empty_graph(self.parents)
+
+    def _reached(self, neighbours: Neighbours, nodes: Iterable[str], within: Nodes[str] | None) -> set[str]:
+        # The search is handed its edges as sets. A subgraph view tests each edge, and takes four times as long.
+        def onward(node: str) -> Nodes[str]:
+            others = neighbours[node] - found
+            return others if within is None else others & within
+
+        found = set(nodes)
+        for start in list(found):
+            for _, node in nx.generic_bfs_edges(self._without_edges, start, onward):
+                found.add(node)
+        return found
 
 
 def _step(neighbours: Neighbours, nodes: Iterable[str]) -> set[str]:
     return set[str]().union(*(neighbours[node] for node in nodes))
-
-
-def _reached(neighbours: Neighbours, nodes: Iterable[str], within: Nodes[str] | None) -> set[str]:
-    found = set(nodes)
-    frontier = found
-    while frontier:
-        frontier = _step(neighbours, frontier) - found
-        if within is not None:
-            frontier &= within
-        found |= frontier
-    return found

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Apply, Mean, parts_under
+from eifkit.derive.core.nodes import Apply, Density, Mean, Slot, parts_under, unknown_node
 from eifkit.derive.identification.adjustment import Period
 from eifkit.derive.identification.parsing import listed
 from eifkit.derive.identification.query import Query, Values, equations
@@ -33,20 +33,34 @@ def of_functional(expr: sp.Expr) -> tuple[str, ...]:
 
 def _needs(application: Apply) -> Iterable[str]:
     node, binding = application.definition, application.binding
-    slots = node.given if isinstance(node, Mean) else node.slots
+    match node:
+        case Mean():
+            yield from _of_settings(node.given, binding)
+            if node.free:
+                yield _of_pairing(node, binding)
+        case Density():
+            yield from _of_settings(node.slots, binding)
+        case _:
+            raise unknown_node(node, "the positivity conditions")
+
+
+def _of_settings(slots: Sequence[Slot], binding: Mapping[Slot, sp.Expr]) -> Iterable[str]:
     fixed = {slot.title: binding[slot] for slot in slots if not binding[slot].free_symbols}
-    others = {slot.title for slot in slots} - set(fixed)
     if fixed:
-        yield _positive(fixed, {}, others)
-    if isinstance(node, Mean) and node.free:
-        # The mean pairs its own draws with values that came from elsewhere.
-        over, free = {slot.title for slot in node.over}, {slot.title for slot in node.free}
-        if any(slot.primes for slot in node.free):
-            yield f"P({listed(over | free | others)}) > 0"
-        else:
-            yield f"P({listed(over)} | {listed(free | others)}) > 0"
+        yield _positive(fixed, {}, {slot.title for slot in slots} - set(fixed))
+
+
+def _of_pairing(node: Mean, binding: Mapping[Slot, sp.Expr]) -> str:
+    """A mean with a free slot pairs its own draws with values that came from elsewhere."""
+    over = {slot.title for slot in node.over}
+    others = {slot.title for slot in node.free}
+    others |= {slot.title for slot in node.given if binding[slot].free_symbols}
+    if any(slot.primes for slot in node.free):
+        return f"P({listed(over | others)}) > 0"
+    return f"P({listed(over)} | {listed(others)}) > 0"
 
 
 def _positive(event: Values, fixed: Values, varying: Iterable[str]) -> str:
     conditions = ", ".join(filter(None, [equations(fixed), listed(varying)]))
-    return f"P({equations(event)}{f' | {conditions}' if conditions else ''}) > 0"
+    bar = f" | {conditions}" if conditions else ""
+    return f"P({equations(event)}{bar}) > 0"

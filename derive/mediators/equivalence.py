@@ -13,11 +13,12 @@ from functools import cached_property
 from itertools import combinations
 from math import prod
 
+import networkx as nx
 import numpy as np
 
+from eifkit.derive.identification.mixed import Edge
 from eifkit.errors import EifkitError
 
-Edge = tuple[str, str]
 #: The most sub-classes that one count may visit. Only arrows inside a large clique come near it.
 MOST_CASES = 20_000
 
@@ -114,16 +115,9 @@ class PartlyDirected:
     @cached_property
     def parts(self) -> list[PartlyDirected]:
         """The subgraphs that links hold together. In a completed graph they are directed independently."""
-        linked, parts = _neighbours(self.nodes, self.links), []
-        unseen = {node for node in linked if linked[node]}
-        while unseen:
-            part, frontier = set[str](), {min(unseen)}
-            while frontier:
-                part |= frontier
-                frontier = set[str]().union(*(linked[node] for node in frontier)) - part
-            unseen -= part
-            parts.append(self.within(part))
-        return parts
+        linked = nx.Graph()
+        linked.add_edges_from(self.links)
+        return [self.within(part) for part in sorted(nx.connected_components(linked), key=min)]
 
     def part_with(self, node: str) -> PartlyDirected | None:
         return next((part for part in self.parts if node in part.adjacent), None)

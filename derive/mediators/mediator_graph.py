@@ -75,8 +75,11 @@ def each_mediator(mediators: Names) -> list[Variable]:
     items = several(mediators)
     if not items:
         raise EifkitError("mediators must name at least one column.")
-    names = (i.columns if isinstance(i, Variable) and len(i.columns) > 1 else [i] for i in items)
-    return [single(name, "mediator") for some in names for name in some]
+    names: list[Name] = []
+    for item in items:
+        is_block = isinstance(item, Variable) and len(item.columns) > 1
+        names += item.columns if is_block else [item]
+    return [single(name, "mediator") for name in names]
 
 
 class MediatorGraph:
@@ -114,7 +117,9 @@ class MediatorGraph:
 
     def _parent_sets(self, name: str, most: int) -> dict[tuple[str, ...], int] | None:
         found = list(islice(self._counter.parent_sets(self._graph, name), most + 1))
-        return None if len(found) > most else dict(sorted((tuple(sorted(s)), count) for s, count in found))
+        if len(found) > most:
+            return None
+        return dict(sorted((tuple(sorted(parents)), count) for parents, count in found))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MediatorGraph) and str(self) == str(other)
@@ -127,7 +132,8 @@ class MediatorGraph:
         return "; ".join(edges + [spelled(name) for name in self.mediators if name not in self._graph.nodes])
 
     def __repr__(self) -> str:
-        head = f"{self.size:,} DAG{'s' * (self.size > 1)} among {len(self.mediators)} mediators: {self}"
+        noun = "DAGs" if self.size > 1 else "DAG"
+        head = f"{self.size:,} {noun} among {len(self.mediators)} mediators: {self}"
         return "\n".join([head, *(f"Note: {note}" for note in self.notes)])
 
 
@@ -149,9 +155,8 @@ def read_graph(source: Any, roles: Roles | None = None) -> MediatorGraph:
             f"The graph gives {listed(min(hidden))} a hidden common cause, and these effects are "
             "identified only without one. For an edge of unknown direction, write --."
         )
-    directed |= {
-        (a, b) for edge in undirected for a, b in (edge, edge[::-1]) if roles.tier(a) < roles.tier(b)
-    }
+    either_way = undirected | {(b, a) for a, b in undirected}
+    directed |= {(a, b) for a, b in either_way if roles.tier(a) < roles.tier(b)}
     for cause, effect in sorted(directed) + sorted((a, b) for a, b in undirected if a == b):
         roles.check_order(cause, effect)
     # Arrows into the mediators can direct the edges among them. No other edge bears on those.
@@ -162,9 +167,10 @@ def read_graph(source: Any, roles: Roles | None = None) -> MediatorGraph:
             "The graph has no DAG: its arrows form a cycle, or its undirected edges cannot be directed "
             "without a cycle or a new collider. Direct more of them, or remove an edge."
         )
-    unnamed = set(roles.mediators) - nodes
-    notes = [f"The graph does not name {listed(unnamed)}: taken to have no edge to other mediators."]
-    return MediatorGraph(roles.mediators, graph.completed().within(roles.mediators), notes * bool(unnamed))
+    notes = []
+    if unnamed := set(roles.mediators) - nodes:
+        notes.append(f"The graph does not name {listed(unnamed)}: taken to have no edge to other mediators.")
+    return MediatorGraph(roles.mediators, graph.completed().within(roles.mediators), notes)
 
 
 def _edges(source: Any) -> tuple[set[str], set[Edge], set[Edge], set[Edge]]:

@@ -34,7 +34,9 @@ def over_common_denominator(terms: Sequence[sp.Expr]) -> tuple[list[sp.Expr], sp
     shared = set.intersection(*map(set, powers)) if len(terms) > 1 else set()
     common = sp.Mul(*(base ** min(power[base] for power in powers) for base in shared))
     numerators = list(terms)
-    for factor in sp.Mul.make_args(common) if shared else ():
+    if not shared:
+        return numerators, common
+    for factor in sp.Mul.make_args(common):
         numerators = [_times(term, factor) for term in numerators]
     return numerators, common
 

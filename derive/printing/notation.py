@@ -13,6 +13,7 @@ from eifkit.derive.core.nodes import (
     AtMost,
     Definition,
     Density,
+    Equals,
     Fitted,
     Indicator,
     InverseEntry,
@@ -25,6 +26,7 @@ from eifkit.derive.core.nodes import (
     fingerprint,
     is_regression,
     parts_under,
+    unknown_node,
     variables,
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
@@ -57,10 +59,15 @@ def latex_name(name: str) -> str:
     """Any text as inert LaTeX for math mode."""
     if len(name) == 1 and name.isascii() and name.isalpha():
         return name
-    spelled = (
-        _ESCAPES.get(c, c if c.isascii() else rf"\text{{{c}}}") if c.isprintable() else "?" for c in name
-    )
-    return rf"\mathrm{{{''.join(spelled)}}}"
+    return rf"\mathrm{{{''.join(map(_latex_character, name))}}}"
+
+
+def _latex_character(character: str) -> str:
+    if not character.isprintable():
+        return "?"
+    if not character.isascii():
+        return rf"\text{{{character}}}"
+    return _ESCAPES.get(character, character)
 
 
 def aligned(rows: Iterable[str]) -> str:
@@ -90,8 +97,7 @@ class Notation:
         }
         self._depth: dict[Definition, int] = {}
         for node in definitions(*expressions):
-            children = applications(node.integrand) if isinstance(node, Mean) else []
-            self._depth[node] = 1 + max((self._depth[child.definition] for child in children), default=0)
+            self._depth[node] = 1 + max((self._depth[child.definition] for child in node.children), default=0)
         self._matrices = sorted(_matrices(expressions), key=fingerprint)
         nodes = sorted(self._depth, key=lambda node: (node not in first, self.position(node)))
         totals, seen = Counter(map(_letter, first)), Counter[str]()
@@ -99,9 +105,8 @@ class Notation:
         for node in nodes:
             letter = _letter(node)
             seen[letter] += 1
-            self._names[node] = self._symbol(
-                letter, None if node in first and totals[letter] == 1 else seen[letter]
-            )
+            is_alone = node in first and totals[letter] == 1
+            self._names[node] = self._symbol(letter, None if is_alone else seen[letter])
 
     def name(self, node: Definition) -> str:
         return self._names[node]
@@ -113,55 +118,73 @@ class Notation:
         return self._texts[expr]
 
     def _text(self, expr: sp.Expr) -> str:
-        if isinstance(expr, Slot):
-            return self._word(expr.title) + "'" * expr.primes
-        if isinstance(expr, Label):
-            return self._word(expr.text) if self.latex else repr(expr.text)
-        if isinstance(expr, Fitted):
-            letter, mark, index = self.name(expr.definition).partition("_")
-            hatted = self._pick(f"{letter[0]}\u0302{letter[1:]}", rf"\hat{{{letter}}}{mark}{index}")
-            return self._call(hatted, expr)
-        if isinstance(expr, Apply):
-            return self._call(self.name(expr.definition), expr)
-        if isinstance(expr, Unknown | Root | Slope):
-            name = self._unknown(expr if isinstance(expr, Unknown) else expr.args[-1])
-            return f"g'({name})" if isinstance(expr, Slope) else name
-        if isinstance(expr, Near):
-            return f"K_h({self(expr.args[0] - expr.args[1])})"
-        if isinstance(expr, Indicator):
-            relation = self._pick("≤", r"\le") if isinstance(expr, AtMost) else "="
-            return self._pick("1", r"\mathbf{1}") + f"({self(expr.args[0])} {relation} {self(expr.args[1])})"
-        if isinstance(expr, InverseEntry):
-            name, entry = self._matrix_name(expr.args[2:]), f"{expr.args[0] + 1},{expr.args[1] + 1}"
-            return self._pick(f"{name}⁻¹[{entry}]", f"[{name}^{{-1}}]_{{{entry}}}")
-        if expr.is_Add:
-            return " ".join(self._signed(sorted(expr.args, key=self._term_order)))
-        if expr.is_Mul or _divides(expr):
-            return self._product(expr)
-        if expr.is_Pow:
-            base = self(expr.base)
-            base = (
-                self._pick(base, f"{{{base}}}")
-                if isinstance(expr.base, Slot | Apply)
-                else self._bracket(base)
-            )
-            simple = self.latex or expr.exp.is_Integer
-            power = self(expr.exp) if simple else f"({self(expr.exp)})"
-            return self._pick(f"{base}^{power}", f"{base}^{{{power}}}")
-        if expr.is_Function:
-            return self._pick("", "\\") + type(expr).__name__ + self._bracket(self(expr.args[0]))
-        if expr.is_Rational and expr.q > 9 and sp.Rational(repr(float(expr))) == expr:
-            return repr(float(expr))
-        return sp.latex(expr) if self.latex else str(expr)
+        match expr:
+            case Slot():
+                return self._word(expr.title) + "'" * expr.primes
+            case Label():
+                return self._word(expr.text) if self.latex else repr(expr.text)
+            case Fitted():
+                letter, mark, index = self.name(expr.definition).partition("_")
+                hatted = self._pick(f"{letter[0]}\u0302{letter[1:]}", rf"\hat{{{letter}}}{mark}{index}")
+                return self._call(hatted, expr)
+            case Apply():
+                return self._call(self.name(expr.definition), expr)
+            case Unknown():
+                return self._unknown(expr)
+            case Root():
+                return self._unknown(expr.args[-1])
+            case Slope():
+                return f"g'({self._unknown(expr.args[-1])})"
+            case Near():
+                return f"K_h({self(expr.args[0] - expr.args[1])})"
+            case Equals():
+                return self._comparison(expr, "=")
+            case AtMost():
+                return self._comparison(expr, self._pick("≤", r"\le"))
+            case InverseEntry():
+                name, entry = self._matrix_name(expr.args[2:]), f"{expr.args[0] + 1},{expr.args[1] + 1}"
+                return self._pick(f"{name}⁻¹[{entry}]", f"[{name}^{{-1}}]_{{{entry}}}")
+            case sp.Add():
+                return " ".join(self._signed(sorted(expr.args, key=self._term_order)))
+            case sp.Mul():
+                return self._product(expr)
+            case sp.Pow():
+                return self._product(expr) if _divides(expr) else self._power(expr)
+            case sp.Function(args=(argument,)) if not isinstance(expr, Indicator):
+                return self._pick("", "\\") + type(expr).__name__ + self._bracket(self(argument))
+            case sp.Rational() if expr.q > 9 and sp.Rational(repr(float(expr))) == expr:
+                return repr(float(expr))
+            case sp.Atom():
+                return sp.latex(expr) if self.latex else str(expr)
+            case _:
+                raise unknown_node(expr, "the notation")
+
+    def _comparison(self, indicator: Indicator, relation: str) -> str:
+        left, right = map(self, indicator.args)
+        return self._pick("1", r"\mathbf{1}") + f"({left} {relation} {right})"
+
+    def _power(self, expr: sp.Pow) -> str:
+        base, power = self(expr.base), self(expr.exp)
+        if not isinstance(expr.base, Slot | Apply):
+            base = self._bracket(base)
+        elif self.latex:
+            base = f"{{{base}}}"
+        if self.latex:
+            return f"{base}^{{{power}}}"
+        return f"{base}^{power}" if expr.exp.is_Integer else f"{base}^({power})"
 
     def meaning(self, node: Definition) -> str:
         """What a name stands for, such as E[Y | A, X]."""
-        bar = self._pick(" | ", r" \mid ") + self._list(node.given) if node.given else ""
-        if not isinstance(node, Mean):
-            return f"p({self(node.over[0])}{bar})"
-        over = f"_{{{self._list(node.over)}}}" if node.free else ""
-        opening, closing = self._pick("[", r"\big["), self._pick("]", r"\big]")
-        return f"E{over}{opening}{self(node.integrand)}{bar}{closing}"
+        bar = self._given(self._list(node.given))
+        match node:
+            case Mean():
+                over = f"_{{{self._list(node.over)}}}" if node.free else ""
+                opening, closing = self._pick("[", r"\big["), self._pick("]", r"\big]")
+                return f"E{over}{opening}{self(node.integrand)}{bar}{closing}"
+            case Density():
+                return f"p({self(node.over[0])}{bar})"
+            case _:
+                raise unknown_node(node, "the notation")
 
     def legend(self, *expressions: sp.Expr) -> list[tuple[str, str]]:
         """Pairs of a name and its meaning, for everything that these formulas use."""
@@ -189,12 +212,14 @@ class Notation:
         first, *rest = signed or ["0"]
         if self.latex:
             lines = [f"{left} &= {first}", *(rf"&\quad {term}" for term in rest)]
-            lines += [
-                (r"\text{where}\quad " if i == 0 else "") + f"{a} &= {b}" for i, (a, b) in enumerate(legend)
-            ]
-            return lines
+            defined = [f"{name} &= {meaning}" for name, meaning in legend]
+            if defined:
+                defined[0] = r"\text{where}\quad " + defined[0]
+            return lines + defined
         lines = [f"{left} = {first}", *(" " * (len(left) + 1) + term for term in rest)]
-        return lines + ["where"] * bool(legend) + [f"  {a} = {b}" for a, b in legend]
+        if legend:
+            lines += ["where", *(f"  {name} = {meaning}" for name, meaning in legend)]
+        return lines
 
     def definition_of(self, expr: sp.Expr) -> str:
         """An expression spelled out, with the legend that it needs."""
@@ -217,27 +242,28 @@ class Notation:
     def _unknown(self, unknown: Unknown) -> str:
         namesakes = [other for other in self._unknowns if other.title == unknown.title]
         name = "theta" if unknown.title == "θ" else self._word(unknown.title)
-        return self._symbol(
-            name, namesakes.index(unknown) + 1 if namesakes[1:] and unknown in namesakes else None
-        )
+        is_numbered = len(namesakes) > 1 and unknown in namesakes
+        return self._symbol(name, namesakes.index(unknown) + 1 if is_numbered else None)
 
     def _word(self, name: str) -> str:
         return latex_name(name) if self.latex else name
 
     def _symbol(self, letter: str, index: int | None) -> str:
         if self.latex:
-            return ("\\" if letter in _GREEK else "") + letter + (f"_{{{index}}}" if index else "")
+            name = f"\\{letter}" if letter in _GREEK else letter
+            return f"{name}_{{{index}}}" if index else name
         return _GREEK.get(letter, letter) + str(index or "").translate(_SUBSCRIPTS)
 
     def position(self, node: Definition) -> tuple[object, ...]:
         """A key that sorts regressions first, then nested means, densities and numbers."""
-        sign = 1 if isinstance(node, Density) else -1
+        is_density = isinstance(node, Density)
+        sign = 1 if is_density else -1
         ranks = [
             sorted(sign * self._rank[slot.variable] for slot in part) for part in (node.over, node.slots)
         ]
-        children = applications(node.integrand) if isinstance(node, Mean) and not node.slots else []
+        children = [] if node.slots else node.children
         first = min((self.position(child.definition) for child in children), default=())
-        return not node.slots, isinstance(node, Density), self._depth[node], first, ranks, node.digest
+        return not node.slots, is_density, self._depth[node], first, ranks, node.digest
 
     def latest_first(self, slots: Iterable[Slot]) -> list[Slot]:
         return sorted(slots, key=lambda slot: (-self._rank[slot.variable], slot.primes))
@@ -247,11 +273,20 @@ class Notation:
 
     def _call(self, name: str, application: Apply) -> str:
         node, binding = application.definition, application.binding
-        shown = node.given if isinstance(node, Density) else node.slots
-        inside = ", ".join(self(binding[slot]) for slot in self.latest_first(shown))
-        if isinstance(node, Density):
-            inside = self(binding[node.over[0]]) + (self._pick(" | ", r" \mid ") + inside if inside else "")
-        return f"{name}({inside})" if inside else name
+
+        def arguments(slots: Iterable[Slot]) -> str:
+            return ", ".join(self(binding[slot]) for slot in self.latest_first(slots))
+
+        match node:
+            case Mean():
+                return f"{name}({arguments(node.slots)})" if node.slots else name
+            case Density():
+                return f"{name}({arguments(node.over)}{self._given(arguments(node.given))})"
+            case _:
+                raise unknown_node(node, "the notation")
+
+    def _given(self, conditions: str) -> str:
+        return self._pick(" | ", r" \mid ") + conditions if conditions else ""
 
     def _bracket(self, text: str) -> str:
         return self._pick(f"({text})", rf"\left\{{{text}\right\}}")
@@ -267,8 +302,12 @@ class Notation:
             text = self.as_factor(-term) if negative else self(term)
             if not parts:
                 parts.append("-" + text if negative else text)
+            elif negative:
+                parts.append(f"- {text}")
+            elif text.startswith("-"):
+                parts.append(f"- {text[1:]}")
             else:
-                parts.append(f"- {text}" if negative else f"- {text[1:]}" if text[0] == "-" else f"+ {text}")
+                parts.append(f"+ {text}")
         return parts
 
     def as_factor(self, expr: sp.Expr) -> str:
@@ -296,20 +335,24 @@ class Notation:
             above.insert(0, self(abs(coefficient)))
         times = self._pick(" · ", r"\,")
         if below:
-            top, sums = (times.join(above), sums) if above else (times.join(sums) or "1", [])
-            bottom = times.join(below)
-            above = [
-                self._pick(
-                    f"{top} / {f'({bottom})' if below[1:] else bottom}", rf"\frac{{{top}}}{{{bottom}}}"
-                )
-            ]
-        return ("-" if coefficient.is_negative else "") + times.join(above + sums)
+            if not above:
+                above, sums = sums, []
+            above = [self._fraction(above, below)]
+        sign = "-" if coefficient.is_negative else ""
+        return sign + times.join(above + sums)
+
+    def _fraction(self, above: Sequence[str], below: Sequence[str]) -> str:
+        times = self._pick(" · ", r"\,")
+        top, bottom = times.join(above) or "1", times.join(below)
+        if self.latex:
+            return rf"\frac{{{top}}}{{{bottom}}}"
+        return f"{top} / ({bottom})" if len(below) > 1 else f"{top} / {bottom}"
 
     def _key(self, factor: sp.Expr) -> str:
         return self(factor.base if factor.is_Pow else factor)
 
     def _matrix_name(self, entries: tuple[sp.Expr, ...]) -> str:
-        return self._symbol("K", self._matrices.index(entries) + 1 if self._matrices[1:] else None)
+        return self._symbol("K", self._matrices.index(entries) + 1 if len(self._matrices) > 1 else None)
 
     def _matrix(self, entries: tuple[sp.Expr, ...]) -> str:
         size = isqrt(len(entries))
@@ -332,8 +375,12 @@ def _divides(factor: sp.Expr) -> bool:
 
 
 def _letter(node: Definition) -> str:
-    if isinstance(node, Density):
-        return "pi" if node.over[0].nature == "discrete" else "f"
-    if not node.slots:
-        return "psi"
-    return "mu" if is_regression(node) else "eta"
+    match node:
+        case Mean() if not node.slots:
+            return "psi"
+        case Mean():
+            return "mu" if is_regression(node) else "eta"
+        case Density():
+            return "pi" if node.over[0].nature == "discrete" else "f"
+        case _:
+            raise unknown_node(node, "the notation")

@@ -79,7 +79,11 @@ def formulas(block: str) -> list[str]:
         return [formula(block)]
     rows = [re.sub(r"(?<!\\)&", "{}", row, count=1) for row in inside.split(" \\\\\n")]
     where = r"\text{where}\quad "
-    return [("where\n" if row.startswith(where) else "") + formula(row.removeprefix(where)) for row in rows]
+    paragraphs = []
+    for row in rows:
+        lead = "where\n" if row.startswith(where) else ""
+        paragraphs.append(lead + formula(row.removeprefix(where)))
+    return paragraphs
 
 
 def document(paragraphs: list[str]) -> str:

@@ -111,8 +111,9 @@ def _contrast(means: Sequence[Identified], ratio: bool) -> Expression:
             f"{first.contrast} versus {last.contrast}",
         )
     needs = "; ".join(dict.fromkeys([*first.positivity, *last.positivity]))
-    notes = (*estimand._context.notes, *[f"Positivity: {needs}."] * bool(needs))
-    return estimand._with_context(notes=notes)
+    if not needs:
+        return estimand
+    return estimand._with_context(notes=(*estimand._context.notes, f"Positivity: {needs}."))
 
 
 def _checks(estimand: Expression, influence: InfluenceFunction, remainder: Remainder) -> Iterator[object]:
@@ -120,7 +121,9 @@ def _checks(estimand: Expression, influence: InfluenceFunction, remainder: Remai
     try:
         yield ek.verify(estimand, influence)
         yield ek.verify(estimand, remainder, laws=2)
-        for index, names in enumerate(remainder.robust_sets if remainder.pairs else ()):
+        if not remainder.pairs:
+            return
+        for index, names in enumerate(remainder.robust_sets):
             if index == MOST_SETS:
                 yield f"Not checked: the robust sets after the first {MOST_SETS}."
                 break

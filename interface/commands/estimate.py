@@ -152,7 +152,7 @@ def estimate(
 
     question = Question(**roles)
     names = [*question.columns, *(name for name in (design["weights"], design["by"]) if name is not None)]
-    identifiers = [name for name in [design["cluster"]] if name is not None and name not in names]
+    identifiers = [] if design["cluster"] in (None, *names) else [design["cluster"]]
     reword = partial(with_flags, by=design["by"])
     settings = {"file": str(file), **roles, **smoothing, **fitting, **hints, "confidence": confidence}
     with warnings.catch_warnings(record=True) as caught:

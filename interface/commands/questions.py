@@ -182,7 +182,8 @@ class Question:
             raise EifkitError(
                 f"The treatment {self.treatment!r} is always {levels[0]!r}, so nothing can be compared."
             )
-        dose = ", or give --doses if it is a dose" * (treatment.is_numeric and len(levels) > 2)
+        may_be_a_dose = treatment.is_numeric and len(levels) > 2
+        dose = ", or give --doses if it is a dose" if may_be_a_dose else ""
         raise EifkitError(
             f"The treatment {self.treatment!r} holds {some(levels)}. Say which two to compare, as in "
             f"--contrast LEVEL,REFERENCE{dose}."

@@ -66,19 +66,23 @@ class Report:
             "Columns": [f"{kind}: {', '.join(names)}" for kind, names in kinds.items() if names],
             "Note": [*self._notes, *self._data.cautions],
         }
-        lines = [
-            f"{title * (i == 0):<11}{line}" for title, body in sections.items() for i, line in enumerate(body)
-        ]
+        lines = []
+        for title, body in sections.items():
+            for index, line in enumerate(body):
+                margin = "" if index else title
+                lines.append(f"{margin:<11}{line}")
         lines.append(self._result.summary(self._settings["confidence"]))
         for subgroup, diagnostics in self._diagnostics.items():
-            title = "Diagnostics" + f" in {subgroup}" * (subgroup is not None)
+            title = "Diagnostics" if subgroup is None else f"Diagnostics in {subgroup}"
             title += f" (rows are numbered as the file's {self._data.unit}s)"
             lines += ["", title, "-" * len(title), str(diagnostics)]
         return self._reword("\n".join(lines))
 
     def json(self, cautions: Sequence[str]) -> str:
         result, table = self._result, self._result.to_frame(self._settings["confidence"])
-        parts = ("subgroup",) * (self._settings["by"] is not None) + self._posed.parts
+        parts = self._posed.parts
+        if self._settings["by"] is not None:
+            parts = ("subgroup", *parts)
         labels = [label if isinstance(label, tuple) else (label,) for label in table.index]
         document = {
             "format_version": FORMAT_VERSION,

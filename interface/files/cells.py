@@ -61,7 +61,8 @@ class Column:
 
 
 def some(items: Sequence[Any], most: int = 8) -> str:
-    return ", ".join(map(repr, items[:most])) + f" and {len(items) - most:,} more" * (len(items) > most)
+    first = ", ".join(map(repr, items[:most]))
+    return f"{first} and {len(items) - most:,} more" if len(items) > most else first
 
 
 class Cells:
@@ -215,7 +216,7 @@ class Cells:
                 if merge
                 else "different levels"
             )
-            more = f" (as are {len(alike) - 1} more such sets)" * (len(alike) > 1)
+            more = f" (as are {len(alike) - 1} more such sets)" if len(alike) > 1 else ""
             column.cautions.append(f"In {self.name}, {some(alike[0])}{more} are read as {treated}.")
         return column
 
@@ -225,7 +226,9 @@ class Cells:
         if value.casefold() in self.words:
             return True
         # Among labels too, -99.0 is the number -99. The code 099 is not 99.
-        numbers = readings(value).values() if self.sentinels and not _CODE.fullmatch(value) else ()
+        if not self.sentinels or _CODE.fullmatch(value):
+            return False
+        numbers = readings(value).values()
         return bool(numbers) and all(found in self.sentinels for found in numbers)
 
     def counts(self) -> np.ndarray:

@@ -83,8 +83,14 @@ def open_file(path: Path, encoding: str | None, sheet: str | None) -> Typed | li
         return _splits(path, data, encoding)
     if encoding is not None:
         raise EifkitError(f"--encoding is for text files, and {path} is not one.")
-    with _library(path, "an Excel workbook" if is_excel else "Parquet" if is_parquet else "a Stata file"):
-        return _sheets(path, data, sheet) if is_excel else _parquet(data) if is_parquet else _stata(data)
+    if is_excel:
+        with _library(path, "an Excel workbook"):
+            return _sheets(path, data, sheet)
+    if is_parquet:
+        with _library(path, "Parquet"):
+            return _parquet(data)
+    with _library(path, "a Stata file"):
+        return _stata(data)
 
 
 def code_page_advice(data: bytes, value: str) -> str:
@@ -168,10 +174,9 @@ def _splits(path: Path, data: bytes, encoding: str | None) -> list[Grid]:
                 continue
             yield number + reader.line_num - 1, cells
 
-    return [
-        Grid(list(top(s)), partial(_records, lines, s), s, undecoded=None if is_known else data)
-        for s in ([declared[1]] if declared else SEPARATORS)
-    ]
+    separators = [declared[1]] if declared else SEPARATORS
+    undecoded = None if is_known else data
+    return [Grid(list(top(s)), partial(_records, lines, s), s, undecoded=undecoded) for s in separators]
 
 
 def _records(lines: list[str], separator: str, header: int) -> Iterator[Row]:

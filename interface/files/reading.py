@@ -65,9 +65,10 @@ def read(path: Path, names: Sequence[str], hints: Hints | None = None) -> Data:
         raise EifkitError(f"--decimal takes a point or a comma, not {hints.decimal!r}.")
     source = open_file(path, hints.encoding, hints.sheet)
     header: Sequence[Any]
+    notes: list[str] = []
     labels, separator = {}, None
     if isinstance(source, Typed):
-        header, notes = list(source.frame.columns), list[str]()
+        header = list(source.frame.columns)
         places = _places(path, header, names)
         whole = source.frame.set_axis(range(1, len(source.frame) + 1))
         cells = {name: whole.iloc[:, place].rename(name) for name, place in places.items()}
@@ -77,7 +78,8 @@ def read(path: Path, names: Sequence[str], hints: Hints | None = None) -> Data:
         grid, (line, header) = _find_header(path, source, names)
         places, separator = _places(path, header, names, grid.undecoded), grid.separator
         cells, sample = _collect(grid, line, header, places)
-        notes = [f"The data are from the sheet {grid.sheet!r}."] * (len(source) > 1 and not separator)
+        if len(source) > 1 and not separator:
+            notes.append(f"The data are from the sheet {grid.sheet!r}.")
         if any(number < line and _filled(row) for number, row in grid.top):
             notes.append(f"The header is on {_unit(separator)} {line}, and what is above it is not used.")
     if not sample:
@@ -183,7 +185,8 @@ def _collect(
             continue
         if grid.separator:
             # A stray separator shifts the cells after it, and only the row's length shows that.
-            width = width or (len(row) if len(row) >= named else len(header))
+            if width is None:
+                width = len(row) if len(row) >= named else len(header)
             if len(row) != width or filled > len(header):
                 text = _shown(grid.separator.join(row))[:60]
                 expected = f"line {lines[0]} has {width}" if lines else f"the header has {len(header)}"

@@ -33,7 +33,9 @@ def number(text: str, mark: str) -> float | None:
     text = text.translate(_SIGNS)
     if not (match := _NUMBERS[mark].fullmatch(text)):
         return None
-    return float((text.replace(match["group"], "") if match["group"] else text).replace(mark, "."))
+    if match["group"]:
+        text = text.replace(match["group"], "")
+    return float(text.replace(mark, "."))
 
 
 def readings(text: str) -> dict[str, float]:
