@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from eifkit.derive.calculus.influence import InfluenceFunction
 from eifkit.derive.language import Expression
-from eifkit.derive.printing.typesetting import document, formula, formulas, text
+from eifkit.derive.printing.typesetting import document, formula, formulas, prose
 from eifkit.derive.remainders import remainder
 
 _SWEEP = (
@@ -29,14 +29,14 @@ def _estimand(influence: InfluenceFunction) -> Iterator[str]:
     yield r"\section{Estimand}"
     if estimand.label:
         contrast = f", for {estimand.contrast}" if estimand.contrast else ""
-        yield text(f"The estimand is the {estimand.label}{contrast}.")
+        yield prose(f"The estimand is the {estimand.label}{contrast}.")
     legend = dict(notation.legend(estimand.expr))
     head = notation(estimand.expr)
     yield formula(rf"\psi(P) = {legend.pop(head, head)}")
     yield from _defined("where", legend.items())
-    yield from map(text, estimand._context.notes)
+    yield from map(prose, estimand._context.notes)
     if positivity := getattr(estimand, "positivity", ()):
-        yield text(f"Positivity: {'; '.join(positivity)}.")
+        yield prose(f"Positivity: {'; '.join(positivity)}.")
 
 
 def _steps(influence: InfluenceFunction) -> Iterator[str]:
@@ -58,7 +58,7 @@ def _steps(influence: InfluenceFunction) -> Iterator[str]:
 def _bias(estimand: Expression, form: str) -> Iterator[str]:
     result = remainder(estimand, form=form)
     yield from (r"\section{Remainder}", _REMAINDER % form, *formulas(result.latex()))
-    yield from (text(note) for note in result._notes() if note not in estimand._context.notes)
+    yield from (prose(note) for note in result._notes() if note not in estimand._context.notes)
     yield r"\section{Robust sets}"
     if not result.pairs:
         yield "No model's error enters the bias."
@@ -75,5 +75,5 @@ def _defined(lead: str, legend: Collection[tuple[str, str]]) -> list[str]:
 
 def _items(lines: Iterable[str]) -> str:
     return "\n".join(
-        [r"\begin{itemize}", *(rf"\item[$\bullet$] {text(line)}" for line in lines), r"\end{itemize}"]
+        [r"\begin{itemize}", *(rf"\item[$\bullet$] {prose(line)}" for line in lines), r"\end{itemize}"]
     )

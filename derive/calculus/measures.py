@@ -32,7 +32,7 @@ from eifkit.derive.core.nodes import (
 )
 from eifkit.derive.core.products import replaced
 
-Binding = Mapping[Slot, sp.Expr]
+Substitution = Mapping[Slot, sp.Expr]
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,10 @@ class Draw:
     given: tuple[tuple[Slot, sp.Expr], ...]
 
     @classmethod
-    def of(cls, given: Binding) -> Draw:
+    def of(cls, given: Substitution) -> Draw:
         return cls(tuple((slot, given[slot]) for slot in by_name(given)))
 
-    def replace(self, binding: Binding) -> Draw:
+    def replace(self, binding: Substitution) -> Draw:
         return Draw(tuple((slot, value.xreplace(binding)) for slot, value in self.given))
 
     @property
@@ -59,7 +59,7 @@ class Point:
 
     value: sp.Expr
 
-    def replace(self, binding: Binding) -> Point:
+    def replace(self, binding: Substitution) -> Point:
         return Point(self.value.xreplace(binding))
 
     @property
@@ -69,7 +69,7 @@ class Point:
 
 Kernels = dict[Slot, Draw | Point]
 #: The density of a variable at a value.
-Conditional = tuple[Slot, sp.Expr, Draw]
+DensityAt = tuple[Slot, sp.Expr, Draw]
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Measure:
             given[slot] = slot
         return Measure(kernels, self.factor)
 
-    def renamed(self, names: Binding) -> Measure:
+    def renamed(self, names: Substitution) -> Measure:
         kernels = {names.get(slot, slot): kernel.replace(names) for slot, kernel in self.kernels.items()}
         return Measure(kernels, replaced(self.factor, names))
 
@@ -145,16 +145,16 @@ class Measure:
         kernels = {slot: kernel.replace(fixed) for slot, kernel in self.kernels.items() if slot not in fixed}
         rest = Measure(kernels, replaced(factor * value, fixed)).integrated(hidden)
         weight = [at_level(slot, level) for slot, level in fixed.items()]
-        powers: Counter[Conditional] = Counter()
+        powers: Counter[DensityAt] = Counter()
         for slot, kernel in rest.kernels.items():
             if slot in hidden:
                 continue
             if isinstance(kernel, Point):
                 weight.append(Equals(slot, kernel.value))
             else:
-                powers.update(_chain(dict(kernel.given) | {slot: slot}, order))
-                powers.subtract(_chain(dict(kernel.given), order))
-        powers.subtract(_chain({slot: fixed.get(slot, slot) for slot in node.given}, order))
+                powers.update(_chain_rule(dict(kernel.given) | {slot: slot}, order))
+                powers.subtract(_chain_rule(dict(kernel.given), order))
+        powers.subtract(_chain_rule({slot: fixed.get(slot, slot) for slot in node.given}, order))
         for slot in reversed(order):
             if slot in by_bayes:
                 _apply_bayes_rule(powers, slot, order)
@@ -163,7 +163,7 @@ class Measure:
         return number * Measure(latent, sp.Mul(*weight, rest.factor)).integrated(hidden).factor
 
 
-def average(integrand: sp.Expr, over: Collection[Slot], given: Binding) -> sp.Expr:
+def average(integrand: sp.Expr, over: Collection[Slot], given: Substitution) -> sp.Expr:
     """The mean of `integrand` over some slots, with whatever does not depend on them taken outside."""
     bound = by_name(slots_in(integrand).intersection(over))
     if not bound:
@@ -219,13 +219,13 @@ def _levels_to_sum(integrand: sp.Expr, slot: Slot) -> Sequence[sp.Expr] | None:
     return slot.levels if gates else None
 
 
-def _chain(values: Binding, order: Sequence[Slot]) -> list[Conditional]:
+def _chain_rule(values: Substitution, order: Sequence[Slot]) -> list[DensityAt]:
     """The joint density of some variables at some values, as its conditionals in causal order."""
     slots = [slot for slot in order if slot in values]
     return [(slot, values[slot], Draw.of({s: values[s] for s in slots[:i]})) for i, slot in enumerate(slots)]
 
 
-def _apply_bayes_rule(powers: Counter[Conditional], slot: Slot, order: Sequence[Slot]) -> None:
+def _apply_bayes_rule(powers: Counter[DensityAt], slot: Slot, order: Sequence[Slot]) -> None:
     """Rewrite p(m | a, w) / p(m | b, w) as p(a | m, w) p(b | w) / {p(b | m, w) p(a | w)}."""
     own = [key for key in powers if key[:2] == (slot, slot)]
     for above, below in permutations(own, 2):
@@ -237,13 +237,13 @@ def _apply_bayes_rule(powers: Counter[Conditional], slot: Slot, order: Sequence[
             last = [*(other for other in order if other not in treatments), *treatments]
             for values, key, sign in (first, above, 1), (second, below, -1):
                 powers[key] -= sign
-                for conditional in _chain(values | {slot: slot}, last)[-len(treatments) :]:
+                for conditional in _chain_rule(values | {slot: slot}, last)[-len(treatments) :]:
                     powers[conditional] += sign
-                for conditional in _chain(values, last)[-len(treatments) :]:
+                for conditional in _chain_rule(values, last)[-len(treatments) :]:
                     powers[conditional] -= sign
 
 
-def _pop_chain(kernels: Kernels, leaf: Slot, pending: Collection[Slot]) -> tuple[list[Slot], Binding]:
+def _pop_chain(kernels: Kernels, leaf: Slot, pending: Collection[Slot]) -> tuple[list[Slot], Substitution]:
     """Remove a leaf, and the slots above it that form one joint law with it: p(a | w) p(b | a, w)."""
     group, law = [leaf], kernels.pop(leaf)
     assert isinstance(law, Draw)

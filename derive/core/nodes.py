@@ -160,7 +160,7 @@ class Mean(Definition):
         self.integrand, self.over, self.given = integrand, by_name(over), by_name(given)
         self.free = by_name(slots_in(integrand) - {*self.over, *self.given})
         self.slots = self.given + self.free
-        self.digest = _digest("mean", integrand, self.over, self.given)
+        self.digest = _content_digest("mean", integrand, self.over, self.given)
         return self
 
     def __getnewargs__(self) -> tuple[Any, ...]:
@@ -182,7 +182,7 @@ class Density(Definition):
         self = super().__new__(cls)
         self.over, self.given = (variable,), by_name(given)
         self.slots = self.over + self.given
-        self.digest = _digest("density", self.over, self.given)
+        self.digest = _content_digest("density", self.over, self.given)
         return self
 
     def __getnewargs__(self) -> tuple[Any, ...]:
@@ -441,5 +441,5 @@ def fingerprint(item: Any) -> str:
     return f"{type(item).__name__}({','.join(parts)})"
 
 
-def _digest(*content: Hashable) -> str:
+def _content_digest(*content: Hashable) -> str:
     return sha256(fingerprint(content).encode()).hexdigest()[:32]

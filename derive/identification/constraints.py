@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Set as Nodes
 from itertools import combinations
 
-from eifkit.derive.identification.mixed import Mixed
-from eifkit.derive.identification.parsing import listed, spelled
+from eifkit.derive.identification.mixed_graph import Mixed
+from eifkit.derive.identification.parsing import listed, node_text
 
 
 def constraint(graph: Mixed) -> str | None:
@@ -27,10 +27,10 @@ def constraint(graph: Mixed) -> str | None:
         past = graph.ancestors(pair) - pair
         connected = graph.connected([late], past)
         if early in connected:
-            return f"a Verma constraint between {spelled(early)} and {spelled(late)}"
+            return f"a Verma constraint between {node_text(early)} and {node_text(late)}"
         given = past & connected
         condition = f" given {listed(given)}" if given else ""
-        return f"that {spelled(early)} and {spelled(late)} are independent{condition}"
+        return f"that {node_text(early)} and {node_text(late)} are independent{condition}"
     return None
 
 

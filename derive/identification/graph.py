@@ -12,8 +12,8 @@ import networkx as nx
 
 from eifkit.derive.core.grammar import check_variables
 from eifkit.derive.core.nodes import by_name
-from eifkit.derive.identification.mixed import Edge, Mixed
-from eifkit.derive.identification.parsing import Drawing, arrows, check_size, listed, parse_graph, spelled
+from eifkit.derive.identification.mixed_graph import Edge, Mixed
+from eifkit.derive.identification.parsing import Drawing, arrows, check_size, listed, node_text, parse_graph
 from eifkit.derive.language import Variable
 from eifkit.derive.roles import Names, several
 from eifkit.errors import EifkitError
@@ -28,11 +28,11 @@ class Graph:
     """
 
     def __init__(self, source: Any, *, hidden: Names = (), variables: Iterable[Variable] = ()) -> None:
-        drawing = _read(source)
+        drawing = _drawing_of(source)
         _check(drawing)
         earlier = source.hidden if isinstance(source, Graph) else ()
         drawing.hidden.update(
-            _name(node, "hidden", {*drawing.nodes, *earlier}) for node in several_nodes(hidden)
+            _node_name(node, "hidden", {*drawing.nodes, *earlier}) for node in several_nodes(hidden)
         )
         self._mixed = _projected(drawing)
         #: The observed nodes, in a topological order.
@@ -71,9 +71,9 @@ class Graph:
         return f"Graph({str(self)!r})"
 
     def __str__(self) -> str:
-        edges = [*map(arrows, self.directed), *(" <-> ".join(map(spelled, e)) for e in self.bidirected)]
+        edges = [*map(arrows, self.directed), *(" <-> ".join(map(node_text, e)) for e in self.bidirected)]
         joined = {node for edge in self.directed + self.bidirected for node in edge}
-        return "; ".join(edges + [spelled(node) for node in self.nodes if node not in joined])
+        return "; ".join(edges + [node_text(node) for node in self.nodes if node not in joined])
 
     def _variable(self, node: str) -> Variable:
         return self._variables[node] if node in self._variables else Variable(node)
@@ -82,8 +82,8 @@ class Graph:
         """The observed node that a name or a Variable refers to."""
         name = item.name if isinstance(item, Variable) else item
         if isinstance(name, str) and name in self.hidden:
-            raise EifkitError(f"{spelled(name)} is hidden, so it cannot be in {role}.")
-        return _name(name, role, self._mixed.parents)
+            raise EifkitError(f"{node_text(name)} is hidden, so it cannot be in {role}.")
+        return _node_name(name, role, self._mixed.parents)
 
 
 def several_nodes(items: Any) -> list[Any]:
@@ -91,7 +91,7 @@ def several_nodes(items: Any) -> list[Any]:
     return [items] if isinstance(items, Mapping) else several(items)
 
 
-def _name(item: Any, role: str, nodes: Iterable[str]) -> str:
+def _node_name(item: Any, role: str, nodes: Iterable[str]) -> str:
     name = item.name if isinstance(item, Variable) else item
     if not isinstance(name, str):
         raise EifkitError(f"{role} takes a node's name or Variable, not {item!r}.")
@@ -102,7 +102,7 @@ def _name(item: Any, role: str, nodes: Iterable[str]) -> str:
     return name
 
 
-def _read(source: Any) -> Drawing:
+def _drawing_of(source: Any) -> Drawing:
     if isinstance(source, str):
         return parse_graph(source)
     if isinstance(source, Graph):
@@ -140,7 +140,7 @@ def _check(drawing: Drawing) -> None:
         if not name or "\n" in name:
             raise EifkitError(f"A node's name must be one line of text, not {name!r}.")
     if loops := {left for left, right in drawing.bidirected if left == right}:
-        raise EifkitError(f"<-> joins two different nodes, but here joins {spelled(min(loops))} to itself.")
+        raise EifkitError(f"<-> joins two different nodes, but here joins {node_text(min(loops))} to itself.")
     causes = nx.DiGraph(sorted(drawing.directed))
     if not nx.is_directed_acyclic_graph(causes):
         knots = (part for part in nx.strongly_connected_components(causes) if len(part) > 1)

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple, NoReturn
 
-from eifkit.derive.identification.mixed import Edge
+from eifkit.derive.identification.mixed_graph import Edge
 from eifkit.errors import EifkitError
 
 MOST_CHARACTERS = 1_000_000
 MOST_NODES = 300
 #: Edges as written, so that groups which repeat the same edges cannot make a short text slow.
 MOST_EDGES = 200_000
-MOST_NESTING = 20
+MOST_GROUP_DEPTH = 20
 
 _WORD = r"[\w.]+"
 _TOKEN = re.compile(
@@ -30,7 +30,7 @@ _TOKEN = re.compile(
 )
 _HIDING = {"latent", "unobserved", "hidden"}
 #: dagitty's marks for its own queries and its drawing, which say nothing about the causal structure.
-_INERT = {"exposure", "outcome", "adjusted", "source", "target", "pos", "bb", "label", "beta", "eps"}
+_INERT_MARKS = {"exposure", "outcome", "adjusted", "source", "target", "pos", "bb", "label", "beta", "eps"}
 
 
 @dataclass
@@ -57,17 +57,17 @@ def check_size(nodes: int) -> None:
         )
 
 
-def spelled(name: str) -> str:
+def node_text(name: str) -> str:
     """A name as graph text."""
     return name if re.fullmatch(_WORD, name) else '"' + re.sub(r'(["\\])', r"\\\1", name) + '"'
 
 
 def listed(names: Iterable[str]) -> str:
-    return ", ".join(map(spelled, sorted(names)))
+    return ", ".join(map(node_text, sorted(names)))
 
 
 def arrows(path: Iterable[str]) -> str:
-    return " -> ".join(map(spelled, path))
+    return " -> ".join(map(node_text, path))
 
 
 def parse_graph(text: str) -> Drawing:
@@ -152,8 +152,8 @@ class _Parser:
     def term(self, depth: int) -> set[str]:
         if not self.accept("{"):
             return self.added(self.name())
-        if depth >= MOST_NESTING:
-            self.fail(f"groups are nested over {MOST_NESTING} deep")
+        if depth >= MOST_GROUP_DEPTH:
+            self.fail(f"groups are nested over {MOST_GROUP_DEPTH} deep")
         names = self.statements(depth + 1)
         if not self.accept("}"):
             self.fail("expected '}'")
@@ -175,8 +175,8 @@ class _Parser:
                 self.fail("expected an attribute or ']'")
             if key == "selected":
                 self.fail("identification from a selected sample is not supported")
-            if key not in _HIDING | _INERT:
-                self.fail(f"unknown attribute. The known ones are {listed(_HIDING | _INERT)}")
+            if key not in _HIDING | _INERT_MARKS:
+                self.fail(f"unknown attribute. The known ones are {listed(_HIDING | _INERT_MARKS)}")
             self.advance()
             if self.accept("="):
                 if key in _HIDING:

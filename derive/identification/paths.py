@@ -10,9 +10,9 @@ from typing import Any
 import sympy as sp
 
 from eifkit.derive.identification.graph import Graph, several_nodes
-from eifkit.derive.identification.mixed import Edge, Mixed
-from eifkit.derive.identification.parsing import arrows, listed, parse_path, spelled
-from eifkit.derive.identification.query import NotIdentified, Query, Values
+from eifkit.derive.identification.mixed_graph import Edge, Mixed
+from eifkit.derive.identification.parsing import arrows, listed, node_text, parse_path
+from eifkit.derive.identification.query import NodeValues, NotIdentified, Query
 from eifkit.errors import EifkitError
 
 Path = tuple[str, ...]
@@ -26,14 +26,14 @@ def read_paths(graph: Graph, query: Query, paths: Any) -> set[Path]:
         path = tuple(graph._node(node, "paths") for node in nodes)
         if not path or path[0] not in query.do or path[-1] != query.outcome:
             raise EifkitError(
-                f"The path [{arrows(path)}] must run from a treatment to {spelled(query.outcome)}. "
+                f"The path [{arrows(path)}] must run from a treatment to {node_text(query.outcome)}. "
                 'Write paths as a list such as ["A -> M -> Y"].'
             )
         for tail, head in pairwise(path):
             if head not in query.graph.children[tail]:
                 raise EifkitError(f"The path {arrows(path)} uses {arrows((tail, head))}, which is no edge.")
             if head in query.do:
-                raise EifkitError(f"The path {arrows(path)} is cut at the treatment {spelled(head)}.")
+                raise EifkitError(f"The path {arrows(path)} is cut at the treatment {node_text(head)}.")
         found.add(path)
     return found
 
@@ -44,13 +44,13 @@ def read_mediators(graph: Graph, query: Query, through: Any) -> set[str]:
     if stray := mediators - between:
         raise EifkitError(
             f"through names {listed(stray)}, but no causal path from a treatment to "
-            f"{spelled(query.outcome)} passes there."
+            f"{node_text(query.outcome)} passes there."
         )
     return mediators
 
 
 def edge_values(
-    query: Query, reference: Values, paths: Nodes[Path], mediators: Nodes[str]
+    query: Query, reference: NodeValues, paths: Nodes[Path], mediators: Nodes[str]
 ) -> dict[Edge, sp.Expr]:
     """Each arrow's value: the treatment's if all paths that start with it are chosen, else the reference.
 
@@ -69,8 +69,8 @@ def edge_values(
             other = next((path for path in avoiding if path not in paths), None)
             if chosen and other and value != reference[treatment]:
                 raise NotIdentified(
-                    f"The path-specific effect is not identified: {spelled(child)} is a recanting witness. "
-                    f"It would have to respond to one value of {spelled(treatment)} along {arrows(chosen)}, "
+                    f"The path-specific effect is not identified: {node_text(child)} is a recanting witness. "
+                    f"It would have to respond to one value of {node_text(treatment)} along {arrows(chosen)}, "
                     f"and to another along {arrows(other)}. Choose all the paths that start with "
                     f"{arrows(edge)}, or none of them.",
                     witness=child,
@@ -88,7 +88,7 @@ def district_values(district: Nodes[str], edges: Mapping[Edge, sp.Expr]) -> dict
             raise NotIdentified(
                 f"The path-specific effect is not identified: {{{listed(district)}}} is a recanting "
                 f"district. Hidden causes join its nodes, yet {arrows(other)} and {arrows(edge)} would "
-                f"carry different values of {spelled(edge[0])}. Choose the paths that start with both "
+                f"carry different values of {node_text(edge[0])}. Choose the paths that start with both "
                 "arrows or with neither, or measure those causes.",
                 district=tuple(sorted(district)),
             )

@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Density, Mean, Slot, parts_under, unknown_node
-from eifkit.derive.identification.adjustment import Period
+from eifkit.derive.identification.back_doors import Period
 from eifkit.derive.identification.parsing import listed
-from eifkit.derive.identification.query import Query, Values, equations
+from eifkit.derive.identification.query import NodeValues, Query, equations
 
 
 def of_periods(query: Query, periods: Sequence[Period], used: Collection[str]) -> tuple[str, ...]:
@@ -60,7 +60,7 @@ def _of_pairing(node: Mean, binding: Mapping[Slot, sp.Expr]) -> str:
     return f"P({listed(over)} | {listed(others)}) > 0"
 
 
-def _positive(event: Values, fixed: Values, varying: Iterable[str]) -> str:
+def _positive(event: NodeValues, fixed: NodeValues, varying: Iterable[str]) -> str:
     conditions = ", ".join(filter(None, [equations(fixed), listed(varying)]))
     bar = f" | {conditions}" if conditions else ""
     return f"P({equations(event)}{bar}) > 0"

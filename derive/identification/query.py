@@ -10,12 +10,12 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Slot
 from eifkit.derive.identification.graph import Graph
-from eifkit.derive.identification.mixed import Mixed
-from eifkit.derive.identification.parsing import listed, spelled
+from eifkit.derive.identification.mixed_graph import Mixed
+from eifkit.derive.identification.parsing import listed, node_text
 from eifkit.derive.language import Variable, constant, plain
 from eifkit.errors import EifkitError
 
-Values = Mapping[str, sp.Expr]
+NodeValues = Mapping[str, sp.Expr]
 
 
 class NotIdentified(EifkitError):
@@ -44,8 +44,8 @@ class Query:
     graph: Mixed
     slots: Mapping[str, Slot]
     outcome: str
-    do: Values
-    given: Values
+    do: NodeValues
+    given: NodeValues
 
     @property
     def relevant(self) -> set[str]:
@@ -80,7 +80,7 @@ def by_node(graph: Graph, mapping: Any, role: str, example: str = "1") -> dict[s
     return dict(sorted(found.items()))
 
 
-def declared(graph: Graph, levels: Mapping[str, Any], discrete: Iterable[str]) -> dict[str, Variable]:
+def node_variables(graph: Graph, levels: Mapping[str, Any], discrete: Iterable[str]) -> dict[str, Variable]:
     """Each node's variable. One that is set to a value is `discrete`, unless it is declared otherwise."""
     variables = {node: graph._variable(node) for node in graph.nodes}
     for node, values in levels.items():
@@ -105,7 +105,7 @@ def constants(variables: Mapping[str, Variable], values: Mapping[str, Any]) -> d
     return exact
 
 
-def check_apart(roles: Mapping[str, Iterable[str]]) -> None:
+def check_one_role(roles: Mapping[str, Iterable[str]]) -> None:
     seen: dict[str, str] = {}
     for role, nodes in roles.items():
         for node in nodes:
@@ -113,6 +113,6 @@ def check_apart(roles: Mapping[str, Iterable[str]]) -> None:
                 raise EifkitError(f"{listed([node])} is in both {seen[node]} and {role}. Give it one role.")
 
 
-def equations(values: Values) -> str:
+def equations(values: NodeValues) -> str:
     """Such as `A = 1, Z = 'low'`."""
-    return ", ".join(f"{spelled(node)} = {plain(values[node])!r}" for node in sorted(values))
+    return ", ".join(f"{node_text(node)} = {plain(values[node])!r}" for node in sorted(values))

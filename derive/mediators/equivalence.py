@@ -16,7 +16,7 @@ from math import prod
 import networkx as nx
 import numpy as np
 
-from eifkit.derive.identification.mixed import Edge
+from eifkit.derive.identification.mixed_graph import Edge
 from eifkit.errors import EifkitError
 
 #: The most sub-classes that one count may visit. Only arrows inside a large clique come near it.

@@ -11,7 +11,7 @@ from typing import Any
 import networkx as nx
 
 from eifkit.derive.identification.graph import Graph
-from eifkit.derive.identification.parsing import arrows, listed, parse_graph, spelled
+from eifkit.derive.identification.parsing import arrows, listed, node_text, parse_graph
 from eifkit.derive.language import Variable
 from eifkit.derive.mediators.equivalence import DagCounter, Edge, PartlyDirected, link
 from eifkit.derive.roles import Name, Names, group, several, single
@@ -128,8 +128,10 @@ class MediatorGraph:
         return hash(str(self))
 
     def __str__(self) -> str:
-        edges = [*map(arrows, self.directed), *(" -- ".join(map(spelled, e)) for e in self.undirected)]
-        return "; ".join(edges + [spelled(name) for name in self.mediators if name not in self._graph.nodes])
+        edges = [*map(arrows, self.directed), *(" -- ".join(map(node_text, e)) for e in self.undirected)]
+        return "; ".join(
+            edges + [node_text(name) for name in self.mediators if name not in self._graph.nodes]
+        )
 
     def __repr__(self) -> str:
         noun = "DAGs" if self.size > 1 else "DAG"
@@ -146,7 +148,7 @@ def read_graph(source: Any, roles: Roles | None = None) -> MediatorGraph:
                 f"{listed(roles.mediators)}. Learn it again with these."
             )
         return source
-    nodes, directed, undirected, confounded = _edges(source)
+    nodes, directed, undirected, confounded = _nodes_and_edges(source)
     roles = roles or Roles((), "", tuple(nodes), "")
     for node in sorted(nodes):
         roles.tier(node)
@@ -173,19 +175,19 @@ def read_graph(source: Any, roles: Roles | None = None) -> MediatorGraph:
     return MediatorGraph(roles.mediators, graph.completed().within(roles.mediators), notes)
 
 
-def _edges(source: Any) -> tuple[set[str], set[Edge], set[Edge], set[Edge]]:
+def _nodes_and_edges(source: Any) -> tuple[set[str], set[Edge], set[Edge], set[Edge]]:
     """The nodes, and the directed, undirected and bidirected edges."""
     if isinstance(source, str):
         # The parser knows no undirected edge, so those are the ones that change with what stands in for --.
         drawing, other = (parse_graph(_with_links_as(source, mark)) for mark in ("<->", "->"))
         if drawing.hidden:
-            return _edges(Graph(source))
+            return _nodes_and_edges(Graph(source))
         return drawing.nodes, drawing.directed, drawing.bidirected - other.bidirected, other.bidirected
     if isinstance(source, Graph):
         return set(source.nodes), set(source.directed), set(), set(source.bidirected)
     if isinstance(source, nx.Graph) and all(isinstance(node, str) for node in source):
         if any(marks.get("latent") or marks.get("hidden") for marks in source.nodes.values()):
-            return _edges(Graph(source))
+            return _nodes_and_edges(Graph(source))
         both = {link(edge) for edge in source.edges() if source.has_edge(*edge[::-1])}
         return set(source), {edge for edge in source.edges() if link(edge) not in both}, both, set()
     raise EifkitError(

@@ -37,7 +37,7 @@ def over_common_denominator(terms: Sequence[sp.Expr]) -> tuple[list[sp.Expr], sp
     if not shared:
         return numerators, common
     for factor in sp.Mul.make_args(common):
-        numerators = [_times(term, factor) for term in numerators]
+        numerators = [_cancelled(term, factor) for term in numerators]
     return numerators, common
 
 
@@ -67,12 +67,12 @@ def _denominator(expr: sp.Expr) -> dict[sp.Expr, int]:
     return {base: power for base in bases if (power := pick(part.get(base, 0) for part in parts))}
 
 
-def _times(expr: sp.Expr, factor: sp.Expr) -> sp.Expr:
+def _cancelled(expr: sp.Expr, factor: sp.Expr) -> sp.Expr:
     """The product, with the factor taken to the place where it cancels."""
     if expr.is_Add:
-        return sp.Add(*(_times(term, factor) for term in expr.args))
+        return sp.Add(*(_cancelled(term, factor) for term in expr.args))
     if not expr.is_Mul:
         return expr * factor
     base = factor.as_base_exp()[0]
     holder = max(expr.args, key=lambda part: _denominator(part).get(base, 0))
-    return sp.Mul(*(_times(part, factor) if part == holder else part for part in expr.args))
+    return sp.Mul(*(_cancelled(part, factor) if part == holder else part for part in expr.args))

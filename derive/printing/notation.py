@@ -150,8 +150,9 @@ class Notation:
                 return self._product(expr)
             case sp.Pow():
                 return self._product(expr) if _divides(expr) else self._power(expr)
-            case sp.Function(args=(argument,)) if not isinstance(expr, Indicator):
-                return self._pick("", "\\") + type(expr).__name__ + self._bracket(self(argument))
+            case sp.Function() if not isinstance(expr, Indicator):
+                arguments = ", ".join(map(self, expr.args))
+                return self._pick("", "\\") + type(expr).__name__ + self._bracket(arguments)
             case sp.Rational() if expr.q > 9 and sp.Rational(repr(float(expr))) == expr:
                 return repr(float(expr))
             case sp.Atom():

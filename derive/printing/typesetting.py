@@ -39,19 +39,19 @@ _ACCENTS = dict(
         strict=True,
     )
 )
-_GREEK = (
+_GREEK_ALPHABET = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi mathit{o} pi rho "
     "varsigma sigma tau upsilon varphi chi psi omega"
 )
 _SYMBOLS = {
-    **{chr(ord("α") + i): "\\" + name for i, name in enumerate(_GREEK.split(" "))},
+    **{chr(ord("α") + i): "\\" + name for i, name in enumerate(_GREEK_ALPHABET.split(" "))},
     **{chr(ord("₀") + i): f"_{{{i}}}" for i in range(10)},
     **{"·": r"\cdot", "×": r"\times", "≤": r"\le", "²": "^2", "√": r"\surd", "Δ": r"\Delta"},
 }
 _LETTERS = {"ß": "ss", "æ": "ae", "Æ": "AE", "ø": "o", "Ø": "O", "œ": "oe", "Œ": "OE"}
 
 
-def text(words: str) -> str:
+def prose(words: str) -> str:
     """Any text as inert LaTeX, outside math mode."""
     return "".join(_SPECIAL.get(c, c) if c.isprintable() else " " for c in words)
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TRUE_EFFECT = 2.0
-ROWS = 2000
+STUDY_SIZE = 2000
 
 
 def demo() -> None:
@@ -32,7 +32,7 @@ def _study() -> pd.DataFrame:
     import pandas as pd
 
     rng = np.random.default_rng(0)
-    age, severity = rng.normal(50, 10, ROWS), rng.normal(size=ROWS)
+    age, severity = rng.normal(50, 10, STUDY_SIZE), rng.normal(size=STUDY_SIZE)
     treated = rng.binomial(1, 1 / (1 + np.exp(-0.05 * (age - 50) - 0.6 * severity)))
-    recovery = TRUE_EFFECT * treated - 0.1 * (age - 50) - 1.5 * severity + rng.normal(size=ROWS)
+    recovery = TRUE_EFFECT * treated - 0.1 * (age - 50) - 1.5 * severity + rng.normal(size=STUDY_SIZE)
     return pd.DataFrame({"age": age, "severity": severity, "treated": treated, "recovery": recovery})

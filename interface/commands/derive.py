@@ -23,7 +23,7 @@ from eifkit.errors import EifkitError
 
 if TYPE_CHECKING:
     from eifkit.derive.calculus.influence import InfluenceFunction
-    from eifkit.derive.identification.estimand import Identified
+    from eifkit.derive.identification.identified import Identified
     from eifkit.derive.language import Expression
     from eifkit.derive.remainders.result import Remainder
 
@@ -85,14 +85,14 @@ def derive(
             latex.write_text(influence.appendix(), encoding="utf-8")
 
     notes = [f"Note: {note}" for note in estimand._context.notes]
-    _section("Estimand", [estimand, *notes])
+    _print_section("Estimand", [estimand, *notes])
     if steps:
-        _section("Derivation", [influence.steps()])
-    _section("Efficient influence function", [influence], said=notes)
-    _section("Remainder and robust sets", [remainder], said=notes)
+        _print_section("Derivation", [influence.steps()])
+    _print_section("Efficient influence function", [influence], said=notes)
+    _print_section("Remainder and robust sets", [remainder], said=notes)
     if check:
         verdicts = list(_checks(estimand, influence, remainder))
-        _section("Exact check", verdicts)
+        _print_section("Exact check", verdicts)
         if not all(verdicts):
             raise EifkitError(
                 "A derived result failed its exact check, so do not use it. Please report this."
@@ -132,6 +132,6 @@ def _checks(estimand: Expression, influence: InfluenceFunction, remainder: Remai
         yield f"Not checked: {error}"
 
 
-def _section(title: str, parts: Sequence[object], said: Sequence[str] = ()) -> None:
+def _print_section(title: str, parts: Sequence[object], said: Sequence[str] = ()) -> None:
     lines = [line for part in parts for line in str(part).splitlines() if line not in said]
     print(title, "-" * len(title), *lines, "", sep="\n", flush=True)

@@ -85,9 +85,9 @@ def estimate(
 
     Each nuisance is a generalised linear model with main effects. For other models, use eifkit.fit.
     """
+    from eifkit.commands.printout import Printout, with_flags
     from eifkit.commands.questions import Question
-    from eifkit.commands.report import Report, with_flags
-    from eifkit.files.reading import Hints, read
+    from eifkit.files.reading import Hints, read_columns
 
     if not 0 < confidence < 1:
         raise EifkitError(f"--confidence is between 0 and 1, such as 0.95, not {confidence:g}.")
@@ -157,18 +157,18 @@ def estimate(
     settings = {"file": str(file), **roles, **smoothing, **fitting, **hints, "confidence": confidence}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EifkitWarning)
-        data = read(file, [*names, *identifiers], Hints(**hints, identifiers=identifiers))
+        data = read_columns(file, [*names, *identifiers], Hints(**hints, identifiers=identifiers))
         try:
             posed = question.pose(data, design["by"])
             result = ek.fit(posed.estimands, posed.frame, kernel=smoother, **fitting)
-            report = Report(result, posed, data, settings)
+            printout = Printout(result, posed, data, settings)
             if plot is not None:
                 with writing(plot):
                     result.plot(confidence).savefig(plot, dpi=150)
         except EifkitError as error:
             raise EifkitError(reword(str(error))) from None
     cautions = list(dict.fromkeys([*overridden, *data.cautions, *(reword(str(w.message)) for w in caught)]))
-    print(report.json(cautions) if as_json else report.text(), flush=True)
+    print(printout.json(cautions) if as_json else printout.text(), flush=True)
     for caution in cautions:
         print(f"Warning: {caution}", file=sys.stderr)
     if plot is not None and not as_json:

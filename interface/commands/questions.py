@@ -16,8 +16,8 @@ from eifkit.derive.identification import Graph
 from eifkit.derive.language import Expression, Variable
 from eifkit.derive.roles import effects, summarised, versus
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.files.cells import Column, some
-from eifkit.files.reading import Data
+from eifkit.files.cells import FileColumn, some
+from eifkit.files.reading import FileData
 
 Estimands = Mapping[Hashable, Expression]
 
@@ -91,7 +91,7 @@ class Question:
             dict.fromkeys([*(self._graph._node(n, "the command") for n in self._named), *self._graph.nodes])
         )
 
-    def pose(self, data: Data, by: str | None) -> Posed:
+    def pose(self, data: FileData, by: str | None) -> Posed:
         """`by` is the column of any subgroups."""
         frame, notes = data.frame, []
         outcome = data.columns[self.outcome]
@@ -172,7 +172,7 @@ class Question:
                 stacklevel=1,
             )
 
-    def _contrast(self, treatment: Column) -> tuple[Any, Any]:
+    def _contrast(self, treatment: FileColumn) -> tuple[Any, Any]:
         if self.contrast:
             return treatment.level(self.contrast[0]), treatment.level(self.contrast[1])
         levels = treatment.levels
@@ -197,14 +197,17 @@ class Question:
         curve = ek.catalog.dose_response(A, Y, self.doses, X)
         return {("mean", dose): mean for dose, mean in curve.items()}, ("estimand", "dose")
 
-    def _effects(self, data: Data, contrast: tuple[Any, Any]) -> tuple[Estimands, tuple[str, ...]]:
+    def _effects(self, data: FileData, contrast: tuple[Any, Any]) -> tuple[Estimands, tuple[str, ...]]:
         q = list(self.quantiles) or None
         parts = ("estimand", "quantile") if q else ("estimand",)
         roles = {"treatment": self.treatment, "outcome": self.outcome, "covariates": self.covariates}
         if self.graph is not None:
             return self._identified(contrast, q), parts
         if self.control_exposure is not None and self.control_outcome is not None:
-            Z, W = (_control(data.columns[name]) for name in (self.control_exposure, self.control_outcome))
+            Z, W = (
+                _control_variable(data.columns[name])
+                for name in (self.control_exposure, self.control_outcome)
+            )
             found = ek.catalog.negative_control(
                 **roles, control_exposure=Z, control_outcome=W, contrast=contrast
             )
@@ -233,7 +236,7 @@ class Question:
         return effects(parts, f"{compared}, pure direct effect", [])
 
 
-def _control(column: Column) -> Variable:
+def _control_variable(column: FileColumn) -> Variable:
     if len(column.levels) > MOST_LEVELS:
         raise EifkitError(
             f"The negative control {column.values.name!r} has {len(column.levels):,} values, and may have "

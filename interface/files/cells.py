@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError
-from eifkit.files.spelling import Spelling, folded, number, readings, trimmed
+from eifkit.files.spelling import Spelling, folded, readings, spelled_number, trimmed
 
 #: "None" is not here, since it is often a level, as of smoking or schooling.
 MISSING = ("", ".", "NA", "N/A", "#N/A", "<NA>", "NaN", "NULL")
@@ -27,11 +27,11 @@ _ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)")
 _TRUTH = {"false": 0, "true": 1}
 
 #: What the user said of a column. An identifier, such as a cluster, is only ever compared with others.
-Kind = Literal["numeric", "categorical", "identifier"]
+DeclaredKind = Literal["numeric", "categorical", "identifier"]
 
 
 @dataclass
-class Column:
+class FileColumn:
     """A column's values by line, with what the user should know of how they were read."""
 
     values: pd.Series
@@ -53,7 +53,7 @@ class Column:
     def level(self, text: str) -> Any:
         """The value that a user means by some text."""
         levels = self.levels
-        meant = _as_stored(number(text, ".")) if self.is_numeric else [trimmed(text)]
+        meant = _as_stored(spelled_number(text, ".")) if self.is_numeric else [trimmed(text)]
         for candidate in *meant, self.aliases.get(folded(text)):
             if candidate in levels:
                 return levels[levels.index(candidate)]
@@ -84,7 +84,7 @@ class Cells:
         values = (trimmed(value) if isinstance(value, str) else value for value in distinct.tolist())
         self.present = {code: value for code, value in enumerate(values) if not self.is_missing(value)}
 
-    def read(self, kind: Kind | None, labels: Mapping[Any, str]) -> Column:
+    def read(self, kind: DeclaredKind | None, labels: Mapping[Any, str]) -> FileColumn:
         named = {code: trimmed(labels[value]) for code, value in self.present.items() if value in labels}
         self.present = {c: v for c, v in self.present.items() if not self.is_missing(named.get(c, v))}
         named = {code: label for code, label in named.items() if code in self.present}
@@ -101,7 +101,7 @@ class Cells:
             return self.as_labels(self.present, merge=True)
         return self.inferred(kind)
 
-    def inferred(self, kind: Kind | None) -> Column:
+    def inferred(self, kind: DeclaredKind | None) -> FileColumn:
         texts = {code: value for code, value in self.present.items() if isinstance(value, str)}
         for code, value in self.present.items():
             if not isinstance(value, str | Real | Decimal):
@@ -110,7 +110,7 @@ class Cells:
                 )
         if all(isinstance(v, bool) or folded(str(v)) in _TRUTH for v in self.present.values()):
             return self.as_numbers({c: _TRUTH[folded(str(v))] for c, v in self.present.items()}, _TRUTH)
-        by_mark = {mark: {code: number(text, mark) for code, text in texts.items()} for mark in ".,"}
+        by_mark = {mark: {code: spelled_number(text, mark) for code, text in texts.items()} for mark in ".,"}
         words = [code for code in texts if by_mark["."][code] is None and by_mark[","][code] is None]
         if words and (kind == "numeric" or len(words) < len(self.present)):
             self.refuse_mixture(words, kind)
@@ -162,7 +162,7 @@ class Cells:
             )
         return next(iter(marks))
 
-    def labelled(self, named: Mapping[int, str], kind: Kind | None) -> Column:
+    def labelled(self, named: Mapping[int, str], kind: DeclaredKind | None) -> FileColumn:
         """Stata's labelled codes. Those of 0 and 1 mean the same as numbers and as labels."""
         aliases = {folded(label): self.present[code] for code, label in named.items()}
         if kind == "numeric" or (kind is None and set(self.present.values()) <= {0, 1}):
@@ -178,22 +178,22 @@ class Cells:
                 f"--na {label!r}. Otherwise name the column in --numeric or in --categorical",
             )
         if len(set(named.values())) < len(named):
-            named = {code: f"{label} ({_label(self.present[code])})" for code, label in named.items()}
+            named = {code: f"{label} ({_as_label(self.present[code])})" for code, label in named.items()}
         column = self.as_labels({**self.present, **named}, merge=False)
-        column.aliases |= {_label(self.present[code]): label for code, label in named.items()}
+        column.aliases |= {_as_label(self.present[code]): label for code, label in named.items()}
         return column
 
-    def as_numbers(self, numbers: Mapping[int, Any], aliases: Mapping[str, Any]) -> Column:
+    def as_numbers(self, numbers: Mapping[int, Any], aliases: Mapping[str, Any]) -> FileColumn:
         # The spare last place is for the code -1 of an empty cell.
         table = np.full(self.size + 1, np.nan)
         table[list(numbers)] = [float(value) for value in numbers.values()]
         table[np.isin(table, self.sentinels)] = np.nan
         if np.isinf(table).any():
             self.refuse(int(np.argmax(np.isinf(table))), "which is infinite. Correct it, or leave it empty")
-        return Column(pd.Series(table[self.codes], self.cells.index, name=self.name), dict(aliases))
+        return FileColumn(pd.Series(table[self.codes], self.cells.index, name=self.name), dict(aliases))
 
-    def as_labels(self, values: Mapping[int, Any], merge: bool) -> Column:
-        labels = {code: _label(value) for code, value in values.items()}
+    def as_labels(self, values: Mapping[int, Any], merge: bool) -> FileColumn:
+        labels = {code: _as_label(value) for code, value in values.items()}
         counts, spellings = self.counts(), dict[str, Counter[str]]()
         for code, label in labels.items():
             spellings.setdefault(folded(label), Counter())[label] += counts[code]
@@ -201,15 +201,15 @@ class Cells:
         if merge:
             labels = {code: usual[folded(label)] for code, label in labels.items()}
         levels = sorted(set(labels.values()))
-        if all(number(level, ".") is not None for level in levels):
-            levels.sort(key=lambda level: number(level, ".") or 0)
+        if all(spelled_number(level, ".") is not None for level in levels):
+            levels.sort(key=lambda level: spelled_number(level, ".") or 0)
         places = {level: place for place, level in enumerate(levels)}
         table = np.full(self.size + 1, -1)
         table[list(labels)] = [places[label] for label in labels.values()]
         series = pd.Series(
             pd.Categorical.from_codes(table[self.codes], levels), self.cells.index, name=self.name
         )
-        column = Column(series, {key: usual[key] for key in usual if merge or len(spellings[key]) == 1})
+        column = FileColumn(series, {key: usual[key] for key in usual if merge or len(spellings[key]) == 1})
         if alike := [list(found) for found in spellings.values() if len(found) > 1]:
             treated = (
                 "one level. Name the column in --categorical to keep them apart"
@@ -234,19 +234,19 @@ class Cells:
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes[self.codes >= 0], minlength=self.size)
 
-    def refuse_mixture(self, words: list[int], kind: Kind | None) -> NoReturn:
+    def refuse_mixture(self, words: list[int], kind: DeclaredKind | None) -> NoReturn:
         counts = self.counts()
         numbers = sorted(set(self.present) - set(words))
         are_stray = kind == "numeric" or counts[words].sum() <= counts[numbers].sum()
         code = words[0] if are_stray else numbers[0]
         self.refuse(
             code,
-            f"among {'numbers' if are_stray else 'words'}. Correct it, pass --na {_label(self.present[code])!r} "
+            f"among {'numbers' if are_stray else 'words'}. Correct it, pass --na {_as_label(self.present[code])!r} "
             "if it means missing, or name the column in --categorical if all its values are labels",
         )
 
     def refuse(self, code: int, reason: str) -> NoReturn:
-        line, value = self.cells.index[np.argmax(self.codes == code)], _label(self.present[code])
+        line, value = self.cells.index[np.argmax(self.codes == code)], _as_label(self.present[code])
         place = f"{self.spelling.unit.capitalize()} {line}"
         raise EifkitError(f"{place} has {value[:60]!r} in the column {self.name!r}, {reason}.")
 
@@ -266,6 +266,6 @@ def _as_stored(value: float | None, is_single: bool = False) -> list[float]:
     return [value, rounded] if np.isfinite(rounded) and (is_single or not rounded.is_integer()) else [value]
 
 
-def _label(value: Any) -> str:
+def _as_label(value: Any) -> str:
     """A value as a label. A whole number has one, whether or not it was saved with a point."""
     return re.sub(r"^(-?\d+)\.0$", r"\1", str(value))

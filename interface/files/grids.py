@@ -38,7 +38,7 @@ _UNSUPPORTED = {
     b"ARROW1": "a Feather file. Save it as Parquet",
 }
 
-Row = tuple[int, Sequence[Any]]
+NumberedRow = tuple[int, Sequence[Any]]
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ class Grid:
     """One way to see a file as rows: a sheet of a workbook, or a text split by one separator."""
 
     #: The first rows with their numbers, among which the header may be.
-    top: list[Row]
+    top: list[NumberedRow]
     #: The rows below a header, given its number.
-    below: Callable[[int], Iterator[Row]]
+    below: Callable[[int], Iterator[NumberedRow]]
     separator: str | None = None
     sheet: str | None = None
     #: The bytes of a text that is in some code page, which the file does not name.
@@ -143,12 +143,12 @@ def _sheets(path: Path, data: bytes, chosen: str | None) -> list[Grid]:
     if not sheets:
         raise EifkitError(f"{path} has no sheet {chosen!r}. Its sheets are {book.sheetnames}.")
 
-    def below(sheet: Any, header: int) -> Iterator[Row]:
+    def below(sheet: Any, header: int) -> Iterator[NumberedRow]:
         # Some programs write a wrong size, which would cut the sheet short.
         sheet.reset_dimensions()
         return islice(enumerate(sheet.iter_rows(values_only=True), start=1), header, None)
 
-    def all_below(sheet: Any, header: int) -> Iterator[Row]:
+    def all_below(sheet: Any, header: int) -> Iterator[NumberedRow]:
         with _library(path, "an Excel workbook"):
             return iter(list(below(sheet, header)))
 
@@ -163,7 +163,7 @@ def _splits(path: Path, data: bytes, encoding: str | None) -> list[Grid]:
     lines = io.StringIO(text, newline=None).readlines()
     declared = re.match(r'"?sep=(.)"?\s*\n', lines[0]) if lines else None
 
-    def top(separator: str) -> Iterator[Row]:
+    def top(separator: str) -> Iterator[NumberedRow]:
         # One line at a time, so that a stray quote in a title cannot swallow the header.
         for number, line in enumerate(lines[:MOST_TITLE_ROWS], start=1):
             following = lines[number : number + 20] if line.count('"') % 2 else []
@@ -179,7 +179,7 @@ def _splits(path: Path, data: bytes, encoding: str | None) -> list[Grid]:
     return [Grid(list(top(s)), partial(_records, lines, s), s, undecoded=undecoded) for s in separators]
 
 
-def _records(lines: list[str], separator: str, header: int) -> Iterator[Row]:
+def _records(lines: list[str], separator: str, header: int) -> Iterator[NumberedRow]:
     reader = csv.reader(lines[header:], delimiter=separator, skipinitialspace=True, strict=True)
     start = header + 1
     advice = 'Close the quote, or write a quote inside a value as "".'

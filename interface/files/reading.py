@@ -18,8 +18,8 @@ from typing import Any
 import pandas as pd
 
 from eifkit.errors import EifkitError
-from eifkit.files.cells import Cells, Column, Kind, some
-from eifkit.files.grids import Grid, Row, Typed, code_page_advice, open_file
+from eifkit.files.cells import Cells, DeclaredKind, FileColumn, some
+from eifkit.files.grids import Grid, NumberedRow, Typed, code_page_advice, open_file
 from eifkit.files.spelling import Spelling, decimal_marks, folded, trimmed
 
 #: The rows that are searched for the file's decimal mark.
@@ -44,10 +44,10 @@ class Hints:
 
 
 @dataclass(frozen=True)
-class Data:
+class FileData:
     """Columns by the names that were asked for. Their index is each row's line or row in the file."""
 
-    columns: dict[str, Column]
+    columns: dict[str, FileColumn]
     #: "line" or "row".
     unit: str
     notes: list[str]
@@ -58,7 +58,7 @@ class Data:
         return pd.DataFrame({name: column.values for name, column in self.columns.items()})
 
 
-def read(path: Path, names: Sequence[str], hints: Hints | None = None) -> Data:
+def read_columns(path: Path, names: Sequence[str], hints: Hints | None = None) -> FileData:
     hints, names = hints or Hints(), list(dict.fromkeys(names))
     kinds = _kinds(names, hints)
     if hints.decimal not in (None, ".", ","):
@@ -77,7 +77,7 @@ def read(path: Path, names: Sequence[str], hints: Hints | None = None) -> Data:
     else:
         grid, (line, header) = _find_header(path, source, names)
         places, separator = _places(path, header, names, grid.undecoded), grid.separator
-        cells, sample = _collect(grid, line, header, places)
+        cells, sample = _collect_cells(grid, line, header, places)
         if len(source) > 1 and not separator:
             notes.append(f"The data are from the sheet {grid.sheet!r}.")
         if any(number < line and _filled(row) for number, row in grid.top):
@@ -88,12 +88,14 @@ def read(path: Path, names: Sequence[str], hints: Hints | None = None) -> Data:
     spelling = Spelling(_unit(separator), hints.na, hints.decimal, marks, separator)
     columns = {n: Cells(cells[n], spelling).read(kinds.get(n), labels.get(n, {})) for n in names}
     notes += [note for column in columns.values() for note in column.notes]
-    return Data(columns, spelling.unit, notes, [c for column in columns.values() for c in column.cautions])
+    return FileData(
+        columns, spelling.unit, notes, [c for column in columns.values() for c in column.cautions]
+    )
 
 
-def _kinds(names: Sequence[str], hints: Hints) -> dict[str, Kind]:
-    kinds: dict[str, Kind] = {}
-    declared: dict[Kind, Sequence[str]] = {"categorical": hints.categorical, "numeric": hints.numeric}
+def _kinds(names: Sequence[str], hints: Hints) -> dict[str, DeclaredKind]:
+    kinds: dict[str, DeclaredKind] = {}
+    declared: dict[DeclaredKind, Sequence[str]] = {"categorical": hints.categorical, "numeric": hints.numeric}
     for kind, chosen in declared.items():
         for written in chosen:
             if len(found := _matches(names, written)) != 1:
@@ -111,14 +113,14 @@ def _unit(separator: str | None) -> str:
     return "line" if separator else "row"
 
 
-def _key(name: Any) -> str:
+def _header_key(name: Any) -> str:
     return re.sub(r"[\s_]+", " ", folded("" if name is None else str(name)))
 
 
 def _matches(header: Sequence[Any], name: str) -> list[int]:
     """Where a name is in a header: as it is written if it is there so, and otherwise loosely."""
     exact = [place for place, cell in enumerate(header) if trimmed(str(cell)) == trimmed(name)]
-    return exact or [place for place, cell in enumerate(header) if _key(cell) == _key(name)]
+    return exact or [place for place, cell in enumerate(header) if _header_key(cell) == _header_key(name)]
 
 
 def _filled(row: Sequence[Any]) -> int:
@@ -129,12 +131,12 @@ def _filled(row: Sequence[Any]) -> int:
     return 0
 
 
-def _find_header(path: Path, grids: list[Grid], names: Sequence[str]) -> tuple[Grid, Row]:
+def _find_header(path: Path, grids: list[Grid], names: Sequence[str]) -> tuple[Grid, NumberedRow]:
     """The first row that has all the names, or else the likeliest header, so that a refusal can show it."""
-    wanted = set(map(_key, names))
+    wanted = set(map(_header_key, names))
 
-    def merit(row: Row) -> tuple[int, int]:
-        found = len(wanted.intersection(map(_key, row[1])))
+    def merit(row: NumberedRow) -> tuple[int, int]:
+        found = len(wanted.intersection(map(_header_key, row[1])))
         return found, 0 if found == len(wanted) else _filled(row[1])
 
     best = [(grid, max(grid.top, key=merit)) for grid in grids if grid.top]
@@ -150,7 +152,7 @@ def _places(
     path: Path, header: Sequence[Any], names: Sequence[str], undecoded: bytes | None = None
 ) -> dict[str, int]:
     places: dict[str, int] = {}
-    titles = {_key(cell): trimmed(str(cell))[:60] for cell in header if _key(cell)}
+    titles = {_header_key(cell): trimmed(str(cell))[:60] for cell in header if _header_key(cell)}
     for name in names:
         found = _matches(header, name)
         if not found:
@@ -159,10 +161,12 @@ def _places(
                 raise EifkitError(f"{path} is not a CSV, TSV, Parquet, Excel or Stata file. Save it as one.")
             if undecoded and foreign and not name.isascii():
                 advice = code_page_advice(undecoded, foreign[0])
-                raise EifkitError(f"The header has {_shown(foreign[0])!r}, which is not UTF-8. {advice}")
-            close = get_close_matches(_key(name), titles, 1)
-            listed = some([_shown(title) for title in titles.values()], 30) or "not named"
-            hint = f"Did you mean {_shown(titles[close[0]])!r}?" if close else f"Its columns are {listed}."
+                raise EifkitError(f"The header has {_printable(foreign[0])!r}, which is not UTF-8. {advice}")
+            close = get_close_matches(_header_key(name), titles, 1)
+            listed = some([_printable(title) for title in titles.values()], 30) or "not named"
+            hint = (
+                f"Did you mean {_printable(titles[close[0]])!r}?" if close else f"Its columns are {listed}."
+            )
             raise EifkitError(f"{path} has no column {name!r}. {hint}")
         if len(found) > 1:
             raise EifkitError(
@@ -174,12 +178,12 @@ def _places(
     return places
 
 
-def _collect(
+def _collect_cells(
     grid: Grid, start: int, header: Sequence[Any], places: dict[str, int]
 ) -> tuple[dict[str, pd.Series], list[Any]]:
     """The cells of some columns, and the first rows in full. Empty rows are left out."""
     lines, picked, sample = list[int](), list[list[Any]](), list[Any]()
-    named, width, last = _filled(header), None, deque[Row](maxlen=LAST_ROWS)
+    named, width, last = _filled(header), None, deque[NumberedRow](maxlen=LAST_ROWS)
     for line, row in grid.below(start):
         if not (filled := _filled(row)):
             continue
@@ -188,7 +192,7 @@ def _collect(
             if width is None:
                 width = len(row) if len(row) >= named else len(header)
             if len(row) != width or filled > len(header):
-                text = _shown(grid.separator.join(row))[:60]
+                text = _printable(grid.separator.join(row))[:60]
                 expected = f"line {lines[0]} has {width}" if lines else f"the header has {len(header)}"
                 raise EifkitError(
                     f"Line {line} has {len(row)} fields where {expected}: {text!r}. Quote any value that holds "
@@ -206,7 +210,7 @@ def _collect(
     return {name: table[name] for name in places}, sample
 
 
-def _check_no_summary(grid: Grid, start: int, last: Sequence[Row]) -> None:
+def _check_no_summary(grid: Grid, start: int, last: Sequence[NumberedRow]) -> None:
     """A word that its column has more than once is a level, as "average" may be."""
     suspects = [(line, row, found) for line, row in last for found in _summary_words(row)]
     if not suspects:
@@ -231,12 +235,12 @@ def _check_ascii(table: pd.DataFrame, data: bytes) -> None:
         (line, name, cell) for name in table for line, cell in table[name].items() if not cell.isascii()
     ]
     if foreign:
-        line, name, cell = min(foreign, key=lambda item: _shown(item[2]) == item[2])
+        line, name, cell = min(foreign, key=lambda item: _printable(item[2]) == item[2])
         raise EifkitError(
-            f"Line {line} has {_shown(cell)[:60]!r} in the column {name!r}, and the file is not all UTF-8. "
+            f"Line {line} has {_printable(cell)[:60]!r} in the column {name!r}, and the file is not all UTF-8. "
             + code_page_advice(data, cell[:60])
         )
 
 
-def _shown(text: str) -> str:
+def _printable(text: str) -> str:
     return re.sub("[\udc80-\udcff]", "\ufffd", text)

@@ -28,7 +28,7 @@ def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", trimmed(text)).casefold().split()).removesuffix(".")
 
 
-def number(text: str, mark: str) -> float | None:
+def spelled_number(text: str, mark: str) -> float | None:
     """The number that a text spells with this decimal mark, if any."""
     text = text.translate(_SIGNS)
     if not (match := _NUMBERS[mark].fullmatch(text)):
@@ -40,7 +40,7 @@ def number(text: str, mark: str) -> float | None:
 
 def readings(text: str) -> dict[str, float]:
     """The number that a text spells with each decimal mark that can read it."""
-    return {mark: value for mark in ".," if (value := number(text, mark)) is not None}
+    return {mark: value for mark in ".," if (value := spelled_number(text, mark)) is not None}
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:

@@ -13,7 +13,7 @@ def outputs_by_hash_seed():
     def run(script):
         return {
             subprocess.check_output(
-                [sys.executable, "-c", script],
+                [sys.executable, "-X", "utf8", "-c", script],
                 cwd=Path(__file__).parents[1],
                 env=os.environ | {"PYTHONHASHSEED": seed},
             )

@@ -9,25 +9,25 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import average, split_product
 from eifkit.derive.core.nodes import Slot, by_name, density, unused_copy
-from eifkit.derive.identification.kernels import Kernel
-from eifkit.derive.identification.mixed import Mixed
-from eifkit.derive.identification.query import Values
+from eifkit.derive.identification.id_algorithm import NodeKernel
+from eifkit.derive.identification.mixed_graph import Mixed
+from eifkit.derive.identification.query import NodeValues
 from eifkit.errors import EifkitError
 
 #: The most kernels that one functional may visit. Each level of ratios within ratios multiplies them.
 MOST_STEPS = 1_000
 
 #: A kernel, and the value at which it holds each node.
-Factor = tuple[Kernel, Values]
+KernelAt = tuple[NodeKernel, NodeValues]
 
 
-class Integrator:
+class MeanBuilder:
     """Builds means over the nodes of a graph, and uses its separations to keep them simple."""
 
     def __init__(self, graph: Mixed, slots: Mapping[str, Slot]) -> None:
         self.graph, self.slots, self.steps = graph, slots, 0
 
-    def mean(self, integrand: sp.Expr, over: Values, given: Values) -> sp.Expr:
+    def mean(self, integrand: sp.Expr, over: NodeValues, given: NodeValues) -> sp.Expr:
         """The mean over the observed law of some nodes, given others at these values.
 
         A condition that the graph makes needless is dropped, unless the integrand varies with it. Then
@@ -45,7 +45,7 @@ class Integrator:
                 conditions.setdefault(slot.title, slot)
         return average(integrand, list(bound.values()), self._by_slot(conditions))
 
-    def integral(self, integrand: sp.Expr, factors: Sequence[Factor], summed: Nodes[str]) -> sp.Expr:
+    def integral(self, integrand: sp.Expr, factors: Sequence[KernelAt], summed: Nodes[str]) -> sp.Expr:
         """The integrand times the factors, which are in causal order, integrated over the nodes `summed`."""
         pending = list(factors)
         while pending:
@@ -73,7 +73,7 @@ class Integrator:
                 integrand = self.mean(integrand, over, given)
         return integrand
 
-    def _height(self, kernel: Kernel, values: Values) -> sp.Expr:
+    def _height(self, kernel: NodeKernel, values: NodeValues) -> sp.Expr:
         """A kernel's density at the value of its node."""
         if not kernel.factors:
             given = self._by_slot({node: values[node] for node in kernel.given})
@@ -82,15 +82,17 @@ class Integrator:
         total = self._inside(sp.S.One, kernel, anywhere, {kernel.node})
         return self._inside(sp.S.One, kernel, values, set()) / total
 
-    def _inside(self, integrand: sp.Expr, kernel: Kernel, values: Values, heads: Nodes[str]) -> sp.Expr:
+    def _inside(
+        self, integrand: sp.Expr, kernel: NodeKernel, values: NodeValues, heads: Nodes[str]
+    ) -> sp.Expr:
         # A node that the kernel sums over may stand at another value outside it, so the sum takes a copy.
         inner = {**values, **{node: self._copy(node, integrand, values) for node in kernel.summed}}
         return self.integral(integrand, [(factor, inner) for factor in kernel.factors], kernel.summed | heads)
 
-    def _copy(self, node: str, integrand: sp.Expr, values: Values) -> Slot:
+    def _copy(self, node: str, integrand: sp.Expr, values: NodeValues) -> Slot:
         return unused_copy(self.slots[node], integrand.free_symbols | values[node].free_symbols)
 
-    def _joins(self, kernel: Kernel, values: Values, over: Values, given: Values) -> bool:
+    def _joins(self, kernel: NodeKernel, values: NodeValues, over: NodeValues, given: NodeValues) -> bool:
         """Whether this kernel times the law of `over` given `given` is one observed conditional law."""
         if kernel.factors or any(values[node] != given[node] for node in kernel.given & set(given)):
             return False
@@ -99,7 +101,7 @@ class Integrator:
             [kernel.node], set(given) - own, kernel.given
         )
 
-    def _by_slot(self, values: Values) -> dict[Slot, sp.Expr]:
+    def _by_slot(self, values: NodeValues) -> dict[Slot, sp.Expr]:
         return {self.slots[node]: values[node] for node in sorted(values)}
 
     def _count(self) -> None:
@@ -111,7 +113,9 @@ class Integrator:
             )
 
 
-def _telescopes(earlier: Kernel, earlier_values: Values, later: Kernel, later_values: Values) -> bool:
+def _telescopes(
+    earlier: NodeKernel, earlier_values: NodeValues, later: NodeKernel, later_values: NodeValues
+) -> bool:
     """Whether the earlier kernel's numerator is the later one's denominator."""
     same_sum = earlier.factors == later.factors[:-1] and earlier.summed == later.summed
     return same_sum and earlier_values == later_values

@@ -1,11 +1,8 @@
 """The functionals that known graphs give, what they say about themselves, and the refusals."""
 
-import os
 import pickle
 import random
 import re
-import subprocess
-import sys
 
 import pytest
 from cases import CASES
@@ -14,7 +11,7 @@ from causal_models import Model
 import eifkit as ek
 from eifkit import E, Variable
 from eifkit.derive.core.nodes import Density, definitions
-from eifkit.derive.identification import integration
+from eifkit.derive.identification import nested_means
 
 BACK_DOOR = "X -> A; X -> Y; A -> Y"
 NAPKIN = "W -> Z -> A -> Y; W <-> A; W <-> Y"
@@ -237,7 +234,7 @@ def test_a_continuous_node_cannot_be_held_at_a_free_value():
 
 
 def test_a_functional_that_is_too_large_is_refused(monkeypatch):
-    monkeypatch.setattr(integration, "MOST_STEPS", 3)
+    monkeypatch.setattr(nested_means, "MOST_STEPS", 3)
     with pytest.raises(ek.EifkitError, match="is identified, but its functional has over 3 parts"):
         mean(NAPKIN)
 
@@ -249,7 +246,7 @@ def test_twenty_periods_give_twenty_one_nested_means():
     assert (estimand.rule, len(definitions(estimand.expr))) == ("g-formula", 21)
 
 
-def test_output_ignores_the_hash_seed_and_loads_neither_jax_nor_y0():
+def test_output_ignores_the_hash_seed_and_loads_neither_jax_nor_y0(outputs_by_hash_seed):
     program = """
 import random, sys
 import eifkit as ek
@@ -263,13 +260,5 @@ for _ in range(120):
         print(refusal)
 assert not {"jax", "y0"} & set(sys.modules)
 """
-    folder = os.path.dirname(os.path.dirname(__file__))
-    first, second = (
-        subprocess.check_output(
-            [sys.executable, "-X", "utf8", "-c", program],
-            env=os.environ | {"PYTHONHASHSEED": seed, "PYTHONPATH": folder},
-        )
-        for seed in "12"
-    )
-    assert b"general ID" in first
-    assert first == second
+    (output,) = outputs_by_hash_seed(program)
+    assert b"general ID" in output

@@ -9,12 +9,12 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import settings, variables
 from eifkit.derive.identification import positivity
-from eifkit.derive.identification.adjustment import Period, periods
-from eifkit.derive.identification.integration import Factor, Integrator
-from eifkit.derive.identification.kernels import Kernel, district_kernels
-from eifkit.derive.identification.mixed import Edge
+from eifkit.derive.identification.back_doors import Period, periods
+from eifkit.derive.identification.id_algorithm import NodeKernel, district_kernels
+from eifkit.derive.identification.mixed_graph import Edge
+from eifkit.derive.identification.nested_means import KernelAt, MeanBuilder
 from eifkit.derive.identification.paths import district_values
-from eifkit.derive.identification.query import Query, Values
+from eifkit.derive.identification.query import NodeValues, Query
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Functional:
     free_values: Mapping[str, sp.Expr | None] = field(default_factory=dict)
 
 
-def functional(query: Query, edges: Mapping[Edge, sp.Expr] | None, choices: Values) -> Functional:
+def functional(query: Query, edges: Mapping[Edge, sp.Expr] | None, choices: NodeValues) -> Functional:
     """`edges` gives the arrows out of the treatments their own values. `choices` are for any free nodes."""
     if edges is not None:
         sent = {treatment: value for (treatment, _), value in edges.items()}
@@ -46,14 +46,14 @@ def functional(query: Query, edges: Mapping[Edge, sp.Expr] | None, choices: Valu
 
 def _by_periods(query: Query, found: Sequence[Period]) -> Functional:
     """Nested regressions, from the outcome back to the first period."""
-    integrator, causal = Integrator(query.graph, query.slots), query.graph.order(set(query.do))
+    builder, causal = MeanBuilder(query.graph, query.slots), query.graph.order(set(query.do))
     values = {**query.slots, **query.given}
     groups = [set(query.given), *(nodes for period in found for nodes in period), {query.outcome}]
     order = [node for group in groups for node in causal if node in group]
     expr: sp.Expr = query.slots[query.outcome]
     for index in reversed(range(1, len(groups), 2)):
         over = {node: values[node] for node in groups[index]}
-        expr = integrator.mean(expr, over, {node: values[node] for group in groups[:index] for node in group})
+        expr = builder.mean(expr, over, {node: values[node] for group in groups[:index] for node in group})
         # A treatment is set only as its own period ends, so that two regimes share their later means.
         treatments = groups[index - 1] & set(query.do)
         expr = expr.xreplace({query.slots[node]: query.do[node] for node in treatments})
@@ -66,23 +66,23 @@ def _by_periods(query: Query, found: Sequence[Period]) -> Functional:
     return Functional(expr, "adjustment", order, needs, tuple(sorted(used & found[0].covariates)))
 
 
-def _by_districts(query: Query, edges: Mapping[Edge, sp.Expr], choices: Values) -> Functional:
+def _by_districts(query: Query, edges: Mapping[Edge, sp.Expr], choices: NodeValues) -> Functional:
     """The product of the districts' kernels, each at the treatment values that its own arrows carry."""
     graph, relevant, order = query.graph, query.relevant, query.graph.order(set(query.do))
     spare = graph.nodes - relevant - set(query.do)
     common = {**query.slots, **{n: v for n, v in choices.items() if n in spare}, **query.do, **query.given}
-    factors: list[Factor] = []
+    factors: list[KernelAt] = []
     for district in graph.districts(relevant):
         values = common | district_values(district, edges)
         factors += [(kernel, values) for kernel in district_kernels(query, district, order)]
     factors.sort(key=lambda factor: order.index(factor[0].node))
 
-    integrator, summed = Integrator(graph, query.slots), relevant - set(query.given)
-    expr = integrator.integral(query.slots[query.outcome], factors, summed)
-    expr /= integrator.integral(sp.S.One, factors, summed)
+    builder, summed = MeanBuilder(graph, query.slots), relevant - set(query.given)
+    expr = builder.integral(query.slots[query.outcome], factors, summed)
+    expr /= builder.integral(sp.S.One, factors, summed)
     averaged = {slot.title: slot for slot in expr.free_symbols}
     free = {slot.title: choices[slot.title] for slot in settings(expr) if slot.title in spare}
-    expr = integrator.mean(expr, averaged, {})
+    expr = builder.mean(expr, averaged, {})
     if edges:
         rule = "edge g-formula"
     elif _is_front_door(query, [kernel for kernel, _ in factors]):
@@ -98,7 +98,7 @@ def _by_districts(query: Query, edges: Mapping[Edge, sp.Expr], choices: Values) 
     )
 
 
-def _is_front_door(query: Query, kernels: Sequence[Kernel]) -> bool:
+def _is_front_door(query: Query, kernels: Sequence[NodeKernel]) -> bool:
     """Whether the functional is means alone, with no ratio, and averages over a treatment's own law."""
     inner = [(kernel, factor) for kernel in kernels for factor in kernel.factors]
     plain = all(not f.factors and f.node in {kernel.node, *kernel.summed} for kernel, f in inner)

@@ -7,11 +7,18 @@ from typing import Any
 
 from eifkit.derive.core.nodes import variables as variables_of
 from eifkit.derive.identification.constraints import constraint
-from eifkit.derive.identification.functional import Functional, functional
 from eifkit.derive.identification.graph import Graph, several_nodes
-from eifkit.derive.identification.parsing import arrows, listed, spelled
+from eifkit.derive.identification.parsing import arrows, listed, node_text
 from eifkit.derive.identification.paths import edge_values, read_mediators, read_paths
-from eifkit.derive.identification.query import Query, by_node, check_apart, constants, declared, equations
+from eifkit.derive.identification.query import (
+    Query,
+    by_node,
+    check_one_role,
+    constants,
+    equations,
+    node_variables,
+)
+from eifkit.derive.identification.rules import Functional, functional
 from eifkit.derive.language import E, Expression, Variable, plain
 from eifkit.derive.roles import Name, Names
 from eifkit.errors import EifkitError
@@ -76,13 +83,13 @@ def identify(
     ranges = by_node(graph, levels, "levels", "(0, 1)")
     if not named["do"]:
         raise EifkitError('do needs a treatment and its value, as in do={"A": 1}.')
-    check_apart({"outcome": [target], **{role: named[role] for role in ("do", "given", "free_values")}})
+    check_one_role({"outcome": [target], **{role: named[role] for role in ("do", "given", "free_values")}})
 
     mappings = [mapping for mapping in (*roles.values(), levels) if mapping]
     mentioned = [outcome, *(key for mapping in mappings for key in mapping)]
     if own := [item for item in (*mentioned, *several_nodes(through)) if isinstance(item, Variable)]:
         graph = Graph(graph, variables=own)
-    nodes = declared(graph, ranges, (node for values in named.values() for node in values))
+    nodes = node_variables(graph, ranges, (node for values in named.values() for node in values))
     # An outcome that is a block or is text has no mean, whatever the graph.
     E(nodes[target])
     values = {role: constants(nodes, mapping) for role, mapping in named.items()}
@@ -104,7 +111,7 @@ def identify(
     _check_choices(query, values["free_values"], found)
 
     condition = f", given {equations(query.given)}" if query.given else ""
-    notes = _notes(f"The mean of {spelled(target)} under {setting}{condition}", query, found)
+    notes = _account(f"The mean of {node_text(target)} under {setting}{condition}", query, found)
     used = set(variables_of(found.expr))
     order = tuple(query.slots[node] for node in found.order if query.slots[node] in used)
     estimand = Expression(found.expr)._with_context(order=order, notes=notes)
@@ -139,7 +146,7 @@ def _check_choices(query: Query, choices: Mapping[str, Any], found: Functional) 
         )
 
 
-def _notes(subject: str, query: Query, found: Functional) -> tuple[str, ...]:
+def _account(subject: str, query: Query, found: Functional) -> tuple[str, ...]:
     if found.adjustment_set is None:
         rule = _RULES[found.rule]
     else:
@@ -147,7 +154,7 @@ def _notes(subject: str, query: Query, found: Functional) -> tuple[str, ...]:
     notes = [f"{subject} is identified by {rule}."]
     for node, value in found.free_values.items():
         choice = "is averaged over its law" if value is None else f"is taken at {equations({node: value})}"
-        notes.append(f"The formula holds at any value of {spelled(node)}, and {choice}.")
+        notes.append(f"The formula holds at any value of {node_text(node)}, and {choice}.")
     if implied := constraint(query.graph):
         notes.append(
             f"The graph constrains the observed law: it implies {implied}. The influence function is "

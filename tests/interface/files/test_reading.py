@@ -10,7 +10,7 @@ import pytest
 from openpyxl import Workbook
 
 from eifkit import EifkitError
-from eifkit.files.reading import Hints, read
+from eifkit.files.reading import Hints, read_columns
 
 CLEAN = pd.DataFrame(
     {
@@ -32,7 +32,7 @@ def load(tmp_path):
             content(path)
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(path, names, Hints(**hints))
+        return read_columns(path, names, Hints(**hints))
 
     return load
 

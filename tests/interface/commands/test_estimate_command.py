@@ -13,7 +13,7 @@ from command_line import command
 
 import eifkit as ek
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 BASIC = "study.csv --treatment a --outcome y"
 
 

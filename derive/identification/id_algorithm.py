@@ -11,13 +11,13 @@ from collections.abc import Mapping, Sequence
 from collections.abc import Set as Nodes
 from dataclasses import dataclass
 
-from eifkit.derive.identification.mixed import Mixed
+from eifkit.derive.identification.mixed_graph import Mixed
 from eifkit.derive.identification.parsing import listed
 from eifkit.derive.identification.query import NotIdentified, Query
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class NodeKernel:
     """A law of `node` that depends on the nodes `given`.
 
     Without `factors` it is the observed p(node | given). With them it is their product, integrated over
@@ -26,20 +26,20 @@ class Kernel:
 
     node: str
     given: Nodes[str]
-    factors: tuple[Kernel, ...] = ()
+    factors: tuple[NodeKernel, ...] = ()
     summed: Nodes[str] = frozenset()
 
 
-def district_kernels(query: Query, district: Nodes[str], order: Sequence[str]) -> list[Kernel]:
+def district_kernels(query: Query, district: Nodes[str], order: Sequence[str]) -> list[NodeKernel]:
     """The kernels of Q[district], or NotIdentified with a hedge."""
     graph = query.graph
     ancestral = graph.ancestors([query.outcome, *query.given])
     current = graph.district(district, ancestral)
-    chain: dict[str, Kernel] = {}
+    chain: dict[str, NodeKernel] = {}
     for node in order:
         if node in current:
             own = graph.district([node], {*chain, node})
-            chain[node] = Kernel(node, (own | graph.parents_of(own)) - {node})
+            chain[node] = NodeKernel(node, (own | graph.parents_of(own)) - {node})
     while current != district:
         ancestral = graph.ancestors(district, current)
         if ancestral == current:
@@ -49,15 +49,15 @@ def district_kernels(query: Query, district: Nodes[str], order: Sequence[str]) -
     return list(chain.values())
 
 
-def _marginal(graph: Mixed, chain: Mapping[str, Kernel], kept: Nodes[str], node: str) -> Kernel:
+def _marginal(graph: Mixed, chain: Mapping[str, NodeKernel], kept: Nodes[str], node: str) -> NodeKernel:
     """The kernel of a node given the earlier `kept` nodes, with the rest of the chain integrated out."""
     past = list(chain)[: list(chain).index(node) + 1]
     own = graph.district([node], kept & set(past))
     causes = graph.parents_of(own)
     # Rule 2 of the do-calculus: where setting the causes is the same as seeing them, nothing is summed.
     if graph.without_effects(causes).separated([node], causes, own - {node}):
-        return Kernel(node, (own | causes) - {node})
-    factors: list[Kernel] = []
+        return NodeKernel(node, (own | causes) - {node})
+    factors: list[NodeKernel] = []
     needed: set[str] = set()
     for other in reversed(past):
         if other in kept or other in needed:
@@ -70,7 +70,7 @@ def _marginal(graph: Mixed, chain: Mapping[str, Kernel], kept: Nodes[str], node:
         summed = scope & dropped
         linked = [factor for factor in factors if factor.node in summed or factor.given & summed]
         scope = {name for factor in linked for name in (factor.node, *factor.given)}
-    return Kernel(node, scope - summed - {node}, tuple(linked), summed) if summed else chain[node]
+    return NodeKernel(node, scope - summed - {node}, tuple(linked), summed) if summed else chain[node]
 
 
 def _hedge(query: Query, outer: Nodes[str], inner: Nodes[str]) -> NotIdentified:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from eifkit.commands.questions import Posed
-from eifkit.files.reading import Data
+from eifkit.files.reading import FileData
 
 if TYPE_CHECKING:
     from eifkit.estimate.reports.results import Result
@@ -39,10 +39,10 @@ def with_flags(message: str, by: str | None) -> str:
     return re.sub(r"\bresult\.(weights|diagnostics\(\))", "the diagnostics", message)
 
 
-class Report:
+class Printout:
     """A result with how its file was read."""
 
-    def __init__(self, result: Result, posed: Posed, data: Data, settings: Mapping[str, Any]) -> None:
+    def __init__(self, result: Result, posed: Posed, data: FileData, settings: Mapping[str, Any]) -> None:
         self._result, self._posed, self._data = result, posed, data
         self._reword = partial(with_flags, by=settings["by"])
         self._settings = {
