@@ -32,6 +32,8 @@ class Column:
     is_nominal: bool = False
     #: The number that stands for a missing value, and for no other. A model adds an indicator of it.
     filled: float | None = None
+    #: The least and the greatest value in all the user's data, of which a subgroup may hold only some.
+    extent: tuple[float, float] | None = None
 
     def label(self, value: float) -> Hashable:
         """A stored value as the user wrote it."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from eifkit.errors import EifkitError
@@ -12,6 +13,7 @@ from eifkit.models.design.factors import check_not_filled
 from eifkit.models.protocol import Prepared, Problem, Traits
 
 if TYPE_CHECKING:
+    from eifkit.models.bayes.row_checks import RowCheck
     from eifkit.models.bayes.site_laws import Constants, Training
 
 
@@ -46,12 +48,19 @@ class NumPyro(Sampling):
             f"NumPyro({getattr(self.model, '__name__', type(self.model).__name__)}; {self.inference})"
         )
         try:
-            site, response, encode, by_row = inspect(_Function(self.model), problem)
+            found = inspect(_Function(self.model), problem)
         except EifkitError as error:
             raise EifkitError(f"{description} for {problem.response.name!r}: {error}") from error.__cause__
-        settings = self.settings(self.inference)
+        settings, solve = self.settings(self.inference), partial(_infer_and_check, found.check)
         return PreparedSite(
-            description, problem, site, response, encode, settings, _infer_alone, by_row=by_row
+            description,
+            problem,
+            found.site,
+            found.response,
+            found.encoder,
+            settings,
+            solve,
+            by_row=found.by_row,
         )
 
 
@@ -71,5 +80,10 @@ class _Function:
         return isinstance(other, _Function) and other.model is self.model
 
 
-def _infer_alone(training: Training) -> tuple[Constants, Posterior]:
-    return {}, training.infer({})
+def _infer_and_check(check: RowCheck, training: Training) -> tuple[Constants, Posterior]:
+    posterior = training.infer({})
+    try:
+        check.after_fit(posterior.unconstrained[0], training.data, training.y)
+    except EifkitError as error:
+        raise EifkitError(f"{training.owner.label}: {error}") from error.__cause__
+    return {}, posterior

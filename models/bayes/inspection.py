@@ -1,14 +1,9 @@
-"""Check that a user's NumPyro function is a conditional law of one row, and find its response site.
-
-The estimators evaluate a law at inputs that no row has. A function that looks across rows would then
-return a wrong number, not an error, so each way of doing that is tested before any fit.
-"""
+"""Find the response site of a user's NumPyro function, and check that it is a conditional law of one row."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,13 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.experimental import checkify
-from numpyro import handlers
 
 from eifkit.errors import EifkitError
-from eifkit.models.bayes.distributions import log_density, unwrap
-from eifkit.models.bayes.objective import trace_at
-from eifkit.models.bayes.responses import FiniteResponse, Response, response_of
+from eifkit.models.bayes.distributions import unwrap
+from eifkit.models.bayes.objective import trace_at_zero
+from eifkit.models.bayes.responses import FiniteResponse, Response, SomeLabels, response_of
+from eifkit.models.bayes.row_checks import RowCheck, explained, log_densities
 from eifkit.models.bayes.site import ModelData, Site
 from eifkit.models.design.factors import inputs
 from eifkit.models.protocol import Array, Column, Problem, Values
@@ -68,16 +62,27 @@ class Survey:
     deterministic: dict[str, tuple[int, ...]]
 
 
-def inspect(function: Callable[..., Any], problem: Problem) -> tuple[Site, Response, Encoder, set[str]]:
-    """A function's site, response and encoder, and its deterministic sites that have a value for each row."""
+@dataclass(frozen=True)
+class Inspected:
+    """What is needed to fit a function that has passed."""
+
+    site: Site
+    response: Response
+    encoder: Encoder
+    #: The deterministic sites that have a value for each row.
+    by_row: set[str]
+    check: RowCheck
+
+
+def inspect(function: Callable[..., Any], problem: Problem) -> Inspected:
     columns = inputs(problem)
     given = {name: problem.data[name] for name in columns}
     with jax.enable_x64(True):
         encoder = _encoder(function, columns, given, problem.rows)
         data = encoder(given, problem.rows)
-        with _explained("on its data"):
+        with explained("on its data"):
             survey = _survey(function, data)
-        with _explained("on one row alone. Take every size from data.rows or data.levels"):
+        with explained("on one row alone. Take every size from data.rows or data.levels"):
             alone = _survey(function, data.take(np.arange(1)))
         if varying := [name for name, shape in survey.latent.items() if alone.latent.get(name) != shape]:
             raise EifkitError(
@@ -93,30 +98,16 @@ def inspect(function: Callable[..., Any], problem: Problem) -> tuple[Site, Respo
         y = np.asarray(response.code(values), dtype=float)
         point = {name: np.zeros(shape) for name, shape in survey.latent.items()}
         site = Site(function, survey.name)
-        with _explained("with y=None. Use y only as obs=y, and take the number of rows from data.rows"):
-            code = jax.make_jaxpr(partial(_log_densities, site, False))(point, data, y)
+        with explained("with y=None. Use y only as obs=y, and take the number of rows from data.rows"):
+            code = jax.make_jaxpr(partial(log_densities, site, False))(point, data, y)
         digest = hashlib.sha256(
             b"".join([str(code).encode(), *(np.asarray(c).tobytes() for c in code.consts)])
         )
         site = replace(site, fingerprint=digest.hexdigest())
-        _check_rows(site, survey.latent, data, y)
+        check = RowCheck(site, survey.latent)
+        check.before_fits(data, y)
     by_row = {name for name, shape in survey.deterministic.items() if alone.deterministic.get(name) != shape}
-    return site, response, encoder, by_row
-
-
-@contextmanager
-def _explained(where: str) -> Iterator[None]:
-    try:
-        yield
-    except EifkitError:
-        raise
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise EifkitError(
-            "The model needs the values of an array while it is being compiled. Use jax.numpy in place of "
-            f"numpy, jnp.where in place of if, and data.levels[name] for the number of groups. ({type(error).__name__})"
-        ) from error
-    except Exception as error:
-        raise EifkitError(f"The model fails {where}. It raised {type(error).__name__}: {error}") from error
+    return Inspected(site, response, encoder, by_row, check)
 
 
 def _encoder(
@@ -124,7 +115,11 @@ def _encoder(
 ) -> Encoder:
     ranges = {}
     for name, values in given.items():
-        values = np.concatenate([values, columns[name].levels or (), range(len(columns[name].labels or ()))])
+        # These rows may be a subgroup, and a function must read each subgroup as it would the whole frame.
+        column = columns[name]
+        values = np.concatenate(
+            [values, column.levels or (), range(len(column.labels or ())), column.extent or ()]
+        )
         if np.all((values == np.round(values)) & (np.abs(values) < 2**31)):
             ranges[name] = int(values.min()), int(values.max())
     levels = {name: highest + 1 for name, (lowest, highest) in ranges.items() if lowest >= 0}
@@ -146,14 +141,10 @@ def _encoder(
 
 def _survey(function: Callable[..., Any], data: ModelData) -> Survey:
     """Trace a function without computing anything."""
-    found, latent = [], {}
-
-    def place(name: str, bijection: Any, shape: tuple[int, ...]) -> Array:
-        latent[name] = shape
-        return bijection(jnp.zeros(shape))
+    found = []
 
     def run(data: ModelData, y: Array) -> None:
-        sites = trace_at(partial(function, data, y), place)
+        sites, latent = trace_at_zero(partial(function, data, y))
         observed = [site for site in sites.values() if site["type"] == "sample" and site["value"] is y]
         if len(observed) != 1:
             raise EifkitError(
@@ -190,66 +181,14 @@ def _matched(response: Response, column: Column) -> Response:
     count = len(column.levels or ())
     if isinstance(response, FiniteResponse) and column.levels and len(response.values) == count:
         return FiniteResponse(column.levels, response.first)
+    if column.labels is not None:
+        count = len(column.labels)
+        if isinstance(response, FiniteResponse) and len(response.values) == count:
+            codes = tuple(map(float, range(count)))
+            return SomeLabels(codes, response.first, column.levels or codes)
     if response.is_discrete and column.labels is not None:
         raise EifkitError(
             f"The column {column.name!r} has {count} levels, so its site must take exactly the values 0 to "
             f"{count - 1}, as dist.Categorical with {count} categories does."
         )
     return response
-
-
-def _log_densities(site: Site, shown: bool, point: Values, data: ModelData, y: Array) -> tuple[Array, Array]:
-    """The log density of each row's response and that of all other sites, with y `shown` or hidden."""
-    model = handlers.condition(partial(site.function, data, y if shown else None), data={site.name: y})
-    sites = trace_at(model, lambda name, bijection, _: bijection(point[name]))
-    rows = log_density(unwrap(sites.pop(site.name)["fn"]), y)[0]
-    return rows, sum(jnp.sum(s["fn"].log_prob(s["value"])) for s in sites.values() if s["type"] == "sample")
-
-
-@partial(jax.jit, static_argnums=0)
-def _probe(site: Site, point: Values, data: ModelData, y: Array) -> tuple[Any, Any, Any, Any]:
-    def one_row(columns: list[Array], value: Array) -> tuple[Array, Array]:
-        row = ModelData(
-            {name: column[None] for name, column in zip(data, columns, strict=True)}, 1, data.levels
-        )
-        own, rest = _log_densities(site, False, point, row, value[None])
-        return own[0], rest
-
-    def run(data: ModelData) -> None:
-        trace_at(partial(site.function, data, y), lambda name, bijection, _: bijection(point[name]))
-
-    outside, _ = checkify.checkify(run, errors=checkify.index_checks)(data)
-    hidden, shown = (_log_densities(site, shown, point, data, y) for shown in (False, True))
-    return outside, hidden, shown, jax.vmap(one_row)(list(data.values()), y)
-
-
-def _check_rows(site: Site, latent: Mapping[str, tuple[int, ...]], data: ModelData, y: np.ndarray) -> None:
-    def same(first: Array, second: Array) -> bool:
-        return np.allclose(first, second, rtol=1e-7, atol=1e-9, equal_nan=True)
-
-    rng = np.random.default_rng(0)
-    # Small parameters keep the density finite when the predictors are large.
-    for radius in (1.0, 1e-2, 1e-5):
-        point = {name: rng.uniform(-radius, radius, shape) for name, shape in latent.items()}
-        with _explained("while its rows are checked"):
-            outside, hidden, shown, alone = _probe(site, point, data, y)
-        if message := outside.get():
-            raise EifkitError(
-                f"The model indexes past the end of an array, which JAX would hide: {message.strip()} "
-                "Size group effects by data.levels[name]."
-            )
-        if not all(map(same, hidden, shown)):
-            raise EifkitError(
-                "The model uses y for more than obs=y. Its priors and its distribution must not."
-            )
-        if not same(hidden[1], alone[1]):
-            raise EifkitError(
-                "A prior, a factor or a second observed site of the model depends on the rows of data, so it "
-                "could not leave out a fold. Use fixed numbers in priors, and one site for the likelihood."
-            )
-        if not same(hidden[0], alone[0]):
-            raise EifkitError(
-                "The model's distribution at one row depends on the other rows, as when it centres or "
-                "standardises a predictor, and would be wrong at counterfactual inputs. Standardise the "
-                "column beforehand, or by fixed numbers."
-            )

@@ -27,18 +27,19 @@ DENSE = 24
 
 
 def trace_at(model: Callable[[], Any], place: Callable[[str, Any, tuple[int, ...]], Array]) -> dict[str, Any]:
-    """A model's trace with each latent site at `place(name, bijection, unconstrained shape)`."""
+    """A model's trace with each latent site at `place(name, bijection, unconstrained shape)`.
+
+    Inside a `scan` the shape is that of one step, and `place` may give one step's value or the whole series.
+    """
 
     def value(site: dict[str, Any]) -> Array:
         name = site["name"]
-        if site["type"] in ("param", "mutable"):
-            raise EifkitError(
-                f"The site {name!r} has no prior. Use numpyro.sample, not numpyro.{site['type']}."
-            )
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise EifkitError(
                 f"The plate {name!r} subsamples, but fits use every row. Remove subsample_size."
             )
+        if site["type"] == "mutable" or (site["type"] == "param" and not name.endswith("_centered")):
+            raise _no_prior(site)
         if site["type"] != "sample" or site["value"] is not None:
             return None
         if site["fn"].support.is_discrete:
@@ -50,7 +51,52 @@ def trace_at(model: Callable[[], Any], place: Callable[[str, Any, tuple[int, ...
         shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
         return place(name, bijection, tuple(bijection.inverse_shape(shape)))
 
-    return handlers.trace(handlers.substitute(model, substitute_fn=value)).get_trace()
+    sites = handlers.trace(handlers.substitute(model, substitute_fn=value)).get_trace()
+    # Only the finished trace shows the parameters of a scan, and which of them belong to LocScaleReparam.
+    # Its degree of centring changes the coordinates and not the posterior, so it stays where it starts.
+    centrings = {name.replace("_decentered", "_centered") for name in sites if name.endswith("_decentered")}
+    for name, site in sites.items():
+        if site["type"] == "param" and name not in centrings:
+            raise _no_prior(site)
+    return sites
+
+
+def _no_prior(site: dict[str, Any]) -> EifkitError:
+    return EifkitError(
+        f"The site {site['name']!r} has no prior. Use numpyro.sample, not numpyro.{site['type']}."
+    )
+
+
+def trace_at_zero(model: Callable[[], Any]) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
+    """A model's trace at unconstrained zeros, and the unconstrained shape of each latent site."""
+    steps = {}
+
+    def place(name: str, bijection: Any, shape: tuple[int, ...]) -> Array:
+        value = bijection(jnp.zeros(shape))
+        steps[name] = shape, jnp.ndim(value)
+        return value
+
+    sites, shapes = trace_at(model, place), {}
+    for name, (shape, axes) in steps.items():
+        # A scan shows its handlers one step, and stacks the steps on a new first axis of the trace.
+        stacked = jnp.shape(sites[name]["value"])
+        lengths = stacked[: len(stacked) - axes]
+        if len(lengths) > 1:
+            raise EifkitError(
+                f"The latent site {name!r} is in a scan within a scan, which NumPyro cannot fit. Make the inner "
+                "one a plate, or draw the site outside them."
+            )
+        shapes[name] = (*lengths, *shape)
+    return sites, shapes
+
+
+def split_by_site(point: Array, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
+    """The parts of a flat vector, which has the sites in sorted order."""
+    sites, start = {}, 0
+    for name, shape in sorted(shapes.items()):
+        sites[name] = point[start : start + prod(shape)].reshape(shape)
+        start += prod(shape)
+    return sites
 
 
 @dataclass(frozen=True)
@@ -71,29 +117,20 @@ class KeyedModel:
         """The unconstrained shape of each latent site, in the order of the flat vector."""
         shapes = {}
 
-        def place(name: str, bijection: Any, shape: tuple[int, ...]) -> Array:
-            shapes[name] = shape
-            return bijection(jnp.zeros(shape))
-
         def run(arrays: list[Array]) -> None:
-            trace_at(self.bind(arrays), place)
+            shapes.update(trace_at_zero(self.bind(arrays))[1])
 
         jax.eval_shape(run, [leaf for leaf in self.leaves if isinstance(leaf, jax.ShapeDtypeStruct)])
         return dict(sorted(shapes.items()))
 
-    def unflatten(self, point: Array) -> dict[str, Array]:
-        sites, start = {}, 0
-        for name, shape in self.shapes.items():
-            sites[name] = point[start : start + prod(shape)].reshape(shape)
-            start += prod(shape)
-        return sites
-
     def potential(self, point: Array, arrays: list[Array]) -> Array:
-        return potential_energy(self.bind(arrays), (), {}, self.unflatten(point))
+        return potential_energy(self.bind(arrays), (), {}, split_by_site(point, self.shapes))
 
     def sites(self, point: Array, arrays: list[Array]) -> dict[str, Array]:
         """Latent and deterministic sites, without those so large that they must be a value for each row."""
-        sites = constrain_fn(self.bind(arrays), (), {}, self.unflatten(point), return_deterministic=True)
+        sites = constrain_fn(
+            self.bind(arrays), (), {}, split_by_site(point, self.shapes), return_deterministic=True
+        )
         return {k: v for k, v in sites.items() if k in self.shapes or jnp.size(v) <= point.size}
 
 
@@ -181,14 +218,16 @@ def _sites_at_draws(program: KeyedModel, points: Array, arrays: list[Array]) -> 
 
 @partial(jax.jit, static_argnums=0)
 def _unconstrain(program: KeyedModel, values: dict[str, Array], arrays: list[Array]) -> Array:
-    free = {}
-
     def place(name: str, bijection: Any, shape: tuple[int, ...]) -> Array:
-        free[name] = jnp.broadcast_to(bijection.inv(values[name]) if name in values else 0.0, shape)
-        return bijection(free[name])
+        if name in values:
+            return jnp.broadcast_to(values[name], bijection.forward_shape(program.shapes[name]))
+        return bijection(jnp.zeros(shape))
 
-    trace_at(program.bind(arrays), place)
-    return jnp.concatenate([free[name].ravel() for name in program.shapes])
+    sites = trace_at(program.bind(arrays), place)
+    free = {name: jnp.zeros(shape) for name, shape in program.shapes.items()}
+    for name in values:
+        free[name] = biject_to(sites[name]["fn"].support).inv(sites[name]["value"])
+    return jnp.concatenate([part.ravel() for part in free.values()])
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

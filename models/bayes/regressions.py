@@ -202,11 +202,12 @@ class Ordinal(BuiltIn):
             )
         by_label = {column.label(level): level for level in sorted(levels)}
         if self.order is not None:
-            if set(self.order) != set(by_label):
+            # A subgroup may lack some of the column's labels.
+            if not set(by_label) <= set(self.order) <= set(column.labels or by_label):
                 raise EifkitError(
                     f"order lists {list(self.order)}, but {column.name!r} holds {list(by_label)}."
                 )
-            by_label = {label: by_label[label] for label in self.order}
+            by_label = {label: by_label[label] for label in self.order if label in by_label}
         elif column.labels is not None and len(levels) > 2 and list(by_label) == sorted(by_label, key=str):
             raise EifkitError(
                 f"The levels of {column.name!r} are in alphabetical order, {list(by_label)}, which may not be "

@@ -53,6 +53,9 @@ class Response:
     def mean(self, at: At) -> Array:
         return at.apply(operations.mean, 0.0)[0]
 
+    def density(self, at: At, value: Array) -> Array:
+        return at.density(self.code(value))
+
     def cdf(self, at: At, value: Array) -> Array:
         return at.apply(operations.cdf, value)[0]
 
@@ -178,6 +181,27 @@ class FiniteResponse(_Discrete):
     def blocks(self, at: At, other: Array = 0.0) -> Iterator[tuple[np.ndarray, Array]]:
         points = at.stacked(self.support, other)
         yield points, at.density(self.code(points))
+
+
+@dataclass(frozen=True)
+class SomeLabels(FiniteResponse):
+    """A site with a value for each label, of which these rows hold only the codes `present`.
+
+    The law is conditioned on those, since no other nuisance can be evaluated at the rest.
+    """
+
+    present: tuple[float, ...] = ()
+
+    @property
+    def support(self) -> tuple[float, ...]:  # type: ignore[override]
+        return tuple(sorted(self.present))
+
+    def density(self, at: At, value: Array) -> Array:
+        return sum((masses * (points == value)).sum(axis=0) for points, masses in self.blocks(at, value))
+
+    def blocks(self, at: At, other: Array = 0.0) -> Iterator[tuple[np.ndarray, Array]]:
+        for points, masses in super().blocks(at, other):
+            yield points, masses / masses.sum(axis=0)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import numpy as np
 
 from eifkit.checks import check_choice, check_count
 from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.models.bayes.arviz_data import as_arviz
 
 INFERENCES = ("map", "laplace", "svi", "nuts")
 #: Beyond these, the draws of NUTS cannot be taken for the posterior.
@@ -43,19 +44,10 @@ class Posterior:
         """The draws and the sampler's statistics as ArviZ data, chain by chain."""
         if self.method == "map":
             raise EifkitError('A mode has no draws to convert. Use inference="laplace", "svi" or "nuts".')
-        try:
-            with warnings.catch_warnings():
-                # Importing ArviZ announces its next major version, which says nothing about these draws.
-                warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-                import arviz
-        except ImportError as error:
-            raise EifkitError("Converting draws needs ArviZ, which comes with the extra 'arviz'.") from error
-        groups: dict[str, Any] = {
-            group: {name: array.reshape(self.chains, -1, *array.shape[1:]) for name, array in arrays.items()}
-            for group, arrays in (("posterior", self.draws), ("sample_stats", self.statistics))
-            if arrays
-        }
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        return as_arviz(self._by_chain(self.draws), self._by_chain(self.statistics))
+
+    def _by_chain(self, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {name: array.reshape(self.chains, -1, *array.shape[1:]) for name, array in arrays.items()}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -138,7 +138,7 @@ class SiteLaw(Law):
         return self.owner.response.mean(self._at(given))
 
     def density(self, value: Array, given: Values) -> Array:
-        return self._at(given).density(self.owner.response.code(np.asarray(value)))
+        return self.owner.response.density(self._at(given), np.asarray(value))
 
     def cdf(self, value: Array, given: Values) -> Array:
         return self.owner.response.cdf(self._at(given), np.asarray(value))
