@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
 import traceback
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
@@ -23,6 +25,8 @@ from eifkit.estimate.parallel.notices import Notice, held_warnings
 from eifkit.estimate.parallel.progress import no_progress
 from eifkit.estimate.parallel.shipping import Contents, pack_reply, unpack, unpack_reply
 
+#: The switches of JAX that decide precision and random numbers.
+JAX_SETTINGS = ("enable_x64", "default_prng_impl", "threefry_partitionable")
 _PROCESS = uuid.uuid4().hex
 #: Warning filters and BLAS's threads belong to a whole process, so its threads take turns.
 _TURN = threading.RLock()
@@ -49,7 +53,9 @@ class Call:
     thread: int
     versions: dict[str, str]
     threads: dict[str, int]
-    x64: bool
+    jax_settings: dict[str, Any]
+    #: None if the caller has not imported scikit-learn, which then has no need to be imported by a worker.
+    scikit_settings: dict[str, Any] | None
     float_errors: Any
 
     @classmethod
@@ -60,9 +66,23 @@ class Call:
             threading.get_ident(),
             _versions(),
             {pool["prefix"]: pool["num_threads"] for pool in ThreadpoolController().info()},
-            bool(jax.enable_x64.value),
+            {name: getattr(jax, name).value for name in JAX_SETTINGS},
+            sys.modules["sklearn"].get_config() if "sklearn" in sys.modules else None,
             np.geterr(),
         )
+
+    @contextmanager
+    def settings(self) -> Iterator[None]:
+        """The caller's settings of each library, after which the worker has its own again."""
+        with ExitStack() as stack:
+            for name, value in self.jax_settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            if self.scikit_settings is not None:
+                from sklearn import config_context
+
+                stack.enter_context(config_context(**self.scikit_settings))
+            stack.enter_context(np.errstate(**self.float_errors))
+            yield
 
 
 @dataclass(frozen=True)
@@ -97,9 +117,9 @@ def work(call: Call, parcel: bytes | Path, items: Sequence[Any]) -> bytes | None
         function, contents, pools = _opened[call.name]
         outcomes = []
         # The number of threads decides the order of a long sum.
-        with pools.limit(limits=call.threads), jax.enable_x64(call.x64), no_progress():
+        with pools.limit(limits=call.threads), no_progress():
             for item in items:
-                with np.errstate(**call.float_errors):
+                with call.settings():
                     outcomes.append(_outcome_of(function, item))
                 if outcomes[-1].error is not None:
                     break

@@ -82,13 +82,6 @@ class _Prepared:
                 f"The probabilities of {column.name} are needed, and {name} is a regressor. Use "
                 "Learner(regressor, classifier=...), or give its Variable kind='continuous' if it is so."
             )
-        # A stack has no predict_proba until its default final estimator is fitted.
-        if (
-            is_classifier
-            and not hasattr(estimator, "predict_proba")
-            and not hasattr(estimator, "stack_method")
-        ):
-            raise EifkitError(f"{name} gives no probabilities. Wrap it in CalibratedClassifierCV.")
         self.model, self.problem, self.estimator = model, problem, estimator
         self.levels = levels_of(column, problem) if is_classifier else np.zeros(0)
         self.by, self.arms = _arms(model.by, problem)
@@ -119,10 +112,12 @@ class _Prepared:
                 {name: self.problem.data[name][rows] for name in self.features.columns}
             )
             points = points if len(points) else np.zeros((0, len(rows)))
-            laws[arm] = self._fit_arm(points, values[rows], weights[rows], seed)
+            laws[arm] = self._fit_arm(rows, points, values[rows], weights[rows], seed)
         return laws[0] if self.by is None else ByArm(laws, self.arm_of, self.features.columns)
 
-    def _fit_arm(self, points: np.ndarray, values: np.ndarray, weights: np.ndarray, seed: int) -> Law:
+    def _fit_arm(
+        self, rows: np.ndarray, points: np.ndarray, values: np.ndarray, weights: np.ndarray, seed: int
+    ) -> Law:
         from eifkit.models.learners.scikit import FittedEstimator
 
         fitted = FittedEstimator(
@@ -135,12 +130,12 @@ class _Prepared:
         name = self.problem.response.name
         if len(values) < 2 * RESIDUAL_FOLDS:
             raise EifkitError(f"{len(values)} training rows are too few for the law of {name}. Use GLM().")
-        folds = np.random.default_rng(seed).permutation(len(values)) % RESIDUAL_FOLDS
+        folds = _residual_folds(self.problem, rows, seed)
 
         def out_of_fold(estimator: Any, target: np.ndarray) -> np.ndarray:
             # A flexible learner's residuals on its own rows are too narrow.
             result = np.empty(len(target))
-            for out in (folds == fold for fold in range(RESIDUAL_FOLDS)):
+            for out in (folds == fold for fold in np.unique(folds)):
                 inner = FittedEstimator(
                     estimator, self.features, points[:, ~out], target[~out], weights[~out], seed
                 )
@@ -158,6 +153,19 @@ class _Prepared:
             scale = FittedEstimator(self.model.scale, self.features, points, sizes, weights, seed)
             residuals = residuals / np.exp(out_of_fold(self.model.scale, sizes))
         return LocationScale(fitted, scale, Residuals(residuals, weights))
+
+
+def _residual_folds(problem: Problem, rows: np.ndarray, seed: int) -> np.ndarray:
+    """A fold for each of these rows. A learner that has seen a row's cluster predicts it too well."""
+    clusters, index = np.unique(
+        rows if problem.clusters is None else problem.clusters[rows], return_inverse=True
+    )
+    if len(clusters) < 2:
+        raise EifkitError(
+            f"The training rows for the law of {problem.response.name} are all in one cluster, which leaves none "
+            "to hold out for residuals. Use GLM()."
+        )
+    return np.random.default_rng(seed).permutation(len(clusters))[index] % RESIDUAL_FOLDS
 
 
 def _arms(by: str | None, problem: Problem) -> tuple[str | None, np.ndarray]:

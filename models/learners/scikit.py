@@ -10,12 +10,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone, is_classifier
+from sklearn import config_context, get_config
+from sklearn.base import is_classifier
 from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import has_fit_parameter
 
 from eifkit.errors import EifkitError
 from eifkit.models.design.factors import Category, DesignFactor, Linear, Missing, category_of
+from eifkit.models.learners.estimator_parts import (
+    global_seed,
+    parts_of,
+    routes_metadata,
+    seeded_clone,
+    weight_keyword,
+)
 from eifkit.models.protocol import Column, Problem, Values
 
 
@@ -79,17 +86,21 @@ class FittedEstimator:
             totals = np.bincount(values, weights, classes) if classes else np.array([values @ weights])
             self._constant = totals / weights.sum()
             return
-        self.estimator, options = _seeded(estimator, seed), {}
+        self.estimator, options = seeded_clone(estimator, seed, bool(classes)), {}
+        # Predictions come later, and a setting such as transform_output must then be what it was in the fit.
+        self._config = get_config()
         if (weights != 1).any():
-            if keyword := _weight_keyword(self.estimator):
+            if keyword := weight_keyword(self.estimator):
                 options[keyword] = weights
             elif np.ptp(weights):
-                raise EifkitError(
-                    f"{title(estimator)} takes no sample_weight, and the fit of {features.response} has weights, "
-                    "from a sampling design or the bootstrap. Use a learner that takes them."
-                )
-        with self._calling("fit"):
+                raise _no_weights(estimator, features.response)
+        with self._calling("fit"), global_seed(seed):
             self.estimator.fit(self._frame(points), values, **options)
+        # Before its fit, a stack or a search does not know whether it will have this method.
+        if classes and not hasattr(self.estimator, "predict_proba"):
+            raise EifkitError(
+                f"{title(estimator)} gives no probabilities. Wrap it in CalibratedClassifierCV."
+            )
 
     def at(self, given: Values) -> np.ndarray:
         """The outputs at broadcast points, along a new first axis."""
@@ -127,11 +138,11 @@ class FittedEstimator:
     @contextmanager
     def _calling(self, action: str) -> Iterator[None]:
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), config_context(**self._config):
                 # LightGBM makes up names for the bare array that a pipeline gives it, and then misses them.
                 warnings.filterwarnings("ignore", "X does not have valid feature names, but LGBM")
                 yield
-        except (ValueError, TypeError, KeyError, AttributeError) as error:
+        except (ValueError, TypeError, KeyError, AttributeError, NotImplementedError) as error:
             raise EifkitError(
                 f"{title(self.estimator)} could not {action} {self._features.response} from the features "
                 f"{self._names}: {type(error).__name__}: {error}"
@@ -153,13 +164,9 @@ def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points, np.arange(len(index))
 
 
-def _parts(estimator: Any) -> list[Any]:
-    return [estimator, *estimator.get_params().values()]
-
-
 def _accepted(names: Sequence[str], estimator: Any) -> list[str]:
     """Feature names without the characters that the boosting libraries refuse, if one of them is in use."""
-    if not any(type(part).__module__.startswith(("lightgbm", "xgboost")) for part in _parts(estimator)):
+    if not any(type(part).__module__.startswith(("lightgbm", "xgboost")) for part in parts_of(estimator)):
         return list(names)
     accepted: list[str] = []
     for name in names:
@@ -171,38 +178,15 @@ def _accepted(names: Sequence[str], estimator: Any) -> list[str]:
     return accepted
 
 
-def _seeded(estimator: Any, seed: int) -> Any:
-    copy = clone(estimator)
-    for part in _parts(copy):
-        # A splitter's seed is an attribute, and no parameter of the estimator that holds it.
-        if hasattr(part, "get_n_splits") and getattr(part, "random_state", 0) is None:
-            part.random_state = seed
-    unset = [
-        key
-        for key, value in copy.get_params().items()
-        if key.split("__")[-1] == "random_state" and value is None
-    ]
-    return copy.set_params(**dict.fromkeys(unset, seed))
-
-
-def _weight_keyword(estimator: Any) -> str | None:
-    """The argument of `fit` that carries weights to every model inside an estimator, if there is one."""
-    if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        return f"{name}__{inner}" if (inner := _weight_keyword(last)) else None
-    settings = estimator.get_params(deep=False)
-    if "refit" in settings and "estimator" in settings:
-        return _weight_keyword(settings["estimator"])
-    if "regressor" in settings:
-        return "sample_weight" if settings["regressor"] is None else _weight_keyword(settings["regressor"])
-    members = [member for _, member in settings.get("estimators", ()) if member != "drop"]
-    members.append(settings.get("final_estimator"))
-    if "method" in settings:
-        members.append(settings.get("estimator"))
-    if any(_weight_keyword(member) != "sample_weight" for member in members if member is not None):
-        return None
-    return (
-        "sample_weight" if "estimators" in settings or has_fit_parameter(estimator, "sample_weight") else None
+def _no_weights(estimator: Any, response: str) -> EifkitError:
+    why = f"the fit of {response} has weights, from a sampling design or the bootstrap"
+    if routes_metadata():
+        return EifkitError(
+            f"Metadata routing carries no sample_weight to a model in {title(estimator)}, and {why}. Use models "
+            "that take weights, and call set_fit_request(sample_weight=True) on each."
+        )
+    return EifkitError(
+        f"{title(estimator)} takes no sample_weight, and {why}. Use a learner that takes them."
     )
 
 

@@ -18,6 +18,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import sklearn
 from cases import CASES
 from distributed import Client, LocalCluster
 from sklearn.ensemble import RandomForestRegressor
@@ -103,6 +104,23 @@ def assert_same_fit(executor, **options):
         np.testing.assert_array_equal(getattr(result._inference, name), value, strict=True)
     assert (str(result.summary()), said) == (str(serial.summary()), expected)
     return serial, result
+
+
+def test_a_worker_has_the_callers_settings_for_one_call_only(pool):
+    def settings(_):
+        return sklearn.get_config(), jax.random.key_data(jax.random.split(jax.random.key(1))).tolist()
+
+    def remote():
+        with spread(settings, [0], pool) as values:
+            return next(values)
+
+    default = settings(0)
+    with sklearn.config_context(transform_output="pandas", enable_metadata_routing=True):
+        assert remote() == settings(0) != default
+    for switch in jax.default_prng_impl("rbg"), jax.threefry_partitionable(False):
+        with switch:
+            assert remote() == settings(0) != default
+    assert pool.submit(sklearn.get_config).result() == default[0]
 
 
 FITS = {

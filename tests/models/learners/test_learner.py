@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,6 +121,25 @@ def test_each_distinct_point_is_predicted_once():
 def test_residuals_come_from_rows_that_the_learner_did_not_see():
     law, data = fit(Learner(DecisionTreeRegressor()), "real", needs="law")
     assert (law.quantile(0.84, data) - law.mean(data)).min() > 2
+
+
+@pytest.mark.parametrize("count", [3, 40])
+def test_residuals_come_from_clusters_that_the_learner_did_not_see(count):
+    """The nearest row is of the same cluster, and knows its effect, unless the whole cluster is held out."""
+    rng, cluster = np.random.default_rng(0), np.repeat(np.arange(count), 10)
+    y = np.resize([-1.0, 1.0], count)[cluster] + rng.normal(0, 0.01, len(cluster))
+    problem = problem_of(pd.DataFrame({"x": cluster + rng.normal(0, 0.01, len(y)), "y": y}), "y", ["x"])
+    model = Learner(KNeighborsRegressor(1))
+
+    def spread(clusters, weights):
+        law = model.prepare(replace(problem, clusters=clusters)).fit(weights, 0)
+        points, masses = law.nodes({"x": 0.0}, 8)
+        return np.sqrt((masses * (points - law.mean({"x": 0.0})) ** 2).sum())
+
+    assert spread(None, np.ones(len(y))) < 0.02
+    assert spread(cluster, np.ones(len(y))) > 1.5
+    with pytest.raises(EifkitError, match="all in one cluster"):
+        spread(cluster, 1.0 * (cluster == 1))
 
 
 def test_a_skewed_heteroskedastic_law_is_recovered():
