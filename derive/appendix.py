@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
 
-from eifkit.derive.calculus.influence import InfluenceFunction
+from eifkit.derive.calculus.derivation import Derivation
 from eifkit.derive.language import Expression
+from eifkit.derive.printing.notation import Notation
 from eifkit.derive.printing.typesetting import document, formula, formulas, prose
 from eifkit.derive.remainders import remainder
 
@@ -20,12 +21,14 @@ _REMAINDER = (
 )
 
 
-def appendix(influence: InfluenceFunction) -> str:
-    return document([*_estimand(influence), *_steps(influence), *_bias(influence.estimand, influence.form)])
+def appendix(
+    estimand: Expression, form: str, notation: Notation, derivation: Derivation, influence: str
+) -> str:
+    """`influence` is the influence function in LaTeX, and `notation` holds the names that it uses."""
+    return document([*_estimand(estimand, notation), *_steps(derivation, influence), *_bias(estimand, form)])
 
 
-def _estimand(influence: InfluenceFunction) -> Iterator[str]:
-    estimand, notation = influence.estimand, influence._notation(latex=True)
+def _estimand(estimand: Expression, notation: Notation) -> Iterator[str]:
     yield r"\section{Estimand}"
     if estimand.label:
         contrast = f", for {estimand.contrast}" if estimand.contrast else ""
@@ -39,8 +42,7 @@ def _estimand(influence: InfluenceFunction) -> Iterator[str]:
         yield prose(f"Positivity: {'; '.join(positivity)}.")
 
 
-def _steps(influence: InfluenceFunction) -> Iterator[str]:
-    derivation = influence.steps()
+def _steps(derivation: Derivation, influence: str) -> Iterator[str]:
     notation = derivation._notation(latex=True)
     lines = derivation._lines(notation)
     yield from (r"\section{Derivation}", _SWEEP)
@@ -52,7 +54,7 @@ def _steps(influence: InfluenceFunction) -> Iterator[str]:
     yield from _defined("The steps also use", derivation._legend(notation))
     yield r"\section{Efficient influence function}"
     yield "In the nonparametric model, the efficient influence function is the sum of the terms:"
-    yield from formulas(influence.latex())
+    yield from formulas(influence)
 
 
 def _bias(estimand: Expression, form: str) -> Iterator[str]:

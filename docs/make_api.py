@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import eifkit as ek
-from eifkit.derive.calculus.influence import InfluenceFunction
+from eifkit.derive.influence import InfluenceFunction
 from eifkit.derive.language import Expression
 from eifkit.derive.remainders.result import Remainder
 from eifkit.estimate.reports.results import Result

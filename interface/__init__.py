@@ -7,7 +7,7 @@ from typing import Any
 _HOMES = {
     "errors": ("EifkitError", "EifkitWarning"),
     "derive.language": ("E", "P", "Variable", "exp", "indicator", "inverse", "log", "sqrt"),
-    "derive.calculus.influence": ("eif",),
+    "derive.influence": ("eif",),
     "derive.roots": ("Parameter", "quantile", "root"),
     "derive.core.smoothing": ("Kernel",),
     "derive.finite.tables": ("exact",),

@@ -1,1 +1,1 @@
-"""Adjoint measures, the reverse sweep, and the influence function that it gives."""
+"""Adjoint measures, the reverse sweep, and the terms of the influence function that it gives."""

@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Any
 
 import pandas as pd
+import sympy as sp
 
-from eifkit.derive.calculus.influence import eif
+from eifkit.derive.calculus.summands import summands
 from eifkit.derive.core.grammar import check_means
 from eifkit.derive.core.nodes import Slot, as_value, variables
 from eifkit.derive.finite.finite_law import FiniteLaw
@@ -27,7 +28,7 @@ class Exact:
 
     @cached_property
     def influence(self) -> pd.Series:
-        score = eif(self._estimand).expr
+        score = sp.Add(*summands(self._estimand))
         values = [float(self._law.evaluate(score, self._law.row(cell))) for cell in self._cells]
         return pd.Series(values, index=self._index, name="influence")
 

@@ -19,7 +19,7 @@ class RemainderNotation(Notation):
     """The names of the printed influence function, and further ones for what only the remainder uses."""
 
     def __init__(self, scheme: Scheme, more: Sequence[sp.Expr], latex: bool = False) -> None:
-        super().__init__([scheme.psi, *scheme.score._terms], scheme.order, latex, [*scheme.formulas, *more])
+        super().__init__([scheme.psi, *scheme.summands], scheme.order, latex, [*scheme.formulas, *more])
 
     def _text(self, expr: sp.Expr) -> str:
         return self._divided(expr) if isinstance(expr, Divided) else super()._text(expr)

@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.calculus.influence import InfluenceFunction
+from eifkit.derive.calculus.summands import summands
 from eifkit.derive.calculus.sweep import ratios_by_bayes, sweep
 from eifkit.derive.core.nodes import (
     Apply,
@@ -29,7 +29,6 @@ from eifkit.derive.core.nodes import (
     unknown_node,
 )
 from eifkit.derive.core.parameters import Root, Unknown, unknowns, with_unknowns
-from eifkit.derive.core.smoothing import Kernel
 from eifkit.derive.core.ties import is_tied, tied_laws
 from eifkit.derive.language import Expression, combine
 from eifkit.derive.printing.notation import Notation
@@ -76,7 +75,7 @@ class Scheme:
         #: The continuous variables that the estimand sets. Their kernels are taken as indicators.
         self.doses = [slot for slot in settings(estimand.expr) if slot.nature == "continuous"]
         undeclared = any(slot.nature == "any" for slot in settings(estimand.expr))
-        self.score = InfluenceFunction(estimand, form, Kernel() if self.doses and not undeclared else None)
+        self.summands = summands(estimand, form, smoothed=bool(self.doses) and not undeclared)
         self.form, self.psi, self.order = form, estimand.expr, estimand._order()
         self._by_bayes = ratios_by_bayes(self.psi, form)
         layers = bodies(self.psi)

@@ -12,7 +12,6 @@ from typing import Any
 import sympy as sp
 
 from eifkit.checks import check_count
-from eifkit.derive.calculus.influence import InfluenceFunction, eif
 from eifkit.derive.core.grammar import check_differentiable, check_form, check_variables
 from eifkit.derive.core.nodes import AtMost, Fitted, Slot, by_name, parts_under, variables
 from eifkit.derive.finite.arithmetic import Undefined, agree
@@ -20,6 +19,7 @@ from eifkit.derive.finite.finite_law import FiniteLaw, value_at
 from eifkit.derive.finite.generic_laws import generic_laws
 from eifkit.derive.finite.supports import comparisons
 from eifkit.derive.finite.verdicts import Verdict
+from eifkit.derive.influence import InfluenceFunction, eif
 from eifkit.derive.language import Expression, as_estimand, lift
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.checks import check_remainder, check_robust

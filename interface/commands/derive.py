@@ -22,8 +22,8 @@ from eifkit.commands.arguments import (
 from eifkit.errors import EifkitError
 
 if TYPE_CHECKING:
-    from eifkit.derive.calculus.influence import InfluenceFunction
     from eifkit.derive.identification.identified import Identified
+    from eifkit.derive.influence import InfluenceFunction
     from eifkit.derive.language import Expression
     from eifkit.derive.remainders.result import Remainder
 

@@ -152,7 +152,9 @@ def estimate(
 
     question = Question(**roles)
     names = [*question.columns, *(name for name in (design["weights"], design["by"]) if name is not None)]
-    identifiers = [] if design["cluster"] in (None, *names) else [design["cluster"]]
+    identifiers = []
+    if design["cluster"] is not None and design["cluster"] not in names:
+        identifiers.append(design["cluster"])
     reword = partial(with_flags, by=design["by"])
     settings = {"file": str(file), **roles, **smoothing, **fitting, **hints, "confidence": confidence}
     with warnings.catch_warnings(record=True) as caught:

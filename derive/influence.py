@@ -6,8 +6,9 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.appendix import appendix
 from eifkit.derive.calculus.derivation import Derivation
-from eifkit.derive.calculus.sweep import ratios_by_bayes, sweep
+from eifkit.derive.calculus.summands import summands, swept
 from eifkit.derive.core.nodes import Definition, Slot, definitions, modelled
 from eifkit.derive.core.smoothing import Kernel, as_kernel
 from eifkit.derive.language import Expression, as_estimand
@@ -32,14 +33,8 @@ class InfluenceFunction(Expression):
 
     def __init__(self, estimand: Expression, form: str = "density", kernel: Kernel | None = None) -> None:
         self.estimand, self.form = estimand, form
-        by_bayes = ratios_by_bayes(estimand.expr, form)
-        self._steps = sweep(estimand.expr, estimand._order(), by_bayes, kernel is not None)
-        # A paper starts from the outcome's residual, and gives the first arm before the reference.
-        position = Notation([estimand.expr], estimand._order()).position
-        steps = sorted(
-            self._steps, key=lambda s: (position(s.node), bool(s.term.as_coeff_Mul()[0].is_negative))
-        )
-        self._terms = [step.term for step in steps if step.term != 0]
+        self._smoothed = kernel is not None
+        self._terms = summands(estimand, form, self._smoothed)
         super().__init__(sp.Add(*self._terms), estimand._context)
 
     @property
@@ -52,14 +47,11 @@ class InfluenceFunction(Expression):
 
     def steps(self) -> Derivation:
         """The derivation: each node, its adjoint measure, and the term that it adds."""
-        return Derivation(self.estimand.expr, self._steps, self._order())
+        return Derivation(self.estimand.expr, swept(self.estimand, self.form, self._smoothed), self._order())
 
     def appendix(self) -> str:
         """A LaTeX document with the estimand, the steps, this function, the remainder and the robust sets."""
-        # The remainder is built on this module.
-        from eifkit.derive.appendix import appendix
-
-        return appendix(self)
+        return appendix(self.estimand, self.form, self._notation(latex=True), self.steps(), self.latex())
 
     def latex(self) -> str:
         """The formula and its legend as an `aligned` environment, for amsmath."""
@@ -84,8 +76,9 @@ class InfluenceFunction(Expression):
             head = rf"{left} &= \frac{{\varphi}}{{{notation(denominator)}}}"
             return aligned([head, *notation.rows(r"\varphi", terms, legend)])
         divisor = notation(denominator)
-        head = f"{left} = φ / {f'({divisor})' if denominator.is_Add or denominator.is_Mul else divisor}"
-        return "\n".join([head, *notation.rows("φ".rjust(len(left)), terms, legend)])
+        if denominator.is_Add or denominator.is_Mul:
+            divisor = f"({divisor})"
+        return "\n".join([f"{left} = φ / {divisor}", *notation.rows("φ".rjust(len(left)), terms, legend)])
 
 
 def eif(estimand: Any, form: str = "density", kernel: Kernel | str | None = None) -> InfluenceFunction:
