@@ -26,7 +26,7 @@ layout: .venv/installed
 	cp -Rp interface build/layout/eifkit
 	cp -Rp derive models estimate build/layout/eifkit/
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/installed: pyproject.toml constraints.txt interface/release.py
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -13,20 +14,22 @@ import pandas as pd
 
 from eifkit.checks import check_count, check_fraction
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.estimate.checkpoints import NUMBERS, Checkpoint, Rows
+from eifkit.estimate.checkpoints import NUMBERS, Checkpoint, Rows, Run, fingerprint
 from eifkit.estimate.parallel.notices import held_warnings
 from eifkit.estimate.parallel.remote import ExecutorError
 from eifkit.estimate.parallel.workers import check_executor, spread
+from eifkit.release import VERSION
 
 DrawsFrame = Callable[[np.random.Generator], pd.DataFrame]
 FitsFrame = Callable[[pd.DataFrame], Any]
-RUN_COLUMNS = ["estimator", "estimand", "run", *NUMBERS, "error", "warning"]
+RUN_COLUMNS = ["estimator", "estimand", "run", *NUMBERS, "error", "warning", "version"]
 
 
 class Simulation:
     """`runs` has a row for each estimator, estimand and run.
 
     A refused fit has its message under "error". A fit's warnings are under "warning", one on each line.
+    "version" is that of the eifkit which made the run.
     """
 
     def __init__(self, runs: pd.DataFrame) -> None:
@@ -43,7 +46,10 @@ class Simulation:
             for key, runs in groups
         }
         index = pd.MultiIndex.from_tuples(list(rows), names=["estimator", "estimand"])
-        return pd.DataFrame(list(rows.values()), index=index)
+        table = pd.DataFrame(list(rows.values()), index=index)
+        if self.runs["version"].nunique() > 1:
+            table["versions"] = [_counted(runs["version"]) for _, runs in groups]
+        return table
 
     def __repr__(self) -> str:
         return self.summary().to_string(float_format="{:.4g}".format)
@@ -78,24 +84,52 @@ def simulate(
     one_run = partial(_one_run, design, estimators, truth, level, seed)
     store = None if checkpoint is None else Checkpoint(checkpoint, estimators, truth, seed, level)
     done = _resumed(one_run, runs, executor, store)
-    table = pd.DataFrame([row for run in range(runs) for row in done[run]], columns=RUN_COLUMNS)
+    table = pd.DataFrame(
+        [row | {"version": run.version} for run in done for row in run.rows], columns=RUN_COLUMNS
+    )
     for name in estimators:
-        _report(name, [[row for row in done[run] if row["estimator"] == name] for run in range(runs)])
+        _report(name, [[row for row in run.rows if row["estimator"] == name] for run in done])
     return Simulation(table)
 
 
-def _resumed(
-    one_run: Callable[[int], Rows], runs: int, executor: Any, store: Checkpoint | None
-) -> dict[int, Rows]:
+def _resumed(one_run: Callable[[int], Run], runs: int, executor: Any, store: Checkpoint | None) -> list[Run]:
     if store is None:
         with spread(one_run, range(runs), executor, "Simulation") as results:
-            return dict(enumerate(results))
+            return list(results)
+    versions = [store.runs[number].version if number in store.runs else VERSION for number in range(runs)]
+    moved: list[Hashable] = []
     with spread(one_run, store.witnesses(), executor) as results:
-        for run, rows in zip(store.witnesses(), results, strict=True):
-            store.confirm(run, rows)
-    left = [run for run in range(runs) if run not in store.runs]
+        for number, run in zip(store.witnesses(), results, strict=True):
+            names = store.confirm(number, run)
+            if store.runs[number].version in versions:
+                moved += names
+    # This comes before any run is added, so that whoever stops here has the file as it was.
+    if moved or len(set(versions)) > 1:
+        warnings.warn(_about_versions(store, versions, moved), EifkitWarning, stacklevel=3)
+    left = [number for number in range(runs) if number not in store.runs]
     with spread(one_run, left, executor, "Simulation", finished=store.add) as results:
-        return store.runs | dict(zip(left, results, strict=True))
+        done = store.runs | dict(zip(left, results, strict=True))
+    return [done[number] for number in range(runs)]
+
+
+def _about_versions(store: Checkpoint, versions: list[str], moved: list[Hashable]) -> str:
+    sentences = [f"The runs of {store.path} are by eifkit {_counted(versions)}, and this is {VERSION}."]
+    if moved:
+        sentences.append(
+            f"Computed again, a stored run gives other results for {', '.join(map(str, dict.fromkeys(moved)))}: "
+            "either eifkit has been corrected, or the study has changed."
+        )
+    else:
+        sentences.append("The stored runs that were computed again give the same results.")
+    sentences.append(
+        'All are kept and summarised together, and the column "version" of .runs tells them apart. To have '
+        "every run by this version, name another file."
+    )
+    return " ".join(sentences)
+
+
+def _counted(versions: Iterable[str]) -> str:
+    return ", ".join(f"{version} ({count})" for version, count in Counter(versions).items())
 
 
 def _report(name: str, runs: list[Rows]) -> None:
@@ -112,8 +146,9 @@ def _report(name: str, runs: list[Rows]) -> None:
 
 def _one_run(
     design: DrawsFrame, estimators: Mapping[str, FitsFrame], truth: Any, level: float, seed: int, run: int
-) -> Rows:
+) -> Run:
     frame, rows = design(np.random.default_rng([seed, run])), []
+    data = fingerprint(frame)
     for name, estimator in estimators.items():
         about: dict[str, Any] = {"estimator": name, "run": run}
         with held_warnings() as notices:
@@ -138,7 +173,7 @@ def _one_run(
         for label, row in estimates.iterrows():
             numbers = {"truth": _truth_of(label, truth, len(estimates)), **row}
             rows.append(about | {"estimand": label} | {key: numbers.get(key, np.nan) for key in NUMBERS})
-    return rows
+    return Run(rows, data)
 
 
 def _truth_of(label: Hashable, truth: Any, estimands: int) -> float:

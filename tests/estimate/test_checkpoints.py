@@ -1,5 +1,6 @@
 """Simulation studies resume from their checkpoints, and account for their warnings."""
 
+import json
 import shutil
 import warnings
 from pathlib import Path
@@ -9,9 +10,11 @@ import pandas as pd
 import pytest
 
 import eifkit as ek
+from eifkit.release import VERSION
 
 STORED = Path(__file__).parent / "stored" / "simulation-1.jsonl"
 LABELS = [("y", 1), ("y", 2)]
+TRUTH = dict(zip(LABELS, [1, 2.5], strict=True))
 
 
 class Moments:
@@ -29,6 +32,11 @@ class Moments:
         return table.assign(std_error=[0.5, np.nan], lower=[-np.inf, np.nan], upper=[level, np.nan])
 
 
+class FirstMoment(Moments):
+    def to_frame(self, level):
+        return super().to_frame(level)[:1]
+
+
 def run_of(rng):
     return rng.bit_generator.seed_seq.entropy[1]
 
@@ -41,7 +49,7 @@ def study(**options):
     options = {
         "design": design,
         "estimators": {"moments": Moments},
-        "truth": dict(zip(LABELS, [1, 2.5], strict=True)),
+        "truth": TRUTH,
         "runs": 6,
     } | options
     with warnings.catch_warnings():
@@ -52,7 +60,9 @@ def study(**options):
 def assert_resumes(path, computed, runs=6):
     seen = []
     resumed = study(design=lambda rng: seen.append(run_of(rng)) or design(rng), checkpoint=path, runs=runs)
-    pd.testing.assert_frame_equal(resumed, study(runs=runs), check_exact=True)
+    pd.testing.assert_frame_equal(
+        resumed.drop(columns="version"), study(runs=runs).drop(columns="version"), check_exact=True
+    )
     assert seen == computed
 
 
@@ -76,6 +86,7 @@ def test_an_interrupted_study_resumes_without_losing_runs(tmp_path):
 
 def test_a_file_of_version_1_opens(path):
     assert_resumes(path, [0, 4, 5])
+    assert path.read_bytes().startswith(STORED.read_bytes())
 
 
 def test_a_kill_in_mid_write_loses_only_that_run(tmp_path):
@@ -86,7 +97,7 @@ def test_a_kill_in_mid_write_loses_only_that_run(tmp_path):
     for size in 0, 1, *(end - short for end in ends for short in (40, 1, 0)):
         path.write_bytes(whole[:size])
         kept = max(0, whole[:size].count(b"\n") - 1)
-        assert_resumes(path, [0] * bool(kept) + list(range(kept, 3)), runs=3)
+        assert_resumes(path, [0, *range(kept, 3)] if kept else [0, 1, 2], runs=3)
         assert path.read_bytes() == whole
 
 
@@ -97,14 +108,85 @@ def test_a_kill_in_mid_write_loses_only_that_run(tmp_path):
         ({"level": 0.9}, "level = 0.95"),
         ({"truth": dict.fromkeys(LABELS, 0)}, "truth ="),
         ({"estimators": {"other": Moments}}, "estimators ="),
-        ({"estimators": {"moments": lambda frame: Moments(frame * 1.000001)}}, "now gives other results"),
-        ({"design": lambda rng: design(rng)[:2]}, "now gives other results"),
+        ({"estimators": {"moments": FirstMoment}}, "moments has other estimands"),
     ],
 )
 def test_another_study_is_refused(options, words, path):
     with pytest.raises(ek.EifkitError, match=words):
         study(checkpoint=path, **options)
     assert path.read_bytes() == STORED.read_bytes()
+
+
+def corrected(frame):
+    return Moments(frame * 1.000001)
+
+
+@pytest.mark.parametrize(
+    ("version", "options", "words"),
+    [
+        (VERSION, {"estimators": {"moments": corrected}}, "now gives other results"),
+        (VERSION, {"design": lambda rng: design(rng)[:2]}, "now gives other results"),
+        ("0.1.9", {"design": lambda rng: design(rng)[:2]}, "now gives other data"),
+        ("0.1.9", {"design": lambda rng: design(rng) * 1.0001}, "now gives other data"),
+    ],
+)
+def test_a_change_that_no_correction_explains_is_refused(version, options, words, tmp_path):
+    path = tmp_path / "study"
+    study(checkpoint=path, runs=3)
+    content = path.read_text().replace(f'"{VERSION}"', f'"{version}"')
+    path.write_text(content)
+    with pytest.raises(ek.EifkitError, match=words):
+        study(checkpoint=path, **options)
+    assert path.read_text() == content
+
+
+def test_runs_that_a_correction_moved_are_kept_and_told_apart(path):
+    def resume(runs):
+        with pytest.warns(ek.EifkitWarning) as caught:
+            result = ek.simulate(design, {"moments": corrected}, TRUTH, runs, checkpoint=path)
+        assert caught[0].filename == __file__
+        return result, str(caught[0].message)
+
+    opened, said = resume(4)
+    assert "0.1.0 (4), and this is" in said and "other results for moments" in said
+    assert "versions" not in opened.summary()
+    mixed, said = resume(6)
+    assert f"0.1.0 (4), {VERSION} (2)" in said
+    pd.testing.assert_frame_equal(mixed.runs[: len(opened.runs)], opened.runs, check_exact=True)
+    assert mixed.runs.estimate[0] == 1 / 3
+    assert mixed.runs.groupby("run")["version"].first().tolist() == 4 * ["0.1.0"] + 2 * [VERSION]
+    # The refused run is not among those summarised.
+    assert mixed.summary()["versions"].tolist() == 2 * [f"0.1.0 (3), {VERSION} (2)"]
+    pd.testing.assert_frame_equal(resume(6)[0].runs, mixed.runs, check_exact=True)
+    # The runs of this version hold the study to its estimator again.
+    with pytest.raises(ek.EifkitError, match="in run 4, moments now gives other results"):
+        study(checkpoint=path)
+
+
+def test_the_warning_of_mixed_versions_comes_before_any_run_is_added(path):
+    with pytest.raises(ek.EifkitWarning, match="give the same results"):
+        ek.simulate(design, {"moments": Moments}, TRUTH, 6, checkpoint=path)
+    assert path.read_bytes() == STORED.read_bytes()
+
+
+def risks(rng):
+    x = rng.normal(size=400)
+    a = rng.binomial(1, 1 / (1 + np.exp(-x / 2)))
+    return pd.DataFrame({"x": x, "a": a, "y": rng.binomial(1, np.where(x > 0, 0.4, 0.2) * (1 + a))})
+
+
+def risk_ratio(frame):
+    return ek.fit(ek.catalog.risk_ratio("a", "y", ["x"]), frame, folds=2)
+
+
+def test_a_study_that_the_first_release_stored_opens_whole(tmp_path):
+    """0.1.0 wrote this file, with intervals of the ratio that are not on the log scale."""
+    path = Path(shutil.copy(STORED.with_name("simulation-0.1.0.jsonl"), tmp_path))
+    stored = [json.loads(line)["rows"][0] for line in path.read_text().splitlines()[1:]]
+    with pytest.warns(ek.EifkitWarning, match=r"by eifkit 0\.1\.0 \(3\)"):
+        runs = ek.simulate(risks, {"one-step": risk_ratio}, 2, runs=4, checkpoint=path).runs
+    assert runs[list(stored[0])][:3].to_dict("records") == stored
+    assert runs["version"].tolist() == ["0.1.0", "0.1.0", "0.1.0", VERSION]
 
 
 @pytest.mark.parametrize(
@@ -138,7 +220,7 @@ def test_two_studies_cannot_share_a_file(path):
 
     with pytest.raises(ek.EifkitError, match="Another study is writing"):
         study(design=intruding, checkpoint=path)
-    assert_resumes(path, [0])
+    assert_resumes(path, [0, 4])
 
 
 def test_warnings_are_kept_by_run_and_raised_once_for_each_estimator():

@@ -1,0 +1,3 @@
+"""The version of this source. The metadata of an editable install can lag behind it."""
+
+VERSION = "0.2.0"
