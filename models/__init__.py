@@ -21,11 +21,13 @@ from eifkit.models.learners.saturated import Saturated
 from eifkit.models.protocol import Column, Law, Model, Parametric, Prepared, Problem
 
 if TYPE_CHECKING:
+    from eifkit.models.auto.model import Auto
     from eifkit.models.joint.mediators import Mediators
     from eifkit.models.joint.negative_controls import NegativeControl
 
 __all__ = [
     "GLM",
+    "Auto",
     "Column",
     "Heteroskedastic",
     "Horseshoe",
@@ -48,8 +50,8 @@ __all__ = [
     "StudentT",
 ]
 
-#: Loaded on first use, so that importing the others never imports JAX.
-_LAZY = {"Mediators": "joint.mediators", "NegativeControl": "joint.negative_controls"}
+#: Loaded on first use, so that importing the others never imports JAX or scikit-learn.
+_LAZY = {"Auto": "auto.model", "Mediators": "joint.mediators", "NegativeControl": "joint.negative_controls"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,1 @@
+"""A cross-validated stack of penalised regressions, kernels and boosted trees, which tunes itself."""

@@ -1,0 +1,189 @@
+"""`Auto`: which stacks a problem needs, and the law that they make."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from eifkit.checks import check_choice
+from eifkit.errors import EifkitError
+from eifkit.models.auto.effort import EFFORTS
+from eifkit.models.auto.encoding import Layout, Points
+from eifkit.models.auto.fitting import Training, is_probability
+from eifkit.models.auto.guests import named
+from eifkit.models.auto.links import SIZE
+from eifkit.models.auto.predicting import Predictor, single_threaded
+from eifkit.models.auto.thresholds import fit_together
+from eifkit.models.checks import training as checked
+from eifkit.models.design.factors import position, response_levels
+from eifkit.models.learners.learned_laws import LearnedClasses, LearnedMean, LocationScale
+from eifkit.models.learners.residuals import Residuals
+from eifkit.models.learners.scikit import classifies, title
+from eifkit.models.protocol import Law, Prepared, Problem, Traits
+
+#: The fewest training rows from which the shape of a density is estimated.
+FEWEST_FOR_A_DENSITY = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Auto:
+    """A stack of penalised regressions, splines, a kernel and boosted trees, for any nuisance.
+
+    Each fit tunes its members and chooses their shares by cross-validation within its own training rows.
+
+    Args:
+        learners: scikit-learn estimators to add to the stack. A regressor joins the stack of every mean and
+            probability, and a classifier those of discrete responses.
+        effort: "low", "medium" or "high". More effort buys a finer kernel and slower boosting; "low" has no trees.
+    """
+
+    learners: Sequence[Any] = ()
+    _: KW_ONLY
+    effort: str = "medium"
+
+    def __post_init__(self) -> None:
+        check_choice("effort", self.effort, tuple(EFFORTS))
+        if not isinstance(self.learners, list | tuple):
+            raise EifkitError(
+                f"learners must be a list of estimators, such as [Ridge()]; got {self.learners!r}."
+            )
+        for learner in self.learners:
+            if isinstance(learner, type) or not all(hasattr(learner, name) for name in ("fit", "get_params")):
+                raise EifkitError(
+                    f"A learner must be a scikit-learn estimator, such as Ridge(), not {learner!r}."
+                )
+            # A stack has no predict_proba until its default final estimator is fitted.
+            if classifies(learner) and not any(
+                hasattr(learner, name) for name in ("predict_proba", "stack_method")
+            ):
+                raise EifkitError(
+                    f"{title(learner)} gives no probabilities. Wrap it in CalibratedClassifierCV."
+                )
+        object.__setattr__(self, "learners", tuple(self.learners))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(flexible=True)
+
+    def prepare(self, problem: Problem) -> Prepared:
+        return _Prepared(self, problem)
+
+
+class _Prepared:
+    def __init__(self, model: Auto, problem: Problem) -> None:
+        self._problem, self._layout = problem, Layout(problem)
+        self._learners, self._effort = named(model.learners), EFFORTS[model.effort]
+        levels, is_text = response_levels(problem), problem.response.labels is not None
+        self._levels = levels if problem.needs == "law" or is_text or len(levels) == 2 else ()
+        if self._levels:
+            parts = ["probabilities"]
+        else:
+            parts = ["mean" if problem.needs == "mean" else "location, scale and smoothed residuals"]
+        parts.append(f"{model.effort} effort")
+        if self._learners:
+            parts.append(f"with {', '.join(self._learners)}")
+        self.description = f"Auto({'; '.join(parts)})"
+
+    def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
+        weights, values = checked(self._problem, weights, response)
+        with single_threaded():
+            training = Training(self._problem, self._layout, self._learners, weights, seed)
+            return self._fit(training, values[training.places])
+
+    def fit_along(self, weights: np.ndarray, seed: int, responses: np.ndarray) -> list[Law]:
+        """Probabilities share their stacks, so each law is close to what `fit` gives, and not the same."""
+        responses = np.array([checked(self._problem, weights, row)[1] for row in responses])
+        with single_threaded():
+            training = Training(self._problem, self._layout, self._learners, np.asarray(weights, float), seed)
+            responses = responses[:, training.places]
+            if self._problem.needs == "mean" and not self._levels and are_thresholds(responses):
+                return list(fit_together(training, np.clip(responses, 0, 1), self._effort))
+            return [self._fit(training, values) for values in responses]
+
+    def _fit(self, training: Training, values: np.ndarray) -> Law:
+        if self._levels:
+            return self._fit_levels(training, values)
+        fit = training.fit(values, self._effort)
+        mean = Predictor(training.encoding, fit.mean)
+        if self._problem.needs == "mean":
+            law: Law = LearnedMean(mean)
+        else:
+            law = LocationScale(mean, *self._fit_residuals(training, values, values - fit.held_out))
+        law.diagnostics = training.diagnostics(values, fit.held_out, fit.shares)
+        return law
+
+    def _fit_levels(self, training: Training, values: np.ndarray) -> Law:
+        """A stack for each level against the others. Of two levels, one is enough."""
+        count, codes = len(self._levels), position(np.array(self._levels), values)
+        if (codes == count).any():
+            raise EifkitError(f"{self._problem.response.name} has values that are not among its levels.")
+        fits = [
+            training.fit((codes == code) * 1.0, self._effort)
+            for code in ([1] if count == 2 else range(count))
+        ]
+        masses = Predictor(training.encoding, _Masses([fit.mean for fit in fits], count), count)
+        law = LearnedClasses(masses, self._levels)
+        own = _normalised([fit.held_out for fit in fits], count)[codes, np.arange(len(codes))]
+        names = dict.fromkeys(name for fit in fits for name in fit.shares)
+        shares = {name: sum(fit.shares.get(name, 0) for fit in fits) / len(fits) for name in names}
+        law.diagnostics = training.diagnostics(np.ones(len(codes)), own, shares)
+        return law
+
+    def _fit_residuals(
+        self, training: Training, values: np.ndarray, residuals: np.ndarray
+    ) -> tuple[Predictor, Residuals]:
+        """The scale and the shape, from held-out residuals: those on a fit's own rows are too narrow."""
+        name = self._problem.response.name
+        if len(values) < FEWEST_FOR_A_DENSITY:
+            raise EifkitError(f"{len(values)} training rows are too few for the law of {name}. Use GLM().")
+        if not np.nanstd(residuals) > 1e-5 * np.std(values) + 1e-14 * np.abs(values).max():
+            raise EifkitError(
+                f"{name} is constant or an exact function of its predictors, so it has no density."
+            )
+        # The offset keeps the scale away from zero where the response happens to be fitted exactly.
+        sizes = np.abs(residuals) + 0.01 * np.nanmean(np.abs(residuals))
+        scale = training.fit(sizes, replace(self._effort, kernels=1, batches=(), by_arm=False), SIZE)
+        rows = np.isfinite(residuals)
+        log_scale = _LogWithin(scale.mean, *np.quantile(scale.held_out[rows], [0.001, 0.999]))
+        scales = np.clip(scale.held_out[rows], log_scale.least, log_scale.most)
+        return Predictor(training.encoding, log_scale), Residuals(
+            residuals[rows] / scales, training.weights[rows]
+        )
+
+
+def are_thresholds(responses: np.ndarray) -> bool:
+    """Whether they are probabilities that move one way together, apart from a little noise in their own fits."""
+    if len(responses) < 4 or not is_probability(responses):
+        return False
+    moves = np.diff(responses, axis=0)
+    return bool(abs(moves.sum()) > 0.5 * np.abs(moves).sum())
+
+
+def _normalised(chances: list[np.ndarray], count: int) -> np.ndarray:
+    if count == 2:
+        return np.array([1 - chances[0], chances[0]])
+    return np.array(chances) / np.sum(chances, axis=0)
+
+
+@dataclass(frozen=True)
+class _Masses:
+    chances: list[Callable[[Points], np.ndarray]]
+    count: int
+
+    def __call__(self, points: Points) -> np.ndarray:
+        return _normalised([chance(points) for chance in self.chances], self.count)
+
+
+@dataclass(frozen=True)
+class _LogWithin:
+    """A log scale that keeps to its range in training, since a density divides by the scale."""
+
+    scale: Callable[[Points], np.ndarray]
+    least: float
+    most: float
+
+    def __call__(self, points: Points) -> np.ndarray:
+        return np.log(np.clip(self.scale(points), self.least, self.most))

@@ -1,0 +1,200 @@
+"""Ridge regression with a penalty for each term, chosen by marginal likelihood, and its held-out scores."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import blas, cho_solve, cholesky, lapack
+
+from eifkit.models.auto.bases import Basis, Expansion, Term
+from eifkit.models.auto.links import IDENTITY, LOGIT
+from eifkit.models.auto.sample import Member, Sample
+
+#: The degrees of freedom of the prior that ties the variances of one kind. Fewer allow a sparser fit.
+TIES = 1.5
+#: The most numbers of a design matrix that are held at once.
+HELD = 2**23
+#: The most steps of Newton's method, and the most updates of the variances in all.
+STEPS, UPDATES = 8, 12
+
+
+class Ridge:
+    """A fit of some terms, from the scores `start`.
+
+    Each coefficient has a normal prior, whose variance is found by MacKay's fixed point. That needs only the
+    Gram matrix, so tuning costs nothing in the rows.
+    """
+
+    def __init__(self, terms: Sequence[Term], sample: Sample, start: np.ndarray, tuned: float = 0) -> None:
+        self.basis, self._sample, self._tuned = Basis(terms), sample, tuned
+        self._matrix = self.basis.matrix(sample.points) if len(sample) * self.basis.width <= HELD else None
+        self._is_free = np.array([term.kind is None for term in terms], dtype=bool)
+        self._kinds = np.unique([str(term.kind) for term in terms], return_inverse=True)[1]
+        self._is_binary = sample.link is LOGIT and sample.is_binary
+        scores = start
+        for step in range(STEPS):
+            self._linearise(scores)
+            if step == 0:
+                self._first_guess(scores)
+            self._tune(UPDATES if sample.link is IDENTITY else 3)
+            self._scores = np.concatenate([matrix @ self.coefficients for _, matrix in self._blocks()])
+            moves = self._scores + self._centre - scores
+            scores = scores + np.clip(moves, -sample.link.reach, sample.link.reach)
+            if sample.link is IDENTITY or (step and self._weights @ moves**2 < 2e-3 * self._weights.sum()):
+                break
+        if sample.clusters is not None:
+            self._tighten()
+        coefficients = np.append(self.coefficients[0] + self._centre, self.coefficients[1:])
+        self.expansion = Expansion(self.basis, coefficients, sample.points.gates.shape[1])
+        self.member = self._validated()
+        self._matrix = None
+
+    def useful_terms(self) -> list[Term]:
+        """The terms that the fit has not shrunk away, with their variances."""
+        found = zip(self.basis.terms, self._variances, self._by_term(self._freedom), strict=True)
+        return [replace(term, variance=variance) for term, variance, freedom in found if freedom > 0.1]
+
+    def strengths(self) -> np.ndarray:
+        """The mean square of each term's part in the score."""
+        parts = [
+            self.coefficients[span] @ self._gram[span, span] @ self.coefficients[span]
+            for span in self.basis.spans
+        ]
+        return np.array(parts) / self._gram[0, 0]
+
+    def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        if self._matrix is not None:
+            yield slice(None), self._matrix
+            return
+        for start in range(0, len(self._sample), 2048):
+            rows = slice(start, start + 2048)
+            yield rows, self.basis.matrix(self._sample.points[rows])
+
+    def _by_term(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.basis.owners, values[1:], len(self.basis.terms))
+
+    def _linearise(self, scores: np.ndarray) -> None:
+        """The least squares problem that matches the loss about these scores."""
+        sample = self._sample
+        steps, curvature = sample.link.newton(sample.values, scores)
+        self._weights = sample.weights * curvature
+        self._centre = self._weights @ (scores + steps) / self._weights.sum()
+        self._targets = scores + steps - self._centre
+        count, width = sample.folds.max() + 1, self.basis.width
+        self._grams, self._fold_moments = np.zeros((count, width, width)), np.zeros((count, width))
+        for rows, matrix in self._blocks():
+            for fold in range(count):
+                inside = sample.folds[rows] == fold
+                roots = np.sqrt(self._weights[rows][inside])
+                rooted = matrix.T[:, inside] * roots
+                self._grams[fold] += rooted @ rooted.T
+                self._fold_moments[fold] += rooted @ (roots * self._targets[rows][inside])
+        self._gram, self._moments = self._grams.sum(axis=0), self._fold_moments.sum(axis=0)
+        self._total = self._weights @ self._targets**2
+
+    def _first_guess(self, scores: np.ndarray) -> None:
+        squares = self._weights @ (self._targets + self._centre - scores) ** 2
+        self._noise = (
+            1.0 if self._is_binary else max(squares, 1e-9 * self._total) / self._sample.weights.sum()
+        )
+        #: A term's variance over this is about the number of its coefficients that the data can determine.
+        self._units = 1 / np.maximum(self._by_term(np.diag(self._gram)), 1e-12)
+        # The response has unit variance or is on a logarithmic scale, so this prior is all but flat.
+        self._flat = 1e4 if self._sample.link is IDENTITY else 25.0
+        sizes = np.array([len(term.columns) for term in self.basis.terms])
+        known = np.array([term.variance or np.nan for term in self.basis.terms])
+        guesses = np.where(np.isnan(known), 2 * sizes * self._noise * self._units, known)
+        self._variances = np.where(self._is_free, self._flat, guesses)
+        self._typical = np.bincount(self._kinds) / np.bincount(self._kinds, 1 / self._variances)
+
+    def _factor(self, gram: np.ndarray) -> np.ndarray:
+        """The Cholesky factor of the posterior precision, in units of each coefficient's prior spread."""
+        system = gram * self._spreads
+        system *= self._spreads[:, None]
+        # The relative part keeps a fit without noise from losing its definiteness to rounding.
+        system.flat[:: len(system) + 1] += 1 + 1e-11 * self._gram.diagonal() * self._spreads**2
+        return cholesky(system.T, lower=True, overwrite_a=True, check_finite=False)
+
+    def _solve(self) -> None:
+        self._spreads = np.sqrt(np.append(self._flat, self._variances[self.basis.owners]) / self._noise)
+        self._root = lapack.dtrtri(self._factor(self._gram), lower=True, overwrite_c=True)[0]
+        self.coefficients = self._spreads * (self._root @ (self._spreads * self._moments) @ self._root)
+        self._freedom = np.maximum(1 - np.einsum("ij,ij->j", self._root, self._root), 1e-12)
+
+    def _tune(self, updates: int) -> None:
+        self._solve()
+        for _ in range(updates):
+            before, size = self._freedom, self._sample.weights.sum()
+            squares, freedom = self._by_term(self.coefficients**2), self._by_term(self._freedom)
+            growth = np.bincount(self._kinds, squares / self._variances) / np.bincount(self._kinds, freedom)
+            self._typical *= np.clip(growth, 0.05, 20)
+            variances = (squares + TIES * self._typical[self._kinds]) / (freedom + TIES)
+            least = 1e-4 * self._noise * self._units
+            most = np.inf if self._sample.link is IDENTITY else 1e4 * self._units * self._weights.sum()
+            self._variances = np.where(self._is_free, self._flat, np.clip(variances, least, most))
+            if not self._is_binary:
+                left = self._total - self.coefficients @ (2 * self._moments - self._gram @ self.coefficients)
+                self._noise = max(left, 1e-9 * self._total) / max(size - self._freedom.sum(), 0.05 * size)
+            self._solve()
+            if np.abs(self._freedom - before).sum() < 0.02 * self._freedom.sum():
+                break
+
+    def _tighten(self) -> None:
+        """Raise the penalties while that predicts clusters better: the evidence takes rows as independent."""
+        own, best = (self._sample.folds, np.arange(len(self._sample))), (np.inf, self._variances)
+        for _ in range(6):
+            loss = self._sample.loss(self._leave_folds_out()[own] + self._centre)
+            if not loss < best[0]:
+                break
+            best = loss, self._variances
+            self._variances = np.where(self._is_free, self._flat, self._variances / 4)
+            self._solve()
+        self._variances = best[1]
+        self._solve()
+
+    def _validated(self) -> Member:
+        """Scores without each fold and each row, which are exact for least squares at fixed penalties."""
+        by_fold = self._leave_folds_out()
+        if self._sample.clusters is None:
+            residuals = self._leave_rows_out()
+        else:
+            residuals = self._targets - by_fold[self._sample.folds, np.arange(len(self._sample))]
+        held_out = self._targets - residuals - self._optimism(residuals)
+        return Member(self.expansion, held_out + self._centre, by_fold + self._centre)
+
+    def _leave_rows_out(self) -> np.ndarray:
+        leverages = np.empty(len(self._sample))
+        root = self._root * self._spreads
+        for rows, matrix in self._blocks():
+            whitened = blas.dtrmm(1.0, root, matrix, side=1, lower=1, trans_a=1)
+            leverages[rows] = self._weights[rows] * np.einsum("ij,ij->i", whitened, whitened)
+        return (self._targets - self._scores) / np.maximum(1 - leverages, 1e-6)
+
+    def _leave_folds_out(self) -> np.ndarray:
+        coefficients = []
+        for gram, moments in zip(self._grams, self._fold_moments, strict=True):
+            factor = self._factor(self._gram - gram)
+            solved = cho_solve((factor, True), self._spreads * (self._moments - moments), check_finite=False)
+            coefficients.append(self._spreads * solved)
+        return np.hstack([np.array(coefficients) @ matrix.T for _, matrix in self._blocks()])
+
+    def _optimism(self, residuals: np.ndarray) -> np.ndarray:
+        """How far each row or cluster moved its own score through the penalties, to first order.
+
+        Without this, a fit with many penalties would look better than it is, and take too large a share.
+        """
+        pulls = np.zeros((self.basis.width, len(self.basis.terms)))
+        pulls[np.arange(1, self.basis.width), self.basis.owners] = (self.coefficients / self._spreads)[1:]
+        # The derivatives of the coefficients in the log variances, and the curvature of the evidence in those.
+        slopes = self._spreads[:, None] * (self._root.T @ (self._root @ pulls))
+        is_tied = np.bincount(self._kinds)[self._kinds] > 1
+        curvature = (self._by_term(self._freedom**2) + np.where(is_tied, TIES, 0.1)) / 2
+        slopes *= ~self._is_free / np.sqrt(curvature * self._noise)
+        moves = np.concatenate([matrix @ slopes for _, matrix in self._blocks()])
+        moves = np.column_stack([moves, np.full(len(moves), np.sqrt(self._tuned / self._weights.sum()))])
+        pushes = moves * (self._weights * residuals)[:, None]
+        if (sums := self._sample.cluster_sums()) is not None:
+            pushes = sums.T @ (sums @ pushes)
+        return np.einsum("ij,ij->i", moves, pushes)
