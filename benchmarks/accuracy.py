@@ -126,7 +126,7 @@ def estimands_and_truths(name: str, linear: bool) -> tuple[dict[Any, Any], dict[
 
 def eifkit(estimands: Callable[[Case], dict[Any, Any]], models: str | None, case: Case, seed: int) -> dict:
     result = ek.fit(estimands(case), case.frame, models=models, seed=seed)
-    return {label: (result[label].estimate, result[label].std_error) for label in case.truths}
+    return {label: (result.estimate[label], result.std_error[label]) for label in case.truths}
 
 
 def doubleml(learner: str, score: str, case: Case, seed: int) -> dict:
