@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import operator
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.conditions import with_indicators
+from eifkit.derive.core.context import Context, overall_means
 from eifkit.derive.core.grammar import (
     check_apart,
     check_nesting,
@@ -33,34 +33,10 @@ from eifkit.derive.core.nodes import (
     expectation,
     slots_in,
 )
-from eifkit.derive.core.ordering import causal_order
 from eifkit.derive.printing.notation import Notation, Rendered
 from eifkit.errors import EifkitError
 
 MOST_DECLARED_LEVELS = 1000
-
-
-@dataclass(frozen=True)
-class Context:
-    """What is known about an expression beyond its formula. Combining expressions joins their contexts."""
-
-    #: Variables in the order in which they were first written, which breaks ties in the causal order.
-    written: tuple[Slot, ...] = ()
-    #: A causal order that is known, from a graph or from the roles of the variables.
-    order: tuple[Slot, ...] = ()
-    #: Caveats to print with every result.
-    notes: tuple[str, ...] = ()
-    #: Triples (outcome, variable, level): the outcome is defined only where the variable has that level.
-    defined_where: tuple[tuple[Slot, Slot, sp.Expr], ...] = ()
-    #: The studies of many mediators that it is from, and its averages over sampled DAGs.
-    mediation: tuple[Any, ...] = ()
-    sampled: tuple[Any, ...] = ()
-    #: Pairs (matrix, rank) of the pseudo-inverses that are written out, so that a fit can check them.
-    pseudo_inverted: tuple[tuple[sp.ImmutableMatrix, int], ...] = ()
-
-    def __or__(self, other: Context) -> Context:
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Context(*(tuple(dict.fromkeys(mine + theirs)) for mine, theirs in pairs))
 
 
 def _arithmetic(function: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[..., Any]:
@@ -119,11 +95,14 @@ class Expression(Rendered):
         return Notation([self.expr], self._order()).definition_of(self.expr)
 
     def _with_context(self, **known: Any) -> Expression:
-        context = replace(Context(), **known) | self._context
-        return Expression(self.expr, context, self._free, self.label, self.contrast)
+        return Expression(self.expr, self._context.knowing(**known), self._free, self.label, self.contrast)
 
     def _order(self) -> tuple[Slot, ...]:
-        return causal_order(self.expr, self._context.written, self._context.order)
+        return self._context.order_of(self.expr)
+
+    def _fitted_as(self) -> frozenset[Hashable]:
+        means = overall_means(self.expr, self._context)
+        return frozenset((mean, context.fitted_as(mean)) for mean, context in means)
 
     def _free_slot(self, key: Any) -> Slot:
         slot = key.expr if isinstance(key, Expression) else key
@@ -140,7 +119,12 @@ class Expression(Rendered):
         return self.expr
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Expression) and self.expr == other.expr
+        """Whether the formulas are the same and, for estimands, `fit` would treat their means alike."""
+        if not isinstance(other, Expression) or self.expr != other.expr:
+            return False
+        if slots_in(self.expr) or self._context == other._context:
+            return True
+        return self._fitted_as() == other._fitted_as()
 
     def __hash__(self) -> int:
         return hash(self.expr)
@@ -267,7 +251,8 @@ def combine(function: Callable[..., sp.Expr], *operands: Any) -> Expression:
     parts = [lift(operand) for operand in operands]
     context = Context()
     for part in parts:
-        context |= part._context
+        is_estimand = not slots_in(part.expr)
+        context |= part._context.sealed(part.expr) if is_estimand else part._context
     free = frozenset().union(*(part._free for part in parts))
     return Expression(checked(function(*(part.expr for part in parts))), context, free)
 

@@ -4,21 +4,60 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
 from eifkit.derive.core.smoothing import Kernel, as_kernel
 from eifkit.errors import EifkitWarning
+from eifkit.estimate.data.folds import assign_folds
 from eifkit.estimate.data.frames import read_frames
-from eifkit.estimate.data.jobs import Job
-from eifkit.estimate.data.missing import with_gaps_mended
+from eifkit.estimate.findings import in_order
+from eifkit.estimate.inference.checks import CHECKS
+from eifkit.estimate.inference.conditioning import measure_conditioning
+from eifkit.estimate.inference.extensions import Extension
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.inference.variances import check_folds, infer, point_estimates
+from eifkit.estimate.inference.weights import measure_weights
+from eifkit.estimate.mediators.extension import ManyMediators
 from eifkit.estimate.methods.options import Options
-from eifkit.estimate.nuisances.listing import nuisance_table
+from eifkit.estimate.planning.jobs import Job
+from eifkit.estimate.planning.listing import nuisance_table
+from eifkit.estimate.planning.missing import with_gaps_mended
+from eifkit.estimate.planning.planner import make_plan
+from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.results import Result
 from eifkit.estimate.scheduling import Schedule
-from eifkit.estimate.scores.plans import Analysis
+
+#: Each gives the extension that some estimands call for, or None.
+EXTENSIONS = (ManyMediators.of,)
+
+
+def fit_once(extension: Extension, job: Job, executor: Any = None) -> Answer:
+    """One fit. Each stage returns a value that no later stage changes.
+
+    The executor takes its resamples if it has any, and otherwise its folds. So the data travel once.
+    """
+    options = job.options
+    splitting, drawing = np.random.default_rng(options.seed).spawn(2)
+    with jax.enable_x64(True):
+        plan = make_plan(job, extension)
+        plan.check_use(options.interval)
+        replanner = extension.replanner(job, plan) if options.relearn else None
+        folds = assign_folds(plan.sample, job.folds, plan.strata, splitting)
+        check_folds(options, folds)
+        trained = plan.train(folds, plan.sample.weights, None if options.is_bootstrap else executor)
+        conditioning = measure_conditioning(plan, trained.points)
+        estimates = point_estimates(plan, trained)
+        inference = infer(plan, trained, estimates, drawing, replanner, executor)
+        inference = extension.widened(plan, inference, estimates.means, drawing)
+        weights = measure_weights(plan, trained.points)
+        fitted = Fit(plan, extension, trained, inference, weights, conditioning)
+        findings = [*plan.findings, *inference.findings, *(f for check in CHECKS for f in check(fitted))]
+    return Answer.of(fitted, job.is_scalar, in_order(findings))
 
 
 def fit(
@@ -100,10 +139,15 @@ def fit(
         points=points,
         seed=seed,
     )
-    result = Schedule.of(missing, by, repeats).fit(estimand, frame, models, options, folds, executor)
-    for caution in dict.fromkeys(result._analysis.cautions):
-        warnings.warn(caution, EifkitWarning, stacklevel=2)
-    return result
+    frames = read_frames(frame)
+    job = Job.of(estimand, frames[0], models, options)
+    extension = _extension_for(job)
+    schedule = Schedule.of(extension, missing, by, repeats)
+    answer = schedule.run(partial(fit_once, extension), job, frames, folds, executor)
+    for finding in answer.findings:
+        if finding.is_caution:
+            warnings.warn(finding.text, EifkitWarning, stacklevel=2)
+    return Result(answer)
 
 
 def plan(
@@ -122,9 +166,14 @@ def plan(
     The column "key" holds what `models` takes to give one nuisance a model of its own.
     """
     options = Options(method=method, form=form, through=through, kernel=as_kernel(kernel))
-    schedule = Schedule.of(missing)
-    job = with_gaps_mended(
-        schedule.kept_rows(Job(estimand, read_frames(frame)[0], models, options)), schedule.policies
-    )
+    job = Job.of(estimand, read_frames(frame)[0], models, options)
+    extension = _extension_for(job)
+    schedule = Schedule.of(extension, missing)
+    job = with_gaps_mended(schedule.kept_rows(job), schedule.policies, extension)
     with jax.enable_x64(True):
-        return nuisance_table(Analysis(job.estimand, job.frame, job.models, job.options))
+        return nuisance_table(make_plan(job, extension))
+
+
+def _extension_for(job: Job) -> Extension:
+    claims = (claim(job.estimands.values()) for claim in EXTENSIONS)
+    return next(filter(None, claims), Extension())

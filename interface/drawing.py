@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from eifkit.derive.catalog.many_mediators import Mediation, studies_of
 from eifkit.derive.mediators.mediator_graph import MediatorGraph, read_graph
 from eifkit.errors import EifkitError
 
@@ -94,15 +95,20 @@ def _draw(
         )
 
 
+def _studies_behind(result: Any) -> list[Mediation]:
+    studies = studies_of(result._answer.estimands.values()) if hasattr(result, "_answer") else []
+    if not studies:
+        raise EifkitError("result must come from fitting the estimands of catalog.mediator_effects.")
+    return studies
+
+
 def _as_graph(graph: Any, result: Any) -> MediatorGraph:
     if result is None:
         return read_graph(graph)
-    context = getattr(getattr(result, "_analysis", None), "context", None)
-    if context is None or not context.mediation:
-        raise EifkitError("result must come from fitting the estimands of catalog.mediator_effects.")
-    drawn = read_graph(graph, context.mediation[0].roles)
-    if any(study.graph != drawn for study in context.mediation):
-        raise EifkitError(f"These effects were estimated under another graph: {context.mediation[0].graph}.")
+    studies = _studies_behind(result)
+    drawn = read_graph(graph, studies[0].roles)
+    if any(study.graph != drawn for study in studies):
+        raise EifkitError(f"These effects were estimated under another graph: {studies[0].graph}.")
     return drawn
 
 
@@ -110,7 +116,7 @@ def _effects(result: Result, level: float) -> dict[str, pd.DataFrame]:
     """Each mediator's rows of the result, by their kind."""
     table, effects = result.to_frame(level), {}
     rows = {label: index for index, label in enumerate(table.index)}
-    for variable in result._analysis.context.mediation[0].M:
+    for variable in _studies_behind(result)[0].M:
         if kinds := [kind for kind in KINDS if (variable.name, kind) in rows]:
             effects[variable.columns[0]] = table.iloc[[rows[variable.name, k] for k in kinds]].set_axis(kinds)
     if not effects:

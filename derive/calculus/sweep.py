@@ -47,12 +47,19 @@ def sweep(
     With `smoothed`, a continuous variable may be set, and a kernel stands in for its indicator.
     """
     check_differentiable(expr, smoothed)
-    adjoints: dict[Definition, dict[frozenset[object], Measure]] = {node: {} for node in definitions(expr)}
+    products = adjoints(expr, order)
+    return tuple(Step(node, adjoint, _term(node, adjoint, order, by_bayes)) for node, adjoint in products)
+
+
+@lru_cache(maxsize=512)
+def adjoints(expr: sp.Expr, order: tuple[Slot, ...]) -> tuple[tuple[Definition, Measure], ...]:
+    """Each product in the adjoint measure of each node, from the estimand inwards."""
+    received: dict[Definition, dict[frozenset[object], Measure]] = {node: {} for node in definitions(expr)}
 
     def pass_down(measure: Measure, body: sp.Expr) -> None:
         for application in applications(body):
             pushed = Measure(measure.kernels, measure.factor * partial(body, application)).pushed(application)
-            products, key = adjoints[application.definition], frozenset(pushed.kernels.items())
+            products, key = received[application.definition], frozenset(pushed.kernels.items())
             earlier = products[key].factor if key in products else 0
             products[key] = Measure(pushed.kernels, earlier + pushed.factor)
             if len(products) > MOST_TERMS:
@@ -62,14 +69,14 @@ def sweep(
                 )
 
     pass_down(Measure({}, sp.S.One), expr)
-    steps = []
-    for node in reversed(adjoints):
-        for adjoint in adjoints[node].values():
+    found = []
+    for node in reversed(received):
+        for adjoint in received[node].values():
             if adjoint.factor != 0:
-                steps.append(Step(node, adjoint, _term(node, adjoint, order, by_bayes)))
+                found.append((node, adjoint))
                 for formula in node.formulas:
                     pass_down(adjoint.extended(node, order), formula)
-    return tuple(steps)
+    return tuple(found)
 
 
 def _term(node: Definition, adjoint: Measure, order: Sequence[Slot], by_bayes: frozenset[Slot]) -> sp.Expr:

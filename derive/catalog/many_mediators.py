@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -14,6 +14,8 @@ import numpy as np
 import sympy as sp
 
 from eifkit.checks import check_count
+from eifkit.derive.core.context import Context
+from eifkit.derive.core.nodes import applications
 from eifkit.derive.language import E, Expression, Variable, combine
 from eifkit.derive.mediators.mediator_graph import MediatorGraph, Roles, each_mediator, read_graph
 from eifkit.derive.roles import Name, Names, arms, check_roles, group, single, versus
@@ -68,6 +70,8 @@ class SampledAverage:
     mediator: str
     means: tuple[sp.Expr, ...]
     error: sp.Expr
+    #: It widens an interval, and changes no fit.
+    fitted_as = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +87,11 @@ class Mediation:
     contrast: tuple[Any, Any]
     most_parent_sets: int
     seed: int
+
+    @property
+    def fitted_as(self) -> Hashable:
+        """The mediators share one model, which these decide."""
+        return self.roles, _slots(*self.M)
 
     def zeta(self, mediator: Variable, level: Any) -> Expression:
         """The mean treated outcome, with one mediator drawn as under `level` and the others as if untreated."""
@@ -114,10 +123,18 @@ class Mediation:
             direct = direct._with_context(order=_slots(*C, A, mediator, *self._others(mediator), Y))
             total = self.overall - self._without(mediator)
             for kind, effect in ("direct", direct), ("indirect", total - direct), ("total", total):
-                effects[mediator.name, kind] = effect._with_context(mediation=(self,)).named(
+                effects[mediator.name, kind] = effect._with_context(sources=(self,)).named(
                     f"{kind} effect of {mediator.name}", versus(A, self.contrast)
                 )
         return effects
+
+    @cached_property
+    def mediator_of(self) -> dict[sp.Expr, Variable]:
+        """The mediator that each overall mean of the effects is about. Those of `overall` are about none."""
+        own = {
+            mediator: self.effects[mediator.name, "indirect"].expr - self.overall.expr for mediator in self.M
+        }
+        return {mean: mediator for mediator, formula in own.items() for mean in applications(formula)}
 
     def _without(self, mediator: Variable) -> Expression:
         """The treatment's effect with the mediator cut off, averaged over the class by its parent sets."""
@@ -143,7 +160,7 @@ class Mediation:
             "of the class. Raise most_parent_sets for a closer average."
         )
         sampled = SampledAverage(mediator.name, tuple(first.expr for first, _ in means), error)
-        return average._with_context(notes=(*self._notes, note), sampled=(sampled,))
+        return average._with_context(notes=(*self._notes, note), sources=(sampled,))
 
     def _drawn_parent_sets(self, name: str) -> dict[tuple[str, ...], int]:
         # A stream for each mediator makes their errors independent, whatever order they were listed in.
@@ -170,6 +187,14 @@ class Mediation:
         if len(columns) < 2:
             return [mediator for mediator in self.M if mediator.columns[0] in columns]
         return [Variable(name or f"({', '.join(sorted(columns))})", columns=sorted(columns))]
+
+
+def studies_in(context: Context) -> list[Mediation]:
+    return [source for source in context.sources if isinstance(source, Mediation)]
+
+
+def studies_of(estimands: Iterable[Expression]) -> list[Mediation]:
+    return list(dict.fromkeys(study for estimand in estimands for study in studies_in(estimand._context)))
 
 
 def _slots(*variables: Variable) -> tuple[sp.Expr, ...]:

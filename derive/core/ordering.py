@@ -46,3 +46,13 @@ def causal_order(expr: sp.Expr, written: Sequence[Slot] = (), known: Sequence[Sl
         return in_function[slot], slot in treatments, slot.nature == "discrete", in_any[slot], position[slot]
 
     return tuple(nx.lexicographical_topological_sort(graph, key=priority))
+
+
+def merged_order(first: Sequence[Slot], second: Sequence[Slot]) -> tuple[Slot, ...]:
+    """The first order, with each other variable put before all that follow it in the second."""
+    merged = list(first)
+    for index, slot in enumerate(second):
+        if slot not in merged:
+            followers = [merged.index(later) for later in second[index + 1 :] if later in first]
+            merged.insert(min(followers, default=len(merged)), slot)
+    return tuple(merged)

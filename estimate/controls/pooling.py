@@ -46,7 +46,7 @@ def pool(results: Result | Mapping[Hashable, Result]) -> Pooled:
     `results` is one fit of several estimands, or a mapping of fits of one estimand each to the same rows.
     """
     fits, estimates, joint = _gather(results)
-    units = fits[0]._analysis.table.units.max() + 1
+    units = fits[0]._answer.sample.units.max() + 1
     errors = np.sqrt(np.diag(joint))
     if not (errors > 0).all():
         raise EifkitError(f"The estimate {estimates.index[errors.argmin()]!r} has no variance, so no weight.")
@@ -78,15 +78,15 @@ def _gather(results: Result | Mapping[Hashable, Result]) -> tuple[list[Result], 
     if isinstance(results, Result):
         return [results], results.to_frame()["estimate"], results.covariance.to_numpy()
     fits = list(results.values()) if isinstance(results, Mapping) else []
-    if not fits or not all(isinstance(fit, Result) and fit._analysis.is_scalar for fit in fits):
+    if not fits or not all(isinstance(fit, Result) and fit._answer.is_scalar for fit in fits):
         raise EifkitError("pool takes one result of fit, or a mapping of results with one estimand each.")
-    table, *others = (fit._analysis.table for fit in fits)
+    table, *others = (fit._answer.plan.table for fit in fits)
     for other in others:
         pairs = [(table.values[name], other.values[name]) for name in table.values if name in other.values]
-        pairs += [(table.weights, other.weights), (table.units, other.units)]
+        pairs += [(table.weights, other.weights), (table.sample.units, other.sample.units)]
         if not table.index.equals(other.index) or not all(np.array_equal(*pair) for pair in pairs):
             raise EifkitError("To be pooled, results must come from the same rows, weights and clusters.")
-    joint = table.covariance(np.stack([fit.influence.to_numpy() for fit in fits]))
+    joint = table.sample.covariance(np.stack([fit.influence.to_numpy() for fit in fits]))
     # Influence gives the correlations only, since a fit's own error may be a bootstrap's or include repeats.
     errors = np.sqrt(np.diag(joint))
     scale = np.array([fit.std_error for fit in fits]) / np.where(errors > 0, errors, np.inf)

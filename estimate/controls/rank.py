@@ -15,6 +15,7 @@ from eifkit.derive.catalog.negative_controls import control
 from eifkit.derive.language import Variable
 from eifkit.derive.roles import Name, Names, check_roles, group, single
 from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.estimate.data.reader import read_table
 from eifkit.estimate.data.table import Table
 
 #: The expected count below which a chi-squared approximation is in doubt.
@@ -87,7 +88,7 @@ def rank(
 
 def discrete_table(frame: pd.DataFrame, variables: Sequence[Variable]) -> Table:
     """The columns of some discrete variables, none of whose values may be missing."""
-    table = Table(frame, [variable.expr for variable in variables])
+    table = read_table(frame, [variable.expr for variable in variables])
     table.require(list(table.columns))
     return table
 

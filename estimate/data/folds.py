@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError
-from eifkit.estimate.data.table import Table
+from eifkit.estimate.data.sample import Sample
 
 
 def read_folds(folds: Any, index: pd.Index) -> int | np.ndarray:
@@ -30,22 +30,34 @@ def read_folds(folds: Any, index: pd.Index) -> int | np.ndarray:
     return np.asarray(folds)
 
 
-def assign_folds(table: Table, folds: Any, strata: Sequence[str], rng: np.random.Generator) -> np.ndarray:
+def assign_folds(
+    sample: Sample, folds: Any, strata: Sequence[np.ndarray], rng: np.random.Generator
+) -> np.ndarray:
     """Each row's fold. Folds are balanced on the columns `strata`, the first most closely, and keep clusters whole."""
-    units = table.units
+    units = sample.units
     if isinstance(folds, np.ndarray):
         return _given_folds(folds, units)
     count, sizes = int(folds), np.bincount(units)
     if not 1 <= count <= len(sizes):
-        unit = "rows" if table.clusters is None else "clusters"
+        unit = "rows" if sample.clusters is None else "clusters"
         raise EifkitError(f"folds must be between 1 and the number of {unit}, {len(sizes)}; got {count}.")
     shuffled = rng.permutation(len(sizes))
-    keys = [
-        np.round(np.bincount(units, table.values[name]) / sizes, 1)[shuffled] for name in reversed(strata)
-    ]
+    keys = [_unit_levels(values, sample)[shuffled] for values in reversed(strata)]
     assignment = np.empty(len(sizes), dtype=int)
     assignment[shuffled[np.lexsort(keys)] if keys else shuffled] = np.arange(len(sizes)) % count
     return assignment[units]
+
+
+def training_rows(folds: np.ndarray, fold: int) -> np.ndarray:
+    return (folds != fold) | (not folds.any())
+
+
+def _unit_levels(values: np.ndarray, sample: Sample) -> np.ndarray:
+    """Each unit's level, or for a cluster its mean level, roughly. Ranks keep close levels apart."""
+    if sample.clusters is None:
+        return values
+    ranks = np.unique(values, return_inverse=True)[1]
+    return np.round(np.bincount(sample.clusters, ranks) / np.bincount(sample.clusters), 1)
 
 
 def _given_folds(folds: np.ndarray, units: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     polars = sys.modules.get("polars")
     if polars is not None and isinstance(data, polars.DataFrame):
         return pd.DataFrame({column.name: _from_polars(column, polars) for column in data.get_columns()})
-    hint = " Call its .collect() first." * hasattr(data, "collect")
+    hint = " Call its .collect() first." if hasattr(data, "collect") else ""
     raise EifkitError(
         f"The data must be a pandas DataFrame or a polars one, not a {type(data).__name__}.{hint}"
     )
@@ -51,7 +51,8 @@ def check_columns(frame: pd.DataFrame, names: Sequence[Any]) -> None:
         close = [c for name in absent for c in get_close_matches(name, [str(c) for c in frame.columns], 1)]
         hint = f"Did you mean {close}?" if close else f"Its columns are {list(frame.columns[:30])}."
         raise EifkitError(f"The data lack the columns {absent}. {hint}")
-    if twice := [name for name in names if name in frame.columns[frame.columns.duplicated()]]:
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    if twice := [name for name in names if name in repeated]:
         raise EifkitError(f"The data have more than one column named {twice[0]!r}. Rename or drop one.")
     if len(frame) < 2:
         raise EifkitError(f"The data have {len(frame)} rows, and an estimate needs at least 2.")

@@ -3,35 +3,103 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.context import Context, overall_parts
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
     Density,
+    Equals,
     Mean,
     Slot,
-    applications,
     bodies,
     definitions,
     is_empirical,
     parts_under,
     settings,
+    unknown_node,
     variables,
 )
-from eifkit.derive.language import Context, Expression
+from eifkit.derive.language import Expression
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.nuisances.binding import Pins, is_arm
+
+Pins = dict[Slot, sp.Expr]
 
 
-def context_of(estimands: Iterable[Expression]) -> Context:
-    context = Context()
-    for estimand in estimands:
-        context |= estimand._context
-    return context
+@dataclass(frozen=True)
+class Statement:
+    """Some overall means and roots of an estimand that were stated together, and their causal order."""
+
+    parts: tuple[sp.Expr, ...]
+    order: tuple[Slot, ...]
+    context: Context
+
+    @property
+    def outcome(self) -> Slot | None:
+        """The last variable in causal order, if only means of functions of it are taken."""
+        conditions = {slot.variable for node in definitions(*self.parts) for slot in node.slots}
+        last = self.order[-1]
+        return None if last in conditions or last.nature == "block" else last
+
+
+def statements(estimand: Expression) -> list[Statement]:
+    """Each part that a graph or a catalog entry has ordered, and then all that the user wrote by hand."""
+    found, by_hand = [], []
+    for part in overall_parts(estimand.expr):
+        context = estimand._context.of(part)
+        if context.covers(part):
+            found.append(Statement((part,), context.order, context))
+        else:
+            by_hand.append(part)
+    if by_hand:
+        context = reduce(or_, map(estimand._context.of, by_hand))
+        found.append(Statement(tuple(by_hand), context.order_of(sp.Tuple(*by_hand)), context))
+    return found
+
+
+def law_key(variable: Slot, given: Iterable[Slot]) -> Hashable:
+    """A conditional law is known by its columns, so that a key need not share the estimand's Variables."""
+    return variable.columns, frozenset(column for slot in given for column in slot.columns)
+
+
+def is_plain(node: Definition) -> bool:
+    """Whether a node is p(V | W) or E[V | W], which one model of V given W provides."""
+    match node:
+        case Mean():
+            return node.over == (node.integrand,)
+        case Density():
+            return True
+        case _:
+            raise unknown_node(node, "the choice of a model")
+
+
+def is_arm(expr: sp.Expr) -> bool:
+    """Whether a factor is the indicator of a variable having one level."""
+    return type(expr) is Equals and isinstance(expr.args[0], Slot) and not expr.args[1].free_symbols
+
+
+def fixed_slots(application: Apply, pins: Pins) -> Pins:
+    """The slots that an application holds at one value, once some variables are pinned."""
+    values = {slot: value.xreplace(pins) for slot, value in application.binding.items()}
+    return {slot: value for slot, value in values.items() if not value.free_symbols}
+
+
+def averaged(node: Definition) -> sp.Expr:
+    """The function of a row that a node's model has for its response."""
+    match node:
+        case Mean():
+            return node.integrand
+        case Density():
+            return node.over[0]
+        case _:
+            raise unknown_node(node, "the choice of a response")
 
 
 def columns_of(slots: Iterable[Slot]) -> list[str]:
@@ -41,10 +109,11 @@ def columns_of(slots: Iterable[Slot]) -> list[str]:
 def later_columns(estimands: Iterable[Expression]) -> set[str]:
     """The columns of treatments, of what follows one, and of outcomes."""
     later: set[Slot] = set()
-    for estimand in estimands:
-        order, treatments = estimand._order(), settings(estimand.expr)
+    for statement in (statement for estimand in estimands for statement in statements(estimand)):
+        order, treatments = statement.order, settings(*statement.parts)
         later.update(order[min(map(order.index, treatments), default=len(order)) :])
-        later.update(outcome_of(estimand))
+        if statement.outcome is not None:
+            later.add(statement.outcome)
     return set(columns_of(later))
 
 
@@ -59,56 +128,44 @@ def covariate_columns(estimands: Sequence[Expression]) -> list[str]:
     return [name for name in columns_of(variables(*formulas)) if name not in taken]
 
 
-def outcome_of(estimand: Expression) -> list[Slot]:
-    """The last variable in causal order, if the estimand only takes means of functions of it."""
-    conditions = {slot.variable for node in definitions(estimand.expr) for slot in node.slots}
-    return [slot for slot in estimand._order()[-1:] if slot not in conditions and slot.nature != "block"]
-
-
-def needed_rows(estimands: Iterable[Expression], table: Table) -> dict[str, np.ndarray]:
-    """For each column, the rows in which its value bears on the estimands, whatever the method.
+def needed_rows(mean: Apply, order: Sequence[Slot], table: Table) -> dict[str, np.ndarray]:
+    """For each column, the rows in which its value bears on an overall mean, whatever the method.
 
     A mean that is only used in some arms needs no value from a row that is known to be in another.
     """
     needed: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(table.size, dtype=bool))
     uses: dict[Definition, list[Pins]] = defaultdict(list)
 
-    def collect(formula: sp.Expr, pins: Pins) -> None:
-        for application in applications(formula):
-            node = application.definition
-            values = {slot: value.xreplace(pins) for slot, value in application.binding.items()}
-            fixed = {slot: value for slot, value in values.items() if not value.free_symbols}
-            if fixed not in uses[node]:
-                uses[node].append(fixed)
-                if isinstance(node, Mean):
-                    collect(node.integrand, fixed)
+    def collect(application: Apply, pins: Pins) -> None:
+        node, fixed = application.definition, fixed_slots(application, pins)
+        if fixed not in uses[node]:
+            uses[node].append(fixed)
+            for child in node.children:
+                collect(child, fixed)
 
     def possible(slot: Slot, levels: Sequence[sp.Expr]) -> np.ndarray:
         return table.rows_with({slot: levels}) | table.incomplete(slot.columns)
 
     def mark(formula: sp.Expr, rows: np.ndarray) -> None:
+        if formula.is_Mul:
+            for gate in filter(is_arm, formula.args):
+                rows = rows & possible(gate.args[0], [gate.args[1]])
         if formula.is_Add or formula.is_Mul:
-            for gate in formula.args if formula.is_Mul else ():
-                if is_arm(gate):
-                    rows = rows & possible(gate.args[0], [gate.args[1]])
             for part in formula.args:
                 mark(part, rows)
         else:
             for name in columns_of(formula.free_symbols):
                 needed[name] |= rows
 
-    for estimand in estimands:
-        order = estimand._order()
-        uses.clear()
-        collect(estimand.expr, {})
-        for node, pins in uses.items():
-            rows = np.ones(table.size, dtype=bool)
-            # The weight of an arm needs what comes before it, in the rows of the other arms too.
-            for slot in sorted(node.given, key=order.index):
-                mark(slot, rows)
-                if slot.nature == "discrete" and all(slot in use for use in pins):
-                    rows = rows & possible(slot, [use[slot] for use in pins])
-            mark(node.integrand if isinstance(node, Mean) else node.over[0], rows)
+    collect(mean, {})
+    for node, pins in uses.items():
+        rows = np.ones(table.size, dtype=bool)
+        # The weight of an arm needs what comes before it, in the rows of the other arms too.
+        for slot in sorted(node.given, key=order.index):
+            mark(slot, rows)
+            if slot.nature == "discrete" and all(slot in use for use in pins):
+                rows = rows & possible(slot, [use[slot] for use in pins])
+        mark(averaged(node), rows)
     return needed
 
 

@@ -6,7 +6,7 @@ is also set against its noise, as a first-stage t statistic is for an instrument
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import (
     Apply,
+    Density,
     Equals,
     InverseEntry,
     Mean,
@@ -23,15 +24,18 @@ from eifkit.derive.core.nodes import (
     applications,
     by_name,
     is_regression,
+    unknown_node,
 )
 from eifkit.derive.language import constant, plain
 from eifkit.errors import EifkitError
-from eifkit.estimate.data.table import Table, effective_size
+from eifkit.estimate.data.sample import effective_size
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.findings import Finding, caution
+from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import Laws
-from eifkit.estimate.scores.crossfit import CrossFit
-from eifkit.estimate.scores.plans import Analysis
-from eifkit.models import Saturated
-from eifkit.models.protocol import JointLaw
+from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
+from eifkit.models.protocol import JointLaw, traits_of
 
 #: A singular value with fewer standard errors than this is weak: the rule F < 10 for instruments.
 WEAK = 10**0.5
@@ -49,31 +53,33 @@ class Inverted:
     gate: sp.Expr = sp.S.One
 
 
-def check_conditioning(analysis: Analysis, fits: CrossFit) -> pd.DataFrame:
-    """A row for each inverted matrix. A singular one is refused, and a weak one is noted with a warning."""
-    found: dict[Inverted, None] = {}
-    for estimand in analysis.estimands.values():
-        found |= dict.fromkeys(_inverted(estimand.expr, sp.S.One, set()))
-        found |= {Inverted(*pair): None for pair in estimand._context.pseudo_inverted}
-    binding = analysis.binding
-    bound = {*binding.chains, *binding.tasks, *binding.expansions}
-    matrices = [item for item in found if {a.definition for a in applications(item.matrix)} & bound]
-    if matrices:
-        fits = replace(
-            fits, laws=[Laws({k: _unabridged(law) for k, law in laws.items()}) for laws in fits.laws]
-        )
-    rows = [row for item in matrices if (row := _measure(item, fits))]
-    rows.sort(key=lambda row: row["matrix"])
-    if weak := [row for row in rows if row["weak_share"] > 0]:
-        worst = min(weak, key=lambda row: row["strength"])
-        message = (
+def measure_conditioning(plan: Plan, nuisances: Nuisances) -> pd.DataFrame:
+    """A row for each inverted matrix. A singular one is refused."""
+    found: dict[Hashable, tuple[Inverted, Binding]] = {}
+    written = [Inverted(*pair) for e in plan.estimands.values() for pair in e._context.pseudo_inverted]
+    for score in plan.scores:
+        binding = score.binding
+        own = [item for item in dict.fromkeys(written) if binding.provides(sp.Tuple(*item.matrix))]
+        for item in [*_inverted(score.mean, sp.S.One, set()), *own]:
+            entries = sp.Tuple(*item.matrix)
+            if any(application.definition in binding.nodes for application in applications(entries)):
+                found.setdefault((item, binding.identity(entries)), (item, binding))
+    if found:
+        laws = [Laws({task: _unabridged(law) for task, law in fold.items()}) for fold in nuisances.laws]
+        nuisances = replace(nuisances, laws=laws)
+    rows = [row for item, binding in found.values() if (row := _measure(item, CrossFit(binding, nuisances)))]
+    return pd.DataFrame(sorted(rows, key=lambda row: row["matrix"]), columns=COLUMNS)
+
+
+def weak_matrices(report: pd.DataFrame) -> Iterator[Finding]:
+    if len(report) and len(weak := report[report["weak_share"] > 0]):
+        worst = weak.loc[weak["strength"].idxmin()]
+        yield caution(
             f"The estimand inverts {worst['matrix']}, which is nearly singular in {100 * worst['weak_share']:.3g}% "
             f"of the rows. In the stratum {worst['stratum']} it is {worst['strength']:.2g} standard errors from "
-            f"singular. Weak: {len(weak)} of {len(rows)} matrices. The estimate may be far off and its interval "
-            "may not cover. Use stronger controls, fewer levels or a smoother model."
+            f"singular. Weak: {len(weak)} of {len(report)} matrices. The estimate may be far off and its interval "
+            "may not cover. Use variables that are more strongly related, fewer levels or a smoother model."
         )
-        analysis.cautions.append(message)
-    return pd.DataFrame(rows, columns=COLUMNS)
 
 
 def describe_conditioning(report: pd.DataFrame) -> list[str]:
@@ -95,8 +101,8 @@ def _inverted(expr: sp.Expr, gate: sp.Expr, seen: set[object]) -> Iterator[Inver
         return
     seen.add((expr, gate))
     if isinstance(expr, Apply):
-        if isinstance(expr.definition, Mean):
-            yield from _inverted(expr.definition.integrand.xreplace(expr.binding), gate, seen)
+        for formula in expr.definition.formulas:
+            yield from _inverted(formula.xreplace(expr.binding), gate, seen)
         return
     matrix = None
     if isinstance(expr, InverseEntry):
@@ -136,13 +142,13 @@ def _measure(item: Inverted, fits: CrossFit) -> dict[str, Any] | None:
     left, sizes, right = np.linalg.svd(np.tensordot(values.T, loadings, 1), full_matrices=False)
     last = item.rank - 1
     smallest, rows = sizes[:, last], np.flatnonzero(used)
-    name = _name(matrix)
+    name = _matrix_name(matrix)
     singular = smallest <= SINGULAR * np.tensordot(np.abs(values.T), np.abs(loadings), 1).max(axis=(1, 2))
     if singular.any():
         raise EifkitError(
             f"The estimand inverts {name}, which is singular in the stratum "
-            f"{_stratum(matrix, table, rows[singular][0])} ({singular.sum():,} rows in all). The controls are "
-            "unrelated there, or a model leaves one out of the other's law. Use other controls, merge levels or "
+            f"{_stratum(matrix, table, rows[singular][0])} ({singular.sum():,} rows in all). Its variables are "
+            "unrelated there, or a model leaves one out of the other's law. Use other variables, merge levels or "
             "strata, or change the model."
         )
     strata = _strata(matrix, fits, columns)
@@ -168,7 +174,7 @@ def _strata(matrix: sp.ImmutableMatrix, fits: CrossFit, columns: list[str]) -> n
     binding = fits.binding
     nodes = [application.definition for application in applications(matrix)]
     tasks = [task for node in nodes for _, task in binding.chains.get(node, ())]
-    if not columns or not any(isinstance(task.model, Saturated) for task in tasks):
+    if not columns or not any(traits_of(task.model).by_cell for task in tasks):
         return np.zeros(binding.table.size, dtype=int)
     return binding.table.cells(columns)[1]
 
@@ -180,7 +186,7 @@ def _variance(
     table = fits.binding.table
     response, weights = _response(term), table.weights
     if response is None:
-        return value**2 * term.has(Apply) / effective_size(weights)
+        return value**2 / effective_size(weights) if term.has(Apply) else np.zeros_like(value)
     weights = weights * ~table.incomplete([name for slot in response.free_symbols for name in slot.columns])
     observed = fits.at_rows(response, within=weights > 0)[0][0]
     spread = np.cov(observed, aweights=weights, ddof=0)
@@ -197,13 +203,17 @@ def _response(term: sp.Expr) -> sp.Expr | None:
     if not isinstance(term, Apply):
         return None
     node = term.definition
-    if isinstance(node, Mean):
-        return node.integrand if is_regression(node) and not node.free else None
-    level = term.binding[node.over[0]]
-    return None if level.free_symbols else Equals(node.over[0], level)
+    match node:
+        case Mean():
+            return node.integrand if is_regression(node) and not node.free else None
+        case Density():
+            level = term.binding[node.over[0]]
+            return None if level.free_symbols else Equals(node.over[0], level)
+        case _:
+            raise unknown_node(node, "the check of an inverted matrix")
 
 
-def _settings(matrix: sp.ImmutableMatrix) -> dict[Slot, sp.Expr]:
+def _shared_settings(matrix: sp.ImmutableMatrix) -> dict[Slot, sp.Expr]:
     """The variables that every term of a matrix conditions on at one value."""
     values: dict[Slot, set[sp.Expr]] = {}
     for application in applications(matrix):
@@ -212,8 +222,8 @@ def _settings(matrix: sp.ImmutableMatrix) -> dict[Slot, sp.Expr]:
     return {slot: next(iter(values[slot])) for slot in by_name(values) if len(values[slot]) == 1}
 
 
-def _name(matrix: sp.ImmutableMatrix) -> str:
-    nodes, settings = {a.definition for a in applications(matrix)}, _settings(matrix)
+def _matrix_name(matrix: sp.ImmutableMatrix) -> str:
+    nodes, settings = {a.definition for a in applications(matrix)}, _shared_settings(matrix)
     responses = by_name({slot for node in nodes for slot in node.over})
     varied = by_name({slot for node in nodes for slot in node.given} - {*settings})
     name = "the contrast" if len(matrix) == 1 else f"the {matrix.rows} x {matrix.cols} matrix"
@@ -228,7 +238,7 @@ def _stratum(matrix: sp.ImmutableMatrix, table: Table, row: int) -> str:
         return table.columns[name].label(table.values[name][row])
 
     point = {slot: constant(label(slot.columns[0])) for slot in matrix.free_symbols}
-    moved = {slot: value for slot, value in _settings(matrix).items() if value != slot}
+    moved = {slot: value for slot, value in _shared_settings(matrix).items() if value != slot}
     values = {slot.title: plain(value.xreplace(point)) for slot, value in moved.items()}
     values |= {n: label(n) for slot in by_name(matrix.free_symbols - {*moved}) for n in slot.columns}
     parts = [f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v!r}" for n, v in values.items()]

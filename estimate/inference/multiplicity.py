@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.special import ndtr, stdtr
 
 from eifkit.errors import EifkitError
-
-if TYPE_CHECKING:
-    from eifkit.estimate.inference.uncertainty import Inference
+from eifkit.estimate.inference.uncertainty import Inference
 
 
 def p_values(inference: Inference, null: float) -> np.ndarray:

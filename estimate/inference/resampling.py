@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from eifkit.errors import EifkitError
+from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.nuisances.fitted_laws import Laws
 from eifkit.estimate.parallel.progress import progress
 from eifkit.estimate.parallel.workers import spread
-from eifkit.estimate.scores.crossfit import CrossFit, with_laws
+from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.scores.crossfit import Nuisances
 from eifkit.estimate.scores.evaluation import CHUNK
-from eifkit.estimate.scores.plans import Analysis
 
 #: The largest share of resamples that may fail before the interval is refused.
 MOST_FAILURES = 0.1
@@ -27,15 +29,15 @@ Refit = Callable[[np.ndarray, list[Any]], np.ndarray]
 
 
 def bootstrap(
-    analysis: Analysis, refit: Refit, rng: np.random.Generator, executor: Any = None
-) -> tuple[np.ndarray, list[Any]]:
+    plan: Plan, refit: Refit, rng: np.random.Generator, executor: Any = None
+) -> tuple[np.ndarray, list[Any], list[Finding]]:
     """The results and records of `refit` on resamples, each given as the number of times that it holds each unit.
 
     Counts in place of repeated rows keep every shape, and keep a row's copies in one fold.
     """
-    units, resamples = analysis.table.units.max() + 1, analysis.options.resamples or 1000
+    units, resamples = plan.sample.units.max() + 1, plan.options.resamples or 1000
     states: list[Any] = [None] * resamples
-    attempt = partial(_attempt, refit, units, rng if executor is None else deepcopy(rng))
+    attempt = partial(_resampled, refit, units, rng if executor is None else deepcopy(rng))
     if executor is not None:
         # The resamples share one stream. Its state before each is far smaller than the counts.
         for index in range(resamples):
@@ -53,14 +55,13 @@ def bootstrap(
                 raise EifkitError(
                     f"Over {MOST_FAILURES:.0%} of the bootstrap resamples could not be fitted. The last: {result}"
                 ) from result
-    if failures:
-        analysis.cautions.append(
-            f"{len(failures)} of {resamples} resamples failed and are left out. The first: {failures[0]}"
-        )
-    return np.stack(results), records
+    if not failures:
+        return np.stack(results), records, []
+    text = f"{len(failures)} of {resamples} resamples failed and are left out. The first: {failures[0]}"
+    return np.stack(results), records, [caution(text)]
 
 
-def _attempt(
+def _resampled(
     refit: Refit, units: int, rng: np.random.Generator, state: Any
 ) -> tuple[np.ndarray | EifkitError, list[Any]]:
     """One resample, from a state of the generator or else from where it stands."""
@@ -73,36 +74,35 @@ def _attempt(
         return error, record
 
 
-def posterior(analysis: Analysis, fits: CrossFit, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def posterior(
+    plan: Plan, nuisances: Nuisances, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, list[Finding]]:
     """The plain and the method's own draws, each of shape (draws, estimands).
 
     Each draw of the models meets Dirichlet weights on the rows (Yiu, Fong, Holmes and Rousseau). They
     are the posterior of the covariates' law in the plain draw, and they average the influence function
     in the corrected one.
     """
-    laws, table = fits.laws[0], analysis.table
+    laws, sample, findings = nuisances.laws[0], plan.sample, []
     counts = {law.draws for law in laws.values() if law.draws} or {1000}
     if len(counts) > 1:
-        analysis.notes.append(
-            f"The models hold different numbers of draws: the first {min(counts)} are used."
+        findings.append(
+            note(f"The models hold different numbers of draws: the first {min(counts)} are used.")
         )
-    total, units = min(counts), table.units.max() + 1
-    plain, corrected = np.empty((2, total, len(analysis.formulas)))
-    step = min(total, max(1, CHUNK // (2 * table.size)))
+    total, units = min(counts), sample.units.max() + 1
+    plain, corrected = np.empty((2, total, len(plan.combination.formulas)))
+    step = min(total, max(1, CHUNK // (2 * sample.size)))
     for start in progress(range(0, total, step), "Posterior"):
         # The last chunk reaches back, so that all have one shape and the score compiles once.
         chunk = slice(min(start, total - step), min(start, total - step) + step)
         weights = rng.standard_exponential((step, units))
-        weights = weights if table.clusters is None else weights.take(table.clusters, axis=1)
-        weights *= table.weights
-        drawn = with_laws(
-            fits, Laws({task: law.select(chunk) if law.draws else law for task, law in laws.items()}), weights
-        )
-        estimates = analysis.estimate(drawn, plug_in=True)
+        weights = weights if sample.clusters is None else weights.take(sample.clusters, axis=1)
+        weights *= sample.weights
+        some = Laws({task: law.select(chunk) if law.draws else law for task, law in laws.items()})
+        drawn = replace(nuisances, laws=[some], weights=weights)
+        estimates = plan.estimate(drawn, plug_in=True, influence=False)
         plain[chunk] = estimates.values.T
-        if analysis.method != "plug-in":
-            estimates = analysis.estimate(drawn, influence=False)
+        if plan.options.recipe.is_debiased:
+            estimates = plan.estimate(drawn, influence=False)
         corrected[chunk] = estimates.values.T
-    analysis.notes += estimates.notes
-    analysis.cautions += estimates.cautions
-    return plain, corrected
+    return plain, corrected, [*findings, *estimates.findings]

@@ -11,15 +11,15 @@ import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.estimate.inference.staging import Structure, stage
-from eifkit.estimate.nuisances.binding import Joint
 from eifkit.estimate.nuisances.fitted_laws import Laws
-from eifkit.estimate.scores.crossfit import CrossFit, with_laws
+from eifkit.estimate.nuisances.tasks import Joint
+from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
 from eifkit.estimate.scores.evaluation import CHUNK
-from eifkit.estimate.scores.plans import Analysis
 from eifkit.models.protocol import Array, Parametric
 
 
-def sandwich_influence(analysis: Analysis, fits: CrossFit, fitted: Laws) -> np.ndarray:
+def sandwich_influence(plan: Plan, nuisances: Nuisances, fitted: Laws) -> np.ndarray:
     """Each row's influence on the estimates, through the models' parameters as well as directly.
 
     The estimates are T(theta, w), where the row weights w fix theta by the models' stacked equations
@@ -32,30 +32,30 @@ def sandwich_influence(analysis: Analysis, fits: CrossFit, fitted: Laws) -> np.n
                 f"The sandwich needs parametric models fitted to their mode, and {task.prepared.description} "
                 'is not one. Use variance="bootstrap", or method="one-step" with its own variance.'
             )
-    table = analysis.table
     blocks = [law.parameters for law in fitted.values()]
     edges = np.cumsum([0, *map(len, blocks)])
-    theta, weights = np.concatenate([np.zeros(0), *blocks]), fits.weights
+    theta, weights = np.concatenate([np.zeros(0), *blocks]), nuisances.weights
 
-    def at(parameters: Array, row_weights: Array) -> CrossFit:
+    def at(parameters: Array, row_weights: Array) -> Nuisances:
         laws = {
             task: law.with_parameters(parameters[start:stop])
             for (task, law), start, stop in zip(fitted.items(), edges, edges[1:], strict=False)
         }
-        return with_laws(fits, Laws(laws), row_weights, anchors=fitted)
+        return replace(nuisances, laws=[Laws(laws)], weights=row_weights, anchors=fitted)
 
     def estimates(parameters: Array, row_weights: Array) -> Array:
-        return analysis.estimate(at(parameters, row_weights), influence=False).values[:, 0]
+        return plan.estimate(at(parameters, row_weights), influence=False).values[:, 0]
 
     def equations(parameters: Array, row_weights: Array) -> Array:
         moved, sums = at(parameters, row_weights), []
-        evaluator = replace(moved.evaluators[0], scalar=None)
         for task, law in moved.laws[0].items():
+            table = task.table
             if isinstance(task, Joint):
                 sums.append(law.equations(None, table.values) @ row_weights[0] + law.penalty())
                 continue
             given = {name: table.values[name][task.rows] for name in task.predictors}
             if task.column is None:
+                evaluator = replace(CrossFit(plan.training.tasks[task], moved).evaluator(0), scalar=None)
                 response = evaluator.at_rows([task.response], task.rows)[0][0]
             else:
                 response = table.values[task.column][task.rows]
@@ -63,7 +63,7 @@ def sandwich_influence(analysis: Analysis, fits: CrossFit, fitted: Laws) -> np.n
         return jnp.concatenate([np.zeros(0), *sums])
 
     structure, constants = stage(lambda *point: (estimates(*point), equations(*point)), theta, weights)
-    batch = max(1, 8 * CHUNK // (table.size * max([1, *map(len, blocks)])))
+    batch = max(1, 8 * CHUNK // (plan.sample.size * max([1, *map(len, blocks)])))
     slopes, direct, jacobian = map(np.asarray, _derivatives(structure, batch, constants, theta, weights))
     _check_finite(jacobian, slopes)
     # Scaling first lets a least-squares solution drop only what is truly redundant, such as an empty cell.

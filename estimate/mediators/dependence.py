@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from eifkit.errors import EifkitError
-from eifkit.estimate.data.table import Table, effective_size
+from eifkit.estimate.data.sample import effective_size
+from eifkit.estimate.data.table import Table
 
 #: The most tests of one search. Their number doubles with each neighbour of the best-connected mediator.
 MOST_TESTS = 1_000_000

@@ -25,6 +25,7 @@ from eifkit.derive.mediators.mediator_graph import MediatorGraph, Roles, each_me
 from eifkit.derive.roles import Name, Names, group, single
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.data.frames import as_frame
+from eifkit.estimate.data.reader import read_table
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.mediators.dependence import Dependence
 
@@ -97,7 +98,7 @@ class Search:
         return sorted(self.roles.mediators)
 
     def read(self, frame: pd.DataFrame) -> Table:
-        table = Table(frame, self.slots, weights=self.weights)
+        table = read_table(frame, self.slots, weights=self.weights)
         if table.missing:
             counts = ", ".join(f"{name} ({rows.sum()} rows)" for name, rows in table.missing.items())
             raise EifkitError(

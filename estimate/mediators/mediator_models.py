@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
-from eifkit.derive.catalog.many_mediators import Mediation
-from eifkit.derive.core.nodes import Apply, Mean, Slot, applications, definitions
-from eifkit.derive.mediators.mediator_graph import Roles
+from eifkit.derive.catalog.many_mediators import Mediation, studies_in
+from eifkit.derive.core.context import Context
+from eifkit.derive.core.nodes import Slot
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.nuisances.choices import Choices, check_model, law_key, names_its_predictors
+from eifkit.estimate.data.uses import law_key
+from eifkit.estimate.findings import Finding, note
+from eifkit.estimate.nuisances.choices import Choices, check_model
 from eifkit.models import GLM, Mediators
 from eifkit.models.joint.mediators import MOST_CELLS, MediatorsOf
-from eifkit.models.protocol import JointModel, Model
+from eifkit.models.protocol import JointModel, Model, traits_of
 
 #: The key of `models` for all the mediators' laws.
 KEY = "mediators"
@@ -23,15 +26,9 @@ KEY = "mediators"
 class MediatorChoices(Choices):
     """A mediator's law takes its own key, then the key "mediators", then `...`, and otherwise `Mediators()`."""
 
-    def __init__(
-        self,
-        models: Any,
-        slots: Sequence[Slot],
-        sampled: bool,
-        studies: Sequence[Mediation],
-        table: Table,
-        notes: list[str],
-    ) -> None:
+    _table: Table
+
+    def __init__(self, models: Any, slots: Sequence[Slot], sampled: bool) -> None:
         if not isinstance(models, Mapping):
             models = {} if models is None else {KEY if isinstance(models, Mediators) else ...: models}
         is_column = any(KEY in slot.columns for slot in slots)
@@ -41,7 +38,7 @@ class MediatorChoices(Choices):
             raise EifkitError(f'Mediators is the model of them all, so its key is "{KEY}".')
         if self._stated is not None and not isinstance(self._stated, Mediators):
             check_model(self._stated)
-            if names_its_predictors(self._stated):
+            if traits_of(self._stated).names_predictors:
                 raise EifkitError(
                     "The mediators' laws have different conditioning sets, and a model that names its own "
                     "predictors cannot serve them all. Use ek.models.Mediators(formula)."
@@ -50,8 +47,18 @@ class MediatorChoices(Choices):
         # A posterior needs a model that has draws.
         is_open = ... not in models and not sampled
         self._shared: Any = Mediators() if self._stated is None and is_open else self._stated
-        self._studies, self._table, self._notes = studies, table, notes
-        self._joints: dict[Roles, Any] = {}
+        self._studies: list[Mediation] = []
+        self._joints: dict[Hashable, Any] = {}
+        self._findings: list[Finding] = []
+
+    def within(self, context: Context, table: Table) -> Choices:
+        """A view for one mean, which only its own study bears on. It shares the record of what was used."""
+        view = copy(self)
+        view._studies, view._table = studies_in(context), table
+        return view
+
+    def findings(self) -> list[Finding]:
+        return self._findings
 
     def for_law(self, variable: Slot, given: Sequence[Slot], column: str) -> Model:
         own = law_key(variable, given)
@@ -77,50 +84,32 @@ class MediatorChoices(Choices):
         return super().has_law(variable) or (is_mediator and self._stated is not None)
 
     def unused(self) -> list[Any]:
-        return super().unused() + [KEY] * (self._stated is not None and not self._joints)
+        is_idle = self._stated is not None and not self._joints
+        return [*super().unused(), KEY] if is_idle else super().unused()
 
     def _joint(self, study: Mediation) -> Any:
-        if study.roles not in self._joints:
-            is_joint = isinstance(self._shared, Mediators)
-            self._joints[study.roles] = self._bound(study) if is_joint else self._shared
-        return self._joints[study.roles]
+        names = tuple(name for name in study.roles.mediators if name in self._table.columns)
+        key = study.fitted_as, names
+        if key not in self._joints:
+            self._joints[key] = (
+                self._bound(study, names) if isinstance(self._shared, Mediators) else self._shared
+            )
+        return self._joints[key]
 
-    def _bound(self, study: Mediation) -> Any:
-        roles, table = study.roles, self._table
+    def _bound(self, study: Mediation, names: Sequence[str]) -> Any:
+        roles = study.roles
         propensity = super().for_law(study.A.expr, [variable.expr for variable in study.C], roles.treatment)
-        columns = tuple(table.as_response(name, "law") for name in roles.mediators if name in table.columns)
+        columns = tuple(self._table.as_response(name, "law") for name in names)
         if isinstance(propensity, JointModel):
             raise EifkitError(
                 "The mediators' joint model needs a model of the treatment alone, such as GLM()."
             )
         joint = MediatorsOf(self._shared, columns, roles.treatment, roles.covariates, propensity)
         if self._stated is None and joint.cells > MOST_CELLS:
-            self._notes.append(
+            text = (
                 f"The discrete mediators have over {MOST_CELLS:,} combinations of levels, too many for one joint "
                 "model, so each of their laws is modelled apart."
             )
+            self._findings.append(note(text))
             return self.default
         return joint
-
-
-def declared(slots: Sequence[Slot], studies: Sequence[Mediation]) -> list[Slot]:
-    """The slots, and the mediators inside their blocks, so that those keep their declared kinds and levels."""
-    columns = {name for slot in slots for name in slot.columns}
-    return [*slots, *(m.expr for study in studies for m in study.M if m.columns[0] in columns)]
-
-
-def strategy(through: Any, studies: Sequence[Mediation]) -> dict[Apply, list[Mean]]:
-    """For each overall mean, the means under it that a named strategy replaces by weights."""
-    if not (isinstance(through, str) and through in ("other mediators", "own mediator")):
-        return {}
-    is_own = through == "own mediator"
-    # Below a mean come the outcome's regression, then the means over mediators, innermost first.
-    return {
-        mean: [node for node in definitions(mean)[1:-1] if (node.over == (mediator.expr,)) == is_own]
-        for study in studies
-        for mediator in study.M
-        for kind in ("direct", "total")
-        for mean in applications(
-            study.effects[mediator.name, kind].expr - study.overall.expr * int(kind == "total")
-        )
-    }

@@ -9,12 +9,29 @@ from typing import Any
 from eifkit.checks import check_choice, check_count
 from eifkit.derive.core.smoothing import Kernel
 from eifkit.errors import EifkitError
+from eifkit.estimate.methods.inverse_cdf import INVERSE_CDF
+from eifkit.estimate.methods.least_squares import LEAST_SQUARES
+from eifkit.estimate.methods.method import BOOTSTRAPS, SPECIAL_OPTIONS, VARIANCES, Method
+from eifkit.estimate.methods.one_step import ONE_STEP
+from eifkit.estimate.methods.plug_in import PLUG_IN
+from eifkit.estimate.methods.posterior import POSTERIOR
+from eifkit.estimate.methods.tmle import TMLE
+from eifkit.estimate.methods.weighting import WEIGHTING
 
-METHODS = ("one-step", "plug-in", "weighting", "tmle", "posterior", "inverse-cdf", "least-squares")
-#: The methods whose influence function is the efficient one.
-DEBIASED = ("one-step", "tmle", "inverse-cdf")
-VARIANCES = ("eif", "sandwich", "bootstrap", "bootstrap-t")
+METHODS = {
+    method.name: method
+    for method in (ONE_STEP, PLUG_IN, WEIGHTING, TMLE, POSTERIOR, INVERSE_CDF, LEAST_SQUARES)
+}
 STABILISATIONS = ("hajek", "logit-shift", "regression")
+#: What each option that only some methods honour is for.
+_PURPOSES = {
+    "through": "chooses the means that weighting replaces",
+    "stabilise": "changes the weights of the one-step estimator",
+    "clip": "puts a floor under what weights divide by",
+    "trim": "drops scores of the one-step estimator",
+    "kernel": "smooths a continuous treatment",
+    "form": "chooses between densities and regressions",
+}
 
 
 @dataclass(frozen=True)
@@ -34,13 +51,11 @@ class Options:
     thresholds: int | None = None
     weights: str | None = None
     cluster: str | None = None
-    #: The covariates whose missing values are marked by indicators.
-    indicated: tuple[str, ...] = ()
     points: int = 1024
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
+        check_choice("method", self.method, tuple(METHODS))
         check_choice("variance", self.variance, (None, *VARIANCES))
         check_choice("stabilise", self.stabilise, (None, *STABILISATIONS))
         check_count("seed", self.seed, 0)
@@ -54,69 +69,75 @@ class Options:
             self.trim is True or not (isinstance(self.trim, Real) and self.trim > 0)
         ):
             raise EifkitError(f"trim is the largest score to keep, such as log(n); got {self.trim!r}.")
-        for conflict, message in self._conflicts():
-            if conflict:
-                raise EifkitError(message)
+        self._check_special_options()
+        self._check_variance()
+
+    @property
+    def recipe(self) -> Method:
+        """The record of the method."""
+        return METHODS[self.method]
 
     @property
     def interval(self) -> str | None:
         """The variance that was asked for, or the default one where that is valid."""
-        if self.method == "least-squares":
-            return self.variance or "sandwich"
-        return self.variance or ("eif" if self.method in DEBIASED else None)
+        return self.variance or self.recipe.default_variance
 
     @property
     def is_bootstrap(self) -> bool:
-        return self.variance in ("bootstrap", "bootstrap-t")
+        return self.variance in BOOTSTRAPS
+
+    @property
+    def needs_stacked_sandwich(self) -> bool:
+        """Whether the rows' influence has to come from differentiating through the models."""
+        if self.recipe.own_models:
+            return False
+        return self.variance == "sandwich" or (self.variance == "bootstrap-t" and not self.recipe.is_debiased)
 
     @property
     def default_folds(self) -> int:
-        return (
-            5
-            if self.method in DEBIASED and self.variance != "sandwich" and self.stabilise != "regression"
-            else 1
-        )
+        return 1 if self.variance == "sandwich" or self.stabilise == "regression" else self.recipe.folds
 
-    def _conflicts(self) -> list[tuple[bool, str]]:
-        method, refits = self.method, self.method == "tmle" or self.stabilise == "regression"
-        return [
-            (
-                self.resamples is not None and not self.is_bootstrap,
-                'resamples= needs variance="bootstrap" or "bootstrap-t".',
-            ),
-            (
-                self.variance == "eif" and method in ("plug-in", "weighting", "least-squares"),
-                f"The efficient influence function is not the influence function of the {method} estimator. "
-                'Use variance="sandwich" or "bootstrap".',
-            ),
-            (
-                self.variance == "sandwich" and refits,
-                'The sandwich does not cover targeting or weighted refits. Use variance="eif" or "bootstrap".',
-            ),
-            (
-                self.relearn is not False and not (self.relearn is True and self.is_bootstrap),
-                'relearn is True or False, and True needs variance="bootstrap" or "bootstrap-t".',
-            ),
-            (
-                self.trim is not None and (method != "one-step" or self.variance == "sandwich"),
-                'trim= drops scores of method="one-step", and the sandwich does not cover that.',
-            ),
-            (
-                method == "least-squares" and bool(self.form != "density" or self.clip or self.kernel),
-                "Least squares has no weights or densities, so form=, clip= and kernel= cannot apply.",
-            ),
-            (
-                self.through is not None and method != "weighting",
-                'through= chooses the means that method="weighting" replaces. Use it with that.',
-            ),
-            (
-                self.stabilise is not None
-                and method != "one-step"
-                and (refits or method not in ("posterior", "inverse-cdf")),
-                f'stabilise= changes the weights of the one-step estimator, and method="{method}" is not one.',
-            ),
-            (
-                self.clip is not None and method == "plug-in",
-                "The plug-in has no weights, so clip= cannot apply.",
-            ),
-        ]
+    def _check_special_options(self) -> None:
+        for name in SPECIAL_OPTIONS:
+            value = getattr(self, name)
+            is_given = value != "density" if name == "form" else value is not None
+            if is_given and name not in self.recipe.options:
+                others = ", ".join(
+                    f'"{method.name}"' for method in METHODS.values() if name in method.options
+                )
+                raise EifkitError(
+                    f'{name}= {_PURPOSES[name]}, so it cannot apply to method="{self.method}". '
+                    f"Drop it, or use a method that has it: {others}."
+                )
+        # Weighted refits are made once, on all the rows, so they serve neither draws nor thresholds.
+        if self.stabilise == "regression" and (self.recipe.keeps_draws or self.recipe.on_thresholds):
+            raise EifkitError(
+                f'stabilise="regression" refits the models, which method="{self.method}" cannot.'
+            )
+
+    def _check_variance(self) -> None:
+        recipe, variance = self.recipe, self.variance
+        if self.resamples is not None and not self.is_bootstrap:
+            raise EifkitError('resamples= needs variance="bootstrap" or "bootstrap-t".')
+        if self.relearn is not False and not (self.relearn is True and self.is_bootstrap):
+            raise EifkitError(
+                'relearn is True or False, and True needs variance="bootstrap" or "bootstrap-t".'
+            )
+        if variance == "sandwich" and (recipe.refits or self.stabilise == "regression"):
+            raise EifkitError(
+                'The sandwich does not cover targeting or weighted refits. Use variance="eif" or "bootstrap".'
+            )
+        if variance == "sandwich" and self.trim is not None:
+            raise EifkitError(
+                'trim= drops scores of method="one-step", and the sandwich does not cover that.'
+            )
+        if variance is None or variance in recipe.variances:
+            return
+        if recipe.needs_draws:
+            raise EifkitError(
+                "A posterior gives its own intervals, from all the rows. Drop variance= and folds=."
+            )
+        raise EifkitError(
+            f"The efficient influence function is not the influence function of the {self.method} estimator. "
+            'Use variance="sandwich" or "bootstrap".'
+        )

@@ -11,8 +11,9 @@ from eifkit.derive.calculus import measures
 from eifkit.derive.calculus.sweep import Step
 from eifkit.derive.core.nodes import Mean
 from eifkit.errors import EifkitError
+from eifkit.estimate.methods.debiasing import OneStep
 from eifkit.estimate.methods.tmle import Direction, Targeted
-from eifkit.estimate.scores.components import Component, OneStep, propensities
+from eifkit.estimate.scores.components import Component, Estimate, propensities
 from eifkit.estimate.scores.crossfit import CrossFit
 from eifkit.estimate.scores.evaluation import Evaluator
 from eifkit.estimate.scores.integration import Point, columns_at
@@ -44,7 +45,7 @@ class Rescaled(OneStep):
         for part in self._parts:
             kept, scaled, kept_weight, scaled_weight = fits.at_rows(*part)
             factor = (1 - fits.mean(kept_weight)) / fits.mean(scaled_weight)
-            if fits.anchors is None and not np.all((factor > 0) & np.isfinite(factor)):
+            if not fits.nuisances.is_traced and not np.all((factor > 0) & np.isfinite(factor)):
                 raise EifkitError(
                     "No rescaling makes a weight average one: its models are far off, or its arm is empty."
                 )
@@ -98,19 +99,19 @@ class WeightedRegressions(Targeted):
                 "Write the estimand as a combination of overall means, such as E(a) - E(b)."
             )
 
-    def __call__(self, fits: CrossFit) -> tuple[Array, Array]:
+    def __call__(self, fits: CrossFit, influence: bool) -> Estimate:
         if fits.folds.any():
             raise EifkitError('stabilise="regression" fits on all the rows. Use folds=1, or method="tmle".')
         for node, directions in self._directions.items():
             laws = tuple(_refit(fits, node, direction) for direction in directions)
             refit = Refit(node, tuple(direction.arm for direction in directions), laws)
             fits = replace(fits, adjustments={**fits.adjustments, node: refit})
-        return self._one_step(fits)
+        return self._one_step(fits, influence)
 
 
 def _refit(fits: CrossFit, node: Mean, direction: Direction) -> Law:
     binding = fits.binding
-    task = binding.chains[node][0][1] if node.over == (node.integrand,) else binding.tasks.get(node)
+    task = binding.chains[node][0][1] if node.over == (node.integrand,) else binding.regressions.get(node)
     if task is None or task.source:
         raise EifkitError('stabilise="regression" needs each mean to be a regression. Use form="regression".')
     weight, response = (
@@ -118,4 +119,4 @@ def _refit(fits: CrossFit, node: Mean, direction: Direction) -> Law:
     )
     weights = np.abs(weight) * fits.weights[0][task.rows]
     weights *= np.count_nonzero(weights) / weights.sum()
-    return task.prepared.fit(weights, fits.seed, None if task.column else response).collapse()
+    return task.prepared.fit(weights, fits.nuisances.seed, None if task.column else response).collapse()

@@ -16,8 +16,12 @@ from scipy.special import expit, logit
 
 from eifkit.derive.calculus.sweep import Step
 from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, definitions, is_regression
+from eifkit.derive.core.parameters import unknowns
 from eifkit.errors import EifkitError
-from eifkit.estimate.scores.components import Component, OneStep, gate, inner_means
+from eifkit.estimate.findings import note
+from eifkit.estimate.methods.debiasing import OneStep
+from eifkit.estimate.methods.method import BOOTSTRAPS, Method
+from eifkit.estimate.scores.components import Component, Estimate, gate, inner_means
 from eifkit.estimate.scores.crossfit import CrossFit
 from eifkit.estimate.scores.evaluation import Evaluator
 from eifkit.estimate.scores.integration import Point
@@ -58,6 +62,11 @@ class Targeted:
     """The plug-in of the targeted means."""
 
     def __init__(self, component: Component) -> None:
+        if component.smoothed or unknowns(component.mean):
+            raise EifkitError(
+                "Targeting and weighted refits are for means under discrete treatments. For a quantile, "
+                'a root or a dose, use method="one-step".'
+            )
         self._one_step = OneStep(component)
         steps, nodes = component.inner_steps, inner_means(component)
         self.steps: Sequence[Step] = steps
@@ -81,21 +90,22 @@ class Targeted:
             *self._one_step.formulas,
             *(formula for part in parts for formula in part),
         ]
-        #: How many first predictions of the latest run lay outside the bounds and were moved inside.
-        self.moved = 0
 
-    def __call__(self, fits: CrossFit) -> tuple[Array, Array]:
+    def __call__(self, fits: CrossFit, influence: bool) -> Estimate:
         bounds: dict[Definition, Bounds] = {}
-        self.moved = 0
+        moved = 0
         for node, directions in self._directions.items():
-            fluctuation = self._fluctuate(fits, node, directions, bounds)
+            fluctuation, outside = self._fluctuate(fits, node, directions, bounds)
             fits = replace(fits, adjustments={**fits.adjustments, node: fluctuation})
-        plug_in, correction, influence = self._one_step.parts(fits)
-        return plug_in, influence + correction
+            moved += outside
+        plug_in, correction, rows = self._one_step.parts(fits)
+        said = note(f"Before targeting, {moved} predictions outside the outcome's range were moved into it.")
+        return Estimate(plug_in, rows + correction, (said,) if moved else ())
 
     def _fluctuate(
         self, fits: CrossFit, node: Mean, directions: list[Direction], bounds: dict[Definition, Bounds]
-    ) -> Fluctuation:
+    ) -> tuple[Fluctuation, int]:
+        """A mean's fluctuation, and how many of its first predictions lie outside its bounds."""
         formulas = [(d.arm, d.weight, d.covariate, d.arm * d.integrand, d.arm * d.mean) for d in directions]
         values = np.concatenate(fits.at_rows(*(formula for five in formulas for formula in five)))
         arms, weights, covariates, observed, predicted = values.reshape(len(directions), 5, -1).swapaxes(0, 1)
@@ -104,14 +114,15 @@ class Targeted:
             if isinstance(node.integrand, Slot):
                 low, high = np.percentile(fits.binding.table.values[node.integrand.columns[0]], [0, 100])
             bounds[node] = (low, high) if high > low else None
+        elif isinstance(node.integrand, Apply):
+            bounds[node] = bounds.get(node.integrand.definition)
         else:
-            bounds[node] = (
-                bounds.get(node.integrand.definition) if isinstance(node.integrand, Apply) else None
-            )
-        if limits := bounds[node]:
-            self.moved += int(np.sum((arms > 0) & ((predicted < limits[0]) | (predicted > limits[1]))))
-        coefficients = _solve(weights * fits.weights, covariates, observed, predicted, limits)
-        return Fluctuation(tuple(d.covariate for d in directions), coefficients, limits)
+            bounds[node] = None
+        limits, outside = bounds[node], 0
+        if limits:
+            outside = int(np.sum((arms > 0) & ((predicted < limits[0]) | (predicted > limits[1]))))
+        coefficients = _targeting_step(weights * fits.weights, covariates, observed, predicted, limits)
+        return Fluctuation(tuple(d.covariate for d in directions), coefficients, limits), outside
 
 
 def _directions(component: Component, node: Mean, steps: list[Step]) -> list[Direction]:
@@ -142,7 +153,7 @@ def _move(value: Array, shift: Array, bounds: Bounds) -> tuple[Array, Array]:
     return low + span * share, span * share * (1 - share)
 
 
-def _solve(
+def _targeting_step(
     weights: Array, covariates: Array, observed: Array, predicted: Array, bounds: Bounds
 ) -> np.ndarray:
     """Newton's method on one equation for each direction, with each step halved until it helps."""
@@ -174,3 +185,15 @@ def _solve(
         raise EifkitError(
             'The targeting step did not converge, as when weights are extreme. Use method="one-step".'
         ) from None
+
+
+TMLE = Method(
+    "tmle",
+    Targeted,
+    options=("clip", "kernel", "form"),
+    variances=("eif", *BOOTSTRAPS),
+    default_variance="eif",
+    folds=5,
+    is_debiased=True,
+    refits=True,
+)

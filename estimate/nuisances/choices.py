@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot
+from eifkit.derive.core.context import Context
+from eifkit.derive.core.nodes import Apply, Definition, Slot
 from eifkit.derive.language import Expression, Variable
 from eifkit.errors import EifkitError
-from eifkit.models import GLM, Known, NumPyro
-from eifkit.models.protocol import JointModel, Model
-
-
-def law_key(variable: Slot, given: Iterable[Slot]) -> Hashable:
-    """A conditional law is known by its columns, so that a key need not share the estimand's Variables."""
-    return variable.columns, frozenset(column for slot in given for column in slot.columns)
-
-
-def is_plain(node: Definition) -> bool:
-    """Whether a node is p(V | W) or E[V | W], which one model of V given W provides."""
-    return not isinstance(node, Mean) or node.over == (node.integrand,)
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.data.uses import is_plain, law_key
+from eifkit.estimate.findings import Finding
+from eifkit.models import GLM
+from eifkit.models.protocol import JointModel, Model, traits_of
 
 
 class Choices:
@@ -32,7 +26,9 @@ class Choices:
         self._used: dict[Hashable, set[Hashable]] = {}
         if models is None:
             return
-        for written, model in models.items() if isinstance(models, Mapping) else [(..., models)]:
+        if not isinstance(models, Mapping):
+            models = {...: models}
+        for written, model in models.items():
             check_model(model)
             if written is ...:
                 self.default = model
@@ -42,13 +38,17 @@ class Choices:
                 raise EifkitError(f"models has two entries for {written}. Keep one.")
             self._models[key], self._written[key] = model, written
 
+    def within(self, context: Context, table: Table) -> Choices:
+        """The choices for one overall mean. Only an extension's depend on which it is."""
+        return self
+
     def for_law(self, variable: Slot, given: Sequence[Slot], column: str) -> Model:
         """The model for one column of a variable."""
         for key in law_key(variable, given), (column,), variable.columns:
             if key in self._models:
                 served = self._used.setdefault(key, set())
                 served.add(law_key(variable, given))
-                if len(served) > 1 and names_its_predictors(self._models[key]):
+                if len(served) > 1 and traits_of(self._models[key]).names_predictors:
                     raise EifkitError(
                         f"{variable.title} needs a model for each of several conditioning sets, and the one "
                         "given names its own predictors, so it cannot serve them all. Key a model by each "
@@ -61,8 +61,10 @@ class Choices:
         """The model for a mean that is fitted directly."""
         if node in self._models:
             self._used[node] = {node}
-        logistic = is_probability and self.default is self._built_in
-        return self._models.get(node, GLM(family="bernoulli") if logistic else self.default)
+            return self._models[node]
+        if is_probability and self.default is self._built_in:
+            return GLM(family="bernoulli")
+        return self.default
 
     def regresses(self, node: Definition) -> bool:
         return node in self._models
@@ -88,22 +90,18 @@ class Choices:
         """The keys, as they were written, that no nuisance has asked for."""
         return [written for key, written in self._written.items() if key not in self._used]
 
+    def findings(self) -> list[Finding]:
+        """What a user should know of the choices that were made."""
+        return []
+
 
 def check_model(model: Any) -> None:
     if isinstance(model, type) or not isinstance(model, Model | JointModel):
-        hint = (
-            "Wrap a scikit-learn estimator in ek.models.Learner, and a NumPyro function in ek.models.NumPyro."
-        )
-        hint = (
-            f"Call it: {model.__name__}()." if isinstance(model, type) and hasattr(model, "prepare") else hint
-        )
+        if isinstance(model, type) and hasattr(model, "prepare"):
+            hint = f"Call it: {model.__name__}()."
+        else:
+            hint = "Wrap a scikit-learn estimator in ek.models.Learner, and a NumPyro function in ek.models.NumPyro."
         raise EifkitError(f"{model!r} is not a model. {hint}")
-
-
-def names_its_predictors(model: Model) -> bool:
-    if isinstance(model, JointModel):
-        return False
-    return isinstance(model, Known | NumPyro) or getattr(model, "formula", None) is not None
 
 
 def _read_key(key: Any, slots: Sequence[Slot]) -> Hashable:

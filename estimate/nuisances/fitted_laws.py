@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from eifkit.estimate.nuisances.binding import Task
+from eifkit.estimate.nuisances.tasks import Task
 from eifkit.models.protocol import Array, JointLaw, Law, Values
 
 #: The most predictions that one fold remembers.
@@ -35,6 +35,10 @@ class Laws(dict[Any, Any]):
             self._conditionals[task] = self[task.source].conditional(task.column, task.predictors)
         return self._conditionals[task]
 
+    def at_points(self) -> Laws:
+        """The same laws, with each posterior collapsed to a point estimate."""
+        return Laws({task: law.collapse() if law.draws else law for task, law in self.items()})
+
     def remembered(self, key: Hashable, predict: Callable[[], Array]) -> Array:
         """A prediction that several formulas share is made once, while there is room to keep it."""
         if key in self._predictions:
@@ -52,7 +56,7 @@ def joint_of(laws: Mapping[Any, Any], tasks: Sequence[Task]) -> JointLaw | None:
     return laws[source] if is_shared and laws[source].has_blocks else None
 
 
-def _digest(given: Values) -> bytes:
+def _points_key(given: Values) -> bytes:
     digest = sha256()
     for name, values in given.items():
         digest.update(repr((name, np.shape(values))).encode())
@@ -73,7 +77,7 @@ class GridRegression:
 
         A solver moves only the unknown, so `memory` keeps each threshold's prediction between its steps.
         """
-        memory, points = Laws() if memory is None else memory, _digest(given)
+        memory, points = Laws() if memory is None else memory, _points_key(given)
         position = np.interp(unknown, self.thresholds, np.arange(len(self.thresholds)))
         shares = np.maximum(0, 1 - np.abs(position - np.arange(len(self.thresholds))))
         used = np.flatnonzero(shares.any(axis=0)).tolist()

@@ -8,7 +8,8 @@ import numpy as np
 
 from eifkit.derive.core.smoothing import Kernel
 from eifkit.errors import EifkitError
-from eifkit.estimate.data.table import Table, effective_size
+from eifkit.estimate.data.sample import effective_size
+from eifkit.estimate.data.table import Table
 
 #: The Epanechnikov half-width that smooths as much as a Gaussian of standard deviation one.
 EPANECHNIKOV_SCALE = (30 * np.sqrt(np.pi)) ** 0.2
@@ -19,10 +20,6 @@ class Smoother:
 
     def __init__(self, kernel: Kernel, table: Table, columns: Sequence[str]) -> None:
         self._shape = kernel.shape
-        if isinstance(kernel.bandwidth, Mapping) and set(kernel.bandwidth) != set(columns):
-            raise EifkitError(
-                f"The kernel needs a bandwidth for each of {list(columns)}, and for nothing else."
-            )
         self.bandwidths = {name: _bandwidth(kernel, table, name, len(columns)) for name in columns}
 
     def __call__(self, name: str, distance: np.ndarray) -> np.ndarray:
@@ -38,6 +35,14 @@ class Smoother:
             f"A {self._shape} kernel smooths the score, with bandwidth {widths}. The estimate has a bias of the "
             "order of its square, which the interval does not allow for."
         )
+
+
+def check_bandwidths(kernel: Kernel, columns: Sequence[str]) -> None:
+    """Refuse a kernel that does not fit the continuous treatments of all the estimands."""
+    if not columns:
+        raise EifkitError("kernel= is for a continuous treatment, and these estimands set none.")
+    if isinstance(kernel.bandwidth, Mapping) and set(kernel.bandwidth) != set(columns):
+        raise EifkitError(f"The kernel needs a bandwidth for each of {list(columns)}, and for nothing else.")
 
 
 def _bandwidth(kernel: Kernel, table: Table, name: str, treatments: int) -> float:

@@ -12,37 +12,20 @@ import pandas as pd
 
 from eifkit.derive.core.nodes import Near
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.inference.uncertainty import Inference, Run
-from eifkit.estimate.inference.weight_checks import (
-    Weight,
-    cautions,
-    evaluate,
-    overlap_of,
-    spelled,
-    weight_name,
-)
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.inference.uncertainty import Inference
+from eifkit.estimate.inference.weights import Weight, poor_weights, values_at_rows
+from eifkit.estimate.reports.overlap import Spread, overlap_table
 from eifkit.estimate.reports.predictions import fit_table
-from eifkit.estimate.reports.rendering import Report, Section
+from eifkit.estimate.reports.rendering import Section, Tables
 
 TABLES = ("weights", "overlap", "balance", "influential", "nuisances")
 #: The rows of `influential`, and the most that any table prints.
 MOST_INFLUENTIAL, MOST_SHOWN = 5, 12
-QUANTILES = {"least": 0.0, "q05": 0.05, "median": 0.5, "q95": 0.95, "greatest": 1.0}
-
-
-@dataclass(frozen=True)
-class Spread:
-    """The histograms of one propensity, in its arm and in the population that the arm stands for."""
-
-    name: str
-    edges: np.ndarray
-    arm: np.ndarray
-    population: np.ndarray
-    unmatched: float
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Diagnostics(Report):
+class Diagnostics(Tables):
     """Five plain frames, and `notes` on what in them deserves a look."""
 
     weights: pd.DataFrame
@@ -65,7 +48,7 @@ class Diagnostics(Report):
         """A matplotlib Figure of the overlap, the effective sample sizes, the balance and the fit."""
         from eifkit.estimate.reports.report_plots import plot_diagnostics
 
-        return plot_diagnostics(self)
+        return plot_diagnostics(self._spreads, self.weights, self.balance, self.influential, self.nuisances)
 
     @property
     def _short_names(self) -> dict[str, str]:
@@ -98,21 +81,22 @@ class Diagnostics(Report):
         yield "Notes", "\n".join(self.notes)
 
 
-def diagnose(run: Run, inference: Inference) -> Diagnostics:
-    names = [weight_name(weight) for weight in run.weights]
-    weights = run.weight_table.copy()
+def diagnose(fit: Fit, inference: Inference) -> Diagnostics:
+    each, names = fit.weights.each, fit.weights.names
+    weights = fit.weights.measures.copy()
     weights.attrs.clear()
     weights.insert(0, "weight", pd.Series(names, dtype=str))
-    if any(weight.arm.has(Near) for weight in run.weights):
-        weights.insert(1, "dose", [_dose(weight) for weight in run.weights])
-    overlap, spreads = _overlap(run, names)
-    rows = [
-        (name, *row) for name, weight in zip(names, run.weights, strict=True) for row in _balance(run, weight)
-    ]
+    if any(weight.arm.has(Near) for weight in each):
+        weights.insert(1, "dose", [_dose(weight) for weight in each])
+    overlap, spreads = overlap_table(fit)
+    rows = [(name, *row) for name, weight in zip(names, each, strict=True) for row in _balance(fit, weight)]
     balance = pd.DataFrame(rows, columns=["weight", "covariate", "before", "after"])
     balance = balance.astype({"before": float, "after": float})
-    influential, nuisances = _influential(run, inference), fit_table(run)
-    notes = [*cautions(run.weights, run.weight_table), *_notes(run, weights, balance, influential, nuisances)]
+    influential, nuisances = _influential(fit, inference), fit_table(fit)
+    notes = [
+        *(finding.text for finding in poor_weights(fit.weights)),
+        *_remarks(fit, weights, balance, influential, nuisances),
+    ]
     return Diagnostics(weights, overlap, balance, influential, nuisances, tuple(notes), spreads)
 
 
@@ -120,40 +104,17 @@ def _dose(weight: Weight) -> Any:
     """A weight's dose as the estimands' labels give it: a number, or a tuple for several treatments."""
     kernels = sorted(weight.arm.atoms(Near), key=lambda kernel: kernel.args[0].title)
     doses = tuple(float(kernel.args[1]) for kernel in kernels)
-    return doses if doses[1:] else doses[0] if doses else np.nan
+    if not doses:
+        return np.nan
+    return doses if doses[1:] else doses[0]
 
 
-def _overlap(run: Run, names: list[str]) -> tuple[pd.DataFrame, list[Spread]]:
-    sampling, rows, spreads, seen = run.analysis.table.weights, [], [], set()
-    for name, weight in zip(names, run.weights, strict=True):
-        for chance, target in weight.chances.items():
-            if (chance, target, weight.arm) in seen:
-                continue
-            seen.add((chance, target, weight.arm))
-            values, mass, arm = evaluate(run.point_fits, [chance, target, weight.arm])
-            mass, arm = mass * sampling, arm * (sampling > 0)
-            if not mass.any():
-                continue
-            inside, (least, unmatched) = mass > 0, overlap_of(values, arm, mass)
-            quantiles = np.quantile(
-                values[inside], list(QUANTILES.values()), weights=mass[inside], method="inverted_cdf"
-            )
-            rows.append((name, spelled(chance), *quantiles, least, unmatched))
-            top = 1.0 if chance.definition.over[0].nature == "discrete" else values.max() or 1.0
-            edges = np.linspace(0, top, 26)
-            shares = [
-                np.histogram(values, edges, weights=w)[0] / (w.sum() or 1) for w in (arm * sampling, mass)
-            ]
-            spreads.append(Spread(spelled(chance), edges, shares[0], shares[1], unmatched))
-    numbers = [*QUANTILES, "least_in_arm", "unmatched"]
-    frame = pd.DataFrame(rows, columns=["weight", "propensity", *numbers])
-    return frame.astype(dict.fromkeys(numbers, float)), spreads
-
-
-def _balance(run: Run, weight: Weight) -> Iterator[tuple[str, float, float]]:
+def _balance(fit: Fit, weight: Weight) -> Iterator[tuple[str, float, float]]:
     """Each column's mean in the arm less its mean under the law aimed at, before and after weighting."""
-    table = run.analysis.table
-    arm, values, *targets = evaluate(run.point_fits, [weight.arm, weight.formula, *weight.targets.values()])
+    table = weight.binding.table
+    arm, values, *targets = values_at_rows(
+        fit.under(weight.binding), [weight.arm, weight.formula, *weight.targets.values()]
+    )
     for slot, target in zip(weight.targets, targets, strict=True):
         for name in slot.columns:
             seen = table.weights * ~table.incomplete([name])
@@ -178,36 +139,39 @@ def _features(table: Table, name: str) -> Iterator[tuple[str, np.ndarray]]:
             yield f"{name} = {label}", (values == level).astype(float)
 
 
-def _influential(run: Run, inference: Inference) -> pd.DataFrame:
-    analysis, influence = run.analysis, inference.influence
-    if influence is None and analysis.method == "posterior":
-        influence = analysis.estimate(run.point_fits).influence
+def _influential(fit: Fit, inference: Inference) -> pd.DataFrame:
+    plan, influence = fit.plan, inference.influence
+    if influence is None and plan.options.recipe.needs_draws:
+        influence = plan.estimate(fit.trained.points).influence
     columns = ["row", "estimand", "change", "std_errors", "variance_share"]
     if influence is None:
         return pd.DataFrame(columns=columns)
-    changes = influence * (-analysis.table.weights / analysis.table.weights.sum())
+    changes = influence * (-plan.sample.weights / plan.sample.weights.sum())
     errors = np.where(inference.std_errors > 0, inference.std_errors, np.inf)
     sizes = np.abs(changes) / errors[:, None]
     worst = sizes.max(axis=0)
     count = min(MOST_INFLUENTIAL, len(worst))
     top = np.argpartition(-worst, count - 1)[:count]
-    labels, rows = list(analysis.estimands), []
+    labels, rows = list(plan.estimands), []
     for row in sorted(top, key=lambda row: (-worst[row], row)):
         which = sizes[:, row].argmax()
         change = changes[which, row]
         share = change**2 / (changes[which] @ changes[which] or 1.0)
-        rows.append((analysis.table.index[row], labels[which], change, change / errors[which], share))
+        rows.append((plan.sample.index[row], labels[which], change, change / errors[which], share))
     return pd.DataFrame(rows, columns=columns)
 
 
-def _notes(
-    run: Run, weights: pd.DataFrame, balance: pd.DataFrame, influential: pd.DataFrame, nuisances: pd.DataFrame
+def _remarks(
+    fit: Fit, weights: pd.DataFrame, balance: pd.DataFrame, influential: pd.DataFrame, nuisances: pd.DataFrame
 ) -> Iterator[str]:
-    method = run.analysis.method
-    if not run.weights:
-        cause = f'method="{method}" has' if method in ("plug-in", "least-squares") else "These estimands have"
-        advice = ' Fit with method="one-step" to see them.' * (method in ("plug-in", "least-squares"))
-        yield f"{cause} no weights, so overlap and balance are not measured.{advice}"
+    method = fit.plan.options.method
+    if not fit.plan.options.recipe.has_weights:
+        yield (
+            f'method="{method}" has no weights, so overlap and balance are not measured. Fit with '
+            'method="one-step" to see them.'
+        )
+    elif not fit.weights.each:
+        yield "These estimands have no weights, so overlap and balance are not measured."
     if len(balance):
         sizes = balance["weight"].map(dict(zip(weights["weight"], weights["effective_rows"], strict=True)))
         # Chance alone leaves a difference of about 1 / sqrt(size).
@@ -220,12 +184,12 @@ def _notes(
             )
     if not len(influential):
         yield f'method="{method}" gives no influential rows without variance="sandwich".'
-    elif (top := influential.iloc[0])["variance_share"] > 0.25 and run.analysis.table.size >= 100:
+    elif (top := influential.iloc[0])["variance_share"] > 0.25 and fit.plan.sample.size >= 100:
         yield f"Row {top['row']} alone makes {top['variance_share']:.0%} of the variance of {top['estimand']}."
     # Each coefficient that fits only noise costs about 1 / rows.
     if len(poor := nuisances[nuisances["r_squared"] < -0.05 - 10 / nuisances["rows"].clip(lower=1)]):
         yield f"These predict worse than a constant, so they overfit: {'; '.join(poor['nuisance'])}."
-    if len(nuisances) and not run.folds.any():
+    if len(nuisances) and not fit.trained.used.folds.any():
         yield "Without cross-fitting, the nuisances are judged on the rows that they were fitted to."
 
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from io import BytesIO
 from numbers import Real
 from textwrap import fill
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from eifkit.derive.core.nodes import settings
-from eifkit.estimate.scores.plans import Analysis
-
-if TYPE_CHECKING:
-    from eifkit.estimate.reports.results import Result
+from eifkit.derive.core.nodes import parts_in, settings
+from eifkit.derive.core.parameters import Root
+from eifkit.derive.language import Expression
+from eifkit.estimate.inference.uncertainty import Inference
+from eifkit.estimate.reports.answers import Answer
 
 #: The most lines in a panel that each get a band, which would otherwise hide one another.
 MOST_BANDS = 3
@@ -42,18 +42,18 @@ class Curves:
     panels: dict[str, dict[str, tuple[np.ndarray, np.ndarray]]]
 
 
-def plot(result: Result, level: float) -> Figure:
+def plot(answer: Answer, level: float) -> Figure:
     """Curves over a grid of quantiles or doses, densities for one posterior, and otherwise a forest plot."""
-    table = result.to_frame(level)
-    kind = "credible" if "posterior" in (result.variance or "") else "confidence"
-    if curves := curves_of(result._analysis):
-        return _draw_curves(curves, table, result.to_frame(level, simultaneous=True), level)
+    table = answer.table(level)
+    kind = "credible" if "posterior" in (answer.inference.kind or "") else "confidence"
+    if curves := curves_of(answer.estimands):
+        return _draw_curves(curves, table, answer.table(level, simultaneous=True), level)
     if kind == "credible" and len(table) == 1:
-        return _draw_posteriors(result, table, level)
+        return _draw_posteriors(answer.inference, table, level)
     return _draw_forest(table, f" and {100 * level:g}% {kind} interval")
 
 
-def text(label: Any, width: int = 40) -> str:
+def literal(label: Any, width: int = 40) -> str:
     """A label as matplotlib shows it literally."""
     parts = [part for part in label if part == part] if isinstance(label, tuple) else [label]
     return fill(", ".join(map(str, parts)), width).replace("$", r"\$")
@@ -76,12 +76,12 @@ def shades(count: int) -> Any:
     return colormaps["viridis"](np.linspace(0.05, 0.72, count)) if count > 1 else ["C0"]
 
 
-def curves_of(analysis: Analysis) -> Curves | None:
+def curves_of(by_label: Mapping[Hashable, Expression]) -> Curves | None:
     """The estimands as curves, if a part of their labels takes three or more of their quantiles or doses."""
-    labels = [label if isinstance(label, tuple) else (label,) for label in analysis.estimands]
+    labels = [label if isinstance(label, tuple) else (label,) for label in by_label]
     if len(set(map(len, labels))) > 1:
         return None
-    grids, parts, names = _grids(analysis), list(zip(*labels, strict=True)), dict[int, str]()
+    grids, parts, names = _grids(list(by_label.values())), list(zip(*labels, strict=True)), dict[int, str]()
     for position, part in enumerate(parts):
         if all(isinstance(value, Real) for value in part):
             matches = [
@@ -93,16 +93,16 @@ def curves_of(analysis: Analysis) -> Curves | None:
     along = next((position for position in names if len(set(parts[position])) >= 3), None)
     if along is None:
         return None
-    estimands, rows = list(analysis.estimands.values()), dict[str, dict[str, list[int]]]()
+    estimands, rows = list(by_label.values()), dict[str, dict[str, list[int]]]()
     for row in sorted(range(len(labels)), key=lambda row: [labels[row][p] for p in names if p != along]):
         words = tuple(part for position, part in enumerate(labels[row]) if position not in names)
         if (own := estimands[row].label) and own not in words:
             words = (own, *words)
         line = ", ".join(f"{name} = {labels[row][p]:.4g}" for p, name in names.items() if p != along)
-        rows.setdefault(text(words or "estimate"), {}).setdefault(text(line), []).append(row)
+        rows.setdefault(literal(words or "estimate"), {}).setdefault(literal(line), []).append(row)
     x = np.array(parts[along], dtype=float)
     return Curves(
-        text(names[along]),
+        literal(names[along]),
         {
             panel: {line: (np.array(at)[np.argsort(x[at])], np.sort(x[at])) for line, at in lines.items()}
             for panel, lines in rows.items()
@@ -110,12 +110,16 @@ def curves_of(analysis: Analysis) -> Curves | None:
     )
 
 
-def _grids(analysis: Analysis) -> Mapping[str, list[float]]:
-    values = settings(*analysis.formulas)
-    doses = [slot for slot in analysis.order if slot in values and slot.nature != "discrete"]
+def _grids(estimands: list[Expression]) -> Mapping[str, list[float]]:
+    values = settings(*(estimand.expr for estimand in estimands))
+    order = dict.fromkeys(slot for estimand in estimands for slot in estimand._order())
+    doses = [slot for slot in order if slot in values and slot.nature != "discrete"]
     grids = {slot.title: [float(dose) for dose in values[slot]] for slot in doses}
-    families = [family for family in analysis.families.values() if family.equation.outcome is not None]
-    return grids | {"quantile": [level for family in families for level in family.levels.values()]}
+    equations = [root.args[1].equation for estimand in estimands for root in parts_in(estimand.expr, Root)]
+    levels = [
+        -float(equation.moment.as_coeff_Add()[0]) for equation in equations if equation.outcome is not None
+    ]
+    return grids | {"quantile": levels}
 
 
 def _draw_curves(curves: Curves, table: pd.DataFrame, band: pd.DataFrame, level: float) -> Figure:
@@ -125,7 +129,9 @@ def _draw_curves(curves: Curves, table: pd.DataFrame, band: pd.DataFrame, level:
         for colour, (label, (rows, x)) in zip(shades(len(lines)), lines.items(), strict=True):
             axes.plot(x, table["estimate"].iloc[rows], marker=".", color=colour, label=label or None)
             bands = [(table, 0.25, f"{100 * level:g}% pointwise"), (band, 0.12, "simultaneous")]
-            for limits, alpha, title in bands[: 2 if len(lines) == 1 else len(lines) <= MOST_BANDS]:
+            if len(lines) > 1:
+                bands = bands[:1] if len(lines) <= MOST_BANDS else []
+            for limits, alpha, title in bands:
                 lower, upper = limits[["lower", "upper"]].to_numpy()[rows].T
                 if np.isfinite(lower).all():
                     shown = title if label == list(lines)[-1] else None
@@ -135,11 +141,12 @@ def _draw_curves(curves: Curves, table: pd.DataFrame, band: pd.DataFrame, level:
     return figure
 
 
-def _draw_posteriors(result: Result, table: pd.DataFrame, level: float) -> Figure:
+def _draw_posteriors(inference: Inference, table: pd.DataFrame, level: float) -> Figure:
     figure, (axes,) = panels(1)
-    axes.set(xlabel=text(table.index[0], 70), ylabel="posterior density")
-    draws: dict[str, Any] = {"plain": result.plain_draws}
-    draws |= {"corrected": result.draws} if result.method == "posterior" else {}
+    axes.set(xlabel=literal(table.index[0], 70), ylabel="posterior density")
+    draws: dict[str, Any] = {"plain": inference.plain_draws}
+    if inference.kind == "corrected posterior":
+        draws["corrected"] = inference.draws
     edges = np.histogram_bin_edges(np.concatenate([np.ravel(d) for d in draws.values()]), 40).tolist()
     for colour, (name, values) in zip(("grey", "C0")[-len(draws) :], draws.items(), strict=True):
         axes.hist(np.ravel(values), edges, density=True, alpha=0.5, color=colour, label=name)
@@ -150,16 +157,16 @@ def _draw_posteriors(result: Result, table: pd.DataFrame, level: float) -> Figur
 
 
 def _draw_forest(table: pd.DataFrame, interval: str) -> Figure:
-    labels = [text(label) for label in table.index]
+    labels = [literal(label) for label in table.index]
     lines = 1 + max(label.count("\n") for label in labels)
     figure, (axes,) = panels(1, 5.5, 0.4 + (0.1 + 0.2 * lines) * len(table))
     has_interval, rows = bool(table["lower"].notna().all()), np.arange(len(table))
     axes.hlines(rows, table["lower"], table["upper"])
     axes.plot(table["estimate"], rows, "o")
-    axes.set(xlabel="estimate" + interval * has_interval, ylim=(len(table) - 0.5, -0.5))
+    axes.set(xlabel=f"estimate{interval}" if has_interval else "estimate", ylim=(len(table) - 0.5, -0.5))
     axes.set_yticks(rows, labels)
     numbers = [
-        f"{row.estimate:.3g}" + f"  ({row.lower:.3g}, {row.upper:.3g})" * has_interval
+        f"{row.estimate:.3g}  ({row.lower:.3g}, {row.upper:.3g})" if has_interval else f"{row.estimate:.3g}"
         for row in table.itertuples()
     ]
     right = axes.secondary_yaxis("right")

@@ -13,10 +13,11 @@ import pandas as pd
 from eifkit.derive.core.parameters import unknowns
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.inference.uncertainty import Run
-from eifkit.estimate.inference.weight_checks import evaluate
-from eifkit.estimate.nuisances.binding import Task
-from eifkit.estimate.nuisances.listing import names_of
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.inference.weights import values_at_rows
+from eifkit.estimate.nuisances.tasks import Task
+from eifkit.estimate.planning.listing import task_names
+from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.scores.crossfit import CrossFit
 from eifkit.models.protocol import Array
 
@@ -25,20 +26,20 @@ CHUNK = 2**17
 Values = Mapping[str, np.ndarray]
 
 
-def predictions(run: Run, at: Mapping[Any, Any] | None) -> pd.DataFrame:
+def predictions(fit: Fit, at: Mapping[Any, Any] | None) -> pd.DataFrame:
     """A column for each mean, and for each level of a discrete law. `at` sets some predictors."""
-    table = run.analysis.table
-    settings = _settings(run, {} if at is None else at)
+    codes = _coded_values(fit.plan, {} if at is None else at)
     columns: dict[str, Array] = {}
-    for task, name in names_of(run.analysis).items():
-        columns |= dict(_predicted(run.point_fits, task, name, settings))
-    return pd.DataFrame(columns, index=table.index)
+    for task, name in task_names(fit.plan).items():
+        columns |= dict(_predicted(fit.under(fit.plan.training.tasks[task]), task, name, codes))
+    return pd.DataFrame(columns, index=fit.plan.sample.index)
 
 
-def fit_table(run: Run) -> pd.DataFrame:
+def fit_table(fit: Fit) -> pd.DataFrame:
     """For each nuisance, its errors on the rows where its response is seen."""
-    fits, table, rows = run.point_fits, run.analysis.table, {}
-    for task, name in names_of(run.analysis).items():
+    rows = {}
+    for task, name in task_names(fit.plan).items():
+        fits, table = fit.under(fit.plan.training.tasks[task]), task.table
         names, predicted = zip(*_predicted(fits, task, name, {}), strict=True)
         weights = np.zeros(table.size)
         weights[task.rows] = table.weights[task.rows]
@@ -46,7 +47,7 @@ def fit_table(run: Run) -> pd.DataFrame:
         if not used.any():
             rows[name] = 0, np.nan, np.nan, np.nan
             continue
-        observed, weights = _observed(fits, task)[:, used], weights[used] / weights[used].sum()
+        observed, weights = _responses(fits, task)[:, used], weights[used] / weights[used].sum()
         error = ((observed - np.array(predicted)[:, used]) ** 2 @ weights).mean()
         spread = ((observed - (observed @ weights)[:, None]) ** 2 @ weights).mean()
         log_loss = np.nan
@@ -65,7 +66,7 @@ def _predicted(fits: CrossFit, task: Task, name: str, at: Mapping[str, float]) -
         middle = _middle(task)
         label = f"{name} at {middle.item():.4g}"
         yield label, _out_of_fold(fits, task, at, lambda law, given, _: law.mean(given, middle))
-    elif levels := _levels(table, task):
+    elif levels := _response_levels(table, task):
         column = table.columns[task.column or ""]
         for level in levels:
             yield f"{name} at {column.name} = {column.label(level)!r}", _density(fits, task, at, level)
@@ -74,18 +75,19 @@ def _predicted(fits: CrossFit, task: Task, name: str, at: Mapping[str, float]) -
         yield label, _out_of_fold(fits, task, at, lambda law, given, _: law.mean(given))
 
 
-def _observed(fits: CrossFit, task: Task) -> np.ndarray:
+def _responses(fits: CrossFit, task: Task) -> np.ndarray:
     """What each of a task's predictions is the conditional mean of."""
     table = fits.binding.table
     if task.column is None:
         if task.thresholds is not None:
-            fits = replace(fits, unknowns={unknowns(task.response)[0]: _middle(task)})
-        return evaluate(fits, [task.response])[0][None]
-    values, levels = table.values[task.column], _levels(table, task)
+            nuisances = replace(fits.nuisances, unknowns={unknowns(task.response)[0]: _middle(task)})
+            fits = CrossFit(fits.binding, nuisances)
+        return values_at_rows(fits, [task.response])[0][None]
+    values, levels = table.values[task.column], _response_levels(table, task)
     return (values == np.array(levels)[:, None]).astype(float) if levels else values[None]
 
 
-def _levels(table: Table, task: Task) -> tuple[float, ...] | None:
+def _response_levels(table: Table, task: Task) -> tuple[float, ...] | None:
     return table.as_response(task.column, "law").levels if task.column and task.needs_law else None
 
 
@@ -108,11 +110,11 @@ def _out_of_fold(
     table = fits.binding.table
     inputs = {n: np.broadcast_to(at.get(n, table.values[n]), table.size) for n in task.predictors}
     valid = ~table.incomplete([name for name in inputs if name not in at])
-    for name in inputs if task.restriction else ():
-        if table.columns[name].levels is not None:
+    for name in inputs:
+        if task.restriction and table.columns[name].levels is not None:
             valid &= np.isin(inputs[name], np.unique(table.values[name][task.rows]))
     result = np.full(table.size, np.nan)
-    for fold, laws in enumerate(fits.laws):
+    for fold, laws in enumerate(fits.nuisances.laws):
         members = np.flatnonzero(valid & (fits.folds == fold))
         for start in range(0, len(members), CHUNK):
             rows = members[start : start + CHUNK]
@@ -121,17 +123,17 @@ def _out_of_fold(
     return result
 
 
-def _settings(run: Run, at: Mapping[Any, Any]) -> dict[str, float]:
+def _coded_values(plan: Plan, at: Mapping[Any, Any]) -> dict[str, float]:
     """The values that a user sets, in the table's coding."""
     if not isinstance(at, Mapping):
         raise EifkitError(f"at takes a mapping from a column to a value, such as {{'A': 1}}; got {at!r}.")
-    known = list(dict.fromkeys(n for task in run.analysis.binding.tasks.values() for n in task.predictors))
+    known = list(dict.fromkeys(n for task in plan.tasks for n in task.predictors))
     settings = {}
     for key, value in at.items():
         name, *others = getattr(key, "columns", [key])
         if others or name not in known:
             raise EifkitError(f"at cannot set {key}: the columns that the nuisances are given are {known}.")
-        column = run.analysis.table.columns[name]
+        column = plan.table.columns[name]
         codes = {column.label(level): level for level in column.levels or ()}
         is_number = isinstance(value, Real | np.bool_) and bool(np.isfinite(float(value)))
         if not ((is_number or isinstance(value, str)) and value in codes if codes else is_number):

@@ -6,12 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from html import escape
 from textwrap import fill
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-if TYPE_CHECKING:
-    from eifkit.estimate.inference.uncertainty import Inference
+from eifkit.estimate.inference.uncertainty import Inference
 
 #: A heading, which may be empty, and the text or the table under it.
 Section = tuple[str, str | pd.DataFrame]
@@ -20,24 +18,19 @@ _INERT = "tex2jax_ignore mathjax_ignore"
 _NUMBER = "{:.4g}".format
 
 
-class Report(ABC):
+class Tables(ABC):
     """Something that shows as a few titled tables."""
 
     @abstractmethod
     def _sections(self) -> Iterable[Section]: ...
 
     def __repr__(self) -> str:
-        return "\n\n".join(
-            f"{title}\n" * bool(title) + _as_text(body) for title, body in self._sections() if len(body)
-        )
+        sections = [(title, _as_text(body)) for title, body in self._sections() if len(body)]
+        return "\n\n".join(f"{title}\n{text}" if title else text for title, text in sections)
 
     def _repr_html_(self) -> str:
-        parts = [
-            f"<p><b>{escape(title)}</b></p>" * bool(title) + _as_html(body)
-            for title, body in self._sections()
-            if len(body)
-        ]
-        return inert("".join(parts))
+        sections = [(escape(title), _as_html(body)) for title, body in self._sections() if len(body)]
+        return inert("".join(f"<p><b>{title}</b></p>{html}" if title else html for title, html in sections))
 
 
 def estimate_table(inference: Inference, level: float, simultaneous: bool = False) -> pd.DataFrame:

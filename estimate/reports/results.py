@@ -12,12 +12,11 @@ import pandas as pd
 from eifkit.checks import check_finite
 from eifkit.errors import EifkitError
 from eifkit.estimate.inference import multiplicity
-from eifkit.estimate.inference.uncertainty import Inference, Run
-from eifkit.estimate.inference.weight_checks import weight_name
-from eifkit.estimate.nuisances.listing import names_of, nuisance_table
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.planning.listing import nuisance_table
+from eifkit.estimate.reports.answers import Answer, Unavailable
 from eifkit.estimate.reports.diagnostics import Diagnostics, diagnose
 from eifkit.estimate.reports.predictions import predictions
-from eifkit.estimate.reports.rendering import estimate_table
 from eifkit.estimate.reports.sensitivity import Sensitivity, sensitivity
 from eifkit.estimate.reports.stability import Stability, stability
 from eifkit.estimate.reports.summary import Summary, describe
@@ -26,19 +25,17 @@ from eifkit.estimate.reports.summary import Summary, describe
 class Result:
     """Estimates with their uncertainty. One estimand gives floats, and several give a Series by label."""
 
-    def __init__(self, run: Run, inference: Inference) -> None:
-        self._run, self._inference = run, inference
-        self._analysis = analysis = run.analysis
-        self._labels = pd.Index(list(analysis.estimands))
-        self.method = analysis.method
-        self.n = analysis.table.size
+    def __init__(self, answer: Answer) -> None:
+        self._answer, self._inference, self._labels = answer, answer.inference, answer.labels
+        self.method = answer.plan.options.method
+        self.n = answer.sample.size
         #: "eif", "sandwich", "bootstrap", "bootstrap-t", "corrected posterior", "plain posterior", "rubin" or None.
-        self.variance = inference.kind
-        self.notes = tuple(dict.fromkeys(analysis.notes + analysis.cautions))
+        self.variance = answer.inference.kind
+        self.notes = tuple(dict.fromkeys(finding.text for finding in answer.findings))
         #: A row for each matrix that the estimands invert, with how far it is from singular.
-        self.conditioning = run.conditioning
+        self.conditioning = answer.conditioning
         #: The result of each imputed frame, or else of each subgroup, or else of each repeat.
-        self.parts: Mapping[Any, Result] = {}
+        self.parts: Mapping[Any, Result] = {key: Result(part) for key, part in answer.parts.items()}
 
     @property
     def estimate(self) -> Any:
@@ -70,7 +67,7 @@ class Result:
         """
         self._needs_variance()
         limits = self.to_frame(level, simultaneous)[["lower", "upper"]]
-        return tuple(limits.iloc[0].tolist()) if self._analysis.is_scalar else limits
+        return tuple(limits.iloc[0].tolist()) if self._answer.is_scalar else limits
 
     def p_values(
         self, adjust: str | None = None, among: Iterable[Hashable] | None = None, null: float = 0
@@ -88,58 +85,54 @@ class Result:
             raise EifkitError(f"among takes a list of the result's labels, such as {list(rows)[:2]}.")
         chosen = [rows[label] for label in labels]
         values = multiplicity.adjusted(multiplicity.p_values(self._inference, null)[chosen], adjust)
-        return (
-            float(values[0])
-            if self._analysis.is_scalar
-            else pd.Series(values, self._labels[chosen], name="p_value")
-        )
+        if self._answer.is_scalar:
+            return float(values[0])
+        return pd.Series(values, self._labels[chosen], name="p_value")
 
     @property
     def influence(self) -> Any:
         """Each row's centred influence on the estimate, with the frame's index."""
         if self.variance == "rubin":
-            raise EifkitError("Each imputed frame has its own influence values. Ask one of result.parts.")
+            raise Unavailable("Each imputed frame has its own influence values. Ask one of result.parts.")
         if self._inference.influence is None:
-            raise EifkitError(
+            raise Unavailable(
                 'This result has no influence values. They come with variance="eif" or "sandwich".'
             )
-        return self._by_column(self._inference.influence.T, "influence", self._analysis.table.index)
+        return self._by_column(self._inference.influence.T, "influence", self._answer.sample.index)
 
     @property
     def draws(self) -> Any:
         """The draws behind the interval: of the posterior (corrected, if the method is) or the bootstrap."""
         if self._inference.draws is None:
-            raise EifkitError('This result has no draws. They come with method="posterior" or a bootstrap.')
+            raise Unavailable('This result has no draws. They come with method="posterior" or a bootstrap.')
         return self._by_column(self._inference.draws, "draws")
 
     @property
     def plain_draws(self) -> Any:
         """The posterior draws of the plug-in, before the correction."""
         if self._inference.plain_draws is None:
-            raise EifkitError('This result has no posterior. Use method="posterior".')
+            raise Unavailable('This result has no posterior. Use method="posterior".')
         return self._by_column(self._inference.plain_draws, "plain_draws")
 
     @property
     def folds(self) -> pd.Series:
         """Each row's fold."""
-        return pd.Series(self._run.folds, index=self._analysis.table.index, name="fold")
+        return pd.Series(self._answer.folds, index=self._answer.sample.index, name="fold")
 
     @property
     def nuisances(self) -> pd.DataFrame:
         """The nuisances and the model behind each, as `plan` lists them."""
-        return nuisance_table(self._analysis)
+        return nuisance_table(self._answer.plan)
 
     @property
     def laws(self) -> dict[str, list[Any]]:
         """For each fitted nuisance, its law in each fold."""
-        return {
-            name: [laws[task] for laws in self._run.fitted] for task, name in names_of(self._analysis).items()
-        }
+        return self._answer.laws()
 
     @property
     def sampling(self) -> pd.DataFrame:
         """What each sampled model measured: divergences, R-hat and effective sample size, by fold."""
-        rows = self._sampler_rows()
+        rows = self._answer.sampler_rows()
         return pd.DataFrame(
             list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["nuisance", "fold"])
         )
@@ -147,17 +140,18 @@ class Result:
     @property
     def weights(self) -> pd.DataFrame:
         """A row for each derived weight: its arm's size, the effective size, its extremes and any clipping."""
-        return self._run.weight_table.set_axis([weight_name(weight) for weight in self._run.weights])
+        weights = self._answer.fit.weights
+        return weights.measures.set_axis(weights.names)
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, effective sample sizes, balance, the most influential rows and the fit of each nuisance."""
         with jax.enable_x64(True):
-            return diagnose(self._run, self._inference)
+            return diagnose(self._answer.fit, self._inference)
 
     def predictions(self, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
         """Each fitted nuisance at each row, out of fold. `at` sets some columns, as in {"A": 1}."""
         with jax.enable_x64(True):
-            return predictions(self._run, at)
+            return predictions(self._answer.fit, at)
 
     def sensitivity(
         self,
@@ -174,7 +168,7 @@ class Result:
         `treatment` of the weights' second moment. `correlation` is between what it adds to the two.
         """
         with jax.enable_x64(True):
-            return sensitivity(self._one_run(), self._inference, outcome, treatment, correlation, level, null)
+            return sensitivity(self._only_fit(), outcome, treatment, correlation, level, null)
 
     def stability(
         self,
@@ -184,13 +178,13 @@ class Result:
     ) -> Stability:
         """The estimates at each of some bandwidths and values of `clip`, under the nuisances already fitted."""
         with jax.enable_x64(True):
-            return stability(self._one_run(), self.to_frame(level), bandwidths, clips, level)
+            return stability(self._only_fit(), self.to_frame(level), bandwidths, clips, level)
 
     def plot(self, level: float = 0.95) -> Any:
         """A matplotlib Figure: curves over quantiles or doses, a posterior, or else a forest plot."""
         from eifkit.estimate.reports.plots import plot
 
-        return plot(self, level)
+        return plot(self._answer, level)
 
     def to_arviz(self) -> Any:
         """The estimands' posterior draws as ArviZ data. Each of `laws` converts its own parameters."""
@@ -201,17 +195,17 @@ class Result:
             raise EifkitError("to_arviz needs ArviZ, which comes with the extra 'arviz'.") from error
         names = [str(label) for label in self._labels]
         groups = {name: draws.iloc[:, i].to_numpy()[None] for i, name in enumerate(names)}
-        if self.method == "posterior":
+        if self.variance == "corrected posterior":
             groups |= {f"{name} (plain)": plain.iloc[:, i].to_numpy()[None] for i, name in enumerate(names)}
         return arviz.convert_to_inference_data(groups)
 
     def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """A row for each estimand, with the columns estimate, std_error, lower and upper."""
-        return estimate_table(self._inference, level, simultaneous).set_axis(self._labels)
+        return self._answer.table(level, simultaneous)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The estimand, the contrast, n, the model behind each nuisance, and the interval, as text."""
-        return describe(self, self._analysis, level)
+        return describe(self._answer, level)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -219,34 +213,26 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _sampler_rows(self) -> dict[tuple[str, int], dict[str, float]]:
-        return {
-            (name, fold): dict(law.diagnostics)
-            for name, laws in self.laws.items()
-            for fold, law in enumerate(laws)
-            if law.draws and law.diagnostics
-        }
-
-    def _one_run(self) -> Run:
+    def _only_fit(self) -> Fit:
         if self.parts:
             first = next(iter(self.parts))
             raise EifkitError(
                 f"This result combines several fits. Ask one of them, such as result.parts[{first!r}]."
             )
-        return self._run
+        return self._answer.fit
 
     def _needs_variance(self) -> np.ndarray:
         if self._inference.covariance is None:
-            raise EifkitError(
+            raise Unavailable(
                 f"The {self.method} estimate has no standard error unless one is asked for. "
                 'Use variance="sandwich" (parametric models) or "bootstrap", or method="one-step".'
             )
         return self._inference.covariance
 
     def _by_label(self, values: np.ndarray, name: str) -> Any:
-        return float(values[0]) if self._analysis.is_scalar else pd.Series(values, self._labels, name=name)
+        return float(values[0]) if self._answer.is_scalar else pd.Series(values, self._labels, name=name)
 
     def _by_column(self, values: np.ndarray, name: str, index: pd.Index | None = None) -> Any:
-        if self._analysis.is_scalar:
+        if self._answer.is_scalar:
             return pd.Series(values[:, 0], index=index, name=name)
         return pd.DataFrame(values, index=index, columns=self._labels)

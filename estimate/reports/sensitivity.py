@@ -10,6 +10,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -25,56 +26,27 @@ from eifkit.derive.core.nodes import (
     Mean,
     Slot,
     applications,
-    bodies,
     definitions,
     expectation,
     is_regression,
     partial,
     settings,
 )
+from eifkit.derive.core.ordering import merged_order
 from eifkit.derive.core.parameters import unknowns, without_roots
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.estimate.inference.uncertainty import Inference, Run
-from eifkit.estimate.inference.weight_checks import is_fitted
-from eifkit.estimate.reports.rendering import Report, Section
-from eifkit.estimate.scores.components import Combination, Component, OneStep, gate
-from eifkit.estimate.scores.plans import Analysis
-
-
-@dataclass(frozen=True)
-class Bound:
-    """An estimate, the bias that a confounder of strength one can cause, and their joint covariance."""
-
-    estimate: float
-    scale: float
-    covariance: np.ndarray
-    critical: float
-
-    def at(self, strength: Any, side: int) -> tuple[Any, Any]:
-        """The lower (-1) or the upper (1) bound, and its confidence limit."""
-        (own, cross), (_, other), step = *self.covariance, side * strength
-        error = np.sqrt(np.maximum(own + 2 * step * cross + step**2 * other, 0))
-        bound = self.estimate + step * self.scale
-        return bound, bound + side * self.critical * error
-
-    def to_reach(self, null: float) -> tuple[float, float]:
-        """The least strengths at which a bound, and its confidence limit, reach `null`."""
-        from scipy.optimize import brentq
-
-        side = 1 if null > self.estimate else -1
-
-        def gap(strength: float) -> float:
-            return float(side * (null - self.at(strength, side)[1]))
-
-        if not self.scale:
-            return np.inf if null != self.estimate else 0.0, np.inf if gap(0) > 0 else 0.0
-        most = abs(null - self.estimate) / self.scale
-        # The gap is concave, so it changes sign once.
-        return most, 0.0 if gap(0) <= 0 else brentq(gap, 0, 2 * most, xtol=1e-14)
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.methods.debiasing import OneStep
+from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.reports.bounds import Bound
+from eifkit.estimate.reports.rendering import Section, Tables
+from eifkit.estimate.scores.combination import Combination, Score
+from eifkit.estimate.scores.components import Component, gate
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Report):
+class Sensitivity(Tables):
     """How far a confounder of a stated strength could move each estimate."""
 
     _bounds: dict[Hashable, Bound]
@@ -101,7 +73,8 @@ class Sensitivity(Report):
         """A matplotlib Figure: contours of the bound nearer the null, over both strengths of the confounder."""
         from eifkit.estimate.reports.report_plots import plot_sensitivity
 
-        return plot_sensitivity(self)
+        values, stated = self.to_frame()["robustness_value"], (self._treatment, self._outcome)
+        return plot_sensitivity(self._bounds, values, self._strength, stated, self._null)
 
     def _strength(self, outcome: Any, treatment: Any) -> Any:
         return abs(self._correlation) * np.sqrt(outcome * treatment / (1 - treatment))
@@ -119,8 +92,7 @@ class Sensitivity(Report):
 
 
 def sensitivity(
-    run: Run,
-    inference: Inference,
+    fit: Fit,
     outcome: float,
     treatment: float,
     correlation: float,
@@ -132,22 +104,22 @@ def sensitivity(
     check_number("correlation", correlation, "between -1 and 1, and not 0", lambda x: 0 < abs(x) <= 1)
     check_number("level", level, "from 0.5 to below 1", lambda x: 0.5 <= x < 1)
     check_finite("null", null)
-    analysis, bounds, notes = run.analysis, {}, []
-    representers = {label: _representer(analysis, label) for label in analysis.estimands}
-    if analysis.method not in ("one-step", "tmle") or inference.influence is None:
+    plan, inference, bounds, notes = fit.plan, fit.inference, {}, []
+    representers = {label: _representer(plan, label) for label in plan.estimands}
+    if not plan.options.recipe.is_debiased or inference.influence is None:
         raise EifkitError(
-            f'Sensitivity needs both nuisances and the influence function, which method="{analysis.method}" '
+            f'Sensitivity needs both nuisances and the influence function, which method="{plan.options.method}" '
             'does not give. Use method="one-step" or "tmle".'
         )
-    degrees = analysis.table.degrees(1)
+    degrees = plan.sample.degrees(1)
     critical = ndtri(level) if degrees is None else stdtrit(degrees[0], level)
     for index, (label, representer) in enumerate(representers.items()):
-        combination = _moments(analysis, label, *representer)
-        estimates = combination(run.point_fits, plug_in=False, influence=True)
+        combination = _moments(plan, label, *representer)
+        estimates = combination(fit.trained.points, plug_in=False, influence=True)
         assert estimates.influence is not None
         (noise, size), (of_noise, of_size) = estimates.values[:, 0], estimates.influence[:, 0]
         # The debiased moment falls short of the true one by the squared error of the weights.
-        if size < combination(run.point_fits, plug_in=True, influence=False).values[1, 0] / 2:
+        if size < combination(fit.trained.points, plug_in=True, influence=False).values[1, 0] / 2:
             fault = (
                 f"The debiased second moment of the weights of {label!r} is {size:.3g}, under half of the fitted one, "
                 f"so {'the bounds may be too narrow' if size > 0 else 'there is no bound'}. The arms overlap poorly "
@@ -159,11 +131,11 @@ def sensitivity(
             notes.append(fault)
         scale = float(np.sqrt(max(noise, 0) * size))
         of_scale = (noise * of_size + size * of_noise) / (2 * scale or np.inf)
-        covariance = analysis.table.covariance(np.stack([inference.influence[index], of_scale]))
+        covariance = plan.sample.covariance(np.stack([inference.influence[index], of_scale]))
         bounds[label] = Bound(float(inference.values[index]), scale, covariance, float(critical))
     if inference.kind != "eif":
         notes.append("The limits come from influence functions, and assume that every model is right.")
-    if analysis.options.clip is not None:
+    if plan.options.clip is not None:
         notes.append("The bounds use the propensities before clipping, since clipping would narrow them.")
     return Sensitivity(bounds, outcome, treatment, correlation, level, null, tuple(notes))
 
@@ -174,37 +146,48 @@ def _equal_share(strength: float) -> float:
 
 
 def _moments(
-    analysis: Analysis, label: Hashable, regression: Mean, steps: list[Step], like: Component
+    plan: Plan, label: Hashable, regression: Mean, steps: list[Step], like: Component
 ) -> Combination:
     """The one-step estimators of E[(Y - g)^2] and E[alpha^2]."""
+    binding = Binding.joined([score.binding for score in plan.scores_of(label)])
+    if binding is None:
+        raise EifkitError(
+            f"Sensitivity needs one regression and one set of weights, and the means of {label!r} are fitted on "
+            "different rows. State it as one mean, as catalog.ate does."
+        )
+    table = binding.table
     alpha = sp.Add(*(like.weighted(step, sp.S.One) for step in steps))
     # The estimand applied to its own representer is that representer's second moment.
     measures = (Measure(step.adjoint.kernels, step.adjoint.factor * alpha) for step in steps)
     size = sp.Add(*(measure.integrated(set(measure.kernels)).factor for measure in measures))
     square = (regression.integrand - regression()) ** 2
     seen: dict[Slot, sp.Expr] = {}
-    if any(name in analysis.table.missing for slot in regression.over for name in slot.columns):
+    if any(name in table.missing for slot in regression.over for name in slot.columns):
         # The representer is zero where the outcome is missing, so only the other rows' residuals matter.
         first, *others = (step.adjoint.constants(regression.given).items() for step in steps)
         seen = dict(set(first).intersection(*others))
     columns = [name for slot in square.free_symbols for name in slot.columns]
-    rows = analysis.table.rows_with({slot: [level] for slot, level in seen.items()})
-    if (analysis.table.incomplete(columns) & rows).any():
+    rows = table.rows_with({slot: [level] for slot, level in seen.items()})
+    if (table.incomplete(columns) & rows).any():
         raise EifkitError(f"Sensitivity needs the outcome's residuals for {label!r}, and some are missing.")
     noise = expectation(square, square.free_symbols - {*seen}, seen).xreplace(seen)
-    combination = Combination([noise * expectation(gate(seen), seen, ()), size])
-    top, *inner = bodies(sp.Tuple(*combination.formulas))
-    for mean in (mean for body in [*inner, top] for mean in applications(body) if not mean.free_symbols):
-        estimator = combination.estimators[mean] = OneStep(replace(like, mean=mean))
-        if not all(is_fitted(formula, analysis.binding) for formula in estimator.formulas):
+
+    def score_of(mean: Apply) -> Score:
+        components = replace(like, mean=mean).with_inner_numbers()
+        estimators = [(component, OneStep(component)) for component in components]
+        if not all(
+            binding.provides(formula) for _, estimator in estimators for formula in estimator.formulas
+        ):
             raise EifkitError(
                 f"The weights' second moment for {label!r} needs a nuisance that this fit does not have, so "
                 "sensitivity does not cover that estimand."
             )
-    return combination
+        return Score(binding, estimators)
+
+    return Combination.of([(noise * expectation(gate(seen), seen, ()), score_of), (size, score_of)])
 
 
-def _representer(analysis: Analysis, label: Hashable) -> tuple[Mean, list[Step], Component]:
+def _representer(plan: Plan, label: Hashable) -> tuple[Mean, list[Step], Component]:
     """The regression that an estimand is linear in, and the steps of the sweep that reach it."""
 
     def refusal(cause: str) -> EifkitError:
@@ -213,7 +196,7 @@ def _representer(analysis: Analysis, label: Hashable) -> tuple[Mean, list[Step],
             f"the estimand {label!r} {cause}. Fit such an estimand alone: catalog.ate, att or counterfactual_mean."
         )
 
-    expr = analysis.estimands[label].expr
+    expr = plan.estimands[label].expr
     if unknowns(without_roots(expr)):
         raise refusal("is a quantile or a root")
     if any(slot.nature != "discrete" for slot in settings(expr)):
@@ -229,8 +212,10 @@ def _representer(analysis: Analysis, label: Hashable) -> tuple[Mean, list[Step],
     regression = inner[0]
     if inner[1:] or not isinstance(regression, Mean) or not is_regression(regression) or regression.free:
         raise refusal("has nested means, densities or several regressions")
-    components, steps = {component.mean: component for component, _ in analysis.components}, []
-    like = replace(components[next(iter(slopes))], clip=None)
+    components, steps = [score.component for score in plan.scores_of(label)], []
+    order = reduce(merged_order, (component.order for component in components))
+    ratios = frozenset().union(*(component.by_bayes for component in components))
+    like = Component(components[0].mean, order, ratios)
     for mean, slope in slopes.items():
         node = mean.definition
         if isinstance(node, Mean) and {*node.over, *node.given} <= {*regression.given, *regression.over}:
@@ -239,7 +224,9 @@ def _representer(analysis: Analysis, label: Hashable) -> tuple[Mean, list[Step],
             over = integrand.free_symbols - {*node.given}
             if over.isdisjoint(regression.over):
                 mean = expectation(integrand, over, node.given).xreplace(mean.binding)
-        for step in replace(like, mean=mean).inner_steps if isinstance(mean, Apply) else ():
+        if not isinstance(mean, Apply):
+            continue
+        for step in replace(like, mean=mean).inner_steps:
             if step.node != regression or regression in definitions(step.adjoint.factor):
                 raise refusal("is not linear in its regression")
             steps.append(replace(step, adjoint=Measure(step.adjoint.kernels, slope * step.adjoint.factor)))

@@ -99,6 +99,14 @@ def compile_formulas(*formulas: sp.Expr) -> Compiled:
     return Compiled(tuple(leaves), tuple(program), outputs)
 
 
+def evaluate_numbers(formulas: Sequence[sp.Expr], value_of: Callable[[sp.Expr], Array]) -> Array:
+    """Smooth functions of leaves of shape (1 or draws, 1), as an array of shape (formulas, 1 or draws)."""
+    compiled = compile_formulas(*formulas)
+    values = compiled([value_of(leaf) for leaf in compiled.leaves], jit=False)
+    xp = namespace(*values)
+    return xp.stack(xp.broadcast_arrays(np.ones((1, 1)), *values)[1:])[..., 0]
+
+
 def _run(program: Program, outputs: Sequence[int], leaves: Sequence[Array], xp: Any) -> list[Array]:
     values: list[Array] = []
     for name, *operands in program:
@@ -118,7 +126,7 @@ def _run(program: Program, outputs: Sequence[int], leaves: Sequence[Array], xp: 
         elif name == "inverse":
             entries = xp.stack(xp.broadcast_arrays(*(values[i] for i in operands)), axis=-1)
             size = isqrt(len(operands))
-            value = _invert(entries.reshape(*entries.shape[:-1], size, size), xp)
+            value = _inverted_matrices(entries.reshape(*entries.shape[:-1], size, size), xp)
         elif name == "entry":
             value = values[operands[0]][..., operands[1], operands[2]]
         else:
@@ -127,7 +135,7 @@ def _run(program: Program, outputs: Sequence[int], leaves: Sequence[Array], xp: 
     return [values[i] for i in outputs]
 
 
-def _invert(matrices: Array, xp: Any) -> Array:
+def _inverted_matrices(matrices: Array, xp: Any) -> Array:
     # numpy raises on a singular matrix, where JAX gives values that the check for a finite score reports.
     inverse = jnp.linalg.inv(matrices)
     return inverse if xp is jnp else np.asarray(inverse)

@@ -1,10 +1,9 @@
-"""Fit the nuisances in each fold, and evaluate formulas at each row with the fits that did not see it."""
+"""Evaluate a score's formulas at each row, with the fits that did not see it."""
 
 from __future__ import annotations
 
-import zlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -12,64 +11,87 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Definition, applications, by_name
-from eifkit.derive.core.parameters import Unknown, unknowns
+from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.printing.notation import Notation
 from eifkit.errors import EifkitError
-from eifkit.estimate.nuisances.binding import Binding, Task
-from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws
-from eifkit.estimate.parallel.workers import spread
-from eifkit.estimate.scores.compiler import compile_formulas, namespace
+from eifkit.estimate.data.folds import training_rows
+from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.nuisances.fitted_laws import Laws
+from eifkit.estimate.scores.compiler import evaluate_numbers
 from eifkit.estimate.scores.evaluation import Adjustment, Evaluator, summand, weighted_mean
-from eifkit.models.glm.model import PreparedGLM
 from eifkit.models.protocol import Array
 
 
-@dataclass
-class CrossFit:
-    """Fitted laws for each fold, and the row `weights` of shape (1 or draws, rows) that averages use."""
+@dataclass(frozen=True, eq=False)
+class Nuisances:
+    """The fitted laws of each fold, and the row `weights` of shape (1 or draws, rows) that averages use."""
 
-    binding: Binding
     folds: np.ndarray
     laws: Sequence[Laws]
     weights: Array
     seed: int
     points: int
+    #: While `laws` are differentiated, the fitted ones, which place the points of integrals.
     anchors: Laws | None = None
-    adjustments: Mapping[Definition, Adjustment] = field(default_factory=dict)
+    #: The value of a moment's unknown, of shape (1 or draws, 1), while it is solved for.
     unknowns: Mapping[Unknown, np.ndarray] = field(default_factory=dict)
+    _shared: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def is_traced(self) -> bool:
+        return self.anchors is not None
+
+    def shared(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Something that several scores would compute alike from these laws and weights."""
+        if key not in self._shared:
+            self._shared[key] = make()
+        return self._shared[key]
+
+
+@dataclass
+class CrossFit:
+    """The fitted nuisances as one score's binding reads them."""
+
+    binding: Binding
+    nuisances: Nuisances
+    adjustments: Mapping[Definition, Adjustment] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        nuisances = self.nuisances
+        self.folds, self.weights = nuisances.folds, nuisances.weights
         #: The value of each mean with no free variable. An estimator puts its own estimates here.
         self.scalars: dict[Apply, Array] = {}
-        self.evaluators = [
-            Evaluator(
-                self.binding,
-                laws,
-                self.weights,
-                self.seed + fold,
-                self.points,
-                self.scalar,
-                self.anchors,
-                self.adjustments,
-                self.unknowns,
-                training_rows(self.folds, fold),
-            )
-            for fold, laws in enumerate(self.laws)
-        ]
+
+    def evaluator(self, fold: int) -> Evaluator:
+        """It refers back to this object, so keeping it would leave large arrays to the cycle collector."""
+        nuisances = self.nuisances
+        return Evaluator(
+            self.binding,
+            nuisances.laws[fold],
+            self.weights,
+            nuisances.seed + fold,
+            nuisances.points,
+            self.scalar,
+            nuisances.anchors,
+            self.adjustments,
+            nuisances.unknowns,
+            nuisances.shared(("training", fold), partial(training_rows, self.folds, fold)),
+        )
 
     def at_rows(self, *formulas: sp.Expr, within: np.ndarray | bool = True) -> list[Array]:
         """Each formula at every row, out of fold. Rows that are not `within`, or have no weight, may be zero."""
-        if len(self.laws) == 1:
-            results = self.evaluators[0].at_rows(formulas, slice(None))
+        evaluators = [self.evaluator(fold) for fold in range(len(self.nuisances.laws))]
+        if len(evaluators) == 1:
+            results = evaluators[0].at_rows(formulas, slice(None))
         else:
             # Short folds repeat a row, so that all have one shape and the score compiles once.
-            members = [np.flatnonzero(self.folds == fold) for fold in range(len(self.laws))]
-            results = [np.empty((self.evaluators[0].draws, len(self.folds))) for _ in formulas]
-            for rows, evaluator in zip(members, self.evaluators, strict=True):
+            members = [np.flatnonzero(self.folds == fold) for fold in range(len(evaluators))]
+            results = [np.empty((evaluators[0].draws, len(self.folds))) for _ in formulas]
+            for rows, evaluator in zip(members, evaluators, strict=True):
                 values = evaluator.at_rows(formulas, np.resize(rows, max(map(len, members))))
                 for result, value in zip(results, values, strict=True):
                     result[:, rows] = value[:, : len(rows)]
-        if self.anchors is not None:
+        if self.nuisances.is_traced:
             return results
         return [
             self._finite(formula, values, within) for formula, values in zip(formulas, results, strict=True)
@@ -79,7 +101,7 @@ class CrossFit:
         return weighted_mean(values, self.weights if np.all(within == 1) else self.weights * within)
 
     def subgroup(self, application: Apply) -> np.ndarray:
-        return self.evaluators[0].subgroup(application)
+        return self.evaluator(0).subgroup(application)
 
     def scalar(self, application: Apply) -> Array:
         """A mean with no free variable: its estimate if it has one, or else its out-of-fold average."""
@@ -92,13 +114,10 @@ class CrossFit:
 
     def combine(self, formulas: Sequence[sp.Expr]) -> Array:
         """Smooth functions of such means, as an array of shape (formulas, 1 or draws)."""
-        compiled = compile_formulas(*formulas)
-        leaves = [
-            self.unknowns[leaf] if leaf in self.unknowns else self.scalar(leaf) for leaf in compiled.leaves
-        ]
-        values = compiled(leaves, jit=False)
-        xp = namespace(*values)
-        return xp.stack(xp.broadcast_arrays(np.ones((1, 1)), *values)[1:])[..., 0]
+        return evaluate_numbers(formulas, self._number)
+
+    def _number(self, leaf: sp.Expr) -> Array:
+        return self.nuisances.unknowns[leaf] if isinstance(leaf, Unknown) else self.scalar(leaf)
 
     def _finite(self, formula: sp.Expr, values: np.ndarray, within: np.ndarray | bool) -> np.ndarray:
         if np.isfinite(values).all():
@@ -106,83 +125,7 @@ class CrossFit:
         bad = np.flatnonzero((~np.isfinite(values) & within & (self.weights > 0)).any(axis=0))
         if not len(bad):
             return np.where(np.isfinite(values), values, 0.0)
-        raise not_finite(formula, self.evaluators[self.folds[bad[0]]], bad)
-
-
-def training_rows(folds: np.ndarray, fold: int) -> np.ndarray:
-    return (folds != fold) | (not folds.any())
-
-
-def cross_fit(
-    binding: Binding,
-    folds: np.ndarray,
-    weights: np.ndarray,
-    seed: int,
-    points: int,
-    keep_draws: bool = False,
-    executor: Any = None,
-) -> tuple[CrossFit, list[Laws]]:
-    """The cross-fit, and the laws as they were fitted, before any posterior was collapsed to a point."""
-    one_fold = partial(_fit_fold, binding, folds, weights, seed, points, keep_draws)
-    with spread(one_fold, range(folds.max() + 1), executor) as results:
-        fitted, usable = map(list, zip(*results, strict=True))
-    return CrossFit(binding, folds, usable, weights[None], seed, points), fitted
-
-
-def _fit_fold(
-    binding: Binding,
-    folds: np.ndarray,
-    weights: np.ndarray,
-    seed: int,
-    points: int,
-    keep_draws: bool,
-    fold: int,
-) -> tuple[Laws, Laws]:
-    """One fold's laws, as fitted and as used. Folds run in any process, so none may rely on another's fit."""
-    training = weights * training_rows(folds, fold)
-    originals, laws = Laws(), Laws()
-    for task in binding.tasks.values():
-        if task.source:
-            if task.source not in laws:
-                originals[task.source] = laws[task.source] = task.prepared.fit(training, seed + fold)
-            continue
-        own_seed = zlib.crc32(f"{task.column} {sorted(task.predictors)} {fold} {seed}".encode()) >> 1
-        if task.column is not None:
-            originals[task] = task.prepared.fit(training[task.rows], own_seed)
-        elif keep_draws and any(law.draws for law in laws.values()):
-            raise EifkitError(
-                "A posterior cannot pass through a nested regression, whose response would differ for "
-                'each draw. Use form="density", or method="one-step".'
-            )
-        else:
-            originals[task] = _regress(
-                task, Evaluator(binding, laws, training[None], seed + fold, points), own_seed
-            )
-        laws[task] = originals[task] if keep_draws else originals[task].collapse()
-    return originals, laws
-
-
-def with_laws(fits: CrossFit, laws: Laws, weights: Array, anchors: Laws | None = None) -> CrossFit:
-    """A fit without folds, at other laws and weights."""
-    return replace(fits, laws=[laws], weights=weights, anchors=anchors)
-
-
-def _regress(task: Task, evaluator: Evaluator, seed: int) -> Any:
-    """Regress the fitted integrand of a mean on what it is given, at each threshold if it has an unknown."""
-    if task.thresholds is not None:
-        evaluator = replace(evaluator, unknowns={unknowns(task.response)[0]: task.thresholds[:, None]})
-    responses, weights = evaluator.at_rows([task.response], task.rows)[0], evaluator.weights[0, task.rows]
-    bad = ~np.isfinite(responses).all(axis=0) & (weights > 0)
-    if bad.any():
-        raise not_finite(task.response, evaluator, np.arange(evaluator.table.size)[task.rows][bad])
-    responses = np.where(np.isfinite(responses), responses, 0.0)
-    if task.thresholds is None:
-        return task.prepared.fit(weights, seed, responses[0])
-    if isinstance(task.prepared, PreparedGLM):
-        laws = task.prepared.fit_along(weights, seed, responses)
-    else:
-        laws = [task.prepared.fit(weights, seed, row) for row in responses]
-    return GridRegression(task.thresholds, [law.collapse() for law in laws])
+        raise not_finite(formula, self.evaluator(self.folds[bad[0]]), bad)
 
 
 def not_finite(formula: sp.Expr, evaluator: Evaluator, rows: np.ndarray) -> EifkitError:

@@ -18,6 +18,7 @@ from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
     Definition,
+    Density,
     Equals,
     Label,
     Mean,
@@ -27,12 +28,14 @@ from eifkit.derive.core.nodes import (
     at_level,
     bodies,
     is_empirical,
+    unknown_node,
 )
 from eifkit.derive.core.parameters import Unknown, unknowns
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.nuisances.binding import Binding, Task
+from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws, joint_of
+from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.scores.compiler import compile_formulas, namespace, weighed
 from eifkit.estimate.scores.integration import Integrator, Point, columns_at
 from eifkit.models.protocol import Array, Law
@@ -130,32 +133,44 @@ class Evaluator:
     def _at_observed(self, leaf: sp.Expr, point: Point, rows: int) -> Array:
         if self.adjustments or self.anchors is not None or not _depends_on_laws_alone(leaf):
             return self._leaf(leaf, point)
-        return self.laws.remembered((leaf, rows), lambda: self._leaf(leaf, point))
+        return self.laws.remembered(
+            (leaf, rows, self.binding.identity(leaf)), lambda: self._leaf(leaf, point)
+        )
 
     def _leaf(self, leaf: sp.Expr, point: Point) -> Array:
-        if isinstance(leaf, Slot):
-            self._check_numeric(leaf)
-            return point[leaf][0]
-        if isinstance(leaf, Unknown):
-            return self.unknowns[leaf]
-        if isinstance(leaf, Near):
-            return self._near(leaf.args[0], point[leaf.args[0]][0], leaf.args[1])
-        if isinstance(leaf, Equals):
-            left, right = leaf.args
-            if isinstance(left, Slot):
-                return (point[left][0] == self._argument(left, right, point)[0]).astype(float)
-        if isinstance(leaf, Equals | AtMost):
-            left, right = self.evaluate(leaf.args, point, jit=False)
-            return np.asarray(left <= right if isinstance(leaf, AtMost) else left == right, dtype=float)
+        match leaf:
+            case Slot():
+                self._check_numeric(leaf)
+                return point[leaf][0]
+            case Unknown():
+                return self.unknowns[leaf]
+            case Near():
+                return self._near(leaf.args[0], point[leaf.args[0]][0], leaf.args[1])
+            case Equals():
+                return self._equals(leaf.args[0], leaf.args[1], point)
+            case AtMost():
+                left, right = self.evaluate(leaf.args, point, jit=False)
+                return np.asarray(left <= right, dtype=float)
+            case Apply():
+                return self._application(leaf, point)
+            case _:
+                raise unknown_node(leaf, "the evaluation of a score")
+
+    def _equals(self, left: sp.Expr, right: sp.Expr, point: Point) -> Array:
+        if isinstance(left, Slot):
+            return (point[left][0] == self._argument(left, right, point)[0]).astype(float)
+        first, second = self.evaluate([left, right], point, jit=False)
+        return np.asarray(first == second, dtype=float)
+
+    def _application(self, leaf: Apply, point: Point) -> Array:
         if not leaf.free_symbols and leaf not in self.binding.integrated_numbers:
             return self.scalar(leaf) if self.scalar else self._own_scalar(leaf)
         node = leaf.definition
         inner = {slot: self._argument(slot, value, point, True) for slot, value in leaf.binding.items()}
-        value = (
-            self._average(leaf, inner)
-            if leaf.free_symbols and is_empirical(leaf)
-            else self._node(node, inner)
-        )
+        if leaf.free_symbols and is_empirical(leaf):
+            value = self._average(leaf, inner)
+        else:
+            value = self._node(node, inner)
         return self.adjustments[node](self, inner, value) if node in self.adjustments else value
 
     def _check_numeric(self, slot: Slot) -> None:
@@ -186,27 +201,37 @@ class Evaluator:
         return (result,)
 
     def _node(self, node: Definition, point: Point) -> Array:
-        values = columns_at(point, node.given)
+        match node:
+            case Mean():
+                return self._mean(node, point)
+            case Density():
+                return self._density(node, point)
+            case _:
+                raise unknown_node(node, "the evaluation of a score")
+
+    def _density(self, node: Density, point: Point) -> Array:
+        tasks = [task for _, task in self.binding.chains[node]]
+        values, block = columns_at(point, node.given), columns_at(point, node.over)
+        if joint := joint_of(self.laws, tasks):
+            return joint.density(block, values)
+        values |= block
+        return prod(
+            self.laws[task].density(values[task.column or ""], _inputs(task, values)) for task in tasks
+        )
+
+    def _mean(self, node: Mean, point: Point) -> Array:
         if node in self.binding.expansions:
             return self.evaluate([self.binding.expansions[node]], point)[0]
-        if node in self.binding.tasks:
-            law = self.laws[self.binding.tasks[node]]
+        if node in self.binding.regressions:
+            law, values = self.laws[self.binding.regressions[node]], columns_at(point, node.given)
             if not isinstance(law, GridRegression):
                 return law.mean(values)
             (unknown,) = self.unknowns.values()
             return law.mean(values, unknown, memory=self.laws)
-        chain = self.binding.chains[node]
-        if not isinstance(node, Mean):
-            block = columns_at(point, node.over[:1])
-            if joint := joint_of(self.laws, [task for _, task in chain]):
-                return joint.density(block, values)
-            values |= block
-            return prod(
-                self.laws[task].density(values[task.column or ""], _inputs(task, values)) for _, task in chain
-            )
         if node.over == (node.integrand,):
             self._check_numeric(node.over[0])
-            return self.laws[chain[0][1]].mean(values)
+            ((_, task),) = self.binding.chains[node]
+            return self.laws[task].mean(columns_at(point, node.given))
         return self._integral(node, point)
 
     def _integral(self, node: Mean, point: Point) -> Array:
@@ -235,7 +260,7 @@ class Evaluator:
         name, *others = (name for slot in node.over for name in slot.columns)
         if not others and (levels := self.table.columns[name].levels):
             shares = {level: weighted_mean(self.table.values[name] == level, weights) for level in levels}
-            if not isinstance(node, Mean):
+            if isinstance(node, Density):
                 return sum((point[node.over[0]][0] == level) * share for level, share in shares.items())
             at_levels = ({**point, node.over[0]: (np.full((1, 1), level),)} for level in levels)
             values = (self.evaluate([node.integrand], cell)[0] for cell in at_levels)
@@ -264,9 +289,13 @@ class Evaluator:
 def summand(application: Apply) -> sp.Expr:
     """The function of a row that a mean or a frequency with no free variable is the average of."""
     node, binding = application.definition, application.binding
-    if isinstance(node, Mean):
-        return node.integrand.xreplace(binding)
-    return at_level(node.over[0], binding[node.over[0]])
+    match node:
+        case Mean():
+            return node.integrand.xreplace(binding)
+        case Density():
+            return at_level(node.over[0], binding[node.over[0]])
+        case _:
+            raise unknown_node(node, "a plain average")
 
 
 @lru_cache(maxsize=4096)

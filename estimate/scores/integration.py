@@ -16,7 +16,6 @@ from math import prod
 import numpy as np
 import sympy as sp
 
-from eifkit.derive.core import nodes
 from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
@@ -25,11 +24,14 @@ from eifkit.derive.core.nodes import (
     Mean,
     Slot,
     applications,
+    definitions,
     is_empirical,
 )
 from eifkit.errors import EifkitError
-from eifkit.estimate.nuisances.binding import Binding, Task, needs_only_a_mean
+from eifkit.estimate.nuisances.binder import needs_only_a_mean
+from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import joint_of
+from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.scores.compiler import namespace
 from eifkit.models.protocol import Array, Law
 
@@ -75,7 +77,11 @@ class Integrator:
         (own_dimensions, own_cells), (dimensions, cells) = self._own_size(node), self._size(node)
         room = self._points / (paths * cells)
         size = min(MOST, int(room ** (1 / dimensions) + 1e-9)) if dimensions else 0
-        if (size >= FEWEST and not self._jumps(node)) if own_dimensions else self._can_enumerate(node, paths):
+        if own_dimensions:
+            fits_a_grid = size >= FEWEST and not self._jumps(node)
+        else:
+            fits_a_grid = self._can_enumerate(node, paths)
+        if fits_a_grid:
             return self._rule(node, partial(self._on_grid, size)), own_cells * size**own_dimensions
         # One draw on each outer path is unbiased, unless something non-linear is made of the result.
         count = max(MOST if node in self._curved else 1, self._points // (4 * paths))
@@ -117,9 +123,11 @@ class Integrator:
     def _at_mean(self, tasks: list[Task], given: Columns, axes: int) -> tuple[Columns, Array]:
         values, lead = dict(given), (1,) * (axes + 1)
         names, joint = [task.column or "" for task in tasks], joint_of(self._anchors, tasks)
-        values |= joint.means(names, given) if joint else {}
-        for task in () if joint else tasks:
-            values[task.column or ""] = self._anchors[task].mean(values)
+        if joint:
+            values |= joint.means(names, given)
+        else:
+            for name, task in zip(names, tasks, strict=True):
+                values[name] = self._anchors[task].mean(values)
         if self._anchors is self._laws:
             return values, np.ones(lead)
         # An affine function is known from its values at the mean and one step along each column.
@@ -211,15 +219,11 @@ class Integrator:
         return [child for child in children if isinstance(child, Mean) and child in self._binding.chains]
 
     @cached_property
-    def _curved(self) -> set[Definition]:
+    def _curved(self) -> frozenset[Definition]:
         """The means whose value goes through a non-linear function before it is averaged."""
-        curved = set(self._adjusted)
-        parents = [node for node in self._binding.chains if isinstance(node, Mean)]
-        for node in reversed(nodes.definitions(*(parent() for parent in parents))):
-            for child in applications(node.integrand) if isinstance(node, Mean) else ():
-                if node in curved or applications(nodes.partial(node.integrand, child)):
-                    curved.add(child.definition)
-        return curved
+        if not self._adjusted:
+            return self._binding.curved
+        return self._binding.curved.union(definitions(*(node() for node in self._adjusted)))
 
     def _jumps(self, node: Mean) -> bool:
         """Whether anything under the integral may step in a continuous column, where Gauss quadrature is poor."""
@@ -243,11 +247,11 @@ class Integrator:
         columns = [name for slot in moving for name in slot.columns if not binding.table.columns[name].levels]
         if node in binding.expansions:
             return self._is_smooth(binding.expansions[node], moving)
-        if node in binding.tasks:
-            return self._laws_are_smooth([binding.tasks[node]], columns)
+        if node in binding.regressions:
+            return self._laws_are_smooth([binding.regressions[node]], columns)
         tasks = [] if is_empirical(use) else [task for _, task in binding.chains[node]]
-        return self._laws_are_smooth(tasks, columns) and (
-            not isinstance(node, Mean) or self._is_smooth(node.integrand, moving)
+        return self._laws_are_smooth(tasks, columns) and all(
+            self._is_smooth(formula, moving) for formula in node.formulas
         )
 
     def _laws_are_smooth(self, tasks: list[Task], columns: list[str]) -> bool:
@@ -311,8 +315,8 @@ class Integrator:
         columns = [name for slot in node.given if slot in slots for name in slot.columns]
         if node in self._binding.expansions:
             return self._degree(self._binding.expansions[node], slots) <= 1
-        if node in self._binding.tasks:
-            return self._anchors[self._binding.tasks[node]].is_affine(columns)
+        if node in self._binding.regressions:
+            return self._anchors[self._binding.regressions[node]].is_affine(columns)
         if not columns:
             return self._degree(node.integrand, slots) <= 1
         return (

@@ -17,7 +17,7 @@ M1, M2 = Variable("M1"), Variable("M2")
 
 def study(graph):
     effects = ek.catalog.mediator_effects(A, Y, C, [M1, M2], graph)
-    return effects["M1", "direct"]._context.mediation[0]
+    return effects["M1", "direct"]._context.sources[0]
 
 
 def zeta(level):

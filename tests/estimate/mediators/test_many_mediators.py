@@ -179,7 +179,7 @@ def test_the_graph_can_be_learned_again_in_each_resample():
     rng = np.random.default_rng(0).spawn(2)[1]
     for draw in varied.draws["m2", "total"][:6]:
         again = frame.iloc[rng.integers(150, size=150)]
-        graph = effects["m2", "total"]._context.mediation[0].graph._search
+        graph = effects["m2", "total"]._context.sources[0].graph._search
         graph = graph.run(graph.read(again))[0]
         total = ek.catalog.mediator_effects(**MODEL.roles, graph=graph)["m2", "total"]
         assert draw == pytest.approx(ek.fit(total, again, **LEAST).estimate)

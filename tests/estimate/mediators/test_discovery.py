@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from mediator_studies import SemiLinear, equivalent_dags
 
 import eifkit as ek
-from eifkit.estimate.data.table import Table
+from eifkit.estimate.data.reader import read_table
 from eifkit.estimate.mediators.dependence import Dependence
 
 METHODS = ["pc", "ges"]
@@ -105,7 +105,7 @@ def test_categories_are_tested_by_their_indicators():
 
 def test_the_test_agrees_with_a_regression():
     frame, _ = study(CHAIN, n=200)
-    table = Table(frame, [ek.Variable(name).expr for name in frame])
+    table = read_table(frame, [ek.Variable(name).expr for name in frame])
     found = Dependence(table, ["m1", "m2", "m3"], ["a", "x1", "x2"]).test("m1", "m3", ["m2"])
     assert found == pytest.approx(smf.ols("m1 ~ m3 + m2 + a + x1 + x2", frame).fit().pvalues["m3"], rel=1e-3)
 

@@ -11,9 +11,10 @@ from sklearn.linear_model import LinearRegression
 
 import eifkit as ek
 from eifkit import E, Variable, catalog
-from eifkit.estimate.data.jobs import Job
-from eifkit.estimate.data.missing import with_gaps_mended
 from eifkit.estimate.methods.options import Options
+from eifkit.estimate.planning.hooks import PlanningHooks
+from eifkit.estimate.planning.jobs import Job
+from eifkit.estimate.planning.missing import with_gaps_mended
 from eifkit.models import GLM, Known, Learner, NumPyro, Saturated
 
 FRAME = study()
@@ -143,10 +144,9 @@ def test_a_posterior_under_gaps_agrees_with_the_one_step():
 
 
 def test_the_score_of_a_restated_estimand_is_verified_exactly():
-    job = Job(
-        catalog.natural_effects("a", "y", "m", "x"), FRAME.assign(y=FRAME.y.where(SEEN)), None, Options()
-    )
-    assert ek.verify(with_gaps_mended(job, frozenset(["at-random"])).estimand["indirect"])
+    effects = catalog.natural_effects("a", "y", "m", "x")
+    job = Job.of(effects, FRAME.assign(y=FRAME.y.where(SEEN)), None, Options())
+    assert ek.verify(with_gaps_mended(job, frozenset(["at-random"]), PlanningHooks()).estimands["indirect"])
 
 
 def test_at_random_for_a_quantile_and_a_dose_is_the_estimand_written_by_hand():

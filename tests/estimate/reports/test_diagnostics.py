@@ -14,7 +14,7 @@ from studies import confounded, mediated
 
 import eifkit as ek
 from eifkit import catalog
-from eifkit.estimate.inference import uncertainty as inferring
+from eifkit.estimate.scores.training import Training
 from eifkit.models import GLM, Known, NegativeControl
 
 ATE, FRAME = catalog.ate("A", "Y", ["u", "v"]), confounded(600)
@@ -253,7 +253,7 @@ def test_stability_equals_fitting_again_and_fits_nothing(options, monkeypatch):
         return ek.fit(DOSES, frame, folds=2, kernel=ek.Kernel(bandwidth=bandwidth), clip=clip, **options)
 
     result, other = fit(0.4, 0.05), fit(0.6, 0.15)
-    monkeypatch.setattr(inferring, "cross_fit", None)
+    monkeypatch.setattr(Training, "__call__", None)
     table = result.stability([0.6, 0.4], [0.15, None, 0.05]).to_frame().groupby(["bandwidth", "clip"])
     for setting, expected in ((0.6, 0.15), other), ((0.4, 0.05), result):
         found = table.get_group(setting).set_index("estimand")

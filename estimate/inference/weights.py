@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -12,24 +12,27 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import Draw, Measure
 from eifkit.derive.calculus.sweep import Step
-from eifkit.derive.core.nodes import Apply, Equals, Mean, Near, Slot, applications, is_empirical, settings
+from eifkit.derive.core.nodes import Apply, Equals, Mean, Near, Slot, settings
 from eifkit.derive.printing.notation import Notation
-from eifkit.estimate.data.table import effective_size
+from eifkit.estimate.data.sample import effective_size
+from eifkit.estimate.findings import Finding, caution
 from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.planning.listing import told_apart
+from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.scores.compiler import compile_formulas
 from eifkit.estimate.scores.components import Component, gate, propensities
-from eifkit.estimate.scores.crossfit import CrossFit
-from eifkit.estimate.scores.plans import Analysis
+from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
 
 #: A row is near a dose while its kernel has this share of the largest: about two bandwidths for a Gaussian.
 NEAR = 0.1
-COLUMNS = ["rows", "effective_rows", "mean", "largest", "largest_share", "least_propensity", "unmatched"]
+MEASURES = ["rows", "effective_rows", "mean", "largest", "largest_share", "least_propensity", "unmatched"]
 
 
 @dataclass(frozen=True)
 class Weight:
     """A weight that averages one under right models, and the indicator or kernel of its arm."""
 
+    binding: Binding
     formula: sp.Expr
     arm: sp.Expr
     unclipped: sp.Expr
@@ -39,41 +42,62 @@ class Weight:
     chances: dict[Apply, sp.Expr]
 
 
-def weights_of(analysis: Analysis) -> list[Weight]:
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The distinct weights of a fit, with a row of `measures` for each."""
+
+    each: Sequence[Weight]
+    measures: pd.DataFrame
+    #: The number of rows that are clipped in any of them.
+    clipped: int
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Each with its densities spelled out, as in 1(A = 1) / p(A = 1 | X)."""
+        return told_apart(spelled_out(weight.unclipped) for weight in self.each)
+
+
+def measure_weights(plan: Plan, nuisances: Nuisances) -> Weights:
+    weights, rows, counts = _weights_of(plan), [], []
+    ever_clipped = np.zeros(plan.sample.size, dtype=bool)
+    for weight in weights:
+        row, clipped = _measures_of(weight, CrossFit(weight.binding, nuisances), plan.options.clip)
+        rows.append(row)
+        counts.append(clipped.sum())
+        ever_clipped |= clipped
+    measures = pd.DataFrame(rows, columns=MEASURES, dtype=float).assign(clipped=np.array(counts, dtype=int))
+    measures.attrs["clipped"] = int(ever_clipped.sum())
+    return Weights(weights, measures, int(ever_clipped.sum()))
+
+
+def _weights_of(plan: Plan) -> list[Weight]:
     """The distinct weights of the estimators, where the nuisances that they need are fitted anyway."""
-    found: dict[sp.Expr, Weight] = {}
-    for component, step in analysis.weighted_steps():
-        formula = component.weight(step)
-        if formula == 1 or formula in found or not is_fitted(formula, analysis.binding):
-            continue
-        unclipped = component.weight(step, clipped=False)
-        gates = {f for f in sp.Mul.make_args(formula) if isinstance(f, Equals)}
-        arm = sp.Mul(*gates.union(sp.Mul.make_args(gate(step.adjoint.constants(step.node.given)))))
-        targets = {s: t for s, t in _targets(component, step) if is_fitted(t, analysis.binding)}
-        # Under a rule, overlap is about the treatment that the rule gives a row, not the one that it had.
-        rules, chances = {g.args[0]: g.args[1] for g in gates if g.args[1].free_symbols}, {}
-        for chance in propensities(unclipped):
-            if chance.definition.over[0] in analysis.treatments:
-                given = [target for slot, target in targets.items() if chance.binding.get(slot) == slot]
-                chances[chance.xreplace(rules)] = given[-1] if given else sp.S.One
-        found[formula] = Weight(formula, arm, unclipped, targets, chances)
+    found: dict[Hashable, Weight] = {}
+    for score in plan.scores:
+        for component, step in score.weighted_steps():
+            formula = component.weight(step)
+            if formula != 1 and score.binding.provides(formula):
+                key = formula, score.binding.identity(formula)
+                if key not in found:
+                    found[key] = _weight_of(component, step, score.binding)
     return list(found.values())
 
 
-def is_fitted(formula: sp.Expr, binding: Binding) -> bool:
-    """Whether a formula needs no nuisance beyond those of the fit."""
-    for application in applications(formula):
-        node = application.definition
-        if node in binding.chains or node in binding.tasks or node in binding.expansions:
-            continue
-        if not is_empirical(application) or (
-            isinstance(node, Mean) and not is_fitted(node.integrand, binding)
-        ):
-            return False
-    return True
+def _weight_of(component: Component, step: Step, binding: Binding) -> Weight:
+    formula, unclipped = component.weight(step), component.weight(step, clipped=False)
+    gates = {factor for factor in sp.Mul.make_args(formula) if isinstance(factor, Equals)}
+    arm = sp.Mul(*gates.union(sp.Mul.make_args(gate(step.adjoint.constants(step.node.given)))))
+    targets = {slot: target for slot, target in _targets(component, step) if binding.provides(target)}
+    # Under a rule, overlap is about the treatment that the rule gives a row, not the one that it had.
+    rules, chances = {g.args[0]: g.args[1] for g in gates if g.args[1].free_symbols}, {}
+    for chance in propensities(unclipped):
+        if chance.definition.over[0] in settings(component.mean):
+            given = [target for slot, target in targets.items() if chance.binding.get(slot) == slot]
+            chances[chance.xreplace(rules)] = given[-1] if given else sp.S.One
+    return Weight(binding, formula, arm, unclipped, targets, chances)
 
 
-def evaluate(fits: CrossFit, formulas: Sequence[sp.Expr]) -> list[np.ndarray]:
+def values_at_rows(fits: CrossFit, formulas: Sequence[sp.Expr]) -> list[np.ndarray]:
     """Formulas at each row, out of fold, and zero where they have no value. Nothing is compiled for them."""
     compiled = compile_formulas(*formulas)
     leaves = [values[0] for values in fits.at_rows(*compiled.leaves, within=False)] if compiled.leaves else []
@@ -83,22 +107,11 @@ def evaluate(fits: CrossFit, formulas: Sequence[sp.Expr]) -> list[np.ndarray]:
     return [np.broadcast_to(values, fits.binding.table.size) for values in finite]
 
 
-def weight_table(analysis: Analysis, fits: CrossFit, weights: list[Weight]) -> pd.DataFrame:
-    """A row of measures for each weight. Its `attrs["clipped"]` counts the rows clipped in any of them."""
-    rows, counts, ever_clipped = [], [], np.zeros(analysis.table.size, dtype=bool)
-    for weight in weights:
-        row, clipped = _measure(weight, fits, analysis.options.clip)
-        rows.append(row)
-        counts.append(clipped.sum())
-        ever_clipped |= clipped
-    measures = pd.DataFrame(rows, columns=COLUMNS, dtype=float).assign(clipped=np.array(counts, dtype=int))
-    measures.attrs["clipped"] = int(ever_clipped.sum())
-    return measures
-
-
-def _measure(weight: Weight, fits: CrossFit, clip: float | None) -> tuple[tuple[float, ...], np.ndarray]:
+def _measures_of(weight: Weight, fits: CrossFit, clip: float | None) -> tuple[tuple[float, ...], np.ndarray]:
     sampling = fits.binding.table.weights
-    values, arm, *others = evaluate(fits, [weight.formula, weight.arm, *sum(weight.chances.items(), ())])
+    values, arm, *others = values_at_rows(
+        fits, [weight.formula, weight.arm, *sum(weight.chances.items(), ())]
+    )
     used, clipped = sampling > 0, np.zeros(len(sampling), dtype=bool)
     arm = arm if used.all() else arm * used
     least, unmatched = [], []
@@ -120,20 +133,16 @@ def overlap_of(chance: np.ndarray, arm: np.ndarray, population: np.ndarray) -> t
     return least, population[chance < least].sum() / (population.sum() or 1.0)
 
 
-def weight_name(weight: Weight) -> str:
-    """A weight with each density spelled out, as in 1(A = 1) / p(A = 1 | X)."""
-    return spelled(weight.unclipped)
-
-
-def spelled(formula: sp.Expr) -> str:
+def spelled_out(formula: sp.Expr) -> str:
     return _Spelled([formula], ())(formula)
 
 
-def cautions(weights: list[Weight], table: pd.DataFrame) -> Iterator[str]:
+def poor_weights(weights: Weights) -> Iterator[Finding]:
     """What is wrong with the weights, in words. Only the first kind of fault is given, for its worst case."""
+    table = weights.measures
     columns = {name: column.to_numpy() for name, column in table.items()}
     rows, size, mean = columns["rows"], columns["effective_rows"], columns["mean"]
-    is_kernel, enough = np.array([weight.arm.has(Near) for weight in weights], dtype=bool), rows >= 100
+    is_kernel, enough = np.array([weight.arm.has(Near) for weight in weights.each], dtype=bool), rows >= 100
     faults = {
         "has an effective sample size of {effective_rows:.3g} near that dose": is_kernel & (size < 10),
         "leaves an effective sample size of {effective_rows:.3g} from {rows:.0f} rows, with {largest_share:.0%} of "
@@ -150,26 +159,26 @@ def cautions(weights: list[Weight], table: pd.DataFrame) -> Iterator[str]:
             worst = int(np.argmin(np.where(faulty, size, np.inf)))
             others = np.any(list(faults.values()), axis=0).sum() - 1
             more = f" (and {others} more {'is' if others == 1 else 'are'} poor)" if others else ""
-            yield (
-                f"The weight {weight_name(weights[worst])} {sentence.format(**table.iloc[worst])}{more}. The arms "
+            yield caution(
+                f"The weight {weights.names[worst]} {sentence.format(**table.iloc[worst])}{more}. The arms "
                 "overlap poorly or a model is wrong, so the interval may mislead: see result.diagnostics()."
             )
             return
 
 
-def clipping_cautions(analysis: Analysis) -> list[str]:
+def clipped_estimand(plan: Plan) -> Iterator[Finding]:
     """A caution if `clip` reaches a propensity that the estimand itself divides by, which is no derived weight."""
-    divisors = [
-        spelled(chance)
-        for component, step in (analysis.weighted_steps() if analysis.options.clip else ())
-        for chance in propensities(step.adjoint.factor)
-        if chance.definition.over[0] in settings(component.mean)
-    ]
-    return [
-        f"The estimand itself divides by {name}. Clipping raises that in some terms of the score and not in "
-        "others, and those rows may not be counted. Drop clip=, or state the estimand with a regression."
-        for name in divisors[:1]
-    ]
+    if plan.options.clip is None:
+        return
+    for component, step in (pair for score in plan.scores for pair in score.weighted_steps()):
+        for chance in propensities(step.adjoint.factor):
+            if chance.definition.over[0] in settings(component.mean):
+                yield caution(
+                    f"The estimand itself divides by {spelled_out(chance)}. Clipping raises that in some terms of "
+                    "the score and not in others, and those rows may not be counted. Drop clip=, or state the "
+                    "estimand with a regression."
+                )
+                return
 
 
 def _targets(component: Component, step: Step) -> Iterator[tuple[Slot, sp.Expr]]:
@@ -200,4 +209,4 @@ class _Spelled(Notation):
         if not isinstance(expr, Apply) or expr.definition.over[0] not in expr.binding:
             return super().__call__(expr)
         first, *given = (self(s) if s == v else f"{self(s)} = {self(v)}" for s, v in expr.binding.items())
-        return f"p({first}{' | ' * bool(given)}{', '.join(given)})"
+        return f"p({first} | {', '.join(given)})" if given else f"p({first})"

@@ -13,7 +13,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import eifkit as ek
 from eifkit import Variable
-from eifkit.estimate.inference import uncertainty as inferring
+from eifkit.estimate.inference import variances
 from eifkit.models import GLM, Learner, NegativeControl, Saturated
 
 # A table of masses has few rows, so any control looks weak in it.
@@ -43,8 +43,8 @@ def estimands(levels=2):
 def estimate(monkeypatch):
     """Point estimates, without the cost of compiling a sandwich for each set of models."""
 
-    def no_influence(analysis, fits, fitted):
-        return np.zeros((len(analysis.estimands), analysis.table.size))
+    def no_influence(plan, nuisances, fitted):
+        return np.zeros((len(plan.combination.formulas), plan.sample.size))
 
     def run(frame, estimator, right=SATURATED, levels=2, parts=None, **options):
         formulas = dict.fromkeys(SATURATED, "1") | {part: SATURATED[part] for part in right}
@@ -53,7 +53,7 @@ def estimate(monkeypatch):
         parts = estimands(levels) if parts is None else parts
         return ek.fit(parts, frame, model, METHODS[estimator], variance="sandwich", **options)
 
-    monkeypatch.setattr(inferring, "sandwich_influence", no_influence)
+    monkeypatch.setattr(variances, "sandwich_influence", no_influence)
     return lambda *arguments, **options: run(*arguments, **options).estimate
 
 

@@ -6,12 +6,13 @@ E[h(Y) | V] = E[h(Y) | V, R = 1]. Each mean over Y is therefore taken in two ste
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import sympy as sp
 
 from eifkit.derive.calculus.measures import average
+from eifkit.derive.core.context import Context, overall_parts
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
@@ -25,7 +26,7 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.parameters import Root, Unknown, rewritten
 from eifkit.derive.language import Expression, Variable
 from eifkit.errors import EifkitError
-from eifkit.estimate.nuisances.choices import is_plain, law_key
+from eifkit.estimate.data.uses import is_plain, law_key
 
 
 def indicator_name(outcome: str) -> str:
@@ -39,35 +40,21 @@ class AtRandom:
     outcome: Slot
     given: tuple[Slot, ...]
 
-    @classmethod
-    def of(cls, estimand: Expression, outcome: Slot, used: Sequence[Slot]) -> AtRandom:
-        """The parts of one catalog entry are all given the variables that any has `used`, and so still add up."""
-        own, known = estimand._order(), estimand._context.order
-        order = [slot for slot in known if slot in used] if set(own) <= set(known) else own
-        return cls(outcome, tuple(order[: order.index(outcome)]))
-
     @property
     def observed(self) -> Slot:
         return Variable(indicator_name(self.outcome.columns[0]), levels=(0, 1)).expr
 
-    def restated(self, estimand: Expression) -> Expression:
-        solved = {}
-        for root in estimand.expr.atoms(Root):
-            solution = root.args[1]
-            equation = replace(solution.equation, moment=self.formula(solution.equation.moment))
-            unknown = Unknown(solution.title, equation)
-            solved[root] = Root(unknown.moment, unknown)
-        hidden = {root: sp.Dummy() for root in solved}
-        expr = self.formula(estimand.expr.xreplace(hidden)).xreplace({hidden[r]: solved[r] for r in solved})
-        context = replace(
-            estimand._context,
-            order=(*self.given, self.observed, self.outcome),
-            pseudo_inverted=tuple(
-                (matrix.applyfunc(self.formula), rank) for matrix, rank in estimand._context.pseudo_inverted
-            ),
-        )
-        contrast = estimand.contrast or (None if settings(estimand.expr) else "none")
-        return Expression(expr, context, label=estimand.label, contrast=contrast)
+    def part(self, part: sp.Expr, context: Context) -> tuple[sp.Expr, Context]:
+        """An overall mean or a root under the assumption, and its new context."""
+        matrices = tuple((matrix.applyfunc(self.formula), rank) for matrix, rank in context.pseudo_inverted)
+        order = (*self.given, self.observed, self.outcome)
+        context = replace(context, order=order, pseudo_inverted=matrices, parts=())
+        if not isinstance(part, Root):
+            return self.formula(part), context
+        solution = part.args[1]
+        equation = replace(solution.equation, moment=self.formula(solution.equation.moment))
+        unknown = Unknown(solution.title, equation)
+        return Root(unknown.moment, unknown), context
 
     def key(self, nuisance: Expression) -> Expression:
         """The restated estimand's nuisance that takes the place of one of the original."""
@@ -93,3 +80,16 @@ class AtRandom:
                 over = [slot for slot in self.given if slot not in node.given]
                 replacements[node] = expectation(inner, over, node.given)
         return rewritten(formula, replacements=replacements)
+
+
+def restated(estimand: Expression, assumed: Mapping[sp.Expr, AtRandom]) -> Expression:
+    """An estimand with each of some parts under its own assumption."""
+    formulas, context = {}, Context(notes=estimand._context.notes)
+    for part in overall_parts(estimand.expr):
+        formula, own = part, estimand._context.of(part)
+        if part in assumed:
+            formula, own = assumed[part].part(part, own)
+        formulas[part] = formula
+        context |= own.sealed(formula)
+    contrast = estimand.contrast or (None if settings(estimand.expr) else "none")
+    return Expression(estimand.expr.xreplace(formulas), context, label=estimand.label, contrast=contrast)

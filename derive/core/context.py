@@ -1,0 +1,127 @@
+"""What is known about an expression beyond its formula, and how that is kept apart for each overall mean."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import groupby
+from operator import or_
+from typing import Any, Protocol
+
+import sympy as sp
+
+from eifkit.derive.core.nodes import (
+    Apply,
+    Slot,
+    applications,
+    by_name,
+    fingerprint,
+    modelled,
+    parts_in,
+    settings,
+    variables,
+)
+from eifkit.derive.core.ordering import causal_order, merged_order
+from eifkit.derive.core.parameters import Root, without_roots
+
+#: (outcome, variable, level): the outcome is defined only where the variable has that level.
+DefinedWhere = tuple[Slot, Slot, sp.Expr]
+
+
+class Source(Protocol):
+    """What a catalog entry was built from. Only the extension of `fit` that knows its class reads it."""
+
+    @property
+    def fitted_as(self) -> Hashable:
+        """The part of it that decides how a mean is fitted."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """Combining expressions joins their contexts. An estimand's own is kept, in `parts`, for its means."""
+
+    #: Variables in the order in which they were first written, which breaks ties in the causal order.
+    written: tuple[Slot, ...] = ()
+    #: A causal order that is known, from a graph or from the roles of the variables.
+    order: tuple[Slot, ...] = ()
+    #: Caveats to print with every result.
+    notes: tuple[str, ...] = ()
+    defined_where: tuple[DefinedWhere, ...] = ()
+    sources: tuple[Source, ...] = ()
+    #: Pairs (matrix, rank) of the pseudo-inverses that are written out, so that a fit can check them.
+    pseudo_inverted: tuple[tuple[sp.ImmutableMatrix, int], ...] = ()
+    #: Overall means and roots, each with the context that it had before it was combined with anything.
+    parts: tuple[tuple[sp.Expr, Context], ...] = ()
+
+    def __or__(self, other: Context) -> Context:
+        joined = {
+            name: tuple(dict.fromkeys(mine + getattr(other, name))) for name, mine in vars(self).items()
+        }
+        joined["order"] = merged_order(self.order, other.order)
+        return Context(**joined)
+
+    def knowing(self, **known: Any) -> Context:
+        """This context and those of its parts, with more known. A stated order comes before the old one."""
+        parts = tuple((part, context.knowing(**known)) for part, context in self.parts)
+        return Context(**known) | replace(self, parts=parts)
+
+    def sealed(self, estimand: sp.Expr) -> Context:
+        """With this context recorded for each part of an estimand that has none of its own yet."""
+        recorded = {part for part, _ in self.parts}
+        own = replace(self, notes=())
+        new = [
+            # The means of a root's moment may have contexts of their own.
+            (part, own if isinstance(part, Root) else replace(own, parts=()))
+            for part in overall_parts(estimand)
+            if part not in recorded
+        ]
+        return replace(self, parts=(*self.parts, *new))
+
+    def recorded(self, part: sp.Expr) -> list[Context]:
+        """A part's own contexts. It has several if estimands that were combined both held it."""
+        return [context for other, context in self.parts if other == part] or [self]
+
+    def of(self, part: sp.Expr) -> Context:
+        """The context of one overall mean or root."""
+        return reduce(or_, self.recorded(part))
+
+    def order_of(self, expr: sp.Expr) -> tuple[Slot, ...]:
+        return causal_order(expr, self.written, self.order)
+
+    def covers(self, expr: sp.Expr) -> bool:
+        """Whether the known order holds all of an expression's variables."""
+        return set(variables(expr)) <= set(self.order)
+
+    def where_defined(self, mean: sp.Expr) -> tuple[DefinedWhere, ...]:
+        """The statements of where an outcome is defined that bear on a mean."""
+        slots = variables(mean)
+        return tuple(triple for triple in self.defined_where if triple[0] in slots and triple[1] in slots)
+
+    def fitted_as(self, mean: sp.Expr) -> Hashable:
+        """All that decides how an overall mean is fitted, besides its formula."""
+        sources = frozenset(source.fitted_as for source in self.sources) - {None}
+        order = _with_covariates_sorted(mean, self.order_of(mean))
+        return order, frozenset(self.where_defined(mean)), sources
+
+
+def overall_parts(estimand: sp.Expr) -> list[sp.Expr]:
+    """The overall means and the roots that an estimand is a function of."""
+    roots = sorted(parts_in(estimand, Root), key=fingerprint)
+    return [*applications(without_roots(estimand)), *roots]
+
+
+def overall_means(estimand: sp.Expr, context: Context) -> Iterator[tuple[Apply, Context]]:
+    """Each overall mean of an estimand and of its roots' moments, with its own context."""
+    for part in overall_parts(estimand):
+        if isinstance(part, Root):
+            yield from overall_means(part.args[1].equation.moment, context.of(part))
+        else:
+            yield part, context.of(part)
+
+
+def _with_covariates_sorted(mean: sp.Expr, order: Sequence[Slot]) -> tuple[Slot, ...]:
+    """The order among neighbours that are neither modelled nor set changes no weight."""
+    placed = {*settings(mean), *(slot for node in modelled(mean) for slot in node.over)}
+    runs = groupby(order, key=placed.__contains__)
+    return tuple(slot for is_placed, run in runs for slot in (run if is_placed else by_name(run)))

@@ -1,0 +1,156 @@
+"""Read the columns of a user's frame as the variables of a mean declare them. The frame is never changed."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from eifkit.derive.core.context import DefinedWhere
+from eifkit.derive.core.nodes import Slot
+from eifkit.derive.language import plain
+from eifkit.errors import EifkitError
+from eifkit.estimate.data.frames import as_frame, check_columns, encode
+from eifkit.estimate.data.sample import Sample
+from eifkit.estimate.data.table import Reading, Table, few_values
+from eifkit.models.protocol import Column
+
+#: The most levels of a discrete variable. More than this is a continuous column by another name.
+MOST_LEVELS = 200
+
+
+class Reader:
+    """Gives each mean a table of its own variables. Columns that come out the same are one `Reading`.
+
+    In the `indicated` columns, being missing is a value of its own.
+    """
+
+    def __init__(
+        self,
+        frame: Any,
+        weights: str | None = None,
+        cluster: str | None = None,
+        indicated: Sequence[str] = (),
+    ) -> None:
+        self.frame, self._indicated = as_frame(frame), indicated
+        check_columns(self.frame, [name for name in (weights, cluster) if name is not None])
+        self.sample = Sample.of(self.frame, weights, cluster)
+        self._by_request: dict[Hashable, Reading] = {}
+        self._by_content: dict[Hashable, Reading] = {}
+        self._tables: dict[Hashable, Table] = {}
+
+    def table(self, slots: Sequence[Slot], defined_where: Sequence[DefinedWhere] = ()) -> Table:
+        natures: dict[str, set[str]] = {}
+        for slot in slots:
+            for name in slot.columns:
+                natures.setdefault(name, set()).add(slot.nature)
+        check_columns(self.frame, list(natures))
+        conditions = {outcome.columns[0]: (slot, level) for outcome, slot, level in defined_where}
+        readings: dict[str, Reading] = {}
+        for name in sorted(natures, key=conditions.__contains__):
+            where = conditions.get(name)
+            if where is not None and where[0].columns[0] not in readings:
+                where = None
+            readings[name] = self._reading(name, natures[name], where, readings)
+        continuous = frozenset(name for name in natures if "continuous" in natures[name])
+        key = frozenset(readings.values()), continuous
+        if key not in self._tables:
+            self._tables[key] = Table(self.sample, readings, continuous)
+        for slot in slots:
+            _check_declared_levels(slot, self._tables[key])
+        return self._tables[key]
+
+    def _reading(
+        self, name: str, natures: set[str], where: tuple[Slot, sp.Expr] | None, others: dict[str, Reading]
+    ) -> Reading:
+        is_discrete, is_continuous = "discrete" in natures, "continuous" in natures
+        request = name, is_discrete, is_continuous, where
+        if request not in self._by_request:
+            series = self.frame[name]
+            if where is not None:
+                series = series.where(Table(self.sample, others).rows_with({where[0]: [where[1]]}))
+            reading = _read_column(name, series, is_discrete, is_continuous)
+            if name in self._indicated and reading.missing is not None:
+                reading = _with_gaps_as_a_value(reading, reading.missing)
+            self._by_request[request] = self._by_content.setdefault((reading.column, where), reading)
+        return self._by_request[request]
+
+
+def read_table(
+    frame: Any,
+    slots: Sequence[Slot],
+    defined_where: Sequence[DefinedWhere] = (),
+    weights: str | None = None,
+    cluster: str | None = None,
+) -> Table:
+    return Reader(frame, weights, cluster).table(slots, defined_where)
+
+
+def _read_column(name: str, series: pd.Series, is_discrete: bool, is_continuous: bool) -> Reading:
+    values, labels = encode(name, series)
+    gaps = np.isnan(values)
+    if gaps.all():
+        raise EifkitError(f"Every value of the column {name!r} is missing.")
+    if np.isinf(values).any():
+        raise EifkitError(f"The column {name!r} is infinite in {np.isinf(values).sum()} rows. Recode them.")
+    if gaps.any():
+        values = np.where(gaps, values[~gaps][0], values)
+    if is_discrete and str(series.dtype).lower() in ("float32", "float16"):
+        # The level 0.1 is meant, and in single precision it is another number.
+        distinct, index = np.unique(values, return_inverse=True)
+        values = distinct.astype(str(series.dtype).lower()).astype(str).astype(float)[index]
+    if labels is not None and is_continuous:
+        raise EifkitError(f"{name} is declared continuous, but its column holds text such as {labels[0]!r}.")
+    is_category = isinstance(series.dtype, pd.CategoricalDtype)
+    levels: tuple[float, ...] | None = None
+    if is_discrete or labels is not None or is_category:
+        levels = _distinct_levels(name, series, values)
+    elif not is_continuous and len(two := few_values(values, 2) or ()) == 2:
+        levels = two
+    if is_discrete and len(levels or ()) > MOST_LEVELS:
+        raise EifkitError(
+            f"{name} is used as a discrete variable, but has over {MOST_LEVELS} distinct values. At one value "
+            "of a continuous variable an estimand is not pathwise differentiable: group the values."
+        )
+    is_nominal = is_category and len(levels or ()) > 2
+    return Reading(Column(name, levels, labels, is_nominal), values, gaps if gaps.any() else None)
+
+
+def _distinct_levels(name: str, series: pd.Series, values: np.ndarray) -> tuple[float, ...]:
+    """The distinct values. Long identifiers round to one float, which would merge their levels."""
+    distinct = np.unique(values)
+    if np.abs(distinct).max() >= 2**53 and series.nunique() > len(distinct):
+        raise EifkitError(
+            f"The levels of {name!r} are whole numbers too long to tell apart as floats. Give them short "
+            "codes, as pandas.factorize does."
+        )
+    return tuple(distinct.tolist())
+
+
+def _with_gaps_as_a_value(reading: Reading, gaps: np.ndarray) -> Reading:
+    column, seen = reading.column, reading.values[~gaps]
+    if column.labels is not None:
+        label = "(missing)"
+        while label in column.labels:
+            label += "_"
+        filling, column = float(len(column.labels)), replace(column, labels=(*column.labels, label))
+    else:
+        # The mean keeps a formula's terms finite and a prior's pull small. It must differ from every value.
+        filling = float(seen.mean())
+        while (seen == filling).any():
+            filling += max(1e-6 * float(seen.std()), 1e-14 * abs(filling), 1e-300)
+        column = replace(column, filled=filling)
+    levels = None if column.levels is None else tuple(sorted((*column.levels, filling)))
+    return Reading(replace(column, levels=levels), np.where(gaps, filling, reading.values), None)
+
+
+def _check_declared_levels(slot: Slot, table: Table) -> None:
+    if slot.levels and (stray := [level for level in table.levels(slot) if level not in slot.levels]):
+        raise EifkitError(
+            f"{slot.title} is declared with the levels {list(slot.levels)}, but its column also holds "
+            f"{[plain(level) for level in stray[:5]]}. Declare all its levels, or recode the column."
+        )

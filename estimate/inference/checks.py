@@ -1,0 +1,83 @@
+"""The checks of every fit. Each is a function from the fit to its findings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from eifkit.estimate.data.sample import effective_size
+from eifkit.estimate.findings import Finding, caution, note
+from eifkit.estimate.inference.conditioning import weak_matrices
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.inference.weights import clipped_estimand, poor_weights
+from eifkit.models.protocol import traits_of
+
+#: Below this many clusters of equal weight, a variance from their totals tends to be too small.
+FEW_CLUSTERS = 30
+
+
+def models_and_method(fit: Fit) -> Iterator[Finding]:
+    options, trained = fit.plan.options, fit.trained
+    if fit.inference.plain_draws is not None:
+        return
+    if any(law.draws for law in trained.originals[0].values()):
+        yield note("Sampled models are used at the posterior mean of their parameters.")
+    is_flexible = any(traits_of(task.model).flexible for task in fit.plan.tasks)
+    if is_flexible and options.interval and not (trained.used.folds.any() and options.recipe.is_debiased):
+        yield caution(
+            "With a flexible learner, an interval is valid only for a cross-fitted one-step or tmle estimate. "
+            "This one may be too narrow or off centre."
+        )
+
+
+def clipping(fit: Fit) -> Iterator[Finding]:
+    if (clip := fit.plan.options.clip) is not None:
+        yield note(f"Propensities below {clip:g} were raised to it in {fit.weights.clipped:,} rows.")
+    yield from clipped_estimand(fit.plan)
+
+
+def inverses(fit: Fit) -> Iterator[Finding]:
+    return weak_matrices(fit.conditioning)
+
+
+def weights(fit: Fit) -> Iterator[Finding]:
+    return poor_weights(fit.weights)
+
+
+def roots(fit: Fit) -> Iterator[Finding]:
+    if fit.inference.kind is None:
+        return
+    for family in fit.plan.families:
+        yield from family.interval_findings(
+            min([fit.plan.sample.size, *fit.weights.measures["effective_rows"]])
+        )
+
+
+def sampling_design(fit: Fit) -> Iterator[Finding]:
+    sample, kind = fit.plan.sample, fit.inference.kind
+    if kind == "plain posterior" and (sample.clusters is not None or np.ptp(sample.weights)):
+        yield caution(
+            "The models' posteriors count the rows as independent and the weights as frequencies, so the plain "
+            'posterior is too narrow for this design. Use method="posterior", which allows for it.'
+        )
+    if sample.clusters is None or kind is None:
+        return
+    sizes = np.bincount(sample.clusters, sample.weights)
+    effective = round(effective_size(sizes))
+    if effective < FEW_CLUSTERS:
+        uneven = f", as informative as {effective} of equal size" if effective < len(sizes) else ""
+        yield caution(
+            f"There are {len(sizes)} clusters{uneven}. With fewer than {FEW_CLUSTERS}, the standard error is "
+            "noisy and the interval may be too narrow."
+        )
+
+
+CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
+    models_and_method,
+    clipping,
+    inverses,
+    weights,
+    roots,
+    sampling_design,
+)

@@ -1,0 +1,30 @@
+"""One fit, as the checks and the reports read it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from eifkit.estimate.inference.extensions import Extension
+from eifkit.estimate.inference.uncertainty import Inference
+from eifkit.estimate.inference.weights import Weights
+from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.scores.crossfit import CrossFit
+from eifkit.estimate.scores.training import Trained
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    plan: Plan
+    extension: Extension
+    trained: Trained
+    inference: Inference
+    weights: Weights
+    #: A row for each matrix that the estimands invert, with how far it is from singular.
+    conditioning: pd.DataFrame
+
+    def under(self, binding: Binding) -> CrossFit:
+        """The point estimates of the nuisances, as one score reads them."""
+        return CrossFit(binding, self.trained.points)

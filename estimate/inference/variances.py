@@ -1,0 +1,134 @@
+"""From fitted nuisances to estimates, and from those to their uncertainty."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from eifkit.errors import EifkitError
+from eifkit.estimate.findings import note
+from eifkit.estimate.inference.extensions import Replanner
+from eifkit.estimate.inference.resampling import bootstrap, posterior
+from eifkit.estimate.inference.sandwich import sandwich_influence
+from eifkit.estimate.inference.uncertainty import Inference
+from eifkit.estimate.methods.one_step import without_large_scores
+from eifkit.estimate.methods.options import Options
+from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.scores.combination import Estimates
+from eifkit.estimate.scores.training import Trained
+
+
+def check_folds(options: Options, folds: np.ndarray) -> None:
+    if not folds.any():
+        return
+    if options.variance == "sandwich":
+        raise EifkitError("The sandwich fits its models on all the rows. Use folds=1.")
+    if not options.recipe.cross_fits:
+        raise EifkitError(f'method="{options.method}" fits its models on all the rows. Use folds=1.')
+    if options.needs_stacked_sandwich:
+        raise EifkitError("The sandwich, which studentises this method, needs folds=1.")
+
+
+def point_estimates(plan: Plan, trained: Trained, with_influence: bool = True) -> Estimates:
+    """The estimates, with the influence that is valid for the method and the variance."""
+    options, nuisances = plan.options, trained.points
+    if _is_posterior(plan, trained):
+        return plan.estimate(nuisances, influence=False)
+    if options.trim is not None:
+        return without_large_scores(plan.estimate(nuisances), options.trim, nuisances.weights[0])
+    if options.needs_stacked_sandwich:
+        estimates = plan.estimate(nuisances, influence=False)
+        return replace(estimates, influence=sandwich_influence(plan, nuisances, trained.originals[0]))
+    return plan.estimate(nuisances, influence=with_influence)
+
+
+def infer(
+    plan: Plan,
+    trained: Trained,
+    estimates: Estimates,
+    rng: np.random.Generator,
+    replanner: Replanner | None = None,
+    executor: Any = None,
+) -> Inference:
+    if _is_posterior(plan, trained):
+        return _from_posterior(plan, trained, rng)
+    sample, variance = plan.sample, plan.options.interval
+    values, influence = estimates.values[:, 0], estimates.influence
+    plain = Inference(variance, values, findings=estimates.findings)
+    if variance is None:
+        return plain
+    if plan.options.is_bootstrap:
+        return _from_bootstrap(plan, trained, replace(plain, influence=influence), rng, replanner, executor)
+    assert influence is not None
+    covariance, degrees = sample.covariance(influence), sample.degrees(len(values))
+    return replace(plain, covariance=covariance, influence=influence, degrees=degrees)
+
+
+def _is_posterior(plan: Plan, trained: Trained) -> bool:
+    return plan.options.recipe.needs_draws or trained.has_draws
+
+
+def _from_posterior(plan: Plan, trained: Trained, rng: np.random.Generator) -> Inference:
+    laws, findings = trained.used.laws[0], []
+    if plan.options.variance or trained.used.folds.any():
+        raise EifkitError(
+            "A posterior gives its own intervals, from all the rows. Drop variance= and folds=."
+        )
+    if fixed := [task.prepared.description for task, law in laws.items() if not law.draws]:
+        if len(fixed) == len(laws):
+            raise EifkitError(
+                f'method="{plan.options.method}" needs posterior draws, and every model is a point estimate. '
+                'Give one inference="laplace", "svi" or "nuts".'
+            )
+        findings.append(note(f"Held at a point estimate in every draw: {'; '.join(fixed)}."))
+    plain, draws, said = posterior(plan, trained.used, rng)
+    kind = "corrected posterior" if plan.options.recipe.is_debiased else "plain posterior"
+    covariance = np.atleast_2d(np.cov(draws.T))
+    return Inference(kind, draws.mean(axis=0), covariance, None, draws, plain, findings=(*findings, *said))
+
+
+def _from_bootstrap(
+    plan: Plan,
+    trained: Trained,
+    original: Inference,
+    rng: np.random.Generator,
+    replanner: Replanner | None,
+    executor: Any,
+) -> Inference:
+    studentised = plan.options.variance == "bootstrap-t"
+    refit = partial(_refit, plan, trained.used.folds, replanner, studentised)
+    results, records, findings = bootstrap(plan, refit, rng, executor)
+    if replanner:
+        findings += replanner.findings(records)
+    draws, values, influence = results[:, 0], original.values, original.influence
+    inference = replace(original, draws=draws, findings=(*original.findings, *findings))
+    if not studentised:
+        # Under a model that refuses the EIF's variance, the EIF is not the estimate's influence.
+        influence = influence if plan.allows("eif") else None
+        return replace(inference, covariance=np.atleast_2d(np.cov(draws.T)), influence=influence)
+    assert influence is not None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pivots = np.where(draws == values, 0.0, np.abs(draws - values) / results[:, 1])
+    return replace(inference, covariance=plan.sample.covariance(influence), pivots=pivots)
+
+
+def _refit(
+    plan: Plan,
+    folds: np.ndarray,
+    replanner: Replanner | None,
+    studentised: bool,
+    counts: np.ndarray,
+    record: list[Any],
+) -> np.ndarray:
+    """One resample's estimates, and under them their standard errors if they have any."""
+    sample = plan.sample
+    if replanner:
+        plan = replanner(counts[sample.units], record)
+    trained = plan.train(folds, sample.weights * counts[sample.units])
+    again = point_estimates(plan, trained, with_influence=studentised)
+    if again.influence is None:
+        return again.values.T
+    return np.stack([again.values[:, 0], np.sqrt(np.diag(sample.covariance(again.influence, counts)))])

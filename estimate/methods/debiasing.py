@@ -1,0 +1,43 @@
+"""The correction that every debiased method is built on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from eifkit.derive.calculus.sweep import Step
+from eifkit.estimate.scores.components import Component, Estimate, gate
+from eifkit.estimate.scores.crossfit import CrossFit
+from eifkit.estimate.scores.evaluation import summand
+from eifkit.models.protocol import Array
+
+
+class OneStep:
+    """The plug-in plus the mean of the estimated influence function."""
+
+    def __init__(self, component: Component) -> None:
+        self._mean, binding = component.mean, component.mean.binding
+        self.steps: Sequence[Step] = component.inner_steps
+        self._correction = sp.Add(*(component.clipped(step.term) for step in self.steps))
+        arm = {slot: binding[slot] for slot in self._mean.definition.given if slot.nature == "discrete"}
+        self._own = gate(arm) * summand(self._mean)
+        self.formulas: Sequence[sp.Expr] = [component.mean, self._correction]
+
+    def __call__(self, fits: CrossFit, influence: bool) -> Estimate:
+        if influence:
+            plug_in, correction, rows = self.parts(fits)
+            return Estimate(plug_in + correction, rows)
+        values, corrections = self.at_rows(fits)
+        return Estimate(fits.mean(values, fits.subgroup(self._mean)) + fits.mean(corrections))
+
+    def at_rows(self, fits: CrossFit) -> list[Array]:
+        """What the component averages, and the other terms of its influence function."""
+        return fits.at_rows(self._own, self._correction)
+
+    def parts(self, fits: CrossFit) -> tuple[Array, Array, Array]:
+        """The plug-in, the mean correction, and the influence function centred at their sum."""
+        (values, corrections), rows = self.at_rows(fits), fits.subgroup(self._mean)
+        plug_in, correction = fits.mean(values, rows), fits.mean(corrections)
+        influence = corrections + rows / fits.mean(rows) * (values - plug_in - correction)
+        return plug_in, correction, influence

@@ -1,0 +1,48 @@
+"""The one-step estimator: the plug-in plus the mean of the estimated influence function."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from eifkit.estimate.findings import note
+from eifkit.estimate.methods.debiasing import OneStep
+from eifkit.estimate.methods.method import VARIANCES, Method
+from eifkit.estimate.methods.steady_weights import Rescaled, WeightedRegressions
+from eifkit.estimate.scores.combination import Estimates
+from eifkit.estimate.scores.components import Component, Estimator
+
+
+def one_step(component: Component) -> Estimator:
+    if component.stabilise is None:
+        return OneStep(component)
+    if component.stabilise == "regression":
+        return WeightedRegressions(component)
+    return Rescaled(component, shift=component.stabilise == "logit-shift")
+
+
+def without_large_scores(estimates: Estimates, limit: float, weights: np.ndarray) -> Estimates:
+    """Each estimate with its uncentred scores beyond a limit set to zero."""
+    assert estimates.influence is not None
+    scores = estimates.influence + estimates.values
+    large = (np.abs(scores) > limit) & (weights > 0)
+    scores = np.where(large, 0.0, scores)
+    values = np.average(scores, axis=1, weights=weights)[:, None]
+    said = note(
+        f"Scores beyond {limit:g} were set to zero, in up to {large.sum(axis=1).max()} rows for one estimand. "
+        "That biases an estimate, and estimates that should add up no longer do."
+    )
+    return replace(estimates, values=values, influence=scores - values, findings=(*estimates.findings, said))
+
+
+ONE_STEP = Method(
+    "one-step",
+    one_step,
+    options=("stabilise", "clip", "trim", "kernel", "form"),
+    variances=VARIANCES,
+    default_variance="eif",
+    folds=5,
+    is_debiased=True,
+    debiases_inner_means=True,
+)

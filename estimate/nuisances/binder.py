@@ -1,0 +1,231 @@
+"""Walk the formulas of one score, and decide for each node what is fitted and what is integrated."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import sympy as sp
+
+from eifkit.derive.core.nodes import (
+    Apply,
+    Definition,
+    Density,
+    Equals,
+    Indicator,
+    Mean,
+    Slot,
+    applications,
+    is_empirical,
+    is_regression,
+    settings,
+    unknown_node,
+)
+from eifkit.derive.core.parameters import unknowns
+from eifkit.derive.core.ties import is_tied, tied_laws
+from eifkit.errors import EifkitError
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.data.uses import Pins, averaged, fixed_slots, is_arm, is_plain, law_key
+from eifkit.estimate.nuisances.binding import Binding, curved_means
+from eifkit.estimate.nuisances.choices import Choices
+from eifkit.estimate.nuisances.kernels import Smoother
+from eifkit.estimate.nuisances.tasks import Need, Task, Tasks
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What one overall mean is bound under."""
+
+    table: Table
+    order: tuple[Slot, ...]
+    choices: Choices
+    form: str
+    smoother: Smoother | None
+    #: The thresholds at which a mean that depends on an unknown is regressed.
+    grid: np.ndarray | None
+
+
+def bind(mean: Apply, formulas: Sequence[sp.Expr], setting: Setting, shared: Tasks) -> Binding:
+    """The binding of the formulas that an estimator of a mean evaluates at every row."""
+    treatments = list(settings(mean))
+    walk = _Walk(setting, treatments, tied_laws(mean, formulas, setting.form))
+    for formula in formulas:
+        walk.require(formula, True)
+        walk.visit(formula, {})
+    chains: dict[Definition, list[tuple[Slot, Task]]] = {}
+    regressions: dict[Definition, Task] = {}
+    tasks: list[Task] = []
+    binding = Binding(
+        setting.table,
+        setting.smoother,
+        chains,
+        regressions,
+        walk.expansions,
+        frozenset(walk.integrated_numbers),
+        curved_means(list(walk.chains)),
+        list({frozenset(arm.items()): arm for arm in walk.arms}.values()),
+        tasks,
+    )
+    served = {
+        key: shared.serving(need, setting.table, treatments, None)
+        for key, need in walk.needs.items()
+        if need.column is not None
+    }
+    chains |= {node: [(slot, served[key]) for slot, key in chain] for node, chain in walk.chains.items()}
+    for key, need in walk.needs.items():
+        if need.column is None:
+            # The walk has put the regressions under this one before it.
+            response = binding.identity(averaged(need.node))
+            served[key] = regressions[need.node] = shared.serving(need, setting.table, treatments, response)
+        tasks.append(served[key])
+    return binding
+
+
+class _Walk:
+    def __init__(self, setting: Setting, treatments: Sequence[Slot], tied: Collection[Density]) -> None:
+        self._setting, self._treatments, self._tied = setting, treatments, tied
+        self._table, self._choices = setting.table, setting.choices
+        self.needs: dict[Hashable, Need] = {}
+        #: For each node, the slot and the key in `needs` of each law that it is made from.
+        self.chains: dict[Definition, list[tuple[Slot, Hashable]]] = {}
+        self.expansions: dict[Definition, sp.Expr] = {}
+        self.arms: list[Pins] = []
+        self.integrated_numbers: set[Apply] = set()
+        self._visited: set[object] = set()
+        self._parents: dict[Definition, Definition] = {}
+
+    def visit(self, formula: sp.Expr, pins: Pins) -> None:
+        for application in applications(formula):
+            node, fixed = application.definition, fixed_slots(application, pins)
+            if (application, frozenset(fixed.items())) in self._visited:
+                continue
+            self._visited.add((application, frozenset(fixed.items())))
+            arm = {slot: fixed[slot] for slot in node.given if slot in fixed and slot.nature == "discrete"}
+            self.arms.append(arm)
+            match node:
+                case Mean():
+                    self._visit_mean(application, node, fixed, arm)
+                case Density():
+                    self._visit_density(application, node, fixed, arm)
+                case _:
+                    raise unknown_node(node, "the binding of models")
+
+    def require(self, formula: sp.Expr, rows: np.ndarray | bool, among: Sequence[Slot] | None = None) -> None:
+        """Refuse missing values, except where an indicator switches their term off."""
+        table = self._table
+        if not table.missing:
+            return
+        if formula.is_Add or formula.is_Mul:
+            parts = list(formula.args)
+            while formula.is_Mul and (gates := [part for part in parts if is_arm(part)]):
+                # A censoring indicator may itself be missing after an earlier one: take them in turn.
+                gate = min(gates, key=lambda g: np.sum(table.incomplete(g.args[0].columns) & rows))
+                table.require(gate.args[0].columns, rows)
+                rows = rows & table.rows_with({gate.args[0]: [gate.args[1]]})
+                parts.remove(gate)
+            for part in parts:
+                self.require(part, rows, among)
+        else:
+            slots = [slot for slot in formula.free_symbols if among is None or slot in among]
+            table.require([column for slot in slots for column in slot.columns], rows)
+
+    def _visit_density(self, application: Apply, node: Density, fixed: Pins, arm: Pins) -> None:
+        (variable,) = node.over
+        if variable in fixed and variable.nature == "discrete":
+            self.arms.append({variable: fixed[variable]})
+        if is_empirical(application):
+            self._require_average(node, variable, arm)
+        else:
+            self._add_laws(node, arm)
+
+    def _visit_mean(self, application: Apply, node: Mean, fixed: Pins, arm: Pins) -> None:
+        if is_empirical(application):
+            body = node.integrand.xreplace({slot: fixed[slot] for slot in node.given if slot in fixed})
+            self._require_average(node, body, arm)
+            self.visit(body, fixed)
+            if is_tied(node, self._tied) and len(node.over) == 1 and not application.free_symbols:
+                self.integrated_numbers.add(application)
+                self._add_laws(node, arm)
+                self.visit(node.integrand, fixed)
+        elif not self._regresses(node):
+            self._add_laws(node, arm)
+            self.visit(node.integrand, fixed)
+        elif node.free:
+            self.visit(self._expand(node), fixed)
+        else:
+            self.visit(node.integrand, fixed)
+            model = self._choices.for_regression(self._parents.get(node, node), _is_probability(node))
+            need = Need(node, model, thresholds=self._setting.grid if unknowns(node()) else None)
+            self.needs.setdefault(node, need).uses.append(arm)
+
+    def _require_average(self, node: Definition, body: sp.Expr, arm: Pins) -> None:
+        self._table.require([slot.columns[0] for slot in node.given])
+        self.require(body, self._table.rows_with({slot: [level] for slot, level in arm.items()}), node.over)
+
+    def _regresses(self, node: Mean) -> bool:
+        possible = all(slot.nature == "discrete" for slot in node.free) and not is_tied(node, self._tied)
+        if self._choices.regresses(self._parents.get(node, node)):
+            if not possible:
+                raise EifkitError(
+                    "This mean cannot be fitted by regression: the score needs it to agree with an integral. "
+                    f"Give a model for the law of {', '.join(slot.title for slot in node.over)} instead."
+                )
+            return True
+        has_laws = all(slot in self._treatments or self._choices.has_law(slot) for slot in node.over)
+        return self._setting.form == "regression" and possible and not is_plain(node) and not has_laws
+
+    def _expand(self, node: Mean) -> sp.Expr:
+        terms = []
+        for levels in product(*(self._table.levels(slot) for slot in node.free)):
+            special = node(*node.given, *levels)
+            if isinstance(special, Apply):
+                self._parents[special.definition] = node
+            terms.append(sp.Mul(*map(Equals, node.free, levels), special))
+        self.expansions[node] = sp.Add(*terms)
+        return self.expansions[node]
+
+    def _add_laws(self, node: Definition, pins: Pins) -> None:
+        if node not in self.chains:
+            self.chains[node], given = [], list(node.given)
+            for slot in sorted(node.over, key=self._setting.order.index):
+                law, conditions = Density(slot, given), law_key(slot, given)
+                for index, column in enumerate(slot.columns):
+                    model = self._choices.for_law(slot, given, column)
+                    self.needs.setdefault(
+                        (conditions, column), Need(law, model, column, slot.columns[:index])
+                    )
+                    self.chains[node].append((slot, (conditions, column)))
+                given.append(slot)
+        needs_law = not needs_only_a_mean(node)
+        for _, key in self.chains[node]:
+            self.needs[key].uses.append(pins)
+            self.needs[key].needs_law |= needs_law
+
+
+def needs_only_a_mean(node: Definition) -> bool:
+    """Whether a node is the mean of a function that is affine in one column."""
+    if not (isinstance(node, Mean) and is_regression(node)) or len(node.over) != 1:
+        return False
+    slot = node.over[0]
+    return slot not in node.integrand.diff(slot).free_symbols and not any(
+        slot in part.free_symbols for part in node.integrand.atoms(sp.Function)
+    )
+
+
+def by_bayes(mean: Apply, order: Sequence[Slot], choices: Choices, form: str) -> frozenset[Slot]:
+    """The variables whose density ratios come from classifiers."""
+    return frozenset(
+        slot
+        for slot in set(order) - set(settings(mean))
+        if choices.has_classifier(slot, order) or (form == "regression" and not choices.has_law(slot))
+    )
+
+
+def _is_probability(node: Definition) -> bool:
+    """Whether a mean is that of an indicator, or of another such mean."""
+    if not isinstance(node, Mean):
+        return False
+    inner = node.integrand
+    return isinstance(inner, Indicator) or (isinstance(inner, Apply) and _is_probability(inner.definition))

@@ -1,0 +1,189 @@
+"""The fits that scores need. Two scores share one only where it is the same fit."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import sympy as sp
+
+from eifkit.derive.core.nodes import Definition, Slot, by_name
+from eifkit.derive.language import plain
+from eifkit.errors import EifkitError
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.data.uses import Pins, averaged, columns_of
+from eifkit.models.protocol import Column, JointModel, Model, Prepared, Problem, traits_of
+
+Arms = dict[Slot, list[sp.Expr]]
+
+
+@dataclass
+class Need:
+    """What one score asks of one model: the law of a column, or the regression of a function."""
+
+    node: Definition
+    model: Model
+    #: The column whose law this is, and the block's columns before it. None for a regression.
+    column: str | None = None
+    earlier: tuple[str, ...] = ()
+    needs_law: bool = False
+    #: For each use, the conditioning variables that it holds at one value.
+    uses: list[Pins] = field(default_factory=list)
+    #: For a regression that depends on an unknown, the values of it at which it is fitted.
+    thresholds: np.ndarray | None = None
+
+
+@dataclass(eq=False)
+class Joint:
+    """One joint model to fit, on all the rows and on the columns of all the means that it serves."""
+
+    model: JointModel
+    tables: list[Table] = field(default_factory=list)
+    table: Table = field(init=False)
+    prepared: Prepared = field(init=False)
+
+
+@dataclass(eq=False)
+class Task:
+    """One model to fit. Its fields mean what those of a `Need` do."""
+
+    node: Definition
+    model: Model
+    table: Table
+    column: str | None
+    earlier: tuple[str, ...]
+    needs_law: bool
+    thresholds: np.ndarray | None
+    #: The arms that it is fitted in, where its columns are missing in the others.
+    arms: Arms
+    #: The predictors that the estimand sets.
+    treatments: tuple[str, ...]
+    #: The joint model's fit that this law is a conditional of, if it has no fit of its own.
+    source: Joint | None = None
+    rows: np.ndarray | slice = field(init=False)
+    prepared: Prepared = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.rows = np.flatnonzero(self.table.rows_with(self.arms)) if self.arms else slice(None)
+
+    @property
+    def predictors(self) -> list[str]:
+        return [*columns_of(self.node.given), *self.earlier]
+
+    @property
+    def response(self) -> sp.Expr:
+        return averaged(self.node)
+
+    @property
+    def restriction(self) -> str:
+        """Its arms in words."""
+        return " and ".join(
+            f"{slot.title} = {' or '.join(repr(plain(level)) for level in levels)}"
+            for slot, levels in self.arms.items()
+        )
+
+
+class Tasks:
+    """Hands out one task for each distinct fit, and then prepares them all."""
+
+    def __init__(self) -> None:
+        self._tasks: dict[Hashable, Task] = {}
+        self._joints: dict[int, Joint] = {}
+
+    def serving(self, need: Need, table: Table, treatments: Sequence[Slot], response: Hashable) -> Task:
+        """`response` identifies the fits that a regression's response is computed from."""
+        predictors = [*columns_of(need.node.given), *need.earlier]
+        set_columns = tuple(name for name in columns_of(treatments) if name in predictors)
+        source = self._joint(need, table) if isinstance(need.model, JointModel) else None
+        arms = {} if source else _complete_arms(need, predictors, table)
+        readings = [table.readings[name] for name in predictors]
+        # Only a flexible model's fit can depend on the order of its columns, or on which of them are set.
+        inputs = (tuple(readings), set_columns) if traits_of(need.model).flexible else frozenset(readings)
+        key = (
+            _model_key(need.model),
+            inputs,
+            need.earlier,
+            (need.node, response) if need.column is None else _response_key(need, need.column, table),
+            frozenset((slot.columns, frozenset(levels)) for slot, levels in arms.items()),
+            None if need.thresholds is None else need.thresholds.tobytes(),
+        )
+        if key not in self._tasks:
+            asked = need.column, need.earlier, need.needs_law, need.thresholds
+            self._tasks[key] = Task(need.node, need.model, table, *asked, arms, set_columns, source)
+        return self._tasks[key]
+
+    def prepare(self) -> None:
+        """Fix each task's levels and design, once for all its fits."""
+        for joint in self._joints.values():
+            joint.table = table = Table.joined(joint.tables)
+            table.require(list(table.columns))
+            joint.prepared = joint.model.prepare_joint(table.columns, table.values)
+        for task in self._tasks.values():
+            task.prepared = task.source.prepared if task.source else task.model.prepare(_problem_of(task))
+
+    def _joint(self, need: Need, table: Table) -> Joint:
+        assert isinstance(need.model, JointModel)
+        if need.column is None:
+            raise EifkitError('A joint model provides laws, not nested regressions. Use form="density".')
+        joint = self._joints.setdefault(id(need.model), Joint(need.model))
+        joint.tables.append(table)
+        return joint
+
+
+def _model_key(model: Any) -> Hashable:
+    """Equal models are one, as when the same formula is made for two means."""
+    if isinstance(model, JointModel):
+        return id(model)
+    try:
+        hash(model)
+    except TypeError:
+        return id(model)
+    return model
+
+
+def _response_key(need: Need, column: str, table: Table) -> Hashable:
+    return table.readings[column], table.as_response(column, _needs(need.needs_law)), need.needs_law
+
+
+def _needs(needs_law: bool) -> Literal["mean", "law"]:
+    return "law" if needs_law else "mean"
+
+
+def _complete_arms(need: Need, predictors: Sequence[str], table: Table) -> Arms:
+    """If values are missing, the widest arms that a model is used in and that have none."""
+    responses = [need.column] if need.column else columns_of(by_name(averaged(need.node).free_symbols))
+    columns = [*predictors, *responses]
+    if not any(column in table.missing for column in columns):
+        return {}
+    always = [slot for slot in need.node.given if all(slot in use for use in need.uses)]
+    arms = {slot: list(dict.fromkeys(use[slot] for use in need.uses)) for slot in always}
+    table.require(columns, table.rows_with(arms))
+    incomplete = table.incomplete(columns)
+    for slot in always:
+        wider = {other: levels for other, levels in arms.items() if other != slot}
+        if not (incomplete & table.rows_with(wider)).any():
+            arms = wider
+    return arms
+
+
+def _problem_of(task: Task) -> Problem:
+    table, needs = task.table, _needs(task.needs_law)
+    data = {name: table.values[name][task.rows] for name in task.predictors}
+    if task.column is None:
+        response = Column("the nested mean given " + ", ".join(slot.title for slot in task.node.given))
+    else:
+        response = table.as_response(task.column, needs)
+        data[task.column] = table.values[task.column][task.rows]
+    clusters = table.sample.clusters
+    return Problem(
+        response,
+        tuple(table.columns[name] for name in task.predictors if name not in task.earlier),
+        data,
+        len(table.weights[task.rows]),
+        needs,
+        tuple(table.columns[name] for name in task.earlier),
+        clusters=None if clusters is None else clusters[task.rows],
+        treatments=task.treatments,
+    )

@@ -1,0 +1,61 @@
+"""All that one fit depends on."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eifkit.derive.core.nodes import applications
+from eifkit.derive.language import Expression, as_estimand
+from eifkit.errors import EifkitError
+from eifkit.estimate.findings import Finding
+from eifkit.estimate.methods.options import Options
+
+
+@dataclass(frozen=True)
+class Job:
+    """A fit depends on its job alone, so that jobs may run in any order or process."""
+
+    estimands: Mapping[Hashable, Expression]
+    #: Whether the user gave one estimand, and not a collection of them.
+    is_scalar: bool
+    frame: pd.DataFrame
+    models: Any
+    options: Options
+    #: A number, or each row's fold.
+    folds: Any = 1
+    #: The covariates whose missing values are marked by indicators.
+    indicated: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    @classmethod
+    def of(cls, estimands: Any, frame: pd.DataFrame, models: Any, options: Options) -> Job:
+        is_scalar = not isinstance(estimands, Mapping | list | tuple)
+        return cls(_by_label(estimands), is_scalar, frame, models, options)
+
+    def at_rows(self, rows: np.ndarray) -> Job:
+        folds = self.folds[rows] if isinstance(self.folds, np.ndarray) else self.folds
+        return replace(self, frame=self.frame[rows], folds=folds)
+
+    def saying(self, *findings: Finding) -> Job:
+        return replace(self, findings=(*self.findings, *findings))
+
+
+def _by_label(estimands: Any) -> dict[Hashable, Expression]:
+    if isinstance(estimands, Mapping):
+        labelled = {label: as_estimand(estimand) for label, estimand in estimands.items()}
+    elif isinstance(estimands, list | tuple):
+        items = [as_estimand(estimand) for estimand in estimands]
+        labels: Sequence[Hashable] = [item.label for item in items]
+        distinct = None not in labels and len(set(labels)) == len(labels)
+        labelled = dict(zip(labels if distinct else range(len(items)), items, strict=True))
+    else:
+        estimand = as_estimand(estimands)
+        labelled = {estimand.label or "estimand": estimand}
+    if not any(applications(estimand.expr) for estimand in labelled.values()):
+        raise EifkitError("There is nothing to estimate: no estimand here depends on the data.")
+    return labelled

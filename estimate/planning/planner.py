@@ -1,0 +1,232 @@
+"""Derive a score for each overall mean of some estimands, and bind it to data and models."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from eifkit.derive.core.context import Context, overall_means, overall_parts
+from eifkit.derive.core.grammar import check_differentiable, check_form
+from eifkit.derive.core.nodes import Apply, Mean, Slot, settings, variables
+from eifkit.derive.core.parameters import Equation, Root, Unknown, unknowns, without_roots
+from eifkit.derive.language import Variable
+from eifkit.errors import EifkitError
+from eifkit.estimate.data.frames import check_columns
+from eifkit.estimate.data.reader import Reader
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.data.uses import columns_of
+from eifkit.estimate.findings import Finding, caution, note
+from eifkit.estimate.nuisances.binder import Setting, bind, by_bayes
+from eifkit.estimate.nuisances.choices import Choices
+from eifkit.estimate.nuisances.kernels import Smoother, check_bandwidths
+from eifkit.estimate.nuisances.tasks import Tasks
+from eifkit.estimate.planning.hooks import PlanningHooks
+from eifkit.estimate.planning.jobs import Job
+from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.scores.combination import Combination, Score
+from eifkit.estimate.scores.components import Component, inner_means
+from eifkit.estimate.scores.quantiles import Quantiles
+from eifkit.estimate.scores.root_families import Family, SmoothRoots
+
+#: The default number of thresholds at which a mean that depends on an unknown is regressed.
+THRESHOLDS = 40
+
+
+def make_plan(job: Job, hooks: PlanningHooks) -> Plan:
+    """The scores and their tasks, prepared. It refuses all that can be refused before a model is fitted."""
+    options, formulas = job.options, [estimand.expr for estimand in job.estimands.values()]
+    _check_estimands(job)
+    reader = Reader(job.frame, options.weights, options.cluster, job.indicated)
+    check_columns(job.frame, columns_of(variables(*formulas)))
+    choices = hooks.choices(job.models, variables(*formulas), options.recipe.needs_draws)
+    planner = _Planner(job, hooks, reader, choices)
+    combination = Combination.of(
+        [(e.expr, partial(planner.part, e._context)) for e in job.estimands.values()]
+    )
+    plan = Plan(
+        job.estimands, options, reader.sample, list(planner.scores.values()), combination, planner.families
+    )
+    _check_options_apply(plan, planner.is_through_known)
+    plan.check_arms(reader.sample.weights != 0, jointly=options.recipe.has_weights)
+    planner.tasks.prepare()
+    notes = [note(text) for estimand in job.estimands.values() for text in estimand._context.notes]
+    findings = [*notes, *choices.findings(), *_doses(plan), *_unused_models(plan, choices), *_two_minds(job)]
+    return replace(plan, findings=(*findings, *job.findings))
+
+
+@dataclass
+class _Planner:
+    job: Job
+    hooks: PlanningHooks
+    reader: Reader
+    choices: Choices
+
+    def __post_init__(self) -> None:
+        self.tasks = Tasks()
+        self.scores: dict[Hashable, Score] = {}
+        self.families: list[Family] = []
+        self._levels: dict[Hashable, tuple[int, dict[Unknown, float]]] = {}
+        #: Whether the hooks have recognised the value of `through`.
+        self.is_through_known = False
+
+    def part(self, context: Context, expr: sp.Expr, grid: np.ndarray | None = None) -> Hashable:
+        """The score of an overall mean, or the key of a root."""
+        own = context.of(expr)
+        if isinstance(expr, Root):
+            return self._root(expr.args[1], own)
+        grid = grid if unknowns(expr) else None
+        key = expr, own.fitted_as(expr), None if grid is None else grid.tobytes()
+        if key not in self.scores:
+            self.scores[key] = self._score(expr, own, grid)
+        return self.scores[key]
+
+    def _score(self, mean: Apply, context: Context, grid: np.ndarray | None) -> Score:
+        options, order, table = self.job.options, context.order_of(mean), self._table(mean, context)
+        choices = self.choices.within(context, table)
+        ratios = by_bayes(mean, order, choices, options.form)
+        doses = columns_of(slot for slot in settings(mean) if slot.nature != "discrete")
+        smoother = Smoother(options.kernel, table, doses) if options.kernel and doses else None
+        own = Component(mean, order, ratios, smoother is not None, options.clip, options.stabilise)
+        own = replace(own, through=self._through(own, context))
+        components = own.with_inner_numbers() if options.recipe.debiases_inner_means else [own]
+        estimators = [(component, options.recipe.estimator(component)) for component in components]
+        formulas = [formula for _, estimator in estimators for formula in estimator.formulas]
+        setting = Setting(table, order, choices, options.form, smoother, grid)
+        return Score(bind(mean, formulas, setting, self.tasks), estimators)
+
+    def _table(self, mean: Apply, context: Context) -> Table:
+        slots = [*variables(mean), *self.hooks.variables(context, self.reader.frame)]
+        return self.reader.table(slots, context.where_defined(mean))
+
+    def _through(self, component: Component, context: Context) -> tuple[Mean, ...] | None:
+        through = self.job.options.through
+        if through is None:
+            return None
+        if (known := self.hooks.through(component.mean, context, through)) is not None:
+            self.is_through_known = True
+            return known
+        return tuple(node for node in inner_means(component) if _is_named(node, through)) or None
+
+    def _root(self, solution: Unknown, context: Context) -> Hashable:
+        """Roots of one function, under the same fits, are solved together."""
+        assert solution.equation is not None
+        constant, function = solution.equation.moment.as_coeff_Add()
+        means = list(overall_means(function, context))
+        key = replace(solution.equation, moment=function), tuple(own.fitted_as(mean) for mean, own in means)
+        if key not in self._levels:
+            self._levels[key] = len(self.families), {}
+            self.families.append(self._family(key[0], context, self._levels[key][1]))
+        position, levels = self._levels[key]
+        levels[solution] = -float(constant)
+        return position, solution
+
+    def _family(self, equation: Equation, context: Context, levels: dict[Unknown, float]) -> Family:
+        count, outcome = self.job.options.thresholds or THRESHOLDS, equation.outcome
+
+        def moment_on(grid: np.ndarray) -> Combination:
+            return Combination.of([(equation.moment, partial(self.part, context, grid=grid))])
+
+        if outcome is None:
+            grid = SmoothRoots.thresholds_for(equation, count)
+            return SmoothRoots(equation, moment_on(grid), levels, grid)
+        means = overall_means(equation.moment, context)
+        table = next(self._table(mean, own) for mean, own in means if outcome in variables(mean))
+        grid = Quantiles.thresholds_for(table.observed(outcome.columns[0]), count)
+        return Quantiles(equation, moment_on(grid), levels, grid, table)
+
+
+def _check_estimands(job: Job) -> None:
+    options, formulas = job.options, [estimand.expr for estimand in job.estimands.values()]
+    check_form(options.form)
+    for formula in formulas:
+        check_differentiable(formula, options.kernel is not None)
+        if free := [
+            unknown.title for unknown in unknowns(without_roots(formula)) if unknown.equation is None
+        ]:
+            raise EifkitError(f"The parameter {free[0]} has no value. Solve for it with ek.root.")
+    if options.kernel:
+        check_bandwidths(options.kernel, columns_of(s for s in settings(*formulas) if s.nature != "discrete"))
+    if options.recipe.own_models and job.models is not None:
+        raise EifkitError(
+            f'method="{options.method}" is its own model. Drop models=, or use method="plug-in".'
+        )
+
+
+def _check_options_apply(plan: Plan, is_through_known: bool) -> None:
+    options, families = plan.options, plan.families
+    if options.through is not None and not is_through_known:
+        nodes = [node for score in plan.scores for node in inner_means(score.component)]
+        for item in options.through if isinstance(options.through, list | tuple) else [options.through]:
+            if not any(_is_named(node, item) for node in nodes):
+                raise EifkitError(
+                    f"through={item!r} is no mean of the estimand, nor a variable that one averages."
+                )
+    if families and options.trim is not None:
+        raise EifkitError("trim= drops large scores of a mean. A quantile or a root has none to drop.")
+    if options.recipe.on_thresholds and not (families and all(isinstance(f, Quantiles) for f in families)):
+        raise EifkitError(f'method="{options.method}" is for quantiles, as ek.quantile makes them.')
+    if options.thresholds and not (options.recipe.on_thresholds or any(f.is_regressed for f in families)):
+        raise EifkitError('thresholds= is for a quantile with form="regression" or method="inverse-cdf".')
+    if families and options.needs_stacked_sandwich:
+        raise EifkitError('The sandwich does not cover quantiles and roots. Use variance="bootstrap".')
+
+
+def _doses(plan: Plan) -> Iterator[Finding]:
+    outside: dict[str, tuple[list[float], float, float]] = {}
+    for score in plan.scores:
+        if score.binding.smoother and plan.options.recipe.has_weights:
+            yield note(str(score.binding.smoother))
+        for slot, values in settings(score.mean).items():
+            if slot.nature != "discrete":
+                seen = score.binding.table.observed(slot.columns[0])
+                doses, low, high = outside.setdefault(slot.title, ([], seen.min(), seen.max()))
+                doses += [float(value) for value in values if not low <= value <= high]
+    for title, (doses, low, high) in outside.items():
+        if doses:
+            yield caution(
+                f"{title} = {sorted(set(doses))} is outside the support, from {low:.4g} to {high:.4g}: "
+                "the estimate there is the models' extrapolation."
+            )
+
+
+def _unused_models(plan: Plan, choices: Choices) -> Iterator[Finding]:
+    """One set of models can serve every method, though the simpler ones use only some."""
+    for key in choices.unused():
+        name = str(key).splitlines()[0]
+        if not isinstance(key, str | Variable):
+            is_of_these = set(columns_of(variables(key.expr))) <= set(plan.table.columns)
+            if plan.options.recipe.is_debiased or not is_of_these:
+                raise EifkitError(
+                    f"models has a key for {name}, which this estimand does not need. "
+                    "ek.plan lists the nuisances that it does."
+                )
+        yield note(f"The model given for {name} is not used: {plan.options.method} needs none for it here.")
+
+
+def _two_minds(job: Job) -> Iterator[Finding]:
+    """A formula holds a mean once, even if the estimands that were combined would each fit it their own way."""
+    for label, estimand in job.estimands.items():
+        for part in overall_parts(estimand.expr):
+            recorded = estimand._context.recorded(part)
+            if len(recorded) > 1 and len({context.fitted_as(part) for context in recorded}) > 1:
+                yield caution(
+                    f"{label!r} combines estimands that share a mean, and differ on its causal order, its models "
+                    "or where its outcome is defined. It is fitted once, under all that they state, so the "
+                    "result may not be that of fitting them side by side."
+                )
+
+
+def _is_named(node: Mean, through: Any) -> bool:
+    """Whether `through` names a mean, or a variable that it averages over."""
+    if isinstance(through, list | tuple):
+        return any(_is_named(node, item) for item in through)
+    expr: sp.Expr = getattr(through, "expr", None)
+    if isinstance(expr, Apply):
+        return expr.definition == node
+    name = expr.columns[0] if isinstance(expr, Slot) else through
+    return any(name == slot.title or name in slot.columns for slot in node.over)

@@ -1,0 +1,150 @@
+"""Estimands, data, models and a method, bound together and ready to be fitted any number of times."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from eifkit.derive.core.nodes import Slot, settings
+from eifkit.derive.language import Expression
+from eifkit.errors import EifkitError
+from eifkit.estimate.data.folds import training_rows
+from eifkit.estimate.data.sample import Sample
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.findings import Finding
+from eifkit.estimate.methods.options import Options
+from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.nuisances.kernels import Smoother
+from eifkit.estimate.nuisances.tasks import Task
+from eifkit.estimate.scores.combination import Combination, Estimates, Score
+from eifkit.estimate.scores.components import Estimate
+from eifkit.estimate.scores.crossfit import Nuisances
+from eifkit.estimate.scores.root_families import Family
+from eifkit.estimate.scores.training import Trained, Training
+from eifkit.models.protocol import JointModel
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    estimands: Mapping[Hashable, Expression]
+    options: Options
+    sample: Sample
+    #: Every overall mean, in the estimands or in their moments.
+    scores: Sequence[Score]
+    #: The estimands, in order. A root stands in them under the key (its family's position, its unknown).
+    combination: Combination
+    families: Sequence[Family]
+    findings: tuple[Finding, ...] = ()
+
+    @cached_property
+    def training(self) -> Training:
+        tasks: dict[Task, Binding] = {}
+        for score in self.scores:
+            tasks |= {task: score.binding for task in score.binding.tasks if task not in tasks}
+        return Training(tasks, self.options.seed, self.options.points, self.options.recipe.keeps_draws)
+
+    @property
+    def tasks(self) -> list[Task]:
+        return list(self.training.tasks)
+
+    @cached_property
+    def table(self) -> Table:
+        """Every column that some score reads."""
+        return Table.joined(score.binding.table for score in self.scores)
+
+    @cached_property
+    def order(self) -> tuple[Slot, ...]:
+        """The variables of all the estimands, for naming nuisances and balancing folds. No weight follows it."""
+        return tuple(
+            dict.fromkeys(slot for estimand in self.estimands.values() for slot in estimand._order())
+        )
+
+    @property
+    def strata(self) -> list[np.ndarray]:
+        """The columns that folds are balanced on: treatments first, then the other discrete variables."""
+        treatments = settings(*(estimand.expr for estimand in self.estimands.values()))
+        names = [slot.columns[0] for slot in (*treatments, *reversed(self.order)) if slot.nature != "block"]
+        columns, values = self.table.columns, self.table.values
+        return [values[name] for name in dict.fromkeys(names) if columns[name].levels is not None]
+
+    @property
+    def bandwidths(self) -> dict[str, float]:
+        smoothers = [score.binding.smoother for score in self.scores if score.binding.smoother]
+        return {name: width for smoother in smoothers for name, width in smoother.bandwidths.items()}
+
+    def scores_of(self, label: Hashable) -> list[Score]:
+        """The overall means that one estimand is a function of, those of its roots' moments included."""
+        formula = self.combination.formulas[list(self.estimands).index(label)]
+        scores: list[Any] = []
+        for symbol in self.combination.slopes(formula):
+            part: Any = self.combination.parts[symbol]
+            scores += [part] if isinstance(part, Score) else self.families[part[0]].combination.parts.values()
+        return scores
+
+    def train(self, folds: np.ndarray, weights: np.ndarray, executor: Any = None) -> Trained:
+        """The nuisances in each fold, with the rows counted `weights` times."""
+        for fold in range(folds.max() + 1):
+            where = f" outside fold {fold + 1}" if folds.any() else " of the resample"
+            self.check_arms((weights != 0) & training_rows(folds, fold), jointly=False, where=where)
+        return self.training(folds, weights, executor)
+
+    def estimate(self, nuisances: Nuisances, plug_in: bool = False, influence: bool = True) -> Estimates:
+        """The estimands under some fits, by the method or by plug-in."""
+        roots: dict[Hashable, Estimate] = {}
+        for position, family in enumerate(self.families):
+            solved = family.estimate(nuisances, plug_in, influence, self.options.recipe.on_thresholds)
+            roots |= {(position, unknown): estimate for unknown, estimate in solved.items()}
+        estimates = self.combination(nuisances, plug_in, influence, roots)
+        if estimates.influence is None:
+            return estimates
+        return replace(estimates, influence=estimates.influence[:, 0])
+
+    def check_arms(self, used: np.ndarray, jointly: bool, where: str = "") -> None:
+        """Refuse a level that none of the `used` rows has, and with `jointly`, a combination of levels."""
+        checked = set()
+        for binding in (score.binding for score in self.scores):
+            singles = [{slot: level} for arm in binding.arms for slot, level in arm.items()]
+            for arm in [*singles, *binding.arms] if jointly else singles:
+                key = frozenset((binding.table.readings[s.columns[0]], level) for s, level in arm.items())
+                if key not in checked:
+                    checked.add(key)
+                    binding.table.require_arm(arm, used, where)
+
+    def check_use(self, variance: str | None) -> None:
+        """Let each joint model refuse a use that it is not valid for."""
+        models = {id(task.model): task.model for task in self.tasks}
+        for model in models.values():
+            if isinstance(model, JointModel):
+                model.check_use(self.options.method, variance, len(models) == 1)
+
+    def allows(self, variance: str | None) -> bool:
+        try:
+            self.check_use(variance)
+        except EifkitError:
+            return False
+        return True
+
+    def retuned(self, options: Options) -> Plan:
+        """The same tasks under another kernel or clipping, so that their fits can be used again."""
+        scores: dict[Hashable, Score] = {score: _retuned(score, options) for score in self.scores}
+        return Plan(
+            self.estimands,
+            options,
+            self.sample,
+            list(scores.values()),
+            self.combination.with_scores(scores),
+            [replace(family, combination=family.combination.with_scores(scores)) for family in self.families],
+        )
+
+
+def _retuned(score: Score, options: Options) -> Score:
+    binding = score.binding
+    if binding.smoother and options.kernel:
+        smoother = Smoother(options.kernel, binding.table, list(binding.smoother.bandwidths))
+        binding = replace(binding, smoother=smoother)
+    components = [replace(component, clip=options.clip) for component, _ in score.estimators]
+    return Score(binding, [(component, options.recipe.estimator(component)) for component in components])

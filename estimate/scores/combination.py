@@ -1,0 +1,152 @@
+"""Estimands as smooth functions of overall means and of roots.
+
+Each of those is estimated on its own and the results are combined. So the estimate of a ratio is the ratio of
+the estimates, is as robust as they are, and does not depend on what else is fitted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.context import overall_parts
+from eifkit.derive.core.nodes import Apply, fingerprint
+from eifkit.derive.core.parameters import Unknown
+from eifkit.errors import EifkitError
+from eifkit.estimate.findings import Finding
+from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.scores.compiler import evaluate_numbers
+from eifkit.estimate.scores.components import Component, Estimate, Estimator
+from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
+from eifkit.models.protocol import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """One overall mean, with all that is needed to estimate it."""
+
+    binding: Binding
+    #: The estimators of any overall means inside its integrand, and last its own.
+    estimators: Sequence[tuple[Component, Estimator]]
+
+    @property
+    def component(self) -> Component:
+        return self.estimators[-1][0]
+
+    @property
+    def mean(self) -> Apply:
+        return self.component.mean
+
+    def weighted_steps(self) -> Iterator[tuple[Component, Step]]:
+        """The steps of the sweep whose weights the estimators use."""
+        for component, estimator in self.estimators:
+            yield from ((component, step) for step in estimator.steps)
+
+    def estimate(self, nuisances: Nuisances, plug_in: bool, influence: bool) -> Estimate:
+        fits = CrossFit(self.binding, nuisances)
+        if plug_in:
+            return Estimate(fits.scalar(self.mean))
+        *inner, (_, own) = self.estimators
+        for component, estimator in inner:
+            fits.scalars[component.mean] = estimator(fits, False).value
+        return own(fits, influence)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`values` has shape (formulas, 1 or draws). `influence`, if the method has it, ends in an axis of rows."""
+
+    values: Array
+    influence: np.ndarray | None = None
+    findings: tuple[Finding, ...] = ()
+    #: The estimate of each overall mean.
+    means: Mapping[Apply, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Combination:
+    """Smooth functions of some `parts`, each of which stands in them as a symbol of its own.
+
+    A part is a score, or else the key of a root that is solved elsewhere.
+    """
+
+    formulas: Sequence[sp.Expr]
+    parts: Mapping[Unknown, Hashable]
+
+    @classmethod
+    def of(cls, estimands: Sequence[tuple[sp.Expr, Callable[[sp.Expr], Hashable]]]) -> Combination:
+        """From formulas, each with the function that gives the part behind one of its means or roots."""
+        symbols: dict[Hashable, Unknown] = {}
+        formulas = []
+        for formula, part_of in estimands:
+            parts = {expr: part_of(expr) for expr in overall_parts(formula)}
+            for part in parts.values():
+                symbols.setdefault(part, Unknown(f"part {len(symbols)}"))
+            formulas.append(formula.xreplace({expr: symbols[part] for expr, part in parts.items()}))
+        return cls(formulas, {symbol: part for part, symbol in symbols.items()})
+
+    def with_scores(self, scores: Mapping[Hashable, Score]) -> Combination:
+        """The same functions, with other scores in place of some."""
+        return Combination(self.formulas, {name: scores.get(part, part) for name, part in self.parts.items()})
+
+    def __call__(
+        self,
+        nuisances: Nuisances,
+        plug_in: bool,
+        influence: bool,
+        roots: Mapping[Hashable, Estimate] | None = None,
+    ) -> Estimates:
+        found: dict[sp.Expr, Estimate] = {
+            unknown: Estimate(value) for unknown, value in nuisances.unknowns.items()
+        }
+        means: dict[Apply, Array] = {}
+        for symbol, part in self.parts.items():
+            if isinstance(part, Score):
+                found[symbol] = part.estimate(nuisances, plug_in, influence)
+                means.setdefault(part.mean, found[symbol].value)
+            else:
+                found[symbol] = (roots or {})[part]
+        findings = tuple(finding for estimate in found.values() for finding in estimate.findings)
+        values = self._finite(self.formulas, self.formulas, found, nuisances.is_traced)
+        if not influence or any(found[symbol].influence is None for symbol in self.parts):
+            return Estimates(values, None, findings, means)
+        totals = np.zeros((*values.shape, len(nuisances.folds)))
+        for total, formula in zip(totals, self.formulas, strict=True):
+            for symbol, slope in self.slopes(formula).items():
+                total += self._finite([slope], [formula], found)[0, :, None] * found[symbol].influence
+        return Estimates(values, totals, findings, means)
+
+    def slopes(self, formula: sp.Expr) -> dict[Unknown, sp.Expr]:
+        """The derivative of a formula in each of its parts."""
+        return {symbol: slope for symbol, slope in _gradient(formula).items() if symbol in self.parts}
+
+    def _finite(
+        self,
+        formulas: Sequence[sp.Expr],
+        owners: Sequence[sp.Expr],
+        found: Mapping[sp.Expr, Estimate],
+        is_traced: bool = False,
+    ) -> Array:
+        with np.errstate(all="ignore"):
+            values = evaluate_numbers(formulas, lambda symbol: found[symbol].value)
+        if is_traced or np.isfinite(values).all():
+            return values
+        owner = owners[int(np.argmin(np.isfinite(values).all(axis=1)))]
+        parts = ", ".join(f"{np.mean(found[symbol].value):.4g}" for symbol in self.slopes(owner))
+        raise EifkitError(
+            f"An estimate or its slope is not finite: the means that it is a function of came out as {parts}, "
+            "where it divides by zero or takes a logarithm or root of a number that is not positive. "
+            'method="tmle" keeps means inside the range of their outcome.'
+        )
+
+
+@lru_cache(maxsize=4096)
+def _gradient(formula: sp.Expr) -> dict[Unknown, sp.Expr]:
+    dummies = {symbol: sp.Dummy() for symbol in sorted(formula.atoms(Unknown), key=fingerprint)}
+    plain, symbols = formula.xreplace(dummies), {dummy: symbol for symbol, dummy in dummies.items()}
+    return {symbol: plain.diff(dummy).xreplace(symbols) for symbol, dummy in dummies.items()}

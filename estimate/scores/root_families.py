@@ -1,0 +1,151 @@
+"""Estimate roots by solving the estimated moment for its unknown."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from eifkit.derive.core.parameters import Equation, Unknown
+from eifkit.errors import EifkitError
+from eifkit.estimate.findings import Finding, caution
+from eifkit.estimate.scores.combination import Combination, Estimates, Score
+from eifkit.estimate.scores.components import Estimate
+from eifkit.estimate.scores.crossfit import Nuisances
+from eifkit.estimate.scores.solving import Function, Solver
+
+#: The points at which the function is first evaluated, to bracket every root.
+BRACKETS = 33
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """`values` has shape (roots, 1 or draws), and `influence` (roots, rows)."""
+
+    values: np.ndarray
+    influence: np.ndarray | None
+    findings: tuple[Finding, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Family(ABC):
+    """The roots of f(unknown) = level for one function f and several levels, as a grid of quantiles is.
+
+    A kind of root supplies its solver and its slope.
+    """
+
+    equation: Equation
+    combination: Combination
+    levels: Mapping[Unknown, float]
+    #: The values of the unknown at which regressions are fitted.
+    thresholds: np.ndarray
+
+    @property
+    def is_regressed(self) -> bool:
+        scores = (part for part in self.combination.parts.values() if isinstance(part, Score))
+        return any(task.thresholds is not None for score in scores for task in score.binding.tasks)
+
+    def estimate(
+        self, nuisances: Nuisances, plug_in: bool, influence: bool, on_thresholds: bool
+    ) -> dict[Unknown, Estimate]:
+        """With `on_thresholds`, roots are read off lines between the function's values at the thresholds."""
+        draws = nuisances.weights.shape[0]
+
+        def at(points: np.ndarray, with_influence: bool = False) -> Estimates:
+            moved = replace(nuisances, unknowns={self.equation.unknown: points.reshape(-1, 1)})
+            return self.combination(moved, plug_in, with_influence)
+
+        def function(points: np.ndarray) -> np.ndarray:
+            # The axis of draws is free to hold the points, unless it holds draws.
+            rows = [points] if draws == 1 else points
+            return np.reshape([np.broadcast_to(at(row).values[0], row.size) for row in rows], points.shape)
+
+        solver, solved = self._solve(function, draws, on_thresholds)
+        rows = at(solved.values, True).influence if influence and not plug_in else None
+        if rows is not None:
+            solved = self._over_slope(function, solver, solved, rows[0])
+        estimates = {}
+        for index, unknown in enumerate(self.levels):
+            own = None if solved.influence is None else solved.influence[index]
+            estimates[unknown] = Estimate(solved.values[index, :, None], own, solved.findings)
+        return estimates
+
+    def interval_findings(self, size: float) -> list[Finding]:
+        """Reasons to doubt an interval from `size` effective rows."""
+        return []
+
+    @property
+    def _targets(self) -> np.ndarray:
+        return np.array(list(self.levels.values()))
+
+    @abstractmethod
+    def _solve(self, function: Function, draws: int, on_thresholds: bool) -> tuple[Solver, Solutions]:
+        """The roots, with no influence yet, and the solver that found them."""
+
+    @abstractmethod
+    def _over_slope(
+        self, function: Function, solver: Solver, solved: Solutions, rows: np.ndarray
+    ) -> Solutions:
+        """The roots with their influence: that of the moment, `rows`, over minus its slope."""
+
+
+class SmoothRoots(Family):
+    """The roots of a smooth moment, between two stated limits."""
+
+    @staticmethod
+    def thresholds_for(equation: Equation, count: int) -> np.ndarray:
+        assert equation.between is not None
+        return np.linspace(*equation.between, count)
+
+    def _solve(self, function: Function, draws: int, on_thresholds: bool) -> tuple[Solver, Solutions]:
+        grid = self.thresholds_for(self.equation, BRACKETS)
+        ends = function(np.repeat(grid[[0, -1], None], draws, axis=1))
+        rise = np.diff(ends, axis=0).mean()
+        # The solver's tolerances are absolute, so a moment in small units is scaled up.
+        scale = np.sign(rise) / min(1.0, abs(rise) or 1.0)
+        solver = Solver(lambda points: scale * function(points), grid, np.zeros(0), draws)
+        if not solver.reaches(scale * self._targets).all():
+            raise EifkitError(f"The estimated moment does not change sign between {self.equation.between}.")
+        values = solver(scale * self._targets)
+        return solver, Solutions(values, None, self._coarseness(function, values))
+
+    def _over_slope(
+        self, function: Function, solver: Solver, solved: Solutions, rows: np.ndarray
+    ) -> Solutions:
+        return replace(solved, influence=-rows / self._slope(function, solved.values))
+
+    def _slope(self, function: Function, roots: np.ndarray) -> np.ndarray:
+        """Central differences over shorter and shorter steps, until two agree. At a jump no two ever do."""
+        step = np.ptp(self.thresholds) * 1e-5
+        slopes, gaps = np.full(roots.shape, np.nan), np.full(roots.shape, 0.01)
+        wide = (function(roots + step) - function(roots - step)) / (2 * step)
+        for _ in range(6):
+            step /= 100
+            narrow = (function(roots + step) - function(roots - step)) / (2 * step)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                gap = np.abs(narrow / wide - 1)
+            is_closer = (gap < gaps) & (gaps > 1e-5)
+            slopes, gaps = np.where(is_closer, narrow, slopes), np.where(is_closer, gap, gaps)
+            if (gaps <= 1e-5).all():
+                break
+            wide = narrow
+        if np.isnan(slopes).any():
+            raise EifkitError("The moment is flat or jumps at its root. For a quantile, use ek.quantile.")
+        return slopes
+
+    def _coarseness(self, function: Function, roots: np.ndarray) -> tuple[Finding, ...]:
+        """A caution if the moment bends so much between thresholds that lines between its regressions mislead."""
+        if not self.is_regressed or roots.shape[1] > 1 or len(self.thresholds) < 3:
+            return ()
+        nearest = np.abs(self.thresholds[1:-1] - roots).argmin(axis=1) + 1
+        below, middle, above = (function(self.thresholds[nearest + shift, None]) for shift in (-1, 0, 1))
+        if (np.abs(above - 2 * middle + below) <= 0.15 * np.abs(above - below)).all():
+            return ()
+        text = (
+            f"The moment is regressed at {len(self.thresholds)} thresholds between {self.equation.between}, and "
+            "bends sharply between them near its root, so the estimate and its error may be far off. Narrow "
+            "between= in ek.root, or raise thresholds=."
+        )
+        return (caution(text),)

@@ -1,0 +1,96 @@
+"""Fit every task in each fold."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from eifkit.derive.core.parameters import unknowns
+from eifkit.errors import EifkitError
+from eifkit.estimate.data.folds import training_rows
+from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws
+from eifkit.estimate.nuisances.tasks import Task
+from eifkit.estimate.parallel.workers import spread
+from eifkit.estimate.scores.crossfit import Nuisances, not_finite
+from eifkit.estimate.scores.evaluation import Evaluator
+from eifkit.models.protocol import FitsAlong
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """The nuisances as the method uses them, and as `points`: with each posterior collapsed, for the checks."""
+
+    used: Nuisances
+    points: Nuisances
+    #: The laws of each fold as they were fitted.
+    originals: list[Laws]
+
+    @property
+    def has_draws(self) -> bool:
+        return self.used is not self.points
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """All that the fits depend on, besides the rows' folds and weights."""
+
+    #: Each task, after those that it needs, with the binding that computes its response.
+    tasks: Mapping[Task, Binding]
+    seed: int
+    points: int
+    keeps_draws: bool
+
+    def __call__(self, folds: np.ndarray, weights: np.ndarray, executor: Any = None) -> Trained:
+        with spread(partial(self._fit_fold, folds, weights), range(folds.max() + 1), executor) as results:
+            originals, laws = map(list, zip(*results, strict=True))
+        used = Nuisances(folds, laws, weights[None], self.seed, self.points)
+        if not any(law.draws for law in laws[0].values()):
+            return Trained(used, used, originals)
+        return Trained(used, replace(used, laws=[fold.at_points() for fold in originals]), originals)
+
+    def _fit_fold(self, folds: np.ndarray, weights: np.ndarray, fold: int) -> tuple[Laws, Laws]:
+        """One fold's laws, as fitted and as used. Folds run in any process, so none may rely on another's fit."""
+        training = weights * training_rows(folds, fold)
+        originals, laws = Laws(), Laws()
+        for task, binding in self.tasks.items():
+            if task.source:
+                if task.source not in laws:
+                    originals[task.source] = laws[task.source] = task.prepared.fit(training, self.seed + fold)
+                continue
+            seed = zlib.crc32(f"{task.column} {sorted(task.predictors)} {fold} {self.seed}".encode()) >> 1
+            if task.column is not None:
+                originals[task] = task.prepared.fit(training[task.rows], seed)
+            elif self.keeps_draws and any(law.draws for law in laws.values()):
+                raise EifkitError(
+                    "A posterior cannot pass through a nested regression, whose response would differ for "
+                    'each draw. Use form="density", or method="one-step".'
+                )
+            else:
+                evaluator = Evaluator(binding, laws, training[None], self.seed + fold, self.points)
+                originals[task] = _regress(task, evaluator, seed)
+            laws[task] = originals[task] if self.keeps_draws else originals[task].collapse()
+        return originals, laws
+
+
+def _regress(task: Task, evaluator: Evaluator, seed: int) -> Any:
+    """Regress the fitted integrand of a mean on what it is given, at each threshold if it has an unknown."""
+    if task.thresholds is not None:
+        evaluator = replace(evaluator, unknowns={unknowns(task.response)[0]: task.thresholds[:, None]})
+    responses, weights = evaluator.at_rows([task.response], task.rows)[0], evaluator.weights[0, task.rows]
+    bad = ~np.isfinite(responses).all(axis=0) & (weights > 0)
+    if bad.any():
+        raise not_finite(task.response, evaluator, np.arange(evaluator.table.size)[task.rows][bad])
+    responses = np.where(np.isfinite(responses), responses, 0.0)
+    if task.thresholds is None:
+        return task.prepared.fit(weights, seed, responses[0])
+    if isinstance(task.prepared, FitsAlong):
+        laws = task.prepared.fit_along(weights, seed, responses)
+    else:
+        laws = [task.prepared.fit(weights, seed, row) for row in responses]
+    return GridRegression(task.thresholds, [law.collapse() for law in laws])
