@@ -14,6 +14,7 @@ import sympy as sp
 
 from eifkit.derive.core.conditions import with_indicators
 from eifkit.derive.core.context import Context, overall_means
+from eifkit.derive.core.curves import Curve, pointwise
 from eifkit.derive.core.grammar import (
     check_apart,
     check_nesting,
@@ -41,7 +42,7 @@ MOST_DECLARED_LEVELS = 1000
 
 def _arithmetic(function: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[..., Any]:
     def method(self: Expression, other: Any) -> Any:
-        if isinstance(other, np.ndarray):
+        if isinstance(other, np.ndarray | Curve):
             return NotImplemented
         return combine(function, *((other, self) if reflected else (self, other)))
 
@@ -107,7 +108,8 @@ class Expression(Rendered):
     def _free_slot(self, key: Any) -> Slot:
         slot = key.expr if isinstance(key, Expression) else key
         for candidate in self._free:
-            if candidate == slot if isinstance(slot, Slot) else candidate.title == slot:
+            known_as = candidate if isinstance(slot, Slot) else candidate.title
+            if known_as == slot:
                 return candidate
         names = ", ".join(slot.title for slot in by_name(self._free)) or "none"
         raise EifkitError(
@@ -163,14 +165,16 @@ class Variable(Expression):
             raise EifkitError(f"A variable's name must be a non-empty text, not {name!r}.")
         if kind not in (None, "discrete", "continuous"):
             raise EifkitError(f'The kind of {name} must be "discrete" or "continuous", not {kind!r}.')
-        values = None if levels is None else _levels(name, levels)
+        values = None if levels is None else _declared_levels(name, levels)
         if values is not None and kind == "continuous":
             raise EifkitError(f"{name} cannot be continuous and have levels.")
-        kind = "discrete" if values is not None else kind
+        if values is not None:
+            kind = "discrete"
         names = (name,) if columns is None else _columns(name, columns)
         if len(names) > 1 and kind is not None:
             raise EifkitError(f"The block {name} takes no levels or kind: each of its columns has its own.")
-        slot = Slot(name, kind or ("block" if len(names) > 1 else "any"), values, names)
+        undeclared = "block" if len(names) > 1 else "any"
+        slot = Slot(name, kind or undeclared, values, names)
         super().__init__(slot, Context(written=(slot,)))
         self.name, self.columns = name, names
         self.levels = None if values is None else tuple(map(plain, values))
@@ -217,19 +221,19 @@ def indicator(left: Any, right: Any) -> Expression:
     return Expression(checked(Equals(body.expr, value)), body._context, body._free)
 
 
-def log(expression: Any) -> Expression:
+def log(expression: Any) -> Any:
     """The natural logarithm."""
-    return combine(sp.log, expression)
+    return _of_each_point(sp.log, expression)
 
 
-def exp(expression: Any) -> Expression:
+def exp(expression: Any) -> Any:
     """The exponential."""
-    return combine(sp.exp, expression)
+    return _of_each_point(sp.exp, expression)
 
 
-def sqrt(expression: Any) -> Expression:
+def sqrt(expression: Any) -> Any:
     """The square root."""
-    return combine(sp.sqrt, expression)
+    return _of_each_point(sp.sqrt, expression)
 
 
 def inverse(matrix: Any) -> np.ndarray:
@@ -269,11 +273,15 @@ def lift(value: Any) -> Expression:
         # Layer by layer and by identity, since even sympy's hash would recurse through too deep a formula.
         layer, depth = [value], 0
         while layer := list({id(part): part for node in layer for part in node.args}.values()):
-            check_nesting(depth := depth + 1, "Functions")
+            depth += 1
+            check_nesting(depth, "Functions")
         exact = value.xreplace({x: constant(float(x)) for x in value.atoms(sp.Float)})
         return Expression(checked(with_indicators(exact)))
-    hint = " Name a column with Variable(...)." if isinstance(value, str) else ""
-    hint = " Pick one estimand by its label." if isinstance(value, Mapping) else hint
+    hint = ""
+    if isinstance(value, str):
+        hint = " Name a column with Variable(...)."
+    elif isinstance(value, Mapping):
+        hint = " Pick one estimand by its label."
     raise EifkitError(f"Expected an expression, but got a value of type {type(value).__name__}.{hint}")
 
 
@@ -308,6 +316,12 @@ def plain(value: sp.Expr) -> str | int | float:
     return int(value) if value.is_Integer else float(value)
 
 
+def _of_each_point(function: Callable[[sp.Expr], sp.Expr], operand: Any) -> Expression | Curve:
+    if isinstance(operand, Curve):
+        return pointwise(lambda point: combine(function, point), operand)
+    return combine(function, operand)
+
+
 def _is_constant(value: Any) -> bool:
     return isinstance(value, str | numbers.Real | np.bool_) or value is None
 
@@ -316,8 +330,10 @@ def _slots(items: Any, role: str) -> tuple[Slot, ...]:
     if items is None:
         return ()
     single = isinstance(items, Expression | str) or not isinstance(items, Iterable)
+    if single:
+        items = [items]
     slots = []
-    for item in [items] if single else items:
+    for item in items:
         slot = item.expr if isinstance(item, Expression) else item
         if not isinstance(slot, Slot):
             raise EifkitError(f"{role} takes Variables, not {item!r}. Name a column with Variable(...).")
@@ -325,7 +341,7 @@ def _slots(items: Any, role: str) -> tuple[Slot, ...]:
     return by_name(slots) if isinstance(items, set | frozenset) else tuple(dict.fromkeys(slots))
 
 
-def _levels(name: str, levels: Iterable[Any]) -> tuple[sp.Expr, ...]:
+def _declared_levels(name: str, levels: Iterable[Any]) -> tuple[sp.Expr, ...]:
     if isinstance(levels, str) or not isinstance(levels, Iterable):
         raise EifkitError(f"The levels of {name} must be a list of values, such as (0, 1).")
     values = [constant(level) for level in islice(levels, MOST_DECLARED_LEVELS + 1)]

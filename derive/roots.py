@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import operator
 import random
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.core.curves import Curve
 from eifkit.derive.core.nodes import AtMost, Slot, definitions, variables
 from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown, rewritten, unknowns
 from eifkit.derive.finite.generic_laws import generic_laws
@@ -39,30 +39,6 @@ class Solved(Expression):
         self.solution = Expression(unknown)
         self.moment = Expression(unknown.moment, source._context)
         self.slope = Expression(Slope(unknown))
-
-
-def _elementwise(function: Callable[[Any, Any], Any]) -> Callable[[Curve, Any], Curve]:
-    def method(self: Curve, other: Any) -> Curve:
-        if not isinstance(other, Mapping):
-            return Curve({label: function(value, other) for label, value in self.items()})
-        if set(other) != set(self):
-            raise EifkitError(f"These two grids differ: {list(self)} and {list(other)}.")
-        return Curve({label: function(value, other[label]) for label, value in self.items()})
-
-    return method
-
-
-class Curve(dict[Hashable, Expression]):
-    """Estimands on a grid. Arithmetic works point by point."""
-
-    __add__ = __radd__ = _elementwise(operator.add)
-    __mul__ = __rmul__ = _elementwise(operator.mul)
-    __sub__, __rsub__ = _elementwise(operator.sub), _elementwise(lambda a, b: b - a)
-    __truediv__, __rtruediv__ = _elementwise(operator.truediv), _elementwise(lambda a, b: b / a)
-    __pow__ = _elementwise(operator.pow)
-
-    def __neg__(self) -> Curve:
-        return self * -1
 
 
 def root(moment: Any, parameter: Parameter, between: tuple[float, float]) -> Solved:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
@@ -158,7 +159,7 @@ def _layout(graph: MediatorGraph) -> dict[str, np.ndarray]:
         if left and left + own > width:
             left, top = 0, bottom
         # Each sweep moves a mediator towards its neighbours, which untangles the edges.
-        for depth, layer in [*enumerate(layers)] * 6:
+        for _, (depth, layer) in product(range(6), enumerate(layers)):
             near = {
                 name: [places[n][0] for n in nx.all_neighbors(dag, name) if n in places] for name in layer
             }

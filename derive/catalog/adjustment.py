@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from eifkit.derive.core.curves import Curve
 from eifkit.derive.language import E, Expression, Variable, constant
 from eifkit.derive.roles import Name, Names, arms, entry, group, single, versus
-from eifkit.derive.roots import Curve, quantile
+from eifkit.derive.roots import quantile
 
 
 def counterfactual_mean(treatment: Name, outcome: Name, covariates: Names = (), level: Any = 1) -> Expression:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from eifkit.derive.core.curves import Curve
 from eifkit.derive.language import E, Expression, Variable
 from eifkit.derive.roles import Name, Names, entry, group, several, single
-from eifkit.derive.roots import Curve
 from eifkit.errors import EifkitError
 
 

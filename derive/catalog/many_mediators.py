@@ -175,7 +175,7 @@ class Mediation:
         graph = self.graph
         edges = f"{len(graph.directed)} directed and {len(graph.undirected)} undirected edges"
         shown = f"{graph}" if len(str(graph)) <= 80 else edges
-        average = f" They are averages over its {graph.size:,} DAGs." * (graph.size > 1)
+        average = f" They are averages over its {graph.size:,} DAGs." if graph.size > 1 else ""
         return f"Total and indirect effects rest on the mediators' graph ({shown}).{average}", *graph.notes
 
     def _others(self, mediator: Variable) -> list[Variable]:

@@ -31,7 +31,7 @@ def natural_effects(
     indirect effect. With `q`, the effects are on quantiles.
     """
     check_choice("decomposition", decomposition, DECOMPOSITIONS)
-    A, Y, M, X = _roles(treatment, outcome, mediators, covariates)
+    A, Y, M, X = _roles_with_mediators(treatment, outcome, mediators, covariates)
     a, reference = arms(contrast)
     middle = (a, reference) if decomposition == "pure direct" else (reference, a)
     mu = E(Y, given=[*M, A, *X])
@@ -94,7 +94,7 @@ def path_specific(
 
     "mean" is beta of Miles et al., "effect" is beta - E[Y(a')], and "share" is that over the "total".
     """
-    A, Y, M, X = _roles(treatment, outcome, mediators, covariates)
+    A, Y, M, X = _roles_with_mediators(treatment, outcome, mediators, covariates)
     C = group(confounders, "C", A, Y, *M, *X)
 
     def mean(for_mediators: Any, elsewhere: Any) -> Expression:
@@ -122,12 +122,14 @@ def pairwise(
     labelled: dict[Hashable, Expression] = {}
     for pair in pairs:
         found = estimand(contrast=pair, **arguments)
-        for label, part in found.items() if isinstance(found, Mapping) else [((), found)]:
-            labelled[(*pair, *(label if isinstance(label, tuple) else (label,)))] = part
+        parts = found if isinstance(found, Mapping) else {(): found}
+        for label, part in parts.items():
+            own = label if isinstance(label, tuple) else (label,)
+            labelled[(*pair, *own)] = part
     return labelled
 
 
-def _roles(
+def _roles_with_mediators(
     treatment: Name, outcome: Name, mediators: Names, covariates: Names
 ) -> tuple[Variable, Variable, list[Variable], list[Variable]]:
     A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")

@@ -15,7 +15,7 @@ from eifkit.derive.roles import Name, Names, arms, check_roles, entry, group, si
 from eifkit.errors import EifkitError
 
 #: The most levels of a control, since the estimand inverts a matrix of that size.
-MOST_LEVELS = 16
+MOST_CONTROL_LEVELS = 16
 
 
 def negative_control(
@@ -43,8 +43,10 @@ def negative_control(
     order = [*X, Z, A, W, Y]
     # The roles are checked first, since a column with two of them would fail below for an obscure reason.
     check_roles(order)
-    if large := [V.name for V in (Z, W) if len(V.levels or ()) > MOST_LEVELS]:
-        raise EifkitError(f"The control {large[0]} has over {MOST_LEVELS} levels. Merge some of them.")
+    if large := [V.name for V in (Z, W) if len(V.levels or ()) > MOST_CONTROL_LEVELS]:
+        raise EifkitError(
+            f"The control {large[0]} has over {MOST_CONTROL_LEVELS} levels. Merge some of them."
+        )
     rank = check_rank(rank, Z, W)
     (z0, *exposures), (_, *outcomes) = Z.levels or (), W.levels or ()
 
@@ -142,7 +144,9 @@ def _check_graph(
             "The assumptions hold given the confounder, so draw it as a node that is not hidden."
         )
     a, y, z, w = (graph._node(variable, "the estimand") for variable in (A, Y, Z, W))
-    names = [name for V in X for name in ([V.name] if V.name in graph.nodes else V.columns)]
+    names: list[str] = []
+    for covariate in X:
+        names += [covariate.name] if covariate.name in graph.nodes else covariate.columns
     seen = {graph._node(name, "covariates") for name in names}
     hidden = {graph._node(node, "confounder") for node in several_nodes(confounder)}
     if twice := hidden & {a, y, z, w, *seen}:

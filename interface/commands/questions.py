@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 import eifkit as ek
-from eifkit.derive.catalog.negative_controls import MOST_LEVELS
+from eifkit.derive.catalog.negative_controls import MOST_CONTROL_LEVELS
 from eifkit.derive.identification import Graph
 from eifkit.derive.language import Expression, Variable
 from eifkit.derive.roles import effects, summarised, versus
@@ -237,9 +237,9 @@ class Question:
 
 
 def _control_variable(column: FileColumn) -> Variable:
-    if len(column.levels) > MOST_LEVELS:
+    if len(column.levels) > MOST_CONTROL_LEVELS:
         raise EifkitError(
             f"The negative control {column.values.name!r} has {len(column.levels):,} values, and may have "
-            f"{MOST_LEVELS}. Cut it into a few levels."
+            f"{MOST_CONTROL_LEVELS}. Cut it into a few levels."
         )
     return Variable(column.values.name, levels=column.levels)
