@@ -44,7 +44,7 @@ def _arithmetic(function: Callable[[Any, Any], Any], reflected: bool = False) ->
     def method(self: Expression, other: Any) -> Any:
         if isinstance(other, np.ndarray | Curve):
             return NotImplemented
-        return combine(function, *((other, self) if reflected else (self, other)))
+        return applied(function, *((other, self) if reflected else (self, other)))
 
     return method
 
@@ -144,7 +144,7 @@ class Expression(Rendered):
     __lt__ = _arithmetic(lambda left, right: 1 - AtMost(right, left))
 
     def __neg__(self) -> Expression:
-        return combine(operator.neg, self)
+        return applied(operator.neg, self)
 
 
 class Variable(Expression):
@@ -214,7 +214,7 @@ def P(variable: Any, given: Any = ()) -> Expression:
 def indicator(left: Any, right: Any) -> Expression:
     """1 where `left` equals `right`, and 0 elsewhere. For an inequality, write it: `Y <= 3`."""
     if not _is_constant(right):
-        return combine(Equals, left, right)
+        return applied(Equals, left, right)
     body, value = lift(left), constant(right)
     if isinstance(body.expr, Slot):
         check_setting(body.expr, value)
@@ -243,14 +243,14 @@ def inverse(matrix: Any) -> np.ndarray:
         raise EifkitError(f"Only a square matrix has an inverse; this one has shape {rows.shape}.")
     if rows.size == 1:
         return np.array([[1 / lift(rows[0, 0])]])
-    entries = combine(lambda *flat: InverseEntry(0, 0, *flat), *rows.flat)
+    entries = applied(lambda *flat: InverseEntry(0, 0, *flat), *rows.flat)
     result = np.empty(rows.shape, dtype=object)
     for i, j in np.ndindex(*rows.shape):
         result[i, j] = Expression(InverseEntry(i, j, *entries.expr.args[2:]), entries._context, entries._free)
     return result
 
 
-def combine(function: Callable[..., sp.Expr], *operands: Any) -> Expression:
+def applied(function: Callable[..., sp.Expr], *operands: Any) -> Expression:
     """A sympy function of expressions, which keeps what is known about them."""
     parts = [lift(operand) for operand in operands]
     context = Context()
@@ -318,8 +318,8 @@ def plain(value: sp.Expr) -> str | int | float:
 
 def _of_each_point(function: Callable[[sp.Expr], sp.Expr], operand: Any) -> Expression | Curve:
     if isinstance(operand, Curve):
-        return pointwise(lambda point: combine(function, point), operand)
-    return combine(function, operand)
+        return pointwise(lambda point: applied(function, point), operand)
+    return applied(function, operand)
 
 
 def _is_constant(value: Any) -> bool:

@@ -16,7 +16,7 @@ import sympy as sp
 from eifkit.checks import check_count
 from eifkit.derive.core.context import Context
 from eifkit.derive.core.nodes import applications
-from eifkit.derive.language import E, Expression, Variable, combine
+from eifkit.derive.language import E, Expression, Variable, applied
 from eifkit.derive.mediators.mediator_graph import MediatorGraph, Roles, each_mediator, read_graph
 from eifkit.derive.roles import Name, Names, arms, check_roles, group, single, versus
 from eifkit.errors import EifkitError
@@ -91,7 +91,7 @@ class Mediation:
     @property
     def fitted_as(self) -> Hashable:
         """The mediators share one model, which these decide."""
-        return self.roles, _slots(*self.M)
+        return self.roles, _distinct_slots(*self.M)
 
     def zeta(self, mediator: Variable, level: Any) -> Expression:
         """The mean treated outcome, with one mediator drawn as under `level` and the others as if untreated."""
@@ -120,7 +120,7 @@ class Mediation:
         effects = {}
         for mediator in self.M:
             direct = self.zeta(mediator, treated) - self.zeta(mediator, untreated)
-            direct = direct._with_context(order=_slots(*C, A, mediator, *self._others(mediator), Y))
+            direct = direct._with_context(order=_distinct_slots(*C, A, mediator, *self._others(mediator), Y))
             total = self.overall - self._without(mediator)
             for kind, effect in ("direct", direct), ("indirect", total - direct), ("total", total):
                 effects[mediator.name, kind] = effect._with_context(sources=(self,)).named(
@@ -145,9 +145,9 @@ class Mediation:
         parents = [self._block(columns) for columns in counts]
         means = [[self.rho(mediator, block, level) for level in self.contrast] for block in parents]
         values = [first - second for first, second in means]
-        average = combine(lambda *parts: sp.Add(*map(sp.Mul, weights, parts)), *values)
+        average = applied(lambda *parts: sp.Add(*map(sp.Mul, weights, parts)), *values)
         blocks = [block for some in parents for block in some]
-        order = _slots(*self.C, self.A, *blocks, mediator, *self._others(mediator), self.Y)
+        order = _distinct_slots(*self.C, self.A, *blocks, mediator, *self._others(mediator), self.Y)
         average = average._with_context(order=order, notes=self._notes)
         if exact:
             return average
@@ -197,5 +197,5 @@ def studies_of(estimands: Iterable[Expression]) -> list[Mediation]:
     return list(dict.fromkeys(study for estimand in estimands for study in studies_in(estimand._context)))
 
 
-def _slots(*variables: Variable) -> tuple[sp.Expr, ...]:
+def _distinct_slots(*variables: Variable) -> tuple[sp.Expr, ...]:
     return tuple(dict.fromkeys(variable.expr for variable in variables))

@@ -27,11 +27,11 @@ def of_periods(query: Query, periods: Sequence[Period], used: Collection[str]) -
 
 def of_functional(expr: sp.Expr) -> tuple[str, ...]:
     """Each value that is set is possible beside the other conditions, as is each pairing of values."""
-    found = (text for node in parts_under(Apply, expr) for text in _needs(node))
+    found = (text for node in parts_under(Apply, expr) for text in _of_application(node))
     return tuple(sorted(set(found), key=lambda text: (len(text), text)))
 
 
-def _needs(application: Apply) -> Iterable[str]:
+def _of_application(application: Apply) -> Iterable[str]:
     node, binding = application.definition, application.binding
     match node:
         case Mean():

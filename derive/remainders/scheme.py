@@ -30,7 +30,7 @@ from eifkit.derive.core.nodes import (
 )
 from eifkit.derive.core.parameters import Root, Unknown, unknowns, with_unknowns
 from eifkit.derive.core.ties import is_tied, tied_laws
-from eifkit.derive.language import Expression, combine
+from eifkit.derive.language import Expression, applied
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.differences import with_hats
 
@@ -65,7 +65,7 @@ def fitted(expression: Any) -> Expression:
 
     `E(fitted(mu) - mu)` is the true mean of an error, and `fitted(E(mu))` is the estimate of a mean.
     """
-    return combine(with_hats, expression)
+    return applied(with_hats, expression)
 
 
 class Scheme:

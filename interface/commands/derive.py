@@ -106,10 +106,11 @@ def _contrast(means: Sequence[Identified], ratio: bool) -> Expression:
     first, last = means[0], means[-1]
     estimand: Expression = first
     if first is not last:
-        estimand = (first / last if ratio else first - last).named(
-            f"{'ratio' if ratio else 'difference'} of counterfactual means",
-            f"{first.contrast} versus {last.contrast}",
-        )
+        compared = f"{first.contrast} versus {last.contrast}"
+        if ratio:
+            estimand = (first / last).named("ratio of counterfactual means", compared)
+        else:
+            estimand = (first - last).named("difference of counterfactual means", compared)
     needs = "; ".join(dict.fromkeys([*first.positivity, *last.positivity]))
     if not needs:
         return estimand
