@@ -18,6 +18,11 @@ from eifkit.errors import EifkitError
 from eifkit.models.protocol import Array
 
 MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
+TRUNCATED = (
+    dist.LeftTruncatedDistribution,
+    dist.RightTruncatedDistribution,
+    dist.TwoSidedTruncatedDistribution,
+)
 
 
 class Piled(dist.Distribution):
@@ -126,6 +131,8 @@ def _cdf(law: Any, value: Array) -> Array:
         result = jnp.where(score > 0, 1 - tail, tail)
     elif isinstance(law, dist.Beta):
         result = _incomplete_beta(law.concentration1, law.concentration0, value)
+    elif isinstance(law, TRUNCATED):
+        result = _truncated_cdf(law, value)
     elif isinstance(law, dist.FoldedDistribution):
         result = _cdf(law.base_dist, value) - _cdf(law.base_dist, -value)
     elif type(law).cdf is dist.TransformedDistribution.cdf:
@@ -136,6 +143,15 @@ def _cdf(law: Any, value: Array) -> Array:
         except NotImplementedError:
             raise _no_cdf(law) from None
     return jnp.where(below, 0.0, jnp.where(above, 1.0, result))
+
+
+def _truncated_cdf(law: Any, value: Array) -> Array:
+    """NumPyro 0.19 has none. The base is symmetric, so a far upper tail is read from the lower, where digits remain."""
+    base = law.base_dist
+    low, high = getattr(law, "low", -jnp.inf), getattr(law, "high", jnp.inf)
+    sign = jnp.where(low > base.loc, -1.0, 1.0)
+    start, here, end = (_cdf(base, base.loc + sign * (point - base.loc)) for point in (low, value, high))
+    return (here - start) / (end - start)
 
 
 def _transformed_cdf(law: Any, value: Array) -> Array:

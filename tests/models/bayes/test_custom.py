@@ -57,9 +57,9 @@ def test_group_effects_follow_the_conjugate_posterior():
     [((7,), (2, 1, 1)), ((3, 5, 7), (2, 1, 1, 7)), ((2, 1, 7), (5, 1)), ((1, 20000), ())],
 )
 def test_arrays_broadcast_with_draws_before_rows(inputs, values):
-    law, draws = posterior_law().select(slice(10, 15)), posterior_law().to_arviz().posterior
+    law, draws = posterior_law().select(slice(10, 15)), posterior_law().posterior.draws
     given, value = {"x": rng.normal(size=inputs), "site": np.full((1, 1), 2.0)}, rng.normal(size=values)
-    mean = draws["effects"].values[0, 10:15, 2:3] + draws["slope"].values[0, 10:15, None] * given["x"]
+    mean = draws["effects"][10:15, 2:3] + draws["slope"][10:15, None] * given["x"]
     np.testing.assert_allclose(law.density(value, given), stats.norm.pdf(value, mean), strict=True)
 
 
@@ -76,7 +76,9 @@ def test_new_weights_data_and_chunks_of_draws_compile_nothing():
     run(Y, ONES, slice(0, 8), 40)
     jax.monitoring.register_event_duration_secs_listener(listen)
     run(Y + 1, 1.0 * (x > -1), slice(8, 15), 47)
-    jax.monitoring.unregister_event_duration_listener(listen)
+    # JAX 0.8 has no public way to remove a listener.
+    if hasattr(jax.monitoring, "unregister_event_duration_listener"):
+        jax.monitoring.unregister_event_duration_listener(listen)
     assert events and not [event for event in events if "backend_compile" in event]
 
 
@@ -152,6 +154,22 @@ def test_continuous_distributions_equal_scipy(make, oracle):
         results, (oracle.cdf(values), oracle.ppf(probability), oracle.mean()), strict=True
     ):
         np.testing.assert_allclose(result, expected, rtol=1e-5, atol=1e-10)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.5, None), (None, -1.0), (19.0, None), (19.0, 20.0)])
+def test_a_truncated_cdf_and_its_slope_equal_scipy_far_in_a_tail(low, high):
+    values = np.array([-3.0, 0.7, 19.1, 19.5])
+
+    def ours(loc):
+        return distributions.cdf(dist.TruncatedNormal(loc, 2.0, low=low, high=high), values)[0]
+
+    def theirs(loc):
+        return stats.truncnorm.cdf(values, ((low or -np.inf) - loc) / 2, ((high or np.inf) - loc) / 2, loc, 2)
+
+    with jax.enable_x64(True):
+        cdf, slope = jax.jit(lambda loc: jax.jvp(ours, (loc,), (1.0,)))(1.0)
+    np.testing.assert_allclose(cdf, theirs(1.0), rtol=1e-9)
+    np.testing.assert_allclose(slope, (theirs(1.0001) - theirs(0.9999)) / 2e-4, atol=1e-7)
 
 
 def test_a_missing_cdf_is_refused():
