@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint types imports layout
+.PHONY: demo test floors lint types imports layout
 
 demo: .venv/installed
 	$(BIN)/python docs/nhefs.py
 
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist loadfile
+
+floors:
+	PYTHON=$(PYTHON) .ci/floors
 
 lint: .venv/installed
 	$(BIN)/ruff check .
