@@ -124,8 +124,10 @@ def estimands_and_truths(name: str, linear: bool) -> tuple[dict[Any, Any], dict[
     return {label: estimands[label] for label in truths}, truths
 
 
-def eifkit(estimands: Callable[[Case], dict[Any, Any]], models: str | None, case: Case, seed: int) -> dict:
-    result = ek.fit(estimands(case), case.frame, models=models, seed=seed)
+def eifkit(
+    estimands: Callable[[Case], dict[Any, Any]], models: str | None, case: Case, seed: int, **options: Any
+) -> dict:
+    result = ek.fit(estimands(case), case.frame, models=models, seed=seed, **options)
     return {label: (result.estimate[label], result.std_error[label]) for label in case.truths}
 
 
@@ -170,9 +172,10 @@ def simulated_part(part: str, options: argparse.Namespace) -> tuple[Iterable[Cas
     name, linear = part.removesuffix("-linear"), part.endswith("-linear")
     estimands, truths = estimands_and_truths(name, linear)
     cases = (Case(getattr(World(rng, ROWS, linear), name)(), BASELINE, truths) for rng in generators())
-    estimators: dict[str, Estimator] = {"auto": partial(eifkit, lambda _: estimands, "auto")}
+    kernel = "gaussian" if name == "dose" else None
+    estimators: dict[str, Estimator] = {"auto": partial(eifkit, lambda _: estimands, "auto", kernel=kernel)}
     if not options.alone:
-        estimators["GLM"] = partial(eifkit, lambda _: estimands, None)
+        estimators["GLM"] = partial(eifkit, lambda _: estimands, None, kernel=kernel)
     return cases, estimators
 
 

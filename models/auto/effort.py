@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Effort:
-    #: How often the kernel is fitted, each time with distances learned from the fit before.
+    #: The most times that the kernel is fitted, each time with distances learned from the fit before.
     kernels: int
     #: The kernel's landmarks at 1,000 rows. They grow slowly with the rows, to twice as many.
     landmarks: int
@@ -20,8 +20,8 @@ class Effort:
 
 EFFORTS = {
     "low": Effort(kernels=1, landmarks=100, batches=(), learning_rate=0.2),
-    "medium": Effort(kernels=2, landmarks=150, batches=(20, 30, 50, 100), learning_rate=0.2, by_arm=True),
+    "medium": Effort(kernels=3, landmarks=150, batches=(20, 30, 50, 100), learning_rate=0.2, by_arm=True),
     "high": Effort(
-        kernels=4, landmarks=400, batches=(60, 90, 150, 300, 300), learning_rate=0.07, by_arm=True
+        kernels=5, landmarks=400, batches=(60, 90, 150, 300, 300), learning_rate=0.07, by_arm=True
     ),
 }

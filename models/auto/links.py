@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import entr, expit, kl_div, logit
 
 
 class Link(ABC):
@@ -23,7 +23,7 @@ class Link(ABC):
 
     @abstractmethod
     def loss(self, values: np.ndarray, score: np.ndarray) -> np.ndarray:
-        """Each row's negative log quasi-likelihood."""
+        """Half of each row's deviance, which is zero for a perfect fit."""
 
     @abstractmethod
     def newton(self, values: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +56,7 @@ class Logit(Link):
         return logit(np.clip(mean, 1e-4, 1 - 1e-4))
 
     def loss(self, values: np.ndarray, score: np.ndarray) -> np.ndarray:
-        return np.logaddexp(0, score) - values * score
+        return np.logaddexp(0, score) - values * score - entr(values) - entr(1 - values)
 
     def newton(self, values: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean = self.mean(score)
@@ -78,7 +78,7 @@ class Log(Link):
 
     def loss(self, values: np.ndarray, score: np.ndarray) -> np.ndarray:
         mean = self.mean(score)
-        return mean - values * np.log(mean) if self._power == 1 else values / mean + np.log(mean)
+        return kl_div(values, mean) if self._power == 1 else values / mean - np.log(values / mean) - 1
 
     def newton(self, values: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean = self.mean(score)

@@ -14,8 +14,10 @@ from eifkit.models.auto.sample import Member, Sample
 
 #: The degrees of freedom of the prior that ties the variances of one kind. Fewer allow a sparser fit.
 TIES = 1.5
-#: The most numbers of a design matrix that are held at once.
-HELD = 2**23
+#: The rows in one piece of a design matrix, and the most numbers of it that are held at once.
+PIECE, HELD = 2048, 2**26
+#: With more rows, leaving out a whole fold loses too little to be worth the time of leaving out each row.
+MANY_ROWS = 20_000
 #: The most steps of Newton's method, and the most updates of the variances in all.
 STEPS, UPDATES = 8, 12
 
@@ -24,12 +26,12 @@ class Ridge:
     """A fit of some terms, from the scores `start`.
 
     Each coefficient has a normal prior, whose variance is found by MacKay's fixed point. That needs only the
-    Gram matrix, so tuning costs nothing in the rows.
+    Gram matrix, so tuning costs nothing in the rows. `tuned` is the freedom that was spent in choosing the terms.
     """
 
     def __init__(self, terms: Sequence[Term], sample: Sample, start: np.ndarray, tuned: float = 0) -> None:
         self.basis, self._sample, self._tuned = Basis(terms), sample, tuned
-        self._matrix = self.basis.matrix(sample.points) if len(sample) * self.basis.width <= HELD else None
+        self._pieces: dict[int, np.ndarray] = {}
         self._is_free = np.array([term.kind is None for term in terms], dtype=bool)
         self._kinds = np.unique([str(term.kind) for term in terms], return_inverse=True)[1]
         self._is_binary = sample.link is LOGIT and sample.is_binary
@@ -49,7 +51,7 @@ class Ridge:
         coefficients = np.append(self.coefficients[0] + self._centre, self.coefficients[1:])
         self.expansion = Expansion(self.basis, coefficients, sample.points.gates.shape[1])
         self.member = self._validated()
-        self._matrix = None
+        self._pieces.clear()
 
     def useful_terms(self) -> list[Term]:
         """The terms that the fit has not shrunk away, with their variances."""
@@ -65,12 +67,18 @@ class Ridge:
         return np.array(parts) / self._gram[0, 0]
 
     def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        if self._matrix is not None:
-            yield slice(None), self._matrix
-            return
-        for start in range(0, len(self._sample), 2048):
-            rows = slice(start, start + 2048)
-            yield rows, self.basis.matrix(self._sample.points[rows])
+        """The design matrix in pieces. Those that fit in memory are kept, in single precision if they are many."""
+        size = len(self._sample) * self.basis.width
+        for start in range(0, len(self._sample), PIECE):
+            rows = slice(start, start + PIECE)
+            matrix = self._pieces.get(start)
+            if matrix is None:
+                matrix = self.basis.matrix(self._sample.points[rows])
+                if size > HELD // 8:
+                    matrix = matrix.astype(np.float32)
+                if start * self.basis.width < HELD:
+                    self._pieces[start] = matrix
+            yield rows, matrix.astype(float, copy=False)
 
     def _by_term(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.basis.owners, values[1:], len(self.basis.terms))
@@ -86,9 +94,10 @@ class Ridge:
         self._grams, self._fold_moments = np.zeros((count, width, width)), np.zeros((count, width))
         for rows, matrix in self._blocks():
             for fold in range(count):
-                inside = sample.folds[rows] == fold
+                inside = np.flatnonzero(sample.folds[rows] == fold)
                 roots = np.sqrt(self._weights[rows][inside])
-                rooted = matrix.T[:, inside] * roots
+                rooted = matrix.T.take(inside, axis=1)
+                rooted *= roots
                 self._grams[fold] += rooted @ rooted.T
                 self._fold_moments[fold] += rooted @ (roots * self._targets[rows][inside])
         self._gram, self._moments = self._grams.sum(axis=0), self._fold_moments.sum(axis=0)
@@ -157,7 +166,7 @@ class Ridge:
     def _validated(self) -> Member:
         """Scores without each fold and each row, which are exact for least squares at fixed penalties."""
         by_fold = self._leave_folds_out()
-        if self._sample.clusters is None:
+        if self._sample.clusters is None and len(self._sample) <= MANY_ROWS:
             residuals = self._leave_rows_out()
         else:
             residuals = self._targets - by_fold[self._sample.folds, np.arange(len(self._sample))]
@@ -192,9 +201,10 @@ class Ridge:
         is_tied = np.bincount(self._kinds)[self._kinds] > 1
         curvature = (self._by_term(self._freedom**2) + np.where(is_tied, TIES, 0.1)) / 2
         slopes *= ~self._is_free / np.sqrt(curvature * self._noise)
-        moves = np.concatenate([matrix @ slopes for _, matrix in self._blocks()])
-        moves = np.column_stack([moves, np.full(len(moves), np.sqrt(self._tuned / self._weights.sum()))])
-        pushes = moves * (self._weights * residuals)[:, None]
-        if (sums := self._sample.cluster_sums()) is not None:
-            pushes = sums.T @ (sums @ pushes)
-        return np.einsum("ij,ij->i", moves, pushes)
+        moves = np.full((len(residuals), slopes.shape[1] + 1), np.sqrt(self._tuned / self._weights.sum()))
+        for rows, matrix in self._blocks():
+            moves[rows, 1:] = matrix @ slopes
+        pushes = self._weights * residuals
+        if (sums := self._sample.cluster_sums()) is None:
+            return np.einsum("ij,ij->i", moves, moves) * pushes
+        return np.einsum("ij,ij->i", moves, ((sums * pushes) @ moves)[self._sample.clusters])

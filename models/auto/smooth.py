@@ -28,6 +28,8 @@ WIDTH = 0.8
 INDEX, FLOOR = 0.3, 0.1
 #: How far a learned distance is drawn towards one that treats each column by itself.
 DIAGONAL = 0.1
+#: The distance is learned once more only if learning it last took this share off the loss.
+GAIN = 0.03
 
 
 def fit_lines(sample: Sample) -> Ridge:
@@ -99,24 +101,30 @@ def fit_kernel(sample: Sample, linear: Ridge, additive: Ridge, effort: Effort) -
     some, width = sample[:TUNING_ROWS], sample.points.plain.shape[1]
     (slopes,) = linear.expansion.parts.values()
     index = slopes[:, 0] / max(np.std(some.points.plain @ slopes[:, 0]), 1e-12)
-    metric, scores = _first_metric(additive, width), additive.member.held_out
-    for number in range(1, effort.kernels + 1):
-        rows = sample if number == effort.kernels else some
+    terms, metric, best = additive.useful_terms(), _first_metric(additive, width), None
+
+    def fit(rows: Sample, metric: np.ndarray, number: int, start: np.ndarray) -> tuple[Ridge, Kernel]:
         landmarks = min(len(rows) // 2, int(effort.landmarks * np.clip(len(rows) / 1000, 1, 16) ** 0.25))
         kernel = Kernel(rows.points, index, metric, WIDTH, landmarks)
         features = np.arange(kernel.mixing.shape[1])
         bands = [Term(kernel, features[a:b], f"band {a}") for a, b in pairwise(BANDS) if a < len(features)]
         gated = [band.gated(gate) for band in bands[:GATED_BANDS] for gate in _gates(sample)]
         # Simulations put the freedom in a distance at half a degree for each column and each time it is learned.
-        tuned = number * width / 2
-        fit = Ridge([*additive.useful_terms(), *bands, *gated], rows, scores[: len(rows)], tuned)
-        if number == effort.kernels:
+        return Ridge([*terms, *bands, *gated], rows, start, tuned=number * width / 2), kernel
+
+    scores = additive.member.held_out[:TUNING_ROWS]
+    for number in range(1, effort.kernels + 1):
+        ridge, kernel = fit(some, metric, number, scores)
+        gain = 1 - some.loss(ridge.member.held_out) / max(some.loss(scores), 1e-12)
+        if best is None or gain > 0:
+            best = ridge, kernel.metric, number
+        if number == effort.kernels or gain < (0 if number == 1 else GAIN):
             break
-        if len(rows) == len(sample) and sample.loss(fit.member.held_out) > sample.loss(scores):
-            break
-        metric = _learned_metric(some, kernel, fit.expansion.parts[kernel])
-        scores = np.append(fit.member.held_out, scores[len(rows) :])
-    return fit
+        metric, scores = _learned_metric(some, kernel, ridge.expansion.parts[kernel]), ridge.member.held_out
+    assert best is not None
+    if len(some) == len(sample):
+        return best[0]
+    return fit(sample, best[1], best[2], additive.member.held_out)[0]
 
 
 def _first_metric(additive: Ridge, width: int) -> np.ndarray:

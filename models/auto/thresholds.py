@@ -102,7 +102,7 @@ def _logistic(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np
 
     def objective(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         scores = coefficients @ design
-        value = weights @ LOGIT.loss(values, scores) + precisions @ coefficients**2 / 2
+        value = weights @ (np.logaddexp(0, scores) - values * scores) + precisions @ coefficients**2 / 2
         return value, design @ (weights * (LOGIT.mean(scores) - values)) + precisions * coefficients
 
     def curvature(coefficients: np.ndarray) -> np.ndarray:

@@ -14,9 +14,6 @@ from eifkit.models.auto.mixing import mix
 from eifkit.models.auto.sample import Member, Sample
 
 BINS = 128
-#: The part of the smooth fit that the trees start from. From all of it, they would spend themselves undoing
-#: its ripples about a step; from none, on drawing its slopes as stairs.
-KEPT = 0.5
 #: Folds are boosted until this many rows have been held out.
 CHECKED_ROWS = 1800
 
@@ -43,13 +40,14 @@ class Boosted:
 
     start: Callable[[Points], np.ndarray]
     shift: float
+    kept: float
     bins: _Bins
     batches: tuple[tuple[float, HistGradientBoostingRegressor], ...]
 
     def __call__(self, points: Points) -> np.ndarray:
         features = self.bins(points)
         moves = sum(length * trees.predict(features) for length, trees in self.batches)
-        return self.shift + KEPT * self.start(points) + moves
+        return self.shift + self.kept * self.start(points) + moves
 
 
 def boost(sample: Sample, smooth: Member, effort: Effort) -> Member:
@@ -59,9 +57,10 @@ def boost(sample: Sample, smooth: Member, effort: Effort) -> Member:
     )
     checked, bins = np.flatnonzero(sample.folds < folds), _Bins(sample.points)
     own, check, features = (sample.folds[checked], checked), sample[checked], bins(sample.points)
-    shift = (1 - KEPT) * sample.average(smooth.held_out)
-    scores, held_out = shift + KEPT * smooth.by_fold[:folds], np.full(len(sample), np.nan)
-    held_out[checked] = shift + KEPT * smooth.held_out[checked]
+    kept = _part_kept(sample, smooth)
+    shift = (1 - kept) * sample.average(smooth.held_out)
+    scores, held_out = shift + kept * smooth.by_fold[:folds], np.full(len(sample), np.nan)
+    held_out[checked] = shift + kept * smooth.held_out[checked]
     batches: list[tuple[float, HistGradientBoostingRegressor]] = []
     for rounds in effort.batches:
         batch = [
@@ -75,11 +74,23 @@ def boost(sample: Sample, smooth: Member, effort: Effort) -> Member:
         held_out[checked] += length * moves[own]
         if length:
             batches += [(length / folds, trees) for trees in batch]
-        fitted = Boosted(smooth.predict, shift, bins, tuple(batches))
+        fitted = Boosted(smooth.predict, shift, kept, bins, tuple(batches))
         member = Member(fitted, held_out, np.full(smooth.by_fold.shape, np.nan))
         if length < 0.6 or not mix(sample, {"smooth": smooth, "trees": member})[1]["trees"]:
             break
     return member
+
+
+def _part_kept(sample: Sample, smooth: Member) -> float:
+    """The part of the smooth fit that the trees start from: half, or more if its errors are small beside it.
+
+    From all of it they would spend themselves undoing its ripples about a step, and from none on drawing its
+    slopes as stairs.
+    """
+    steps, curvature = sample.link.newton(sample.values, smooth.held_out)
+    errors = sample.average(curvature * steps**2)
+    signal = sample.average(curvature * (smooth.held_out - sample.average(smooth.held_out)) ** 2)
+    return 1 - min(0.5, np.sqrt(errors / max(signal, 1e-12)))
 
 
 def _fit_batch(
