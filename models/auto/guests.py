@@ -39,12 +39,11 @@ class _Guest:
 def guest_members(
     learners: dict[str, Any], features: Features, sample: Sample, centre: float, unit: float
 ) -> dict[str, Member]:
-    """Regressors serve every response, and classifiers those of 0 and 1. Each sees the data in its own units."""
-    is_binary = sample.link is LOGIT and sample.is_binary
+    """Each learner sees the data in its own units. None joins the stack of a scale."""
+    if not features.names or sample.link not in (IDENTITY, LOGIT):
+        return {}
     return {
-        name: _cross_validated(learner, features, sample, centre, unit)
-        for name, learner in learners.items()
-        if features.names and (is_binary or not classifies(learner)) and sample.link in (IDENTITY, LOGIT)
+        name: _cross_validated(learner, features, sample, centre, unit) for name, learner in learners.items()
     }
 
 

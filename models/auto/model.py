@@ -83,6 +83,10 @@ class _Prepared:
         else:
             parts = ["mean" if problem.needs == "mean" else "location, scale and smoothed residuals"]
         parts.append(f"{model.effort} effort")
+        if not self._levels:
+            self._learners = {
+                name: learner for name, learner in self._learners.items() if not classifies(learner)
+            }
         if self._learners:
             parts.append(f"with {', '.join(self._learners)}")
         self.description = f"Auto({'; '.join(parts)})"

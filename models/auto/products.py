@@ -155,13 +155,11 @@ class _Search:
         if spare < 10:
             return np.zeros(len(rows))
         noise = max(self._residuals @ self._residuals, self._least) / spare
-        pulls = (
-            rows * self._residuals if self._clusters is None else (rows * self._residuals) @ self._clusters.T
-        )
-        plain, robust = (
-            noise * (np.einsum("ij,ij->i", rows, rows) + 1e-6),
-            np.einsum("ij,ij->i", pulls, pulls),
-        )
+        pulls = rows * self._residuals
+        if self._clusters is not None:
+            pulls = pulls @ self._clusters.T
+        plain = noise * (np.einsum("ij,ij->i", rows, rows) + 1e-6)
+        robust = np.einsum("ij,ij->i", pulls, pulls)
         # The robust variance holds the signal too, so it would hide a large effect in a few rows if it counted fully.
         return pulls.sum(axis=1) ** 2 / np.maximum(plain, robust / 2)
 
