@@ -10,6 +10,7 @@ A listed example still runs, gives every number that it gave, and keeps its esti
 `within` so many released standard errors. A pattern under which nothing has moved fails.
 """
 
+from math import inf
 from typing import NamedTuple
 
 
@@ -19,4 +20,11 @@ class Moved(NamedTuple):
     within: float = 1.0
 
 
-MOVED: list[Moved] = []
+ROUNDING = (
+    "The released ends, near 1e12, were rounding error: a pivot divided by a standard error of nearly 0."
+)
+
+MOVED: list[Moved] = [
+    Moved("many-mediators.md:5:fit 1:[lu]*er / ('mood', 'indirect')", ROUNDING, within=inf),
+    Moved("many-mediators.md:5:print 2:*", ROUNDING, within=inf),
+]

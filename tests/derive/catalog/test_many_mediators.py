@@ -166,7 +166,7 @@ def test_sampled_dags_follow_the_seed_and_not_the_order_of_the_mediators():
     def total(names, seed):
         return ek.catalog.mediator_effects(
             **ROLES, mediators=names, graph=graph, most_parent_sets=4, seed=seed
-        )["M2", "total"]
+        )["M2", "total"].expr
 
     assert total(names, 0) == total(names[::-1], 0) != total(names, 1)
 
