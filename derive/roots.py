@@ -14,6 +14,7 @@ from eifkit.derive.core.curves import Curve
 from eifkit.derive.core.nodes import AtMost, Slot, definitions, variables
 from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown, rewritten, unknowns
 from eifkit.derive.finite.generic_laws import generic_laws
+from eifkit.derive.finite.intervals import sign
 from eifkit.derive.language import Expression, Variable, as_estimand, constant
 from eifkit.errors import EifkitError
 
@@ -106,7 +107,7 @@ def _check_is_a_mean(formula: sp.Expr, outcome: Slot) -> None:
     with suppress(EifkitError):
         law = next(generic_laws([formula], random.Random(0), formula))
         gaps = law.evaluate(one) - 1, law.evaluate(mixed - 3 * plain + 2 * square)
-        holds = all(abs(gap) < 1e-40 for gap in gaps)
+        holds = not any(map(sign, gaps))
     if not holds:
         raise EifkitError(
             f"This estimand is not the mean of {outcome.title} under one distribution, so it has no quantiles. "

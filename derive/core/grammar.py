@@ -8,6 +8,7 @@ from itertools import product
 
 import sympy as sp
 
+from eifkit.derive.core.kinks import jumps, singled_out
 from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
@@ -19,6 +20,7 @@ from eifkit.derive.core.nodes import (
     Label,
     Slot,
     applications,
+    bodies,
     by_name,
     parts_in,
     parts_under,
@@ -137,6 +139,8 @@ def check_differentiable(expr: sp.Expr, smoothed: bool = False) -> None:
         # The calculus holds these fixed, which is right for the kinds that compare data only.
         if not isinstance(comparison, Equals | AtMost):
             raise unknown_node(comparison, "the grammar")
+    for body in bodies(expr):
+        _check_steps(body)
     if any(unknown.equation for unknown in unknowns(_outside_roots(expr))):
         raise EifkitError(
             "An estimand may be a smooth function of roots and quantiles, but cannot hold one inside a mean, "
@@ -152,6 +156,22 @@ def check_differentiable(expr: sp.Expr, smoothed: bool = False) -> None:
                 f"If it is discrete, say so: Variable({slot.title!r}, levels=(0, 1)). "
                 'If it is continuous, smooth it with kernel="gaussian".'
             )
+
+
+def _check_steps(body: sp.Expr) -> None:
+    """No finite law can show either fault: on each, the derivative exists."""
+    if jumps(body):
+        raise EifkitError(
+            "The estimand jumps where a mean, a density or a parameter crosses a value, as x / sqrt(x**2) "
+            "does at 0, so it has no influence function. Use a smooth step such as 1 / (1 + exp(-x / h)), "
+            "or compare data with a parameter directly, as in Y <= theta."
+        )
+    if (slot := singled_out(body)) is not None:
+        raise EifkitError(
+            f"The estimand picks out one value of {slot.title}, which is declared continuous. No row has "
+            "that value, so there is no influence function. For a mean at one dose, set it with .at and "
+            f'use kernel="gaussian". If {slot.title} does have mass at that value, declare it without kind=.'
+        )
 
 
 def _outside_roots(expr: sp.Expr) -> sp.Expr:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any
@@ -27,15 +27,15 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown
 from eifkit.derive.finite.arithmetic import (
     DIGITS,
-    TOLERANCE,
     Dual,
-    Undefined,
+    agree,
     inverse_matrix,
-    power,
+    raised_to,
     real,
     transcendental,
 )
-from eifkit.derive.finite.finite_roots import slope, soft_step, solve
+from eifkit.derive.finite.finite_roots import soft_step, zero_between
+from eifkit.derive.finite.intervals import Interval, Undefined, decades, middle, sign
 from eifkit.derive.finite.margins import Cell, Margins
 
 SlotValues = Mapping[Slot, Any]
@@ -44,17 +44,24 @@ SlotValues = Mapping[Slot, Any]
 class FiniteLaw:
     """Masses that sum to one, on cells that hold a value of each slot: a Fraction, text, or None if missing."""
 
-    def __init__(self, slots: Sequence[Slot], masses: Mapping[Cell, Any]) -> None:
+    def __init__(self, slots: Sequence[Slot], masses: Mapping[Cell, Any], digits: int = DIGITS) -> None:
         self.slots, self.masses = tuple(slots), masses
+        #: The digits of a value that is no fraction, which is then an `Interval`.
+        self.digits = digits
         self._values: dict[object, Any] = {}
         #: The value of every unknown that no equation fixes. A moment's identities hold at any value.
-        self.unknown = Fraction(7, 3)
+        self.unknown: Any = Fraction(7, 3)
         #: Whether a comparison with an unknown is a soft step, which gives a quantile a derivative.
         self.softens = True
+        #: The estimates beside the law that were used so far, and whether each is a mass. A bare law has none.
+        self.adjustable: dict[Hashable, bool] = {}
 
     @cached_property
     def margins(self) -> Margins:
         return Margins(self.slots, self.masses)
+
+    def with_digits(self, digits: int) -> FiniteLaw:
+        return self if digits == self.digits else FiniteLaw(self.slots, self.masses, digits)
 
     def row(self, cell: Cell) -> SlotValues:
         return dict(zip(self.slots, cell, strict=True))
@@ -98,7 +105,7 @@ class FiniteLaw:
             case sp.Add():
                 return sum(self._arguments(expr, row))
             case sp.Pow():
-                return _raised_to(*self._arguments(expr, row))
+                return self._power(*self._arguments(expr, row))
             case Equals():
                 return self._equals(expr, row)
             case AtMost():
@@ -108,14 +115,28 @@ class FiniteLaw:
             case Unknown() | Root() | Slope():
                 return self._solved(expr)
             case sp.NumberSymbol():
-                return Fraction(str(expr.evalf(DIGITS)))
+                value = Interval.around(Fraction(str(expr.evalf(self.digits + 5))), self.digits)
+                return value.widened(Fraction(1, 10**self.digits))
             case sp.log() | sp.exp() | sp.sin() | sp.cos() | sp.tanh():
-                return transcendental(type(expr).__name__, *self._arguments(expr, row))
+                return self._call(type(expr).__name__, *self._arguments(expr, row))
             case _:
                 raise unknown_node(expr, "the evaluation on a finite law")
 
     def _arguments(self, expr: sp.Expr, row: SlotValues) -> list[Any]:
         return [self.evaluate(argument, row) for argument in expr.args]
+
+    def _power(self, base: Any, exponent: Any) -> Any:
+        return raised_to(base, exponent, self.digits)
+
+    def _call(self, name: str, argument: Any) -> Any:
+        return transcendental(name, argument, self.digits)
+
+    def unfolded(self, expr: sp.Expr) -> list[sp.Expr]:
+        """Formulas that the evaluation of a part goes through, other than its arguments.
+
+        Those of a mean or a density are in its own slots and in the variables that it is over.
+        """
+        return list(expr.definition.formulas) if isinstance(expr, Apply) else []
 
     def _applied(self, expr: Apply, row: SlotValues) -> Any:
         node, values = expr.definition, tuple(self._value(argument, row) for argument in expr.args[1:])
@@ -127,14 +148,16 @@ class FiniteLaw:
         left, right = (self._value(argument, row) for argument in expr.args)
         if left is None or right is None:
             raise Undefined("An indicator compares a value that is missing.")
-        return Fraction(left == right)
+        if isinstance(left, str) or isinstance(right, str):
+            return Fraction(left == right)
+        return Fraction(agree(left, right))
 
     def _at_most(self, expr: AtMost, row: SlotValues) -> Any:
         left, right = self._arguments(expr, row)
         if self.softens and expr.has(Unknown):
-            return soft_step(right - left)
-        # Rounding must not decide a tie, as in sqrt(Y) <= 2 at Y = 4.
-        return Fraction(left <= right or (left - right < TOLERANCE and not is_rational(expr)))
+            return soft_step(right + -1 * left)
+        # Rounding must not decide a tie, as in log(Y) <= log(2) at Y = 2.
+        return Fraction(sign(left - right) <= 0)
 
     def _inverse_entry(self, expr: InverseEntry, row: SlotValues) -> Any:
         i, j, *entries = self._arguments(expr, row)
@@ -150,7 +173,7 @@ class FiniteLaw:
             return self.unknown
         if unknown not in self._values:
             masses = tuple((cell, real(mass)) for cell, mass in self.masses.items())
-            self._values[unknown] = _solution(unknown.equation, self.slots, masses, self.softens)
+            self._values[unknown] = _solution(unknown.equation, self.slots, masses, self.softens, self.digits)
         solution, steepness = self._values[unknown]
         moment = self.evaluate(expr.args[0]) if isinstance(expr, Root) else None
         if steepness is None and (isinstance(expr, Slope) or isinstance(moment, Dual)):
@@ -177,54 +200,73 @@ class FiniteLaw:
             raise failure
         return result
 
-    def derivative(self, expr: sp.Expr, towards: Mapping[Cell, Fraction]) -> Fraction:
+    def derivative(self, expr: sp.Expr, towards: Mapping[Cell, Fraction]) -> Any:
         """The derivative of an estimand along (1 - t) P + t Q, at t = 0, for a law Q on these cells."""
         path = {cell: Dual(mass, towards.get(cell, 0) - mass) for cell, mass in self.masses.items()}
-        value = FiniteLaw(self.slots, path).evaluate(expr)
+        value = FiniteLaw(self.slots, path, self.digits).evaluate(expr)
         return value.slope if isinstance(value, Dual) else Fraction(0)
-
-
-def _raised_to(base: Any, exponent: Any) -> Any:
-    if not isinstance(exponent, Dual) and exponent.denominator == 1:
-        return power(base, int(exponent)) if exponent else Fraction(1)
-    if base == 0 and real(exponent) > 0:
-        return base
-    return transcendental("exp", exponent * transcendental("log", base))
 
 
 @lru_cache(maxsize=64)
 def _solution(
-    equation: Equation, slots: tuple[Slot, ...], masses: tuple[tuple[Cell, Fraction], ...], softens: bool
-) -> tuple[Fraction, Fraction | None]:
+    equation: Equation,
+    slots: tuple[Slot, ...],
+    masses: tuple[tuple[Cell, Fraction], ...],
+    softens: bool,
+    digits: int,
+) -> tuple[Any, Any]:
     """The root of a moment on a law, and the moment's slope there if it has one."""
-    law = FiniteLaw(slots, dict(masses))
+    law = FiniteLaw(slots, dict(masses), digits)
     law.softens = softens
 
-    def moment(point: Fraction) -> Fraction:
+    def moment(point: Any) -> Any:
         law.unknown, law._values = point, {}
         return law.evaluate(equation.moment)
 
+    def slope(point: Any) -> Any:
+        value = moment(Dual(point, Fraction(1)))
+        return value.slope if isinstance(value, Dual) else Fraction(0)
+
     if equation.outcome is None:
-        limits = [Fraction(limit) for limit in equation.between or ()]
+        low, high = map(Fraction, equation.between or ())
     else:
         values = sorted({law.row(cell)[equation.outcome] for cell in law.masses} - {None})
         if not softens:
-            return next((value for value in values if moment(value) >= 0), values[-1]), None
-        limits = [values[0] - 10**4, values[-1] + 10**4]
-    if (solution := solve(moment, *limits)) is None:
+            return next((value for value in values if sign(moment(value)) >= 0), values[-1]), None
+        margin = 10**4 * max(values[-1] - values[0], 1)
+        low, high = values[0] - margin, values[-1] + margin
+    places = (digits if softens else DIGITS) - 4
+    solution = zero_between(lambda point: middle(moment(point)), low, high, places)
+    if solution is None:
         raise Undefined("The moment does not change sign between its limits on this law.")
-    steepness = slope(moment, solution)
-    return solution, steepness if 0 < abs(steepness) < 10**20 else None
+    if not softens:
+        step = Fraction(1, 10**30)
+        rise = middle(moment(solution + step) - moment(solution - step)) / (2 * step)
+        return solution, rise if 0 < abs(rise) < 10**20 else None
+    steepness = slope(solution)
+    if not sign(steepness):
+        return solution, None
+    # The true root is within twice Newton's step, unless the moment jumps over zero.
+    error = 2 * abs(moment(solution) / steepness)
+    if decades(error) > -places / 2:
+        return solution, None
+    bounded = Interval.around(solution, digits).widened(error + Fraction(1, 10**places))
+    return bounded, slope(bounded)
 
 
 def is_rational(*expressions: sp.Expr) -> bool:
     """Whether these formulas evaluate with no rounding at all."""
-    return not any(
-        (part.is_Pow and not part.exp.is_Integer)
-        or (part.is_Function and not isinstance(part, Indicator | InverseEntry))
-        or isinstance(part, sp.NumberSymbol)
-        or (isinstance(part, Unknown) and part.equation is not None)
-        for part in parts_under(sp.Basic, *expressions)
+    solved = any(unknown.equation is not None for unknown in parts_under(Unknown, *expressions))
+    return not solved and not has_functions(*expressions)
+
+
+def has_functions(*expressions: sp.Expr) -> bool:
+    """Whether these formulas hold a root, a logarithm or the like, or a constant such as pi."""
+    powers, calls = parts_under(sp.Pow, *expressions), parts_under(sp.Function, *expressions)
+    return (
+        any(not power.exp.is_Integer for power in powers)
+        or any(not isinstance(call, Indicator | InverseEntry | Root | Slope) for call in calls)
+        or bool(parts_under(sp.NumberSymbol, *expressions))
     )
 
 

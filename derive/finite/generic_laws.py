@@ -13,8 +13,10 @@ from typing import Any
 import sympy as sp
 
 from eifkit.derive.core.nodes import Slot
-from eifkit.derive.finite.arithmetic import Undefined
+from eifkit.derive.core.ranges import span
+from eifkit.derive.finite.arithmetic import Precision
 from eifkit.derive.finite.finite_law import FiniteLaw
+from eifkit.derive.finite.intervals import Imprecise, Undefined
 from eifkit.derive.finite.margins import Cell
 from eifkit.derive.finite.supports import BROAD, HUNDREDS, NEGATIVE, POSITIVE, SIGNED, UNIT, Supports
 from eifkit.errors import EifkitError
@@ -22,6 +24,8 @@ from eifkit.errors import EifkitError
 #: The most cells of a generic law, and the size up to which a small one is widened.
 MOST_LAW_CELLS = 20_000
 WIDE_CELLS = 400
+#: The odds against one value of each variable, in the laws that have rare events.
+RARE, VERY_RARE = 30, 10**6
 
 
 def normalised(weights: Mapping[Cell, Any]) -> dict[Cell, Fraction]:
@@ -40,11 +44,12 @@ def generic_laws(
     """Random laws with full support on the variables of some formulas, without end.
 
     They cycle through ranges of values. From the third on, every other law has more points, and masses
-    far from uniform. A range is used only for those variables where it leaves `estimand` with a value.
+    far from uniform. Every fourth has probabilities near 0 and 1. A range is used only
+    for those variables where it leaves `estimand` with a value.
     """
-    supports = Supports(expressions)
+    supports, digits = Supports(expressions), Precision(span(*expressions)).digits
 
-    def draw(ranges: Mapping[Slot, range], wide: bool) -> FiniteLaw | None:
+    def draw(ranges: Mapping[Slot, range], wide: bool, rarity: int) -> FiniteLaw | None:
         values = supports.draw(ranges, (), rng)
         if (size := prod(map(len, values))) > MOST_LAW_CELLS:
             raise EifkitError(
@@ -60,22 +65,28 @@ def generic_laws(
                     break
                 values = wider
         masses = random_masses(list(product(*values)), rng)
-        law = FiniteLaw(supports.slots, _tilted(masses, values, rng) if wide else masses)
+        if rarity > 1:
+            masses = _tilted(masses, values, rarity, rng)
+        law = FiniteLaw(supports.slots, masses, digits)
         try:
             law.evaluate(estimand)
+        except Imprecise:
+            # More digits, or a law that is steered from this one, may give it a value.
+            return law
         except Undefined as error:
             failures.append(error)
             return None
         return law
 
-    def search(wanted: range, wide: bool) -> FiniteLaw:
-        if law := draw(dict.fromkeys(supports.open, wanted), wide):
+    def search(wanted: range, wide: bool, rarity: int) -> FiniteLaw:
+        if law := draw(dict.fromkeys(supports.open, wanted), wide, rarity):
             return law
         for more, safe in product((wide, True), (POSITIVE, UNIT, SIGNED, HUNDREDS, NEGATIVE)):
             ranges = dict.fromkeys(supports.open, safe)
-            if law := draw(ranges, more):
+            odds = RARE if more else 1
+            if law := draw(ranges, more, odds):
                 for slot in supports.open:
-                    if closer := draw(ranges | {slot: wanted}, more):
+                    if closer := draw(ranges | {slot: wanted}, more, odds):
                         law, ranges[slot] = closer, wanted
                 return law
         raise EifkitError(
@@ -85,12 +96,14 @@ def generic_laws(
 
     failures: list[Undefined] = []
     for index, wanted in enumerate(cycle((SIGNED, POSITIVE, BROAD, UNIT))):
-        yield search(wanted, wide=index > 0 and index % 2 == 0)
+        wide = index > 0 and index % 2 == 0
+        rarity = RARE if wide else 1
+        yield search(wanted, wide, VERY_RARE if wanted is UNIT else rarity)
 
 
 def _tilted(
-    masses: Mapping[Cell, Fraction], values: Sequence[Sequence[Any]], rng: random.Random
+    masses: Mapping[Cell, Fraction], values: Sequence[Sequence[Any]], rarity: int, rng: random.Random
 ) -> dict[Cell, Fraction]:
     """Independent masses give every marginal near uniform, so one value of each variable is made rare."""
     rare = [rng.choice(support) for support in values]
-    return normalised({cell: mass / 30 ** sum(map(eq, cell, rare)) for cell, mass in masses.items()})
+    return normalised({cell: mass / rarity ** sum(map(eq, cell, rare)) for cell, mass in masses.items()})

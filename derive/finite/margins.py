@@ -9,7 +9,8 @@ from operator import getitem
 from typing import Any
 
 from eifkit.derive.core.nodes import Slot
-from eifkit.derive.finite.arithmetic import Undefined, power, real
+from eifkit.derive.finite.arithmetic import power, real
+from eifkit.derive.finite.intervals import Undefined
 
 Cell = tuple[Hashable, ...]
 
@@ -35,6 +36,11 @@ class Margins:
             self.supports[slot], self._columns[slot] = list(codes), [by_identity[id(v)] for v in column]
         self._tables: dict[object, dict[Cell, dict[Cell, Any]]] = {}
         self._conditionals: dict[object, dict[Cell, Any]] = {}
+
+    def places(self, slots: Sequence[Slot], values: Cell) -> Cell:
+        """Where some values stand in their supports. One that is in none stands for itself."""
+        codes = (self._codes.get(slot.variable, {}) for slot in slots)
+        return tuple(known.get(value, str(value)) for known, value in zip(codes, values, strict=True))
 
     def conditional(self, over: tuple[Slot, ...], given: tuple[Slot, ...], values: Cell) -> dict[Cell, Any]:
         """The masses of `over`, given that `given` has these values."""

@@ -23,6 +23,7 @@ from eifkit.derive.core.nodes import (
 )
 from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.finite.finite_law import value_at
+from eifkit.derive.finite.intervals import sign
 from eifkit.derive.language import constant
 
 #: Ranges, in tenths, that suit different functions: signs, logarithms, log odds.
@@ -86,7 +87,9 @@ class Supports:
                 others = (text for i in count(1) if (text := f"other {i}") not in points)
                 points |= set(islice(others, size))
             else:
-                pool = [v for tenths in ranges[slot] if tenths and (v := Fraction(tenths, 10)) not in points]
+                # One range is off the grid of tenths, on all of which a periodic function could be zero.
+                unit = Fraction(101, 1009) if ranges[slot] is BROAD else Fraction(1, 10)
+                pool = [v for tenths in ranges[slot] if tenths and (v := tenths * unit) not in points]
                 for low, high in pairwise([None, *sorted(edges), None]):
                     points |= _between(low, high, pool, size, rng)
                 if ranges[slot] is BROAD and slot.nature != "continuous":
@@ -101,7 +104,8 @@ class Supports:
         points, edges = set(self._constants.get(slot, ())), set()
         for rule in self._rules.get(slot, ()):
             if {other.variable for other in rule.free_symbols} <= set(drawn):
-                points |= {value_at(rule, row) for row in _rows(rule, slot, drawn)} - {None}
+                values = {value_at(rule, row) for row in _rows(rule, slot, drawn)}
+                points |= {value for value in values if isinstance(value, str | Fraction)}
         for comparison in self._comparisons[slot]:
             left, right = comparison.args
             rows = _rows(comparison, slot, drawn)
@@ -125,7 +129,7 @@ class Supports:
 
         def below(point: Fraction) -> bool | None:
             value = value_at(difference, row | {slot: point})
-            return None if value is None else value <= 0
+            return None if value is None else sign(value) <= 0
 
         crossings = [pair for pair in pairwise(_GRID) if set(map(below, pair)) == {True, False}]
         found = []

@@ -12,7 +12,10 @@ import sympy as sp
 from eifkit.derive.calculus.summands import summands
 from eifkit.derive.core.grammar import check_means
 from eifkit.derive.core.nodes import Slot, as_value, variables
+from eifkit.derive.core.ranges import span
+from eifkit.derive.finite.arithmetic import AGREED_DIGITS, MOST_SPARE_DIGITS, Precision
 from eifkit.derive.finite.finite_law import FiniteLaw
+from eifkit.derive.finite.intervals import Imprecise, as_float, decades, uncertainty
 from eifkit.derive.finite.margins import Cell
 from eifkit.derive.language import Expression, as_estimand, constant
 from eifkit.errors import EifkitError
@@ -23,13 +26,13 @@ class Exact:
 
     def __init__(self, estimand: Expression, law: FiniteLaw, cells: list[Cell], index: pd.Index) -> None:
         law.softens = False
-        self.value = float(law.evaluate(estimand.expr))
+        self.value = _float(law.evaluate(estimand.expr))
         self._estimand, self._law, self._cells, self._index = estimand, law, cells, index
 
     @cached_property
     def influence(self) -> pd.Series:
         score = sp.Add(*summands(self._estimand))
-        values = [float(self._law.evaluate(score, self._law.row(cell))) for cell in self._cells]
+        values = [_float(self._law.evaluate(score, self._law.row(cell))) for cell in self._cells]
         return pd.Series(values, index=self._index, name="influence")
 
     def __repr__(self) -> str:
@@ -59,7 +62,14 @@ def exact(estimand: Any, table: pd.DataFrame) -> Exact:
     masses, total = dict.fromkeys(cells, Fraction(0)), sum(weights)
     for cell, weight in zip(cells, weights, strict=True):
         masses[cell] += weight / total
-    return Exact(estimand, FiniteLaw(slots, masses), cells, table.index)
+    digits = Precision(span(estimand.expr)).digits + MOST_SPARE_DIGITS
+    return Exact(estimand, FiniteLaw(slots, masses, digits), cells, table.index)
+
+
+def _float(number: Any) -> float:
+    if uncertainty(number) > max(decades(number) - 17, -AGREED_DIGITS):
+        raise Imprecise("The formula subtracts numbers so large that rounding hides the result on this law.")
+    return as_float(number)
 
 
 def _exact_values(column: pd.Series) -> list[Any]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from eifkit.derive.finite.arithmetic import AGREED_DIGITS
 from eifkit.derive.finite.finite_law import FiniteLaw
+from eifkit.derive.finite.intervals import as_float
 from eifkit.derive.finite.margins import Cell
 
 #: The most rows of a counterexample that a report prints.
@@ -20,7 +21,7 @@ MOST_PRINTED_CELLS = 24
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verdict:
-    """True if the claim held. It failed if, and only if, there are `problems`."""
+    """True if the claim held. It failed if there are `problems`, and is undecided if a part is `untested`."""
 
     #: What was claimed, as a clause: "the candidate is the efficient influence function".
     claim: str
@@ -36,15 +37,19 @@ class Verdict:
     counterexample: pd.DataFrame | None = None
     #: Sentences that qualify the verdict.
     notes: tuple[str, ...] = ()
+    #: The parts of the claim that no law put to the test, a sentence each.
+    untested: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
-        return not self.problems
+        return not self.problems and not self.untested
 
     @property
     def status(self) -> str:
-        """One of "proved", "checked exactly on N laws", "checked to D digits on N laws" and "failed"."""
+        """One of "proved", "checked exactly on N laws", "checked to D digits on N laws", "undecided" or "failed"."""
         if self.problems:
             return "failed"
+        if self.untested:
+            return "undecided"
         if self.proved:
             return "proved"
         precision = "exactly" if self.rational else f"to {AGREED_DIGITS} digits"
@@ -52,8 +57,13 @@ class Verdict:
         return f"checked {precision} on {self.laws} {noun}"
 
     def __repr__(self) -> str:
-        verdict = self.claim if self else f"it is not true that {self.claim}"
-        lines = [f"{self.status.capitalize()}: {verdict}.", *(f"- {problem}" for problem in self.problems)]
+        verdict = self.claim
+        if self.problems:
+            verdict = f"it is not true that {self.claim}"
+        elif self.untested:
+            verdict = f"no law refuted that {self.claim}, but part of it was never tested"
+        reasons = self.problems or self.untested
+        lines = [f"{self.status.capitalize()}: {verdict}.", *(f"- {reason}" for reason in reasons)]
         if self.counterexample is not None:
             table = self.counterexample.to_string(
                 index=False, max_rows=MOST_PRINTED_CELLS, float_format="{:.6g}".format
@@ -62,9 +72,7 @@ class Verdict:
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
 
-def law_table(
-    law: FiniteLaw, columns: Mapping[str, Mapping[Cell, Fraction | None]] | None = None
-) -> pd.DataFrame:
+def law_table(law: FiniteLaw, columns: Mapping[str, Mapping[Cell, Any]] | None = None) -> pd.DataFrame:
     """A law as `ek.exact` reads it, with whole numbers for masses, and more `columns` of values by cell."""
     cells = [cell for cell, mass in law.masses.items() if mass]
     table: dict[str, Any] = {}
@@ -74,7 +82,7 @@ def law_table(
     scale = lcm(*(law.masses[cell].denominator for cell in cells))
     extra: dict[str, Any] = {"mass": [int(law.masses[cell] * scale) for cell in cells]}
     for name, values in (columns or {}).items():
-        extra[name] = [float("nan") if (value := values[cell]) is None else float(value) for cell in cells]
+        extra[name] = [float("nan") if (value := values[cell]) is None else as_float(value) for cell in cells]
     for name, column in extra.items():
         while name in table:
             name += "_"

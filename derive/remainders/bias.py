@@ -7,9 +7,9 @@ from collections.abc import Hashable, Iterable
 from itertools import product
 from typing import Any
 
-from eifkit.derive.core.nodes import Apply, applications, definitions, partial
-from eifkit.derive.finite.finite_law import FiniteLaw
-from eifkit.derive.remainders.cancellation import Trial
+from eifkit.derive.core.kinks import moving_kinks
+from eifkit.derive.core.nodes import Apply, applications, definitions, partial, slots_in
+from eifkit.derive.remainders.cancellation import Sample, Trial
 from eifkit.derive.remainders.estimated_law import FittedLaw
 from eifkit.derive.remainders.expansion import MOST_ERRORS, Expansion
 from eifkit.derive.remainders.scheme import ModelPart, Scheme
@@ -48,6 +48,10 @@ def bias_products(scheme: Scheme, trial: Trial, remainder: Expansion, by_level: 
     products = within(remainder) if whole else _least(errors for node in top for errors in of(node))
     # Otherwise each product has a leading coefficient that is not zero, which proves that it does harm.
     in_doubt = nested or (top[1:] and not whole) or any(errors.total() >= MOST_ERRORS for errors in products)
+    if in_doubt and any(map(slots_in, moving_kinks(scheme.psi))):
+        # The laws of a trial are steered across a kink with every nuisance wrong, not with each choice of them.
+        trial.gave_up = True
+        return products
     return _confirmed(scheme, trial, products, by_level) if in_doubt else products
 
 
@@ -56,9 +60,9 @@ def _confirmed(scheme: Scheme, trial: Trial, products: list[Product], by_level: 
     everything = scheme.nuisances(by_level)
 
     def harmless(wrong: Product) -> bool:
-        def summands(law: FiniteLaw) -> list[Any]:
+        def summands(sample: Sample) -> list[Any]:
             right = [nuisance for nuisance in everything if nuisance not in wrong]
-            fit = FittedLaw(law, scheme, 0, right)
+            fit = FittedLaw(sample.law, scheme, 0, right, nudges=sample.nudges)
             return [fit.limit(), -fit.evaluate(scheme.psi)]
 
         return trial.always_cancels(summands)

@@ -3,35 +3,42 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Iterator, Sequence
-from decimal import Decimal
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Context, Decimal
 from fractions import Fraction
-from itertools import islice
+from functools import cached_property
+from itertools import chain, count, islice
+from math import ceil
 from typing import Any
 
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Density, Fitted, Indicator, Slot, parts_under, slots_in
-from eifkit.derive.finite.arithmetic import TOLERANCE, Undefined
-from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
-from eifkit.derive.remainders.estimated_law import FittedLaw, Formulas, laws_for, smaller
+from eifkit.derive.core.ranges import span
+from eifkit.derive.finite.arithmetic import Precision
+from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues, has_functions
+from eifkit.derive.finite.intervals import Undefined, decades, middle, sign, uncertainty
+from eifkit.derive.finite.search.drafts import Draft
+from eifkit.derive.finite.search.examination import DRAWS_PER_LAW, Examination
+from eifkit.derive.finite.search.regions import Need, Regions
+from eifkit.derive.remainders.estimated_law import FittedLaw, Formulas, evaluated_by, laws_for, smaller
 from eifkit.derive.remainders.scheme import Scheme
-from eifkit.derive.remainders.sums import Change, Points, cancel, hashable
+from eifkit.derive.remainders.sums import Change, Points, Rounding, hashable
 from eifkit.derive.remainders.terms import Term
 from eifkit.errors import EifkitError
 
-
-def _rounded(value: Fraction) -> Fraction:
-    """To 256 bits."""
-    above, below = value.as_integer_ratio()
-    shift = max(256 + below.bit_length() - above.bit_length(), 0)
-    return Fraction((above << shift) // below, 1 << shift)
+#: The laws on which a sum must be zero before it is taken to cancel.
+NEEDED_LAWS = 3
 
 
-def _sum(values: Sequence[Fraction]) -> Fraction:
-    """What rounding leaves of an exact zero must not pass for a small coefficient."""
-    total = sum(values, Fraction(0))
-    return Fraction(0) if abs(total) <= TOLERANCE * abs(values[0]) else total
+def rounding_for(scheme: Scheme) -> Rounding:
+    """Decimals serve for arithmetic on generic laws, which is all that most estimands need."""
+    parts = parts_under(sp.Pow, scheme.psi) | parts_under(sp.Function, scheme.psi)
+    regions = Regions(scheme.psi, scheme.formulas[1:])
+    steered = any(need is not Need.GIVEN for part in parts for need in regions.of(part).values())
+    return Rounding(Precision(span(*scheme.formulas)), steered or has_functions(scheme.psi))
 
 
 def _unchanged(factor: sp.Expr) -> sp.Expr:
@@ -43,25 +50,31 @@ class GenericPoint(Formulas):
 
     A formula that is zero here is zero by arithmetic and Bayes' rule alone (the Schwartz-Zippel lemma).
     The cost does not depend on the size of a law, so this serves for any number of periods.
+
+    The lemma fails for a function with a kink, and in practice for one that is flat to many digits. Those
+    give way to stand-ins with the same algebra, or less of it, so a zero may be missed but is never false.
     """
 
-    def __init__(self) -> None:
-        super().__init__((), {})
+    def __init__(self, rounding: Rounding, has_kinks: bool) -> None:
+        super().__init__((), {}, rounding.digits)
+        self._rounding, self._has_kinks = rounding, has_kinks
         self._rng = random.Random(0)
         self._known: dict[object, Any] = {}
-        self._points = Points(self, {})
+        #: The powers of ten by which the arguments of exponentials are divided.
+        self._scales = [0]
+        self._points = Points(self, {}, rounding)
 
     def is_zero(self, terms: Sequence[Term], change: Change = _unchanged) -> bool:
         """Whether the integrands of terms with the same errors and slots sum to zero, after a `change`."""
-        values: list[Decimal] = []
+        values: list[Any] = []
         try:
             for term in terms:
                 # A lone term's density cannot change whether it is zero.
                 common = [term.density] if len(terms) > 1 else []
                 values += self._points.summands(term.parts, change, common)
+            return self._rounding.cancel(values)
         except Undefined:
             return False
-        return cancel(values)
 
     def _value(self, expr: sp.Expr, row: SlotValues) -> Any:
         if row:
@@ -79,9 +92,37 @@ class GenericPoint(Formulas):
                 # Whatever their kind, to forget how these are related can only hide a zero.
                 return self._draw(expr) / 2
             case sp.Add():
-                return _sum(list(map(self.evaluate, expr.args)))
+                return self._rounding.total(list(map(self.evaluate, expr.args)))
             case _:
                 return super()._value(expr, {})
+
+    def _power(self, base: Any, exponent: Any) -> Any:
+        if not isinstance(exponent, Fraction):
+            return self._call("exp", exponent * self._call("log", base))
+        value = super()._power(base, exponent)
+        if self._has_kinks and exponent.denominator > 1:
+            return value * self._draw((self._signature(base), exponent % 1))
+        return value
+
+    def _call(self, name: str, argument: Any) -> Any:
+        if name in ("exp", "tanh") and sign(argument):
+            return super()._call(name, argument / self._scale_of(argument))
+        if name == "log" and self._has_kinks:
+            return super()._call(name, argument) + self._draw(self._signature(argument))
+        return super()._call(name, argument)
+
+    def _scale_of(self, argument: Any) -> int:
+        """Arguments of a like size share one, which keeps exp(2 x) the square of exp(x)."""
+        size = decades(middle(argument))
+        for scale in self._scales:
+            if size < scale + 1.3 and (scale == 0 or size > scale - 2):
+                return int(10**scale)
+        self._scales.append(ceil(size))
+        return int(10 ** self._scales[-1])
+
+    def _signature(self, number: Any) -> Decimal:
+        """The same for two roundings of one number."""
+        return Context(self._rounding.precision.places).divide(*middle(number).as_integer_ratio())
 
     def _draw(self, key: object) -> Fraction:
         if key not in self._known:
@@ -89,8 +130,20 @@ class GenericPoint(Formulas):
         return self._known[key]
 
 
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A law of a trial, and the changes to its random estimates that a search has made."""
+
+    law: FiniteLaw
+    nudges: Mapping[Hashable, Fraction] | None = None
+
+
 class RoundedLaw(FittedLaw):
-    """Rounds the numbers that have grown long, as those under a non-linear function soon do."""
+    """Every nuisance and scalar is wrong, and numbers that have grown long are rounded."""
+
+    def __init__(self, sample: Sample, scheme: Scheme, rounding: Rounding) -> None:
+        super().__init__(sample.law, scheme, 0, free=scheme.scalars, nudges=sample.nudges)
+        self._rounding = rounding
 
     def _value(self, expr: sp.Expr, row: SlotValues) -> Any:
         if isinstance(expr, Slot):
@@ -103,67 +156,102 @@ class RoundedLaw(FittedLaw):
 
     def _rounded_value(self, expr: sp.Expr, row: SlotValues) -> Any:
         if expr.is_Add:
-            return _sum([self.evaluate(part, row) for part in expr.args])
-        value = super()._value(expr, row)
-        return _rounded(value) if isinstance(value, Fraction) and value.denominator >> 512 else value
+            return self._rounding.total([self.evaluate(part, row) for part in expr.args])
+        return self._rounding.shortened(super()._value(expr, row))
 
 
 class Trial:
     """Finite laws on which to look for a cancellation that needs sums, such as Fubini's theorem.
 
-    A sum that is not zero on some law does not cancel, and the first and smallest law settles most.
+    A sum that is not zero on some law does not cancel, and the first and smallest law settles most. One that
+    is zero must be so on every side of each threshold and kink, for the truth and for the estimates.
     """
 
-    def __init__(self, scheme: Scheme) -> None:
-        self._scheme = scheme
+    def __init__(self, scheme: Scheme, needed: int = NEEDED_LAWS) -> None:
+        self._scheme, self._needed = scheme, needed
         #: Whether a question went unanswered, because the laws were too large or the formulas undefined.
         self.gave_up = False
-        self._laws: list[FiniteLaw] = []
+        self._generic: list[Sample] = []
         self._source = self._draw()
-        self._fits: dict[FiniteLaw, FittedLaw] = {}
+        self._fits: dict[Sample, FittedLaw] = {}
         self._points: dict[object, Points] = {}
-        # Comparisons cut the sample space in pieces, and one law may miss a piece.
-        comparisons = parts_under(Indicator, scheme.psi)
-        self._needed = 5 if any(len(part.free_symbols) > 1 for part in comparisons) else 3
+
+    @cached_property
+    def rounding(self) -> Rounding:
+        return rounding_for(self._scheme)
 
     def is_zero(self, terms: Sequence[Term], change: Change = _unchanged) -> bool:
         """Whether some terms sum to zero after a `change`, when every nuisance and scalar is wrong."""
         return self.always_cancels(
-            lambda law: [value for term in terms for value in self._summands(term, change, law)]
+            lambda sample: [value for term in terms for value in self._summands(term, change, sample)]
         )
 
-    def always_cancels(self, summands: Callable[[FiniteLaw], Sequence[Fraction | Decimal]]) -> bool:
+    def always_cancels(self, summands: Callable[[Sample], Sequence[Any]]) -> bool:
+        """False also if some region was not reached, or too few laws gave an answer."""
         passed = 0
-        for index in range(4 * self._needed):
-            if index == len(self._laws):
-                self._laws += islice(self._source, 1)
-            if index == len(self._laws):
-                break
-            try:
-                if not cancel(summands(self._laws[index])):
-                    return False
-            except Undefined:
-                continue
+        for cancels in self._answers(summands):
+            if not cancels:
+                return False
             passed += 1
-            if passed == self._needed:
-                return True
-        self.gave_up = True
-        return False
+        is_shown = passed >= self._needed and self._steered[1]
+        self.gave_up |= not is_shown
+        return is_shown
 
-    def _summands(self, term: Term, change: Change, law: FiniteLaw) -> list[Decimal]:
-        if law not in self._fits:
-            self._fits[law] = RoundedLaw(law, self._scheme, seed=0, free=self._scheme.scalars)
-        if (key := (law, *term.laws.items())) not in self._points:
-            self._points[key] = Points(self._fits[law], term.laws)
+    def never_differs(self, summands: Callable[[Sample], Sequence[Any]]) -> bool:
+        """Whether a sum is zero on those laws that gave an answer."""
+        return all(self._answers(summands))
+
+    def _answers(self, summands: Callable[[Sample], Sequence[Any]]) -> Iterator[bool]:
+        def on(samples: Iterable[Sample]) -> Iterator[bool]:
+            for sample in samples:
+                with suppress(Undefined):
+                    yield self.rounding.cancel(summands(sample))
+
+        yield from islice(on(islice(self._samples(), DRAWS_PER_LAW * NEEDED_LAWS)), self._needed)
+        yield from on(self._steered[0])
+
+    def _summands(self, term: Term, change: Change, sample: Sample) -> list[Any]:
+        if sample not in self._fits:
+            self._fits[sample] = RoundedLaw(sample, self._scheme, self.rounding)
+        if (key := (sample, *term.laws.items())) not in self._points:
+            self._points[key] = Points(self._fits[sample], term.laws, self.rounding)
         return self._points[key].summands(term.parts, change, term.differences)
 
-    def _draw(self) -> Iterator[FiniteLaw]:
+    def _samples(self) -> Iterator[Sample]:
+        for index in count():
+            if index == len(self._generic):
+                self._generic += islice(self._source, 1)
+            if index == len(self._generic):
+                return
+            yield self._generic[index]
+
+    def _draw(self) -> Iterator[Sample]:
         rng = random.Random(0)
-        try:
-            laws = laws_for(self._scheme, rng)
+        with suppress(EifkitError):
+            laws = (law.with_digits(self.rounding.digits) for law in laws_for(self._scheme, rng))
             first = next(laws)
-            yield smaller(first, self._scheme, rng)
-            yield first
-            yield from laws
-        except EifkitError:
-            return
+            yield from map(Sample, chain([smaller(first, self._scheme, rng), first], laws))
+
+    @cached_property
+    def _steered(self) -> tuple[list[Sample], bool]:
+        """Laws that between them reach every region of the remainder, and whether they do."""
+        scheme, rounding = self._scheme, self.rounding
+        if not rounding.bounded or not self._generic:
+            return [], True
+
+        def view(draft: Draft) -> FittedLaw:
+            return FittedLaw.of(draft, rounding.digits, scheme, free=scheme.scalars)
+
+        generic = (Draft.of(sample.law) for sample in islice(self._samples(), 1, None))
+        examination, found = Examination(evaluated_by(scheme), view, generic, NEEDED_LAWS), []
+        if not examination.has_regions:
+            return [], not examination.untested(scheme.order)
+        for draft in examination:
+            with suppress(Undefined):
+                sample = Sample(draft.law(rounding.digits), draft.nudges)
+                fit = self._fits[sample] = RoundedLaw(sample, scheme, rounding)
+                total = sum(map(rounding.rounded, [*fit.one_step(scheme.psi), fit.evaluate(scheme.psi)]))
+                if uncertainty(total) < -rounding.precision.places - 20:
+                    examination.held(draft)
+                    found.append(sample)
+        return found, not examination.untested(scheme.order)

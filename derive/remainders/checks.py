@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from fractions import Fraction
-from itertools import islice
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -18,60 +20,94 @@ from eifkit.derive.core.nodes import (
     Fitted,
     Slot,
     by_name,
+    definitions,
+    fingerprint,
+    parts_in,
     parts_under,
     variables,
 )
-from eifkit.derive.finite.arithmetic import Dual, Undefined
+from eifkit.derive.core.ranges import span
+from eifkit.derive.finite.arithmetic import Dual, Precision, agree
 from eifkit.derive.finite.finite_law import FiniteLaw, is_rational
+from eifkit.derive.finite.intervals import Undefined, as_float
+from eifkit.derive.finite.search.drafts import Draft
+from eifkit.derive.finite.search.examination import Examination
 from eifkit.derive.finite.verdicts import Verdict, law_table
 from eifkit.derive.language import Expression, lift
-from eifkit.derive.remainders.differences import Divided
+from eifkit.derive.remainders.cancellation import Sample, Trial
+from eifkit.derive.remainders.differences import Divided, mapping
 from eifkit.derive.remainders.display import RemainderNotation
-from eifkit.derive.remainders.estimated_law import FittedLaw, laws_for, smaller
+from eifkit.derive.remainders.estimated_law import FittedLaw, evaluated_by, laws_for, smaller
 from eifkit.derive.remainders.result import Remainder, nuisance_names
 from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
-from eifkit.derive.remainders.sums import cancel
 from eifkit.derive.roles import several
 from eifkit.errors import EifkitError
 
-#: Says what is wrong with a claim on a law, with these random estimates; or gives None.
-Test = Callable[[FiniteLaw, int], tuple[list[str], FittedLaw] | None]
+#: The difference between the two sides of a claim on a law with estimates, and what to say if it is not zero.
+Test = Callable[[FittedLaw], tuple[Any, list[str]]]
+#: A law with estimates, from a draft and a number of digits.
+Fit = Callable[[Draft, int], FittedLaw]
 
 
 def check_remainder(estimand: Expression, candidate: Any, form: str, laws: int, seed: int) -> Verdict:
     """Whether a formula, written with `fitted`, equals psi(P^) + E_P[EIF(P^)] - psi(P)."""
     scheme = Scheme(estimand, form)
     claimed = _formula(candidate)
-    rational = is_rational(*scheme.formulas, claimed)
+    free = _free_scalars(scheme)
 
-    def test(law: FiniteLaw, draw: int) -> tuple[list[str], FittedLaw] | None:
-        def compare(fit: FittedLaw) -> tuple[bool, Fraction, Fraction]:
-            actual = [*fit.one_step(scheme.psi), -fit.evaluate(scheme.psi)]
-            value = fit.evaluate(claimed)
-            return _is_zero([*actual, -value], rational), sum(actual), value
+    def sides(fit: FittedLaw) -> tuple[Any, Any]:
+        return sum(fit.one_step(scheme.psi)) - fit.evaluate(scheme.psi), fit.evaluate(claimed)
 
-        free = _free_scalars(law, scheme)
-        fit = FittedLaw(law, scheme, draw, free=free)
-        equal, actual, value = compare(fit)
-        if equal:
-            return None
-        problems = [f"The remainder is {float(actual):.6g}, and the candidate is {float(value):.6g}."]
-        if _is_zero([value, actual], rational):
+    def test(fit: FittedLaw) -> tuple[Any, list[str]]:
+        actual, value = sides(fit)
+        if agree(actual, value):
+            return actual - value, []
+        problems = [f"The remainder is {as_float(actual):.6g}, and the candidate is {as_float(value):.6g}."]
+        if agree(actual, -value):
             problems.append("The sign is reversed: the remainder is psi(P^) + E_P[EIF(P^)] - psi(P).")
-        elif free and compare(FittedLaw(law, scheme, draw))[0]:
+        elif free and _agree_at_plug_ins(sides, fit):
             problems.append(
                 "They agree only while each mean with no free variable is at its plug-in value. "
                 "Write its estimate as ek.fitted(E(...)), which may take any value."
             )
-        return problems, fit
+        return actual - value, problems
 
-    shares = any(
-        scheme.kind(node.definition) is Estimation.FREQUENCY for node in parts_under(Fitted, claimed)
+    claim = f"the candidate is the remainder in the {form} form"
+    verdict = _on_laws(
+        claim, scheme, claimed, partial(FittedLaw.of, scheme=scheme, free=free), test, laws, seed
     )
-    notes = ("Frequencies need no model, so their estimates were taken to be true.",) if shares else ()
-    return _on_laws(
-        f"the candidate is the remainder in the {form} form", scheme, claimed, test, laws, seed, notes
-    )
+    if any(scheme.kind(node.definition) is Estimation.FREQUENCY for node in parts_under(Fitted, claimed)):
+        note = "Frequencies need no model, so their estimates were taken to be true."
+        verdict = replace(verdict, notes=(note, *verdict.notes))
+    if verdict.problems or isinstance(candidate, Remainder):
+        return verdict
+    return replace(verdict, untested=(*verdict.untested, *_errors_held_at_zero(scheme, claimed, free)))
+
+
+def _agree_at_plug_ins(sides: Callable[[FittedLaw], tuple[Any, Any]], fit: FittedLaw) -> bool:
+    try:
+        return agree(*sides(fit.with_numbers({})))
+    except Undefined:
+        return False
+
+
+def _errors_held_at_zero(scheme: Scheme, claimed: sp.Expr, free: Collection[Fitted]) -> Iterator[str]:
+    """A term in the error of an estimate that is never wrong here could be anything."""
+
+    def is_true(node: Apply) -> bool:
+        under = definitions(node)
+        return not any(scheme.models(d) or any(d == scalar.definition for scalar in free) for d in under)
+
+    without_hats = mapping(lambda node: Apply(*node.args) if is_true(node) else node)
+    for total in sorted(parts_under(sp.Add, claimed), key=fingerprint):
+        remaining = [term for term in sp.Add.make_args(without_hats(total)) if term != 0]
+        if len(remaining) < len(total.args) - 1:
+            estimates = sorted(filter(is_true, parts_in(total, Fitted)), key=fingerprint)
+            names = ", ".join(map(RemainderNotation(scheme, estimates), estimates))
+            yield (
+                f"The candidate has a term in the error of {names}. That needs no model and is taken to be "
+                "true, so the term was zero on every law. Leave it out to check the rest."
+            )
 
 
 def check_robust(estimand: Expression, nuisances: Any, form: str, laws: int, seed: int) -> Verdict:
@@ -82,73 +118,74 @@ def check_robust(estimand: Expression, nuisances: Any, form: str, laws: int, see
     """
     scheme = Scheme(estimand, form)
     right = {nuisance for item in several(nuisances) for nuisance in _named_by(item, scheme)}
-    rational = is_rational(*scheme.formulas)
 
-    def test(law: FiniteLaw, draw: int) -> tuple[list[str], FittedLaw] | None:
-        fit = FittedLaw(law, scheme, draw, right)
+    def test(fit: FittedLaw) -> tuple[Any, list[str]]:
         limit, true = fit.limit(), fit.evaluate(scheme.psi)
-        if _is_zero([limit, -true], rational):
-            return None
+        if agree(limit, true):
+            return limit - true, []
         wrong = [name for nuisance, name in nuisance_names(scheme, False).items() if nuisance not in right]
-        return [
-            f"The estimand is {float(true):.6g}, and the estimator tends to {float(limit):.6g}.",
+        return limit - true, [
+            f"The estimand is {as_float(true):.6g}, and the estimator tends to {as_float(limit):.6g}.",
             f"These models were wrong, in whole or in part: {'; '.join(wrong)}.",
-        ], fit
+        ]
 
     notation = RemainderNotation(scheme, [])
     names = "; ".join(scheme.name(nuisance, notation) for nuisance in sorted(right, key=scheme.position))
     claim = f"the estimator in the {form} form is consistent when only {{{names}}} are right"
-    return _on_laws(claim, scheme, sp.S.Zero, test, laws, seed)
+    return _on_laws(
+        claim, scheme, sp.S.Zero, partial(FittedLaw.of, scheme=scheme, right=right), test, laws, seed
+    )
 
 
 def _on_laws(
-    claim: str,
-    scheme: Scheme,
-    claimed: sp.Expr,
-    test: Test,
-    laws: int,
-    seed: int,
-    notes: tuple[str, ...] = (),
+    claim: str, scheme: Scheme, claimed: sp.Expr, fit: Fit, test: Test, laws: int, seed: int
 ) -> Verdict:
     own = variables(scheme.psi)
     for slot in (slot for slot in variables(claimed) if slot not in own):
         for other in own:
             check_variables([other, slot])
-    notes += scheme.caveats
-    rng, rational = random.Random(seed), is_rational(*scheme.formulas, claimed)
-    checked, failure = 0, None
-    for law in islice(laws_for(scheme, rng, claimed), 8 * laws):
+    rng, formulas = random.Random(seed), [*evaluated_by(scheme), claimed]
+    precision = Precision(span(*formulas))
+
+    def problems_on(draft: Draft) -> tuple[list[str], FittedLaw]:
+        def compare(digits: int) -> tuple[Any, tuple[list[str], FittedLaw]]:
+            gap, problems = test(law := fit(draft, digits))
+            return gap, (problems, law)
+
+        return precision.decided(compare)
+
+    generic = (Draft.of(law, rng.getrandbits(32)) for law in laws_for(scheme, rng, claimed))
+    examination = Examination(formulas, lambda draft: fit(draft, precision.digits), generic, laws)
+    verdict, failure = Verdict(claim, 0, is_rational(*formulas), notes=scheme.caveats), None
+    for draft in examination:
         try:
-            outcome = test(law, rng.getrandbits(32))
+            problems, law = problems_on(draft)
         except Undefined as error:
             failure = error
             continue
-        checked += 1
-        if outcome:
-            problems, fit = next(_on_smaller_laws(test, law, scheme, rng), outcome)
-            return Verdict(
-                claim, checked, rational, False, tuple(problems), _table_of_estimates(fit, scheme), notes
+        if problems:
+            problems, law = next(_on_smaller_laws(problems_on, law, scheme, rng), (problems, law))
+            table = _table_of_estimates(law, scheme)
+            return replace(
+                verdict, laws=examination.answered + 1, problems=tuple(problems), counterexample=table
             )
-        if checked == laws:
-            break
-    if not checked:
+        examination.held(draft)
+    if not examination.answered:
         raise EifkitError(f"The claim has no value on any law that was tried. {failure}")
-    return Verdict(claim, checked, rational, notes=notes)
+    return replace(verdict, laws=examination.answered, untested=examination.untested(scheme.order))
 
 
 def _on_smaller_laws(
-    test: Test, law: FiniteLaw, scheme: Scheme, rng: random.Random
+    problems_on: Callable[[Draft], tuple[list[str], FittedLaw]],
+    law: FiniteLaw,
+    scheme: Scheme,
+    rng: random.Random,
 ) -> Iterator[tuple[list[str], FittedLaw]]:
     for _ in range(3):
-        try:
-            if outcome := test(smaller(law, scheme, rng), rng.getrandbits(32)):
-                yield outcome
-        except Undefined:
-            continue
-
-
-def _is_zero(summands: Sequence[Fraction], rational: bool) -> bool:
-    return sum(summands) == 0 if rational else cancel(summands)
+        with suppress(Undefined):
+            problems, fit = problems_on(Draft.of(smaller(law, scheme, rng), rng.getrandbits(32)))
+            if problems:
+                yield problems, fit
 
 
 def _formula(candidate: Any) -> sp.Expr:
@@ -166,18 +203,26 @@ def _formula(candidate: Any) -> sp.Expr:
     return expr
 
 
-def _free_scalars(law: FiniteLaw, scheme: Scheme) -> list[Fitted]:
-    """The scalars whose estimates may take any value: at the truth, R has slope zero in each.
+def _free_scalars(scheme: Scheme) -> list[Fitted]:
+    """The scalars whose estimates may take any value: at the truth, R has slope zero in each on every law.
 
     Any other centres a term of the score, which it does only at its plug-in value.
     """
-    exact = FittedLaw(law, scheme, 0)
-    true = {scalar: exact.evaluate(Apply(*scalar.args)) for scalar in scheme.scalars}
+    trial = Trial(scheme, needed=2)
     free: list[Fitted] = []
+
+    def slopes(scalar: Fitted, sample: Sample) -> list[Any]:
+        true = {
+            other: FittedLaw(sample.law, scheme, 0).evaluate(Apply(*other.args)) for other in [*free, scalar]
+        }
+        numbers = true | {scalar: Dual(true[scalar], Fraction(1))}
+        values = FittedLaw(sample.law, scheme, 0, scheme.nuisances(False), numbers=numbers).one_step(
+            scheme.psi
+        )
+        return [value.slope for value in values if isinstance(value, Dual)]
+
     for scalar in reversed(scheme.scalars):
-        numbers = {other: true[other] for other in free} | {scalar: Dual(true[scalar], Fraction(1))}
-        values = FittedLaw(law, scheme, 0, scheme.nuisances(False), numbers=numbers).one_step(scheme.psi)
-        if cancel([value.slope for value in values if isinstance(value, Dual)]):
+        if trial.never_differs(partial(slopes, scalar)):
             free.append(scalar)
     return free
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache
 from itertools import product
@@ -27,8 +27,10 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns, with_unknowns, without_roots
 from eifkit.derive.finite.arithmetic import agree
 from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
-from eifkit.derive.finite.generic_laws import generic_laws, random_masses
+from eifkit.derive.finite.generic_laws import generic_laws, normalised, random_masses
+from eifkit.derive.finite.intervals import sign
 from eifkit.derive.finite.margins import Cell
+from eifkit.derive.finite.search.drafts import Draft
 from eifkit.derive.remainders.differences import Divided, taylor, with_hats
 from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
 
@@ -58,10 +60,15 @@ class Formulas(FiniteLaw):
             case _:
                 return super()._value(expr, row)
 
+    def unfolded(self, expr: sp.Expr) -> list[sp.Expr]:
+        if isinstance(expr, Divided):
+            return [taylor(expr.args[0], 0, point) for point in expr.args[2:]]
+        return super().unfolded(expr)
+
     def _divided(self, expr: Divided, row: SlotValues) -> Any:
         function, order = expr.args[0], int(expr.args[1])
         estimate, true = (self.evaluate(argument, row) for argument in expr.args[2:])
-        if agree(estimate, true, rational=False):
+        if agree(estimate, true):
             return self.evaluate(taylor(function, order, _POINT), {_POINT: true})
         value = self.evaluate(taylor(function, 0, _POINT), {_POINT: estimate})
         for lower in range(order):
@@ -75,6 +82,7 @@ class FittedLaw(Formulas):
     """A law P with estimates P^. The nuisances that are not `right` are random, and independent of each other.
 
     So are the scalars that are `free`. Those in `numbers` have the values given, and the rest are plug-ins.
+    `nudges` change single estimates, by the keys that `adjustable` lists.
     """
 
     def __init__(
@@ -85,14 +93,34 @@ class FittedLaw(Formulas):
         right: Collection[ModelPart] = (),
         free: Collection[Fitted] = (),
         numbers: Mapping[Fitted, Any] | None = None,
+        nudges: Mapping[Hashable, Fraction] | None = None,
     ) -> None:
-        super().__init__(law.slots, law.masses)
+        super().__init__(law.slots, law.masses, law.digits)
+        self._nudges = nudges or {}
         self.margins = law.margins
         self._law, self._scheme, self._seed, self._right = law, scheme, seed, right
         self.free, self._numbers = free, numbers or {}
         self._estimates: dict[object, Any] = {}
         self._kind = lru_cache(maxsize=None)(scheme.kind)
         self._chain = lru_cache(maxsize=None)(scheme.chain)
+
+    @classmethod
+    def of(
+        cls,
+        draft: Draft,
+        digits: int,
+        scheme: Scheme,
+        right: Collection[ModelPart] = (),
+        free: Collection[Fitted] = (),
+    ) -> FittedLaw:
+        return cls(draft.law(digits), scheme, draft.seed, right, free, nudges=draft.nudges)
+
+    def unfolded(self, expr: sp.Expr) -> list[sp.Expr]:
+        if not isinstance(expr, Fitted):
+            return super().unfolded(expr)
+        if expr in self.free or self._kind(expr.definition) is Estimation.REGRESSION:
+            return []
+        return [with_hats(formula) for formula in expr.definition.formulas]
 
     def one_step(self, expr: sp.Expr) -> list[Any]:
         """psi(P^), and then the true mean of each term of EIF(P^)."""
@@ -107,17 +135,17 @@ class FittedLaw(Formulas):
             )
         return values
 
-    def limit(self) -> Fraction:
+    def limit(self) -> Any:
         """The limit of the estimator that debiases each number in the estimand, and then combines them."""
         debiased: dict[Fitted, Any] = {}
         for number in self._scheme.numbers:
             inner = definitions(number)[:-1]
             known = {s: debiased[s] for s in self._scheme.scalars if s in debiased and s.definition in inner}
-            debiased[Fitted(*number.args)] = sum(self._with(known).one_step(number))
-        return self._with(debiased).evaluate(with_hats(self._scheme.psi))
+            debiased[Fitted(*number.args)] = sum(self.with_numbers(known).one_step(number))
+        return self.with_numbers(debiased).evaluate(with_hats(self._scheme.psi))
 
-    def _with(self, numbers: Mapping[Fitted, Any]) -> FittedLaw:
-        return FittedLaw(self._law, self._scheme, self._seed, self._right, numbers=numbers)
+    def with_numbers(self, numbers: Mapping[Fitted, Any]) -> FittedLaw:
+        return FittedLaw(self._law, self._scheme, self._seed, self._right, (), numbers, self._nudges)
 
     def _value(self, expr: sp.Expr, row: SlotValues) -> Any:
         match expr:
@@ -181,9 +209,19 @@ class FittedLaw(Formulas):
         if key not in self._estimates:
             masses = self._true_masses(law, row)
             if not self._is_right(law, row):
-                masses = random_masses(list(masses), self._rng(law, key[2]))
+                masses = self._wrong_masses(law, key[2], list(masses))
             self._estimates[key] = masses
         return self._estimates[key]
+
+    def _wrong_masses(self, law: Definition, given: Cell, cells: list[Cell]) -> dict[Cell, Any]:
+        name = self._name(law, law.given, given)
+        masses = random_masses(cells, self._rng(name))
+        self.adjustable |= {(name, place): True for place in range(len(cells))}
+        if not self._nudges:
+            return masses
+        return normalised(
+            {c: masses[c] * self._nudges.get((name, place), 1) for place, c in enumerate(cells)}
+        )
 
     def _is_right(self, model: Definition, row: SlotValues) -> bool:
         return any(
@@ -191,15 +229,26 @@ class FittedLaw(Formulas):
             for nuisance in self._right
         )
 
-    def _near(self, node: Definition, row: SlotValues) -> Fraction:
+    def _near(self, node: Definition, row: SlotValues) -> Any:
         """A wrong value, but close enough to the truth to stay where logarithms and roots have values."""
-        rng = self._rng(node, tuple(row[slot] for slot in node.slots))
-        true = self.node(node, row)
-        return true + (true or 1) * Fraction(rng.choice((-1, 1)) * rng.randint(100, 1500), 10_000)
+        name = self._name(node, node.slots, tuple(row[slot] for slot in node.slots))
+        rng, true = self._rng(name), self.node(node, row)
+        self.adjustable[name] = False
+        error = Fraction(rng.choice((-1, 1)) * rng.randint(100, 1500), 10_000)
+        return true + (true if sign(true) else 1) * error + self._nudges.get(name, 0)
 
-    def _rng(self, node: Definition, values: Cell) -> random.Random:
+    def _name(self, node: Definition, slots: Sequence[Slot], values: Cell) -> str:
+        """An estimate keeps its name, and so its error, while a search moves the values of the law."""
+        return f"{node.digest} {self.margins.places(slots, values)}"
+
+    def _rng(self, name: str) -> random.Random:
         # An estimate must not depend on the order in which formulas ask for it.
-        return random.Random(f"{self._seed} {node.digest} {values}")
+        return random.Random(f"{self._seed} {name}")
+
+
+def evaluated_by(scheme: Scheme) -> list[sp.Expr]:
+    """The formulas in the definition of the remainder, with the estimand first."""
+    return [scheme.psi, *map(with_hats, scheme.formulas)]
 
 
 def laws_for(scheme: Scheme, rng: random.Random, *others: sp.Expr) -> Iterator[FiniteLaw]:
@@ -215,4 +264,4 @@ def smaller(law: FiniteLaw, scheme: Scheme, rng: random.Random) -> FiniteLaw:
     for slot, support in zip(law.slots, supports, strict=True):
         if slot.nature != "discrete" and slot not in scheme.doses:
             del support[1:-1]
-    return FiniteLaw(law.slots, random_masses(list(product(*supports)), rng))
+    return FiniteLaw(law.slots, random_masses(list(product(*supports)), rng), law.digits)

@@ -15,11 +15,15 @@ from functools import lru_cache
 import sympy as sp
 
 from eifkit.derive.calculus.measures import Draw, split_product
+from eifkit.derive.core.kinks import kinks_in, moving_kinks
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
     Fitted,
     Mean,
+    applications,
+    bodies,
+    definitions,
     fingerprint,
     parts_in,
     settings,
@@ -53,9 +57,10 @@ class Expansion:
         tie: bool = False,
     ) -> None:
         self._scheme, self._trial, self._scalars, self._by_level = scheme, trial, scalars, by_level
-        self._point = GenericPoint()
+        self._point = GenericPoint(trial.rounding, any(map(kinks_in, bodies(scheme.psi))))
         self._rank = {node: index for index, node in enumerate(scheme.nodes)}
         self._settings = settings(scheme.psi)
+        self._kinked = {node.definition for kink in moving_kinks(scheme.psi) for node in applications(kink)}
         self._with_hats = mapping(self._with_hat)
         self._is_estimated = lru_cache(maxsize=None)(self._depends_on_a_fit)
         self.terms: list[Term] = []
@@ -149,7 +154,11 @@ class Expansion:
             if self._point.is_zero(group):
                 continue
             shared = shared_factor([part for term in group for part in term.parts])
-            if not last and self._point.is_zero(group, _true_without(shared)):
+            if (
+                not last
+                and not self._crosses_a_kink(group)
+                and self._point.is_zero(group, _true_without(shared))
+            ):
                 for term in group:
                     rest = sp.Add(*(times(part, 1 / shared) for part in term.parts))
                     _add_difference(higher, term.laws, term.errors, shared, rest)
@@ -161,12 +170,26 @@ class Expansion:
             implied = any(lower <= Counter(dict(product)) for lower in settled)
             if last or implied or not self._vanishes(group):
                 self.terms += group
-            elif not self._trial.is_zero(group):
+            elif self._trial.is_zero(group):
+                continue
+            elif self._crosses_a_kink(group):
+                self.terms += group
+            else:
                 idle = self._idle(group)
                 for term in group:
                     for part in term.parts:
                         _add_difference(higher, term.laws, term.errors, *_apart(part, idle))
         return higher
+
+    def _crosses_a_kink(self, group: Sequence[Term]) -> bool:
+        """Whether terms of second order or more hold an estimate that may be across a kink from the truth.
+
+        Their coefficient is zero at the truth and near it, but it is no bounded multiple of another error.
+        """
+        if not self._kinked or len(group[0].errors) < 2:
+            return False
+        coefficients = sp.Tuple(*(term.coefficient for term in group))
+        return any(not self._kinked.isdisjoint(definitions(node())) for node in _estimates(coefficients))
 
     def _idle(self, group: Sequence[Term]) -> set[Definition]:
         """Estimates that need not be true for a group to vanish. To expand in them would never end."""

@@ -8,7 +8,8 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import parts_in
+from eifkit.derive.core.kinks import moving_kinks
+from eifkit.derive.core.nodes import parts_in, slots_in
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.derive.printing.notation import Rendered
 from eifkit.derive.remainders.bias import bias_products
@@ -69,15 +70,22 @@ class Remainder(Rendered):
         lines = [" × ".join(f"‖{name}‖" for name in names) for names in self.pairs[:MOST_PRINTED_TERMS]]
         if self.pairs[MOST_PRINTED_TERMS:]:
             lines.append(f"and {len(self.pairs) - MOST_PRINTED_TERMS:,} more, which .pairs lists")
-        enough = "Errors of o(n^-1/4) in every nuisance are enough, and a faster one makes up for a slower partner."
-        if any(len(names) == 1 for names in self.pairs):
-            enough = "An error that stands alone is of first order: not even a parametric model is that fast."
-        elif all(len(set(names)) == 1 for names in self.pairs):
-            enough = "Errors of o(n^-1/4) are enough."
         head = (
             "Each of these products of root mean squared errors must be o(n^-1/2), with bounded coefficients:"
         )
-        return "\n".join([head, *(f"  {line}" for line in lines), enough])
+        return "\n".join([head, *(f"  {line}" for line in lines), self._what_is_enough()])
+
+    def _what_is_enough(self) -> str:
+        if any(len(names) == 1 for names in self.pairs):
+            return "An error that stands alone is of first order: not even a parametric model is that fast."
+        if any(map(slots_in, moving_kinks(self._scheme.psi))):
+            return (
+                "At a kink the coefficient is not bounded. An error that meets itself there is of second "
+                "order only if little probability lies near the kink, and may otherwise need a faster rate."
+            )
+        if all(len(set(names)) == 1 for names in self.pairs):
+            return "Errors of o(n^-1/4) are enough."
+        return "Errors of o(n^-1/4) in every nuisance are enough, and a faster one makes up for a slower partner."
 
     def latex(self) -> str:
         """The formula and its legend as an `aligned` environment, for amsmath."""

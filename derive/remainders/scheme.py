@@ -12,6 +12,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.summands import summands
 from eifkit.derive.calculus.sweep import ratios_by_bayes, sweep
+from eifkit.derive.core.kinks import kink_caveats
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
@@ -111,7 +112,7 @@ class Scheme:
     @property
     def caveats(self) -> tuple[str, ...]:
         """What qualifies both a derivation and a check of one."""
-        notes = []
+        notes = list(kink_caveats(self.psi))
         if self.psi.has(Root):
             notes.append(
                 "For a root or a quantile, R is the remainder of its moment at the true root, over the "

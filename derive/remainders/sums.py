@@ -12,28 +12,64 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Slot, slots_in
 from eifkit.derive.core.products import times
-from eifkit.derive.finite.arithmetic import TOLERANCE, Undefined
+from eifkit.derive.finite.arithmetic import Precision
 from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
 from eifkit.derive.finite.generic_laws import MOST_LAW_CELLS
+from eifkit.derive.finite.intervals import Imprecise, Interval, Undefined, sign
 from eifkit.derive.remainders.terms import Draws
 
 #: What to put in place of each factor of a coefficient, such as its true value.
 Change = Callable[[sp.Expr], sp.Expr]
 
-#: An exact sum of unrelated fractions multiplies their denominators, so sums and products are rounded.
-_ROUNDING = Context(prec=76, rounding=ROUND_HALF_EVEN, Emin=MIN_EMIN, Emax=MAX_EMAX, traps=[])
 
+class Rounding:
+    """Sums and products to many digits, since an exact sum of unrelated fractions multiplies their denominators.
 
-def cancel(values: Sequence[Fraction | Decimal]) -> bool:
-    """Whether numbers sum to zero, but for rounding. The test is relative, so that units do not matter."""
-    rounded = [value if isinstance(value, Decimal) else _decimal(value) for value in values]
-    with localcontext(_ROUNDING):
-        largest = max((abs(value) for value in rounded), default=Decimal(0))
-        return abs(sum(rounded, Decimal(0))) <= _decimal(TOLERANCE) * largest
+    Decimals are the faster. They serve unless numbers must be `bounded`: where a logarithm, an exponential
+    or a steered law sets them so far apart that a large one could hide a small one.
+    """
 
+    def __init__(self, precision: Precision, bounded: bool) -> None:
+        self.precision, self.bounded = precision, bounded
+        self.digits = precision.digits + (60 if bounded else 6)
+        self._context = Context(self.digits, ROUND_HALF_EVEN, MIN_EMIN, MAX_EMAX, traps=[])
+        self._tolerance = Fraction(1, 10**precision.places)
 
-def _decimal(value: Fraction) -> Decimal:
-    return _ROUNDING.divide(*value.as_integer_ratio())
+    def rounded(self, value: Any) -> Any:
+        if self.bounded:
+            return Interval.around(value, self.digits)
+        return value if isinstance(value, Decimal) else self._context.divide(*value.as_integer_ratio())
+
+    def shortened(self, value: Any) -> Any:
+        """A fraction that has grown long, as those under a non-linear function soon do, with fewer digits."""
+        bits = 4 * self.digits
+        if not isinstance(value, Fraction) or not value.denominator >> (2 * bits):
+            return value
+        if self.bounded:
+            return self.rounded(value)
+        above, below = value.as_integer_ratio()
+        shift = max(bits + below.bit_length() - above.bit_length(), 0)
+        return Fraction((above << shift) // below, 1 << shift)
+
+    def total(self, values: Sequence[Any]) -> Any:
+        """What rounding leaves of an exact zero must not pass for a small coefficient."""
+        total = sum(values, Fraction(0))
+        return Fraction(0) if not self.bounded and abs(total) <= self._tolerance * abs(values[0]) else total
+
+    def multiplied(self, columns: Sequence[Sequence[Any]]) -> list[Any]:
+        with localcontext(self._context):
+            return [prod(values) for values in zip(*columns, strict=True)]
+
+    def cancel(self, values: Sequence[Any]) -> bool:
+        """Whether numbers sum to zero, but for rounding. Raises Imprecise if rounding hides the answer."""
+        rounded = list(map(self.rounded, values))
+        if self.bounded:
+            if self.precision.lacking(total := sum(rounded)):
+                raise Imprecise("The terms of a sum are too large to tell whether they cancel.")
+            return not sign(total)
+        with localcontext(self._context):
+            largest = max(map(abs, rounded), default=0)
+            return bool(abs(sum(rounded)) <= self.rounded(self._tolerance) * largest)
 
 
 def hashable(value: Any) -> Any:
@@ -48,7 +84,7 @@ class Points:
     once for each value of those.
     """
 
-    def __init__(self, law: FiniteLaw, laws: Draws) -> None:
+    def __init__(self, law: FiniteLaw, laws: Draws, rounding: Rounding) -> None:
         points: list[tuple[SlotValues, Fraction]] = [({}, Fraction(1))]
         for slot, draw in laws.items():
             given = tuple(variable for variable, _ in draw.given)
@@ -61,15 +97,14 @@ class Points:
             if len(points) > MOST_LAW_CELLS:
                 raise Undefined("The integral has too many points.")
         self._law, self._rows = law, [point for point, _ in points]
-        self._masses = [_decimal(mass) for _, mass in points]
-        self._columns: dict[sp.Expr, list[Decimal]] = {}
+        self._rounding = rounding
+        self._masses = [self._rounding.rounded(mass) for _, mass in points]
+        self._columns: dict[sp.Expr, list[Any]] = {}
         self._firsts: dict[frozenset[Slot], list[int]] = {}
 
-    def summands(
-        self, products: Iterable[sp.Expr], change: Change, common: Iterable[sp.Expr]
-    ) -> list[Decimal]:
+    def summands(self, products: Iterable[sp.Expr], change: Change, common: Iterable[sp.Expr]) -> list[Any]:
         """Each changed product at each point, times the point's mass and the `common` factors."""
-        weights, found = _multiplied([self._masses, *map(self._column, common)]), []
+        weights, found = self._rounding.multiplied([self._masses, *map(self._column, common)]), []
         for product in products:
             factors = list(map(change, sp.Mul.make_args(product)))
             try:
@@ -77,13 +112,14 @@ class Points:
             except Undefined:
                 # A factor with no value may cancel, or an indicator may switch off the points where it has none.
                 columns = [self._column(times(*factors))]
-            found += _multiplied([weights, *columns])
+            found += self._rounding.multiplied([weights, *columns])
         return found
 
-    def _column(self, factor: sp.Expr) -> list[Decimal]:
+    def _column(self, factor: sp.Expr) -> list[Any]:
         if (column := self._columns.get(factor)) is None:
             firsts = self._first_alike(slots_in(factor))
-            values = {i: _decimal(self._law.evaluate(factor, self._rows[i])) for i in dict.fromkeys(firsts)}
+            exact = {i: self._law.evaluate(factor, self._rows[i]) for i in dict.fromkeys(firsts)}
+            values = {i: self._rounding.rounded(value) for i, value in exact.items()}
             column = self._columns[factor] = [values[first] for first in firsts]
         return column
 
@@ -94,8 +130,3 @@ class Points:
             keys = (tuple(map(hashable, map(row.get, slots))) for row in self._rows)
             self._firsts[slots] = [seen.setdefault(key, index) for index, key in enumerate(keys)]
         return self._firsts[slots]
-
-
-def _multiplied(columns: Sequence[Sequence[Decimal]]) -> list[Decimal]:
-    with localcontext(_ROUNDING):
-        return [prod(values, start=Decimal(1)) for values in zip(*columns, strict=True)]

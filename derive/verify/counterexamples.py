@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -12,9 +12,11 @@ import pandas as pd
 import sympy as sp
 
 from eifkit.derive.core.nodes import Slot
-from eifkit.derive.finite.arithmetic import Undefined, agree
+from eifkit.derive.core.ranges import span
+from eifkit.derive.finite.arithmetic import AGREED_DIGITS, MOST_SPARE_DIGITS, Precision, agree
 from eifkit.derive.finite.finite_law import FiniteLaw, is_rational
 from eifkit.derive.finite.generic_laws import normalised
+from eifkit.derive.finite.intervals import Imprecise, Undefined, decades, sign, uncertainty
 from eifkit.derive.finite.margins import Cell
 from eifkit.derive.finite.supports import in_order, set_values
 from eifkit.derive.finite.verdicts import law_table
@@ -33,6 +35,10 @@ class Faults:
     off_centre: bool = False
     #: The variables whose law, given those before them, moves the estimand otherwise than the candidate says.
     parts: tuple[Slot, ...] = ()
+    #: Whether the difference is too small, or the values too large, for a table of floats to show it.
+    faint: bool = False
+    #: Whether the derivative is zero or lost in rounding, so that agreeing with it says little.
+    flat: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.undefined or self.off_centre or self.parts)
@@ -46,34 +52,42 @@ class Examiner:
     ) -> None:
         self.estimand, self.candidate, self.order = estimand, candidate, tuple(order)
         self.rational = is_rational(estimand, candidate)
+        self.precision = Precision(span(estimand, candidate))
         self._rng = rng
 
     def faults(self, law: FiniteLaw) -> Faults:
-        """Raises Undefined if it is the estimand that has no derivative here."""
+        """Raises Undefined if it is the estimand that has no derivative here, or if rounding hides the answer."""
+        return self.precision.decided(lambda digits: self._compared(law.with_digits(digits)))
+
+    def _compared(self, law: FiniteLaw) -> tuple[Any, Faults]:
         # Both sides are linear in the direction, so one random direction tests every point mass at once.
         towards = normalised({cell: self._rng.getrandbits(40) + 1 for cell in law.masses})
         slope = law.derivative(self.estimand, towards)
         try:
             values = {cell: law.evaluate(self.candidate, law.row(cell)) for cell in law.masses}
+        except Imprecise:
+            raise
         except Undefined as error:
-            return Faults(undefined=str(error))
-        if agree(_mean(values, towards), slope, self.rational):
-            return Faults()
+            return 0, Faults(undefined=str(error))
+        gap = _mean(values, towards) - slope
+        if not sign(gap):
+            return gap, Faults(flat=not sign(slope) or uncertainty(gap) > decades(slope) - AGREED_DIGITS)
         centre, parts = _mean(values, law.masses), []
         for position, slot in enumerate(self.order):
             towards = self._moving(law, position)
-            if not agree(
-                _mean(values, towards), centre + law.derivative(self.estimand, towards), self.rational
-            ):
+            if not agree(_mean(values, towards), centre + law.derivative(self.estimand, towards)):
                 parts.append(slot)
-        return Faults("", not parts or not agree(centre, Fraction(0), self.rational), tuple(parts))
+        faint = not max(decades(slope) - 6, -6) < decades(gap) < 100
+        return gap, Faults(off_centre=not parts or bool(sign(centre)), parts=tuple(parts), faint=faint)
 
-    def mean(self, law: FiniteLaw) -> Fraction:
+    def mean(self, law: FiniteLaw) -> Any:
+        law = law.with_digits(law.digits + MOST_SPARE_DIGITS)
         return _mean({cell: law.evaluate(self.candidate, law.row(cell)) for cell in law.masses}, law.masses)
 
     def shrunk(self, law: FiniteLaw, faults: Faults) -> FiniteLaw:
         """A law with the same faults, and as few points, and as plain values and masses, as are found."""
         budget = max(SHRINKING_CELLS, 3 * len(law.masses))
+        same = {faults, replace(faults, faint=False)}
 
         def first(simpler: Iterator[Mapping[Cell, Any]]) -> FiniteLaw | None:
             nonlocal budget
@@ -81,7 +95,7 @@ class Examiner:
                 if (budget := budget - len(masses)) < 0:
                     break
                 try:
-                    if self.faults(found := FiniteLaw(law.slots, normalised(masses))) == faults:
+                    if self.faults(found := FiniteLaw(law.slots, normalised(masses), law.digits)) in same:
                         return found
                 except Undefined:
                     continue
@@ -105,9 +119,8 @@ class Examiner:
 
     def table(self, law: FiniteLaw) -> pd.DataFrame:
         """A law with the candidate in each cell, and the derivative towards that cell's point mass."""
-        law = FiniteLaw(
-            law.slots, dict(sorted(law.masses.items(), key=lambda item: self._rank(law, item[0])))
-        )
+        masses = dict(sorted(law.masses.items(), key=lambda item: self._rank(law, item[0])))
+        law = FiniteLaw(law.slots, masses, law.digits + MOST_SPARE_DIGITS)
         columns = {"candidate": {cell: self._value(law, cell) for cell in law.masses}}
         if len(law.masses) <= MOST_DERIVATIVES:
             columns["derivative"] = {c: law.derivative(self.estimand, {c: Fraction(1)}) for c in law.masses}
@@ -119,7 +132,7 @@ class Examiner:
         row = law.row(cell)
         return [(isinstance(row[slot], str), row[slot]) for slot in self.order]
 
-    def _value(self, law: FiniteLaw, cell: Cell) -> Fraction | None:
+    def _value(self, law: FiniteLaw, cell: Cell) -> Any:
         try:
             return law.evaluate(self.candidate, law.row(cell))
         except Undefined:
@@ -143,7 +156,7 @@ class Examiner:
         return masses
 
 
-def _mean(values: Mapping[Cell, Fraction], masses: Mapping[Cell, Fraction]) -> Fraction:
+def _mean(values: Mapping[Cell, Any], masses: Mapping[Cell, Fraction]) -> Any:
     return sum((mass * values[cell] for cell, mass in masses.items()), Fraction(0))
 
 

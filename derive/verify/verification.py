@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import numbers
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice, product
 from typing import Any
 
 import sympy as sp
 
 from eifkit.checks import check_count
 from eifkit.derive.core.grammar import check_differentiable, check_form, check_variables
-from eifkit.derive.core.nodes import AtMost, Fitted, Slot, by_name, parts_under, variables
-from eifkit.derive.finite.arithmetic import Undefined, agree
-from eifkit.derive.finite.finite_law import FiniteLaw, value_at
+from eifkit.derive.core.kinks import kink_caveats
+from eifkit.derive.core.nodes import Fitted, parts_under, variables
+from eifkit.derive.finite.arithmetic import MOST_SPARE_DIGITS, agree
+from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.generic_laws import generic_laws
-from eifkit.derive.finite.supports import comparisons
+from eifkit.derive.finite.intervals import Imprecise, Undefined, as_float
+from eifkit.derive.finite.search.drafts import Draft
+from eifkit.derive.finite.search.examination import Examination
 from eifkit.derive.finite.verdicts import Verdict
 from eifkit.derive.influence import InfluenceFunction, eif
 from eifkit.derive.language import Expression, as_estimand, lift
-from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.checks import check_remainder, check_robust
 from eifkit.derive.remainders.result import Remainder
 from eifkit.derive.verify.counterexamples import Examiner, Faults
@@ -88,35 +89,68 @@ def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng
     except EifkitError as error:
         raise EifkitError(f"{error} Build the estimand and the candidate from the same Variables.") from None
     examiner = Examiner(psi, score, tuple(dict.fromkeys([*estimand._order(), *slots])), rng)
+    generic = map(Draft.of, generic_laws([psi, score], rng, psi))
+    examination = Examination([psi, score], lambda d: d.law(examiner.precision.digits), generic, laws)
+    tried = _examined(examiner, examination)
+    derived = isinstance(candidate, InfluenceFunction) and candidate.estimand == estimand
+    subject = "the derived formula" if derived else "the candidate"
+    claim = f"{subject} is the efficient influence function"
+    if any(faults for _, faults in tried):
+        return _refutation(claim, examiner, tried)
+    verdict = Verdict(claim, examination.telling or examination.answered, examiner.rational)
+    untested, notes = examination.untested(examiner.order), kink_caveats(psi)
+    if not tried and not untested:
+        untested = ("Rounding hid the answer on every law.",)
+    elif not examination.telling:
+        flat = ("The derivative is zero on every law that was tried, so they show nothing about the rest.",)
+        if examination.has_regions and not (derived and provably_equal(score, sp.S.Zero, examiner.order)):
+            untested += flat
+        else:
+            notes += ("The estimand is constant: its derivative is zero on every law.",)
+    if not derived and _equals_derived(estimand, score):
+        # Algebra covers every region, so those that no law reached rest on the derivation alone.
+        return replace(verdict, proved=True, notes=notes + untested)
+    return replace(verdict, notes=notes, untested=untested)
+
+
+def _examined(examiner: Examiner, examination: Examination) -> list[tuple[FiniteLaw, Faults]]:
+    """The faults on each law that gave an answer, up to one that is plain to see."""
     tried: list[tuple[FiniteLaw, Faults]] = []
-    for law in islice(generic_laws([psi, score], rng, psi), 4 * laws):
+    is_defined = False
+    for draft in examination:
         try:
-            tried.append((law, faults := examiner.faults(law)))
-        except Undefined:
+            law = draft.law(examiner.precision.digits)
+            faults = examiner.faults(law)
+        except Undefined as error:
+            is_defined |= isinstance(error, Imprecise)
             continue
+        tried.append((law, faults))
         # "Merely uncentred" is a claim about every law, so that fault alone does not end the search.
-        if faults.undefined or faults.parts or len(tried) == laws:
+        if faults.undefined or (faults.parts and not faults.faint):
             break
-    if not tried:
+        examination.is_refuted |= bool(faults.parts)
+        examination.held(draft, faults.flat)
+    if not tried and not is_defined:
         raise EifkitError(
             "The estimand has no derivative on the laws that were tried, as with a root of zero."
         )
+    return tried
 
-    derived = isinstance(candidate, InfluenceFunction) and candidate.estimand == estimand
-    subject = "the derived formula" if derived else "the candidate"
-    report = Verdict(f"{subject} is the efficient influence function", len(tried), examiner.rational)
-    if failed := [(law, faults) for law, faults in tried if faults]:
-        law, faults = failed[-1]
-        is_estimand = not (faults.undefined or faults.parts) and all(
-            agree(examiner.mean(law), law.evaluate(psi), examiner.rational) for law, _ in tried
-        )
-        law = examiner.shrunk(law, faults)
-        problems = tuple(_problems(examiner, law, faults, is_estimand))
-        return replace(
-            report, problems=problems, counterexample=examiner.table(law), notes=tuple(_undeclared(law))
-        )
-    notes = tuple(_never_switched([psi, score], [law for law, _ in tried]))
-    return replace(report, proved=not derived and _equals_derived(estimand, score), notes=notes)
+
+def _refutation(claim: str, examiner: Examiner, tried: list[tuple[FiniteLaw, Faults]]) -> Verdict:
+    def gravity(outcome: tuple[FiniteLaw, Faults]) -> tuple[bool, bool]:
+        faults = outcome[1]
+        return bool(faults.undefined or faults.parts), not faults.faint
+
+    law, faults = max((outcome for outcome in tried if outcome[1]), key=gravity)
+    is_estimand = not (faults.undefined or faults.parts) and all(
+        agree(examiner.mean(law), law.with_digits(law.digits + MOST_SPARE_DIGITS).evaluate(examiner.estimand))
+        for law, _ in tried
+    )
+    law = examiner.shrunk(law, faults)
+    problems = tuple(_problems(examiner, law, faults, is_estimand))
+    notes = tuple(_undeclared(law))
+    return Verdict(claim, len(tried), examiner.rational, False, problems, examiner.table(law), notes)
 
 
 def _equals_derived(estimand: Expression, score: sp.Expr) -> bool:
@@ -131,7 +165,7 @@ def _problems(examiner: Examiner, law: FiniteLaw, faults: Faults, mean_is_estima
     if faults.undefined:
         yield f"It is undefined on a law where the estimand has a derivative. {faults.undefined}"
     if faults.off_centre:
-        sentence = f"It is not mean zero: its mean on this law is {float(examiner.mean(law)):.6g}."
+        sentence = f"It is not mean zero: its mean on this law is {as_float(examiner.mean(law)):.6g}."
         remedy = "the estimand" if mean_is_estimand else "its mean"
         yield sentence if faults.parts else f"{sentence} It is merely uncentred: subtract {remedy}."
     for slot in faults.parts:
@@ -151,16 +185,3 @@ def _undeclared(law: FiniteLaw) -> Iterator[str]:
                 f"{slot.title} has no declared levels, so it may take any value. If the candidate is meant "
                 f"for certain levels only, declare them, as in Variable({slot.title!r}, levels=(0, 1))."
             )
-
-
-def _never_switched(formulas: Sequence[sp.Expr], laws: Sequence[FiniteLaw]) -> Iterator[str]:
-    """Say where the laws have left one side of a threshold untested."""
-    for comparison in comparisons(*formulas):
-        slots: tuple[Slot, ...] = by_name(comparison.free_symbols)
-        outcomes = {
-            value_at(comparison, dict(zip(slots, cell, strict=True)))
-            for law in laws
-            for cell in product(*({law.row(cell)[slot] for cell in law.masses} for slot in slots))
-        }
-        if isinstance(comparison, AtMost) and len(outcomes - {None}) < 2 and not all(s.levels for s in slots):
-            yield f"{Notation([comparison], ())(comparison)} never switched, so only one side of it was checked."

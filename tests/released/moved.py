@@ -27,4 +27,8 @@ ROUNDING = (
 MOVED: list[Moved] = [
     Moved("many-mediators.md:5:fit 1:[lu]*er / ('mood', 'indirect')", ROUNDING, within=inf),
     Moved("many-mediators.md:5:print 2:*", ROUNDING, within=inf),
+    Moved(
+        "remainders.md:6:print 1:*",
+        "A counterexample's random estimates are now seeded by place, so that a search can move the values.",
+    ),
 ]

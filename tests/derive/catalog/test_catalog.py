@@ -1,62 +1,24 @@
 """Every catalog entry, through one table of properties. A new entry is tested by being listed."""
 
 import random
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 import pytest
 from claims import assert_exact_and_minimal
+from entries import ENTRIES, SMOOTHED, estimands_of
 
 import eifkit as ek
 from eifkit.derive.core.nodes import settings, variables
 from eifkit.derive.finite.arithmetic import agree
-from eifkit.derive.finite.finite_law import is_rational
 from eifkit.derive.finite.generic_laws import generic_laws
 from eifkit.derive.language import plain
-
-ROLES = {"treatment": "A", "outcome": "Y", "covariates": "X"}
-#: Two levels keep the law small where an entry has many variables.
-STRATUM = ek.Variable("X", levels=(0, 1))
-
-#: The arguments of each entry.
-ENTRIES = {
-    "ate": ROLES,
-    "att": ROLES,
-    "controlled_direct_effect": ROLES
-    | {"mediator": "M", "level": 0, "confounders": "C", "covariates": STRATUM},
-    "counterfactual_mean": ROLES,
-    "dose_response": ROLES | {"doses": [1.5]},
-    "late": ROLES | {"instrument": "Z"},
-    "mediation_surface": ROLES | {"mediators": "M", "doses": [4.5], "references": [6]},
-    "mediator_effects": ROLES | {"mediators": ["M1", "M2"], "graph": "M1 -> M2", "covariates": STRATUM},
-    "missing_mean": {"outcome": "Y", "observed": "R", "covariates": "X"},
-    "natural_effects": ROLES | {"mediators": "M"},
-    "negative_control": ROLES | {"control_exposure": "Z", "control_outcome": "W"},
-    "odds_ratio": ROLES,
-    "pairwise": ROLES | {"estimand": ek.catalog.ate, "levels": ["a", "b"]},
-    "path_specific": ROLES | {"mediators": "M", "confounders": "C", "covariates": STRATUM},
-    "quantile_effect": ROLES,
-    "regime_effect": {
-        "treatments": ["A1", "A2"],
-        "outcome": "Y",
-        "covariates": [(), "L"],
-        "regime": (1, 1),
-        "reference": (0, 0),
-    },
-    "risk_ratio": ROLES,
-    "share_mediated": ROLES | {"mediators": "M"},
-    "survivor_effect": ROLES | {"survived": "S"},
-}
-#: Entries that set a continuous treatment, and so have a smoothed score in place of an influence function.
-SMOOTHED = {"dose_response", "mediation_surface"}
 
 
 def estimands(names):
     for name in names:
-        made = getattr(ek.catalog, name)(**ENTRIES[name])
-        for label, estimand in made.items() if isinstance(made, Mapping) else [("", made)]:
-            yield pytest.param(estimand, id=f"{name} {label}".strip())
+        for label, estimand in estimands_of(name).items():
+            yield pytest.param(estimand, id=label)
 
 
 every_estimand = pytest.mark.parametrize("estimand", list(estimands(ENTRIES)))
@@ -74,7 +36,7 @@ def test_influence_has_mean_zero(estimand):
     score = ek.eif(estimand).expr
     law = next(generic_laws([estimand.expr], random.Random(1), estimand.expr))
     mean = sum(mass * law.evaluate(score, law.row(cell)) for cell, mass in law.masses.items())
-    assert agree(mean, 0, is_rational(estimand.expr))
+    assert agree(mean, 0)
 
 
 @every_differentiable

@@ -7,8 +7,8 @@ from expressions import VARIABLES, random_function
 
 import eifkit as ek
 from eifkit import E, P, Variable
-from eifkit.derive.finite.arithmetic import Undefined
 from eifkit.derive.finite.generic_laws import generic_laws
+from eifkit.derive.finite.intervals import Undefined
 from eifkit.derive.verify.proofs import NormalForms, provably_equal
 
 U, T = Variable("U", kind="discrete"), Variable("T", levels=(0, 1, 2))

@@ -175,12 +175,6 @@ def test_rounding_does_not_decide_a_tie():
     assert all(ek.verify(E(ek.sqrt(Y) <= k), mean_of(k * k >= Y), laws=1) for k in (2, 3, 5, 7))
 
 
-def test_a_threshold_that_was_never_crossed_is_reported():
-    report = ek.verify(E(Y), mean_of(Y * (ek.log(1 + Y**2) <= 900)), laws=1)
-    assert "never switched" in str(report)
-    assert not ek.verify(E(Y <= 900)).notes
-
-
 @pytest.mark.parametrize("seed", range(12))
 def test_the_counterexample_to_a_spoiled_random_function_reproduces(seed):
     estimand = random_estimand(seed, depth=3, smooth=False) + E(A * X)

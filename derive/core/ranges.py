@@ -1,0 +1,123 @@
+"""What a formula's text says about its size, whatever the law."""
+
+from __future__ import annotations
+
+from collections.abc import Set
+from functools import lru_cache
+from math import ceil, inf, log10, prod
+from typing import Any
+
+import sympy as sp
+from mpmath import iv
+
+from eifkit.derive.core.nodes import Apply, Density, Indicator, Mean, Slot, parts_in
+from eifkit.derive.core.parameters import Unknown
+
+#: The most decimal digits that constants are taken to span.
+MOST_SPAN = 1000
+
+
+@lru_cache(maxsize=16384)
+def bounds(expr: sp.Expr, positive: Set[sp.Expr] = frozenset()) -> Any:
+    """An interval of mpmath that holds every value of a formula, if some of its parts are `positive`.
+
+    A kind of node with no rule here may be any number, which is never false.
+    """
+    found = _bounds(expr, positive)
+    return _not_negative(found) if expr in positive else found
+
+
+def _bounds(expr: sp.Expr, positive: Set[sp.Expr]) -> Any:
+    match expr:
+        case sp.Rational():
+            return iv.mpf(expr.p) / expr.q
+        case sp.NumberSymbol():
+            return iv.mpf([0.999999, 1.000001]) * float(expr)
+        case Slot() if expr.levels and all(level.is_Rational for level in expr.levels):
+            return iv.mpf([bounds(min(expr.levels)).a, bounds(max(expr.levels)).b])
+        case Indicator():
+            return iv.mpf([0, 1])
+        case Apply(definition=Density() as node):
+            return iv.mpf([0, 1 if node.over[0].nature == "discrete" else inf])
+        case Apply(definition=Mean() as node):
+            return bounds(node.integrand, positive)
+        case sp.Add():
+            return sum(bounds(term, positive) for term in expr.args)
+        case sp.Mul():
+            return prod(bounds(factor, positive) for factor in expr.args)
+        case sp.Pow() if expr.exp.is_Integer:
+            return bounds(expr.base, positive) ** int(expr.exp)
+        case sp.Pow():
+            return _exp(bounds(expr.exp, positive) * iv.log(_not_negative(bounds(expr.base, positive))))
+        case sp.exp():
+            return _exp(bounds(expr.args[0], positive))
+        case sp.log():
+            return iv.log(_not_negative(bounds(expr.args[0], positive)))
+        case sp.tanh():
+            return 1 - 2 / (_exp(2 * bounds(expr.args[0], positive)) + 1)
+        case sp.sin() | sp.cos():
+            return iv.mpf([-1, 1])
+        case _:
+            return iv.mpf([-inf, inf])
+
+
+def _not_negative(interval: Any) -> Any:
+    return iv.mpf([max(interval.a, 0), interval.b if interval.b > 0 else inf])
+
+
+def _exp(interval: Any) -> Any:
+    """An end that is far out is let go, since a tower of exponentials would fill the memory."""
+    low = -inf if interval.a < -1e9 else min(interval.a, 1e9)
+    high = inf if interval.b > 1e9 else max(interval.b, -1e9)
+    return iv.exp(iv.mpf([low, high]))
+
+
+def may_change_sign(expr: sp.Expr) -> bool:
+    interval = bounds(expr)
+    return bool(interval.a < 0 < interval.b)
+
+
+def takes_few_values(expr: sp.Expr) -> bool:
+    """Whether a formula is a function of declared levels alone."""
+    if parts_in(expr, Apply) or parts_in(expr, Unknown):
+        return False
+    return all(isinstance(symbol, Slot) and symbol.levels for symbol in parts_in(expr, sp.Symbol))
+
+
+def distance_from_zero(expr: sp.Expr) -> float:
+    return float(abs(bounds(expr)).a)
+
+
+def span(*formulas: sp.Expr) -> int:
+    """The decimal digits by which their constants can set one term of some formulas apart from another."""
+    return min(ceil(max(map(_span, formulas), default=0)), MOST_SPAN)
+
+
+@lru_cache(maxsize=65536)
+def _span(expr: sp.Basic) -> float:
+    return min(_own_span(expr), MOST_SPAN)
+
+
+def _own_span(expr: sp.Basic) -> float:
+    match expr:
+        case sp.Rational():
+            return log10(max(abs(expr.p), expr.q))
+        case Apply():
+            return max(map(_span, (*expr.definition.formulas, *expr.args[1:])), default=0)
+        case sp.Mul():
+            return sum(map(_span, expr.args))
+        case sp.Pow() if expr.exp.is_Rational:
+            size = min(abs(expr.exp), MOST_SPAN)
+            return max(float(size), 1) * _span(expr.base) + int(size) // 4 + log10(expr.exp.q)
+        case sp.Pow():
+            return _span(expr.base) + _span_of_exponential(expr.exp * sp.log(expr.base))
+        case sp.exp() | sp.tanh():
+            return _span_of_exponential(expr.args[0])
+        case _:
+            return max(map(_span, expr.args), default=0)
+
+
+def _span_of_exponential(argument: sp.Expr) -> float:
+    """An argument that no law can bring near zero makes a very large or very small constant."""
+    size = float(abs(bounds(argument)).b) if takes_few_values(argument) else distance_from_zero(argument)
+    return _span(argument) + size

@@ -1,0 +1,1 @@
+"""Find laws that reach every threshold, kink and exponential of some formulas."""

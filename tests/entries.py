@@ -1,0 +1,49 @@
+"""Small arguments for every entry of the catalog."""
+
+from collections.abc import Mapping
+
+import eifkit as ek
+
+ROLES = {"treatment": "A", "outcome": "Y", "covariates": "X"}
+#: Two levels keep the law small where an entry has many variables.
+STRATUM = ek.Variable("X", levels=(0, 1))
+
+#: The arguments of each entry.
+ENTRIES = {
+    "ate": ROLES,
+    "att": ROLES,
+    "controlled_direct_effect": ROLES
+    | {"mediator": "M", "level": 0, "confounders": "C", "covariates": STRATUM},
+    "counterfactual_mean": ROLES,
+    "dose_response": ROLES | {"doses": [1.5]},
+    "late": ROLES | {"instrument": "Z"},
+    "mediation_surface": ROLES | {"mediators": "M", "doses": [4.5], "references": [6]},
+    "mediator_effects": ROLES | {"mediators": ["M1", "M2"], "graph": "M1 -> M2", "covariates": STRATUM},
+    "missing_mean": {"outcome": "Y", "observed": "R", "covariates": "X"},
+    "natural_effects": ROLES | {"mediators": "M"},
+    "negative_control": ROLES | {"control_exposure": "Z", "control_outcome": "W"},
+    "odds_ratio": ROLES,
+    "pairwise": ROLES | {"estimand": ek.catalog.ate, "levels": ["a", "b"]},
+    "path_specific": ROLES | {"mediators": "M", "confounders": "C", "covariates": STRATUM},
+    "quantile_effect": ROLES,
+    "regime_effect": {
+        "treatments": ["A1", "A2"],
+        "outcome": "Y",
+        "covariates": [(), "L"],
+        "regime": (1, 1),
+        "reference": (0, 0),
+    },
+    "risk_ratio": ROLES,
+    "share_mediated": ROLES | {"mediators": "M"},
+    "survivor_effect": ROLES | {"survived": "S"},
+}
+#: Entries that set a continuous treatment, and so have a smoothed score in place of an influence function.
+SMOOTHED = {"dose_response", "mediation_surface"}
+
+
+def estimands_of(name):
+    """The estimands of an entry, by a label that begins with its name."""
+    made = getattr(ek.catalog, name)(**ENTRIES[name])
+    if not isinstance(made, Mapping):
+        return {name: made}
+    return {f"{name} {label}": estimand for label, estimand in made.items()}
