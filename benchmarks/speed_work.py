@@ -210,7 +210,7 @@ def posterior(frame: pd.DataFrame) -> dict[str, float]:
     from eifkit.models import GLM, glm
 
     ate, start = ek.catalog.ate("A", "Y", covariates(frame)), time.perf_counter()
-    with _clocked(glm, "infer") as sampling:
+    with _clocked(glm, "fit_posterior") as sampling:
         result = ek.fit(ate, frame, GLM(inference="nuts"), method="posterior")
     rest = time.perf_counter() - start - sum(sampling)
     return {"estimate": result.estimate, "sampling": sum(sampling), "correcting": rest}

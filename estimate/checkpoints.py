@@ -25,14 +25,14 @@ Rows = list[dict[str, Any]]
 
 @dataclass(frozen=True)
 class Run:
-    """One run's rows, the version of eifkit that made them, and the `fingerprint` of its data."""
+    """One run's rows, the version of eifkit that made them, and the `frame_fingerprint` of its data."""
 
     rows: Rows
     data: tuple[float, ...] | None
     version: str = VERSION
 
 
-def fingerprint(frame: Any) -> tuple[float, ...] | None:
+def frame_fingerprint(frame: Any) -> tuple[float, ...] | None:
     """A frame's shape and a sum over its numbers. Unlike a hash, it survives another processor's rounding."""
     if not isinstance(frame, pd.DataFrame):
         return None

@@ -14,7 +14,7 @@ import pandas as pd
 
 from eifkit.checks import check_count, check_fraction
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.estimate.checkpoints import NUMBERS, Checkpoint, Rows, Run, fingerprint
+from eifkit.estimate.checkpoints import NUMBERS, Checkpoint, Rows, Run, frame_fingerprint
 from eifkit.estimate.parallel.notices import held_warnings
 from eifkit.estimate.parallel.remote import ExecutorError
 from eifkit.estimate.parallel.workers import check_executor, spread
@@ -148,7 +148,7 @@ def _one_run(
     design: DrawsFrame, estimators: Mapping[str, FitsFrame], truth: Any, level: float, seed: int, run: int
 ) -> Run:
     frame, rows = design(np.random.default_rng([seed, run])), []
-    data = fingerprint(frame)
+    data = frame_fingerprint(frame)
     for name, estimator in estimators.items():
         about: dict[str, Any] = {"estimator": name, "run": run}
         with held_warnings() as notices:

@@ -86,7 +86,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ItemOutcome:
     value: Any
     error: Exception | None
     notices: list[Notice]
@@ -136,7 +136,7 @@ def _open(parcel: bytes) -> tuple[Any, Contents]:
         ) from error
 
 
-def _outcome_of(function: Callable[[Any], Any], item: Any) -> Outcome:
+def _outcome_of(function: Callable[[Any], Any], item: Any) -> ItemOutcome:
     value, failure = None, None
     with held_warnings() as notices:
         try:
@@ -145,7 +145,9 @@ def _outcome_of(function: Callable[[Any], Any], item: Any) -> Outcome:
             failure = portable(error, EifkitError if isinstance(error, EifkitError) else RuntimeError)
             if not isinstance(error, EifkitError):
                 failure.add_note(f"In a worker:\n{traceback.format_exc()}")
-    return Outcome(value, failure, [replace(n, warning=portable(n.warning, UserWarning)) for n in notices])
+    return ItemOutcome(
+        value, failure, [replace(n, warning=portable(n.warning, UserWarning)) for n in notices]
+    )
 
 
 def portable(error: Exception, otherwise: type[Exception]) -> Any:

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from eifkit.estimate.parallel.progress import progress
-from eifkit.estimate.parallel.remote import THREADS, Call, ExecutorError, Outcome, work
+from eifkit.estimate.parallel.remote import THREADS, Call, ExecutorError, ItemOutcome, work
 from eifkit.estimate.parallel.shipping import pack, unpack_reply
 
 
@@ -75,7 +75,7 @@ def _remotely(
         parcel, contents = pack(function)
     call, arrivals = Call.here(), SimpleQueue[tuple[int, Any]]()
     pending: dict[int, Any] = {}
-    outcomes: dict[int, Outcome] = {}
+    outcomes: dict[int, ItemOutcome] = {}
 
     def submit(start: int, source: Any) -> None:
         with _blaming("The executor takes no work", "Start a new one"):

@@ -23,13 +23,13 @@ def as_arviz(
     except ImportError as error:
         raise EifkitError("Converting draws needs ArviZ, which comes with the extra 'arviz'.") from error
     is_tree = not arviz.__version__.startswith("0.")
-    groups: dict[str, Any] = {"posterior": _renamed(posterior, is_tree)}
+    groups: dict[str, Any] = {"posterior": _under_safe_names(posterior, is_tree)}
     if sample_stats:
         groups["sample_stats"] = dict(sample_stats)
     return arviz.from_dict(groups) if is_tree else arviz.from_dict(**groups)
 
 
-def _renamed(arrays: Mapping[str, np.ndarray], is_tree: bool) -> dict[str, np.ndarray]:
+def _under_safe_names(arrays: Mapping[str, np.ndarray], is_tree: bool) -> dict[str, np.ndarray]:
     """ArviZ silently drops a variable that has the name of an axis, and a DataTree reads "/" as a path."""
     spelled = {name: name.replace("/", "÷") if is_tree else name for name in arrays}
     axes = {"chain", "draw"}

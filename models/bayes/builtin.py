@@ -18,7 +18,7 @@ from eifkit.models.protocol import Prepared, Problem, Traits, Values
 if TYPE_CHECKING:
     from eifkit.models.bayes.responses import Response
     from eifkit.models.bayes.site import ModelData
-    from eifkit.models.bayes.site_laws import Constants, Training
+    from eifkit.models.bayes.site_laws import Constants, SiteTraining
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class BuiltIn(Sampling):
         response: Response,
         features: Mapping[str, Callable[[Values], np.ndarray]],
         is_affine: Callable[[Collection[str]], bool] | None = None,
-        solve: Callable[[Training], tuple[Constants, Posterior]] | None = None,
+        solve: Callable[[SiteTraining], tuple[Constants, Posterior]] | None = None,
         detail: str = "",
         **options: Hashable,
     ) -> Prepared:
@@ -66,11 +66,11 @@ class BuiltIn(Sampling):
             description, problem, site, response, encode, settings, solve or self._solve, is_affine
         )
 
-    def _solve(self, training: Training) -> tuple[Constants, Posterior]:
+    def _solve(self, training: SiteTraining) -> tuple[Constants, Posterior]:
         constants = self._constants(training)
         return constants, training.infer(constants)
 
-    def _constants(self, training: Training) -> Constants:
+    def _constants(self, training: SiteTraining) -> Constants:
         """The prior scale, and the response's mean and deviation in the training rows."""
         centre, spread = 0.0, 1.0
         if not training.owner.response.is_discrete:

@@ -14,7 +14,7 @@ from eifkit.models.protocol import Prepared, Problem, Traits
 
 if TYPE_CHECKING:
     from eifkit.models.bayes.row_checks import RowCheck
-    from eifkit.models.bayes.site_laws import Constants, Training
+    from eifkit.models.bayes.site_laws import Constants, SiteTraining
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class _Function:
         return isinstance(other, _Function) and other.model is self.model
 
 
-def _infer_and_check(check: RowCheck, training: Training) -> tuple[Constants, Posterior]:
+def _infer_and_check(check: RowCheck, training: SiteTraining) -> tuple[Constants, Posterior]:
     posterior = training.infer({})
     try:
         check.after_fit(posterior.unconstrained[0], training.data, training.y)

@@ -15,7 +15,7 @@ from eifkit.models.bayes.samplers import Posterior
 from eifkit.models.protocol import Prepared, Problem
 
 if TYPE_CHECKING:
-    from eifkit.models.bayes.site_laws import Constants, Training
+    from eifkit.models.bayes.site_laws import Constants, SiteTraining
 
 #: An extreme value is taken for a bound when at least this share of the rows, and at least 3, are at it.
 PILE = 0.01
@@ -80,7 +80,9 @@ class Hurdle(BuiltIn):
         highest = np.inf if upper is None else float(upper)
         return lowest, highest
 
-    def _solve_within(self, lower: float, upper: float, training: Training) -> tuple[Constants, Posterior]:
+    def _solve_within(
+        self, lower: float, upper: float, training: SiteTraining
+    ) -> tuple[Constants, Posterior]:
         y, label = training.y, training.owner.label
         if y.min() < lower or y.max() > upper:
             raise EifkitError(

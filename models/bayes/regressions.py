@@ -16,7 +16,7 @@ from eifkit.models.bayes.samplers import Posterior
 from eifkit.models.protocol import Prepared, Problem
 
 if TYPE_CHECKING:
-    from eifkit.models.bayes.site_laws import Constants, Training
+    from eifkit.models.bayes.site_laws import Constants, SiteTraining
 
 #: An ordinal model has a cutpoint for each level, and more levels than this make a continuous column.
 MOST_ORDINAL_LEVELS = 50
@@ -76,7 +76,7 @@ class StudentT(BuiltIn):
             problem, "student", Tabulated("student"), features, design.is_affine, detail=detail
         )
 
-    def _constants(self, training: Training) -> Constants:
+    def _constants(self, training: SiteTraining) -> Constants:
         return super()._constants(training) | (as_arrays(df=self.df) if self.df else {})
 
 
@@ -91,15 +91,15 @@ class NormalMixture(BuiltIn):
         check_count("components", self.components, 2)
 
     def prepare(self, problem: Problem) -> Prepared:
-        from eifkit.models.bayes.responses import Mixture
+        from eifkit.models.bayes.responses import MixtureResponse
 
         design, count = design_of(self.formula, problem), int(self.components)
         features, detail = {"x": design.evaluate}, f"{count} components"
         return self._assemble(
-            problem, "mixture", Mixture(), features, design.is_affine, detail=detail, components=count
+            problem, "mixture", MixtureResponse(), features, design.is_affine, detail=detail, components=count
         )
 
-    def _solve(self, training: Training) -> tuple[Constants, Posterior]:
+    def _solve(self, training: SiteTraining) -> tuple[Constants, Posterior]:
         """The posterior has several modes, so the best of several is kept, and any sampler starts from it."""
         constants, count = self._constants(training), int(self.components)
         y = (training.y - constants["centre"]) / constants["spread"]
@@ -166,7 +166,7 @@ class Horseshoe(BuiltIn):
             problem, "horseshoe", response, features, None if binary else design.is_affine, binary=binary
         )
 
-    def _constants(self, training: Training) -> Constants:
+    def _constants(self, training: SiteTraining) -> Constants:
         count = training.data["x"].shape[1]
         expected = self.expected or min(5, count / 2)
         # A Bernoulli row carries the information of a normal one whose deviation is about 2.
@@ -218,7 +218,7 @@ class Ordinal(BuiltIn):
         response = FiniteResponse(tuple(by_label.values()))
         return self._assemble(problem, "ordinal", response, features, detail=detail, levels=len(levels))
 
-    def _solve(self, training: Training) -> tuple[Constants, Posterior]:
+    def _solve(self, training: SiteTraining) -> tuple[Constants, Posterior]:
         constants, levels = as_arrays(prior=self.prior), len(training.owner.response.support or ())
         counts = np.bincount(training.y.astype(int), training.weights, levels) + 0.5
         return constants, training.infer(constants, {"cutpoints": logit(counts.cumsum()[:-1] / counts.sum())})

@@ -67,7 +67,7 @@ class Response:
         return self.quantile(at, probability), weights
 
 
-class Mixture(Response):
+class MixtureResponse(Response):
     """Each component gets its own nodes: the mixture's quantile function is too steep between modes."""
 
     def nodes(self, at: At, size: int) -> tuple[Array, Array]:
@@ -249,7 +249,7 @@ def response_of(law: Any) -> Response:
     for family, kind in (("student", dist.StudentT), ("gamma", dist.Gamma), ("beta", dist.Beta)):
         if isinstance(law, kind):
             return Tabulated(family)
-    return Mixture() if isinstance(law, operations.MIXTURES) else Response()
+    return MixtureResponse() if isinstance(law, operations.MIXTURES) else Response()
 
 
 def _gauss(at: At, size: int) -> tuple[np.ndarray, np.ndarray]:

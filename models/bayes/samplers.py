@@ -52,7 +52,7 @@ class Posterior:
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """The settings of `infer` that a model takes by keyword. `None` leaves one at its default."""
+    """The settings of `fit_posterior` that a model takes by keyword. `None` leaves one at its default."""
 
     draws: int | None = None
     chains: int | None = None
@@ -60,7 +60,7 @@ class Sampling:
     target_accept: float | None = None
 
     def settings(self, method: str, target_accept: float = 0.9) -> dict[str, Any]:
-        """Keywords for `infer`. A setting that the method would not use is refused."""
+        """Keywords for `fit_posterior`. A setting that the method would not use is refused."""
         chosen = {f.name: value for f in fields(Sampling) if (value := getattr(self, f.name)) is not None}
         settings = {"method": method, "target_accept": target_accept, **chosen}
         check_settings(**settings)
@@ -73,7 +73,7 @@ class Sampling:
 def check_settings(
     method: str, draws: int = 1000, chains: int = 4, warmup: int = 500, target_accept: float = 0.9
 ) -> None:
-    """Refuse settings that `infer` cannot honour."""
+    """Refuse settings that `fit_posterior` cannot honour."""
     check_choice("inference", method, INFERENCES)
     for name, count in (("draws", draws), ("chains", chains), ("warmup", warmup)):
         check_count(name, count, 1)
@@ -86,7 +86,7 @@ def check_settings(
         )
 
 
-def infer(
+def fit_posterior(
     model: Callable[..., Any],
     arguments: Mapping[str, Any],
     method: str,

@@ -18,7 +18,7 @@ from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import checks
 from eifkit.models.bayes.objective import KeyedModel, Objective
 from eifkit.models.bayes.responses import At, Response
-from eifkit.models.bayes.samplers import Posterior, infer
+from eifkit.models.bayes.samplers import Posterior, fit_posterior
 from eifkit.models.bayes.site import ModelData, Operation, Site, evaluate_site, is_traced
 from eifkit.models.design.factors import inputs
 from eifkit.models.protocol import Array, Law, Problem, Values
@@ -27,7 +27,7 @@ Constants = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Training:
+class SiteTraining:
     """The rows of one fit, with the response in the site's coding."""
 
     owner: PreparedSite
@@ -45,7 +45,7 @@ class Training:
 
     def _run(self, constants: Constants, start: Values | None, **settings: Any) -> Posterior:
         arguments = {"data": self.data, "constants": constants, "y": self.y, "weights": self.weights}
-        return infer(self.owner.site, arguments, start=start, label=self.owner.label, **settings)
+        return fit_posterior(self.owner.site, arguments, start=start, label=self.owner.label, **settings)
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class PreparedSite:
     response: Response
     encode: Callable[[Values, int], ModelData]
     settings: Mapping[str, Any]
-    solve: Callable[[Training], tuple[Constants, Posterior]]
+    solve: Callable[[SiteTraining], tuple[Constants, Posterior]]
     is_affine: Callable[[Collection[str]], bool] | None = None
     #: Deterministic sites with a value for each row, which must be computed afresh at other inputs.
     by_row: Collection[str] = ()
@@ -91,7 +91,7 @@ class PreparedSite:
         rows = np.where(weights > 0, np.arange(count), weights.argmax())
         values = values[rows]
         self._check_support(values)
-        training = Training(self, self.data.take(rows), self.response.code(values), weights, seed)
+        training = SiteTraining(self, self.data.take(rows), self.response.code(values), weights, seed)
         constants, posterior = self.solve(training)
         sites = {name: draws for name, draws in posterior.draws.items() if name not in self.by_row}
         if posterior.method == "map":

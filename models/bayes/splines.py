@@ -18,7 +18,7 @@ from eifkit.models.protocol import Prepared, Problem, Values
 if TYPE_CHECKING:
     from scipy.interpolate import CubicSpline
 
-    from eifkit.models.bayes.site_laws import Constants, Training
+    from eifkit.models.bayes.site_laws import Constants, SiteTraining
 
 #: A column of the design with fewer distinct values than this stays linear.
 FEWEST_VALUES = 5
@@ -48,7 +48,7 @@ class Splines(BuiltIn):
         is_affine = None if binary else curves.is_affine
         return self._assemble(problem, "splines", response, features, is_affine, detail=detail, binary=binary)
 
-    def _solve(self, training: Training) -> tuple[Constants, Posterior]:
+    def _solve(self, training: SiteTraining) -> tuple[Constants, Posterior]:
         constants = self._constants(training)
         _, terms, size = training.data["curves"].shape
         if not terms or self.inference not in ("map", "laplace"):

@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 
 from eifkit.checks import check_choice
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.models.bayes.samplers import LARGEST_EXCESS, Posterior, Sampling, infer
+from eifkit.models.bayes.samplers import LARGEST_EXCESS, Posterior, Sampling, fit_posterior
 from eifkit.models.checks import check_prior, training
 from eifkit.models.design.matrices import Blockwise, Design
 from eifkit.models.glm import spans
@@ -321,7 +321,7 @@ class PreparedGLM:
         }
         scale = {"log_scale": law.values[-1]} if fit.has_scale else {}
         label = f"the model of {self.problem.response.name}"
-        posterior = infer(
+        posterior = fit_posterior(
             programs.glm, arguments, seed=seed, start=start | scale, label=label, **model._settings()
         )
         size = len(posterior.unconstrained)

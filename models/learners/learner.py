@@ -61,10 +61,10 @@ class Learner:
         return Traits(flexible=True)
 
     def prepare(self, problem: Problem) -> Prepared:
-        return _Prepared(self, problem)
+        return _PreparedLearner(self, problem)
 
 
-class _Prepared:
+class _PreparedLearner:
     def __init__(self, model: Learner, problem: Problem) -> None:
         from eifkit.models.learners.scikit import Features, classifies, title
 
@@ -84,7 +84,7 @@ class _Prepared:
             )
         self.model, self.problem, self.estimator = model, problem, estimator
         self.levels = levels_of(column, problem) if is_classifier else np.zeros(0)
-        self.by, self.arms = _arms(model.by, problem)
+        self.by, self.arms = _split_by(model.by, problem)
         self.features = Features([c for c in columns.values() if c.name != self.by], problem)
         self.has_residuals = problem.needs == "law" and not is_classifier
         parts = [name]
@@ -168,7 +168,7 @@ def _residual_folds(problem: Problem, rows: np.ndarray, seed: int) -> np.ndarray
     return np.random.default_rng(seed).permutation(len(clusters))[index] % RESIDUAL_FOLDS
 
 
-def _arms(by: str | None, problem: Problem) -> tuple[str | None, np.ndarray]:
+def _split_by(by: str | None, problem: Problem) -> tuple[str | None, np.ndarray]:
     """The predictor that splits the rows, if this problem has it, and its levels."""
     columns, name = inputs(problem), problem.response.name
     # One Learner may serve every nuisance, among them the law of `by` and nested means that have left it behind.

@@ -119,7 +119,7 @@ def test_weights_follow_metadata_routing(make):
         lambda: make_pipeline(asking(StandardScaler()), asking(Ridge(), False)),
         lambda: make_pipeline(asking(StandardScaler()), KNeighborsRegressor()),
         lambda: VotingRegressor([("ridge", asking(Ridge())), ("near", KNeighborsRegressor())]),
-        lambda: make_pipeline(Ridge()),
+        lambda: make_pipeline(asking(Ridge(), "other_weights")),
     ],
 )
 def test_weights_that_routing_would_not_bring_to_a_model_are_refused(make):
