@@ -27,7 +27,8 @@ def design(size: int, rng: np.random.Generator) -> pd.DataFrame:
 
 def estimator(right: str, method: str = "one-step", bandwidth: float | str = "silverman") -> partial:
     models = {name: (RIGHT if name in right else WRONG)[name] for name in RIGHT}
-    return partial(ek.fit, PSI, models=models, method=method, folds=3, kernel=ek.Kernel(bandwidth=bandwidth))
+    kernel = ek.Kernel(bandwidth=bandwidth, residual="target")
+    return partial(ek.fit, PSI, models=models, method=method, folds=3, kernel=kernel)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ def hours(frame: pd.DataFrame) -> None:
     effects = {(name, dose): effect for (name, dose, _), effect in surface.items() if name != "mean"}
     settings = {"as published": {"stabilise": "hajek", "clip": 0.01}, "plain": {}}
     for title, options in settings.items():
-        result = ek.fit(effects, frame, kernel="gaussian", folds=3, **options)
+        result = ek.fit(effects, frame, kernel=ek.Kernel(residual="target"), folds=3, **options)
         show(
             f"Against 60 hours, {title}",
             result.to_frame().rename(index=lambda dose: round(np.exp(dose)), level=1),

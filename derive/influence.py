@@ -10,7 +10,7 @@ from eifkit.derive.appendix import appendix
 from eifkit.derive.calculus.derivation import Derivation
 from eifkit.derive.calculus.summands import summands, swept
 from eifkit.derive.core.nodes import Definition, Slot, definitions, modelled
-from eifkit.derive.core.smoothing import Kernel, as_kernel
+from eifkit.derive.core.smoothing import Kernel, as_kernel, residual_of
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.derive.printing.layout import over_common_denominator, tidied
 from eifkit.derive.printing.notation import Notation, aligned
@@ -33,8 +33,8 @@ class InfluenceFunction(Expression):
 
     def __init__(self, estimand: Expression, form: str = "density", kernel: Kernel | None = None) -> None:
         self.estimand, self.form = estimand, form
-        self._smoothed = kernel is not None
-        self._terms = summands(estimand, form, self._smoothed)
+        self._residual = residual_of(kernel)
+        self._terms = summands(estimand, form, self._residual)
         super().__init__(sp.Add(*self._terms), estimand._context)
 
     @property
@@ -47,7 +47,7 @@ class InfluenceFunction(Expression):
 
     def steps(self) -> Derivation:
         """The derivation: each node, its adjoint measure, and the term that it adds."""
-        return Derivation(self.estimand.expr, swept(self.estimand, self.form, self._smoothed), self._order())
+        return Derivation(self.estimand.expr, swept(self.estimand, self.form, self._residual), self._order())
 
     def appendix(self) -> str:
         """A LaTeX document with the estimand, the steps, this function, the remainder and the robust sets."""

@@ -63,10 +63,12 @@ class Expression(Rendered):
         free: Iterable[Slot] = (),
         label: str | None = None,
         contrast: str | None = None,
+        is_ratio: bool = False,
     ) -> None:
         self.expr = expr
         self.label = label
         self.contrast = contrast
+        self._is_ratio = is_ratio
         self._context = context or Context()
         # A variable that has cancelled out, as in mu - mu, may still be bound without complaint.
         self._free = slots_in(expr).union(free)
@@ -87,7 +89,13 @@ class Expression(Rendered):
 
     def named(self, label: str, contrast: str | None = None) -> Expression:
         """The same expression, with a name and a description of its contrast for summaries."""
-        return Expression(self.expr, self._context, self._free, label, contrast or self.contrast)
+        return Expression(
+            self.expr, self._context, self._free, label, contrast or self.contrast, self._is_ratio
+        )
+
+    def as_ratio(self) -> Expression:
+        """The same estimand, which `fit` infers on the log scale and tests against 1. Arithmetic undoes this."""
+        return Expression(as_estimand(self).expr, self._context, (), self.label, self.contrast, is_ratio=True)
 
     def latex(self) -> str:
         return Notation([self.expr], self._order(), latex=True).definition_of(self.expr)
@@ -96,7 +104,8 @@ class Expression(Rendered):
         return Notation([self.expr], self._order()).definition_of(self.expr)
 
     def _with_context(self, **known: Any) -> Expression:
-        return Expression(self.expr, self._context.knowing(**known), self._free, self.label, self.contrast)
+        context = self._context.knowing(**known)
+        return Expression(self.expr, context, self._free, self.label, self.contrast, self._is_ratio)
 
     def _order(self) -> tuple[Slot, ...]:
         return self._context.order_of(self.expr)
@@ -122,7 +131,7 @@ class Expression(Rendered):
 
     def __eq__(self, other: object) -> bool:
         """Whether the formulas are the same and, for estimands, `fit` would treat their means alike."""
-        if not isinstance(other, Expression) or self.expr != other.expr:
+        if not isinstance(other, Expression) or self.expr != other.expr or self._is_ratio != other._is_ratio:
             return False
         if slots_in(self.expr) or self._context == other._context:
             return True

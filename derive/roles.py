@@ -6,8 +6,8 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from eifkit.derive.core.grammar import check_variables
-from eifkit.derive.core.nodes import variables
-from eifkit.derive.language import Expression, Variable, constant
+from eifkit.derive.core.nodes import applications, variables
+from eifkit.derive.language import Expression, Variable, constant, plain
 from eifkit.derive.roots import quantile
 from eifkit.errors import EifkitError
 
@@ -35,6 +35,20 @@ def single(name: Name, role: str, kind: str | None = None) -> Variable:
         raise EifkitError(f"The {role} must be one column's name or Variable, not {name!r}.")
     undeclared = kind is not None and name.expr.nature == "any"
     return Variable(name.name, columns=name.columns, kind=kind) if undeclared else name
+
+
+def measured(quantity: Name | Expression, role: str) -> tuple[Variable, Expression]:
+    """A role that is used as a number: its variable, and the function of that which gives the number."""
+    if isinstance(quantity, Expression) and not isinstance(quantity, Variable):
+        slots = variables(quantity.expr)
+        if len(slots) == 1 and not applications(quantity.expr):
+            (slot,) = slots
+            levels = None if slot.levels is None else map(plain, slot.levels)
+            return Variable(
+                slot.title, levels, slot.columns, None if slot.nature == "any" else slot.nature
+            ), quantity
+    variable = single(quantity, role)  # type: ignore[arg-type]
+    return variable, variable
 
 
 def group(names: Names, title: str, *others: Variable) -> list[Variable]:

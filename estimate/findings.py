@@ -5,6 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+#: A divisor that is fewer standard errors than this from zero is weak: the rule F < 10 for instruments.
+WEAK = 10**0.5
+#: The most warnings of models that a summary spells out.
+MOST_RAISED = 12
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -12,6 +17,8 @@ class Finding:
 
     text: str
     is_caution: bool = False
+    #: Whether a model or a library has already raised it, under its own category.
+    is_raised: bool = False
 
 
 def note(text: str) -> Finding:
@@ -25,3 +32,11 @@ def caution(text: str) -> Finding:
 def in_order(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     """Each finding once, with the cautions last."""
     return tuple(sorted(dict.fromkeys(findings), key=lambda finding: finding.is_caution))
+
+
+def already_raised(warnings: Iterable[Warning]) -> list[Finding]:
+    """What models and libraries warned of. A bootstrap can repeat one warning with other numbers in it."""
+    texts = list(dict.fromkeys(" ".join(str(warning).split()) for warning in warnings))
+    if len(texts) > MOST_RAISED:
+        texts[MOST_RAISED:] = [f"The models raised {len(texts) - MOST_RAISED:,} more warnings."]
+    return [Finding(text, is_caution=True, is_raised=True) for text in texts]

@@ -13,10 +13,10 @@ import pandas as pd
 
 from eifkit.derive.core.smoothing import Kernel, as_kernel
 from eifkit.errors import EifkitWarning
-from eifkit.estimate.data.folds import assign_folds
+from eifkit.estimate.checks.all_checks import run_checks
+from eifkit.estimate.data.folds import split_rows
 from eifkit.estimate.data.frames import read_frames
-from eifkit.estimate.findings import in_order
-from eifkit.estimate.inference.checks import CHECKS
+from eifkit.estimate.findings import already_raised, in_order
 from eifkit.estimate.inference.conditioning import measure_conditioning
 from eifkit.estimate.inference.extensions import Extension
 from eifkit.estimate.inference.fits import Fit
@@ -24,6 +24,7 @@ from eifkit.estimate.inference.variances import check_folds, infer, point_estima
 from eifkit.estimate.inference.weights import measure_weights
 from eifkit.estimate.mediators.extension import ManyMediators
 from eifkit.estimate.methods.options import Options
+from eifkit.estimate.parallel.notices import heard_warnings
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.listing import nuisance_table
 from eifkit.estimate.planning.missing import with_gaps_mended
@@ -43,11 +44,11 @@ def fit_once(extension: Extension, job: Job, executor: Any = None) -> Answer:
     """
     options = job.options
     splitting, drawing = np.random.default_rng(options.seed).spawn(2)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), heard_warnings() as heard:
         plan = make_plan(job, extension)
         plan.check_use(options.interval)
         replanner = extension.replanner(job, plan) if options.relearn else None
-        folds = assign_folds(plan.sample, job.folds, plan.strata, splitting)
+        folds, of_folds = split_rows(plan.sample, job.folds, plan.strata, plan.factors, splitting)
         check_folds(options, folds)
         trained = plan.train(folds, plan.sample.weights, None if options.is_bootstrap else executor)
         conditioning = measure_conditioning(plan, trained.points)
@@ -56,8 +57,8 @@ def fit_once(extension: Extension, job: Job, executor: Any = None) -> Answer:
         inference = extension.widened(plan, inference, estimates.means, drawing)
         weights = measure_weights(plan, trained.points)
         fitted = Fit(plan, extension, trained, inference, weights, conditioning)
-        findings = [*plan.findings, *inference.findings, *(f for check in CHECKS for f in check(fitted))]
-    return Answer.of(fitted, job.is_scalar, in_order(findings))
+        findings = [*plan.findings, *of_folds, *inference.findings, *run_checks(fitted)]
+    return Answer.of(fitted, job.is_scalar, in_order([*findings, *already_raised(heard)]))
 
 
 def fit(
@@ -145,7 +146,7 @@ def fit(
     schedule = Schedule.of(extension, missing, by, repeats)
     answer = schedule.run(partial(fit_once, extension), job, frames, folds, executor)
     for finding in answer.findings:
-        if finding.is_caution:
+        if finding.is_caution and not finding.is_raised:
             warnings.warn(finding.text, EifkitWarning, stacklevel=2)
     return Result(answer)
 

@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 
 from eifkit.checks import check_count
+from eifkit.derive.core.nodes import variables
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import read_folds
-from eifkit.estimate.data.frames import check_columns, read_weights
+from eifkit.estimate.data.frames import check_columns, read_weights, with_shared_codes
 from eifkit.estimate.data.reader import read_table
 from eifkit.estimate.data.table import cell_name
-from eifkit.estimate.data.uses import later_columns
+from eifkit.estimate.data.uses import columns_of, later_columns
 from eifkit.estimate.findings import caution, note
 from eifkit.estimate.parallel.remote import ExecutorError
 from eifkit.estimate.parallel.workers import check_executor, spread
@@ -69,6 +70,9 @@ class Schedule:
             raise EifkitError(
                 "repeats= draws the folds anew each time, so it needs a number of folds, 2 or more."
             )
+        if self.by or frames[1:] or "complete-cases" in self.policies or options.weights is not None:
+            used = variables(*(estimand.expr for estimand in job.estimands.values()))
+            frames = with_shared_codes(frames, columns_of(used))
         queue: list[Job] = []
         collectors = {}
         for index, frame in enumerate(frames):

@@ -131,11 +131,17 @@ class Measure:
         return {slot: point.value for slot, point in points.items() if slot in slots and not point.parents}
 
     def weighted(
-        self, node: Definition, value: sp.Expr, order: Sequence[Slot], by_bayes: Collection[Slot] = ()
+        self,
+        node: Definition,
+        value: sp.Expr,
+        order: Sequence[Slot],
+        by_bayes: Collection[Slot] = (),
+        as_observed: Collection[Slot] = (),
     ) -> sp.Expr:
         """The integral of `value` times this measure over the slots that a row does not show, over p(w).
 
-        Ratios of the densities of the variables `by_bayes` become ratios of treatment probabilities.
+        Ratios of the densities of the variables `by_bayes` become ratios of treatment probabilities. In `value`,
+        the slots `as_observed` keep each row's own value, though the measure holds them at a constant.
         """
         observed = _shown_by_a_row(node)
         hidden = set(self.kernels) - set(observed)
@@ -143,7 +149,10 @@ class Measure:
         # A number is kept apart, or sympy would multiply it into the residual.
         number, factor = self.factor.as_coeff_Mul()
         kernels = {slot: kernel.replace(fixed) for slot, kernel in self.kernels.items() if slot not in fixed}
-        rest = Measure(kernels, replaced(factor * value, fixed)).integrated(hidden)
+        held = {slot: level for slot, level in fixed.items() if slot not in as_observed}
+        if as_observed:
+            factor = replaced(factor, fixed)
+        rest = Measure(kernels, replaced(factor * value, held)).integrated(hidden)
         weight = [at_level(slot, level) for slot, level in fixed.items()]
         powers: Counter[DensityAt] = Counter()
         for slot, kernel in rest.kernels.items():

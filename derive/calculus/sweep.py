@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -39,16 +39,21 @@ class Step:
 
 @lru_cache(maxsize=512)
 def sweep(
-    expr: sp.Expr, order: tuple[Slot, ...], by_bayes: frozenset[Slot] = frozenset(), smoothed: bool = False
+    expr: sp.Expr,
+    order: tuple[Slot, ...],
+    by_bayes: frozenset[Slot] = frozenset(),
+    residual: str | None = None,
 ) -> tuple[Step, ...]:
     """The steps of the derivation, from the estimand inwards. Their terms sum to the influence function.
 
     Ratios of the densities of the variables `by_bayes` are written with treatment probabilities.
-    With `smoothed`, a continuous variable may be set, and a kernel stands in for its indicator.
+    With a kernel's `residual`, a continuous variable may be set, and the kernel stands in for its indicator.
     """
-    check_differentiable(expr, smoothed)
+    check_differentiable(expr, smoothed=residual is not None)
     products = adjoints(expr, order)
-    return tuple(Step(node, adjoint, _term(node, adjoint, order, by_bayes)) for node, adjoint in products)
+    return tuple(
+        Step(node, adjoint, _term(node, adjoint, order, by_bayes, residual)) for node, adjoint in products
+    )
 
 
 @lru_cache(maxsize=512)
@@ -79,25 +84,30 @@ def adjoints(expr: sp.Expr, order: tuple[Slot, ...]) -> tuple[tuple[Definition, 
     return tuple(found)
 
 
-def _term(node: Definition, adjoint: Measure, order: Sequence[Slot], by_bayes: frozenset[Slot]) -> sp.Expr:
+def _term(
+    node: Definition, adjoint: Measure, order: Sequence[Slot], by_bayes: frozenset[Slot], residual: str | None
+) -> sp.Expr:
+    # A residual at the row's own dose has mean zero under a right model, however wide or cut off the kernel is.
+    held = adjoint.constants(node.given)
+    own = [slot for slot in held if slot.nature != "discrete" and residual == "own"]
+    given = {slot: held[slot] if slot in held and slot not in own else slot for slot in node.given}
     # Once a free slot is averaged out, h and nu become two regressions, whose errors are unrelated. So a
     # mean over treatments, which is never regressed, is centred under their law as a density is.
     beside_regressions = bool(by_bayes) and by_bayes.isdisjoint(node.over)
     match node:
         case Mean() if node.free and beside_regressions:
-            return _centred(node, adjoint, adjoint.weighted(node, node.integrand, order, by_bayes))
+            return _centred(node, given, adjoint.weighted(node, node.integrand, order, by_bayes, own))
         case Mean():
-            return adjoint.weighted(node, node.integrand - node(), order, by_bayes)
+            return adjoint.weighted(node, node.integrand - node(), order, by_bayes, own)
         case Density():
-            return _centred(node, adjoint, adjoint.weighted(node, sp.S.One, order, by_bayes))
+            return _centred(node, given, adjoint.weighted(node, sp.S.One, order, by_bayes, own))
         case _:
             raise unknown_node(node, "the sweep")
 
 
-def _centred(node: Definition, adjoint: Measure, term: sp.Expr) -> sp.Expr:
+def _centred(node: Definition, given: Mapping[Slot, sp.Expr], term: sp.Expr) -> sp.Expr:
     """A term less its mean under the law of the variables that the node is over."""
     weight, varying = split_product(term, node.over)
-    given = {slot: slot for slot in node.given} | adjoint.constants(node.given)
     return weight * (varying - average(varying, node.over, given))
 
 

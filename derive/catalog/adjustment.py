@@ -7,7 +7,7 @@ from typing import Any
 
 from eifkit.derive.core.curves import Curve
 from eifkit.derive.language import E, Expression, Variable, constant
-from eifkit.derive.roles import Name, Names, arms, entry, group, single, versus
+from eifkit.derive.roles import Name, Names, arms, entry, group, measured, single, versus
 from eifkit.derive.roots import quantile
 
 
@@ -71,20 +71,22 @@ def odds_ratio(
 
 
 def late(
-    treatment: Name, outcome: Name, instrument: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
+    treatment: Name | Expression,
+    outcome: Name,
+    instrument: Name,
+    covariates: Names = (),
+    contrast: Sequence[Any] = (1, 0),
 ) -> Expression:
     """The local average effect among compliers: the instrument's effect on Y over its effect on A.
 
-    `contrast` compares two levels of the instrument. The treatment is a number, usually 0 or 1.
+    `contrast` compares two levels of the instrument. The treatment is a number, usually 0 or 1, or a
+    function of one variable, such as `ek.indicator(A, "drug")` where its column holds text.
     """
-    Z, A, Y = (
-        single(instrument, "instrument", "discrete"),
-        single(treatment, "treatment"),
-        single(outcome, "outcome"),
-    )
+    Z, Y = single(instrument, "instrument", "discrete"), single(outcome, "outcome")
+    A, received = measured(treatment, "treatment")
     X = group(covariates, "X", Z, A, Y)
-    on_outcome, on_treatment = (E(_difference(E(V, given=[Z, *X]), Z, contrast)) for V in (Y, A))
-    compared = f"one unit of {A.name}, as moved by {versus(Z, contrast)}"
+    on_outcome, on_treatment = (E(_difference(E(V, given=[Z, *X]), Z, contrast)) for V in (Y, received))
+    compared = f"one unit of {received}, as moved by {versus(Z, contrast)}"
     return entry(on_outcome / on_treatment, "local average treatment effect", compared, [*X, Z, A, Y])
 
 
@@ -120,4 +122,4 @@ def _ratio(
     contrast: Sequence[Any],
 ) -> Expression:
     above, below = (scale(E(E(Y, given=[A, *X]).at({A: level}))) for level in arms(contrast))
-    return entry(above / below, label, versus(A, contrast), [*X, A, Y])
+    return entry((above / below).as_ratio(), label, versus(A, contrast), [*X, A, Y])

@@ -76,7 +76,8 @@ class Scheme:
         #: The continuous variables that the estimand sets. Their kernels are taken as indicators.
         self.doses = [slot for slot in settings(estimand.expr) if slot.nature == "continuous"]
         undeclared = any(slot.nature == "any" for slot in settings(estimand.expr))
-        self.summands = summands(estimand, form, smoothed=bool(self.doses) and not undeclared)
+        # In that limit a row's own dose is the target.
+        self.summands = summands(estimand, form, "target" if self.doses and not undeclared else None)
         self.form, self.psi, self.order = form, estimand.expr, estimand._order()
         self._by_bayes = ratios_by_bayes(self.psi, form)
         layers = bodies(self.psi)

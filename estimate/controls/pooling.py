@@ -68,7 +68,9 @@ def pool(results: Result | Mapping[Hashable, Result]) -> Pooled:
         )
     fewest = min(np.min(fit.degrees_of_freedom) for fit in fits)
     degrees = np.array([fewest]) if np.isfinite(fewest) else None
-    inference = Inference("gmm", np.array([estimate]), np.array([[variance]]), degrees=degrees)
+    kinds = {scale for fit in fits for scale in fit._inference.scales}
+    scales = tuple(kinds) if len(kinds) == 1 else ()
+    inference = Inference("gmm", np.array([estimate]), np.array([[variance]]), degrees=degrees, scales=scales)
     named = pd.Series(weights, estimates.index, name="weight")
     return Pooled(float(estimate), float(np.sqrt(variance)), named, p_value, inference)
 

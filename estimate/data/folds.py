@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import Sample
+from eifkit.estimate.findings import Finding, caution, note
 
 
 def read_folds(folds: Any, index: pd.Index) -> int | np.ndarray:
@@ -30,13 +31,52 @@ def read_folds(folds: Any, index: pd.Index) -> int | np.ndarray:
     return np.asarray(folds)
 
 
+def split_rows(
+    sample: Sample,
+    folds: Any,
+    strata: Sequence[np.ndarray],
+    factors: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, list[Finding]]:
+    """Each row's fold. A cluster stays whole, unless holding it out would hide a level of one of the `factors`.
+
+    No model could then fit that level's effect, so the adjustment for it would be lost.
+    """
+    if isinstance(folds, np.ndarray):
+        return _given_folds(folds, sample, factors)
+    assignment = assign_folds(sample, folds, strata, rng)
+    if sample.clusters is None or folds == 1:
+        return assignment, []
+    hidden = _hidden_levels(assignment, factors)
+    if not hidden:
+        return assignment, []
+    is_split = np.isin(sample.clusters, sample.clusters[np.any(list(hidden.values()), axis=0)])
+    rows = rng.permutation(np.flatnonzero(is_split))
+    keys = [*reversed(strata), *(factors[name] for name in hidden), sample.clusters]
+    assignment[rows[np.lexsort([key[rows] for key in keys])]] = np.arange(len(rows)) % folds
+    text = (
+        f"Levels of {', '.join(list(hidden)[:5])} lie within clusters, and a fold of whole clusters could not fit "
+        f"them. So the rows of {len(np.unique(sample.clusters[rows])):,} clusters are spread over the folds. The "
+        "variance still comes from whole clusters."
+    )
+    # A cluster that was a fold by itself may leave that fold with no rows.
+    return pd.factorize(assignment, sort=True)[0], [note(text)]
+
+
+def whole_units(clusters: np.ndarray, factors: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The groups that a model's inner folds keep whole: the clusters, less those with a level of their own."""
+    hidden = _hidden_levels(clusters, factors)
+    if not hidden:
+        return clusters
+    is_split = np.isin(clusters, clusters[np.any(list(hidden.values()), axis=0)])
+    return pd.factorize(np.where(is_split, -1 - np.arange(len(clusters)), clusters))[0]
+
+
 def assign_folds(
-    sample: Sample, folds: Any, strata: Sequence[np.ndarray], rng: np.random.Generator
+    sample: Sample, folds: int, strata: Sequence[np.ndarray], rng: np.random.Generator
 ) -> np.ndarray:
     """Each row's fold. Folds are balanced on the columns `strata`, the first most closely, and keep clusters whole."""
     units = sample.units
-    if isinstance(folds, np.ndarray):
-        return _given_folds(folds, units)
     count, sizes = int(folds), np.bincount(units)
     if not 1 <= count <= len(sizes):
         unit = "rows" if sample.clusters is None else "clusters"
@@ -60,12 +100,37 @@ def _unit_levels(values: np.ndarray, sample: Sample) -> np.ndarray:
     return np.round(np.bincount(sample.clusters, ranks) / np.bincount(sample.clusters), 1)
 
 
-def _given_folds(folds: np.ndarray, units: np.ndarray) -> np.ndarray:
+def _hidden_levels(groups: np.ndarray, factors: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """For each factor that has any, the rows whose level has several rows, all of them in one group."""
+    found = {}
+    for name, values in factors.items():
+        by_level = pd.Series(groups).groupby(values)
+        rows = (by_level.transform("min") == by_level.transform("max")) & (by_level.transform("size") > 1)
+        if rows.any():
+            found[name] = rows.to_numpy()
+    return found
+
+
+def _given_folds(
+    folds: np.ndarray, sample: Sample, factors: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, list[Finding]]:
     assignment, _ = pd.factorize(folds, sort=True)
     if (assignment < 0).any():
         raise EifkitError("folds has missing values. Give each row a fold.")
-    first = np.empty(units.max() + 1, dtype=int)
-    first[units] = assignment
-    if (first[units] != assignment).any():
+    if sample.clusters is None or not assignment.any():
+        return assignment, []
+    clusters, findings = pd.Series(sample.clusters), []
+    is_split = (pd.Series(assignment).groupby(clusters).transform("nunique") > 1).to_numpy()
+    # A cluster may be split if it has a level that few enough clusters share for one fold to hold them all.
+    most = -(-(sample.clusters.max() + 1) // (assignment.max() + 1))
+    nested = [clusters.groupby(values).transform("nunique").to_numpy() <= most for values in factors.values()]
+    may_split = clusters.isin(clusters[np.any([np.zeros(sample.size, bool), *nested], axis=0)])
+    if (is_split & ~may_split).any():
         raise EifkitError("folds splits a cluster. Put all the rows of a cluster in one fold.")
-    return assignment
+    for name, rows in _hidden_levels(assignment, factors).items():
+        text = (
+            f"In {rows.sum():,} rows the level of {name} occurs in no other fold, so those rows are not adjusted for "
+            "it. Give folds= as a number, or spread each of its levels over the folds."
+        )
+        findings.append(caution(text))
+    return assignment, findings

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
 
@@ -74,12 +75,29 @@ def encode(name: str, series: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | 
         words = [value for value in present.unique() if isinstance(value, str)]
         what = f"numbers and text such as {words[0]!r}" if words else f"values of the kind {kind!r}"
         raise EifkitError(f"The column {name!r} holds {what}. Convert it to numbers or to text.")
-    seen = set(present.unique())
     if order is None:
         _check_not_numbers(name, present)
-    labels = tuple(str(label) for label in order or sorted(seen) if label in seen)
+    # Categories that no row has keep their codes, so that a model of one's own reads any subset alike.
+    labels = tuple(str(label) for label in order or sorted(present.unique()))
     codes = pd.Index(labels).get_indexer(series).astype(float)
     return np.where(codes < 0, np.nan, codes), labels
+
+
+def with_shared_codes(frames: Sequence[pd.DataFrame], names: Sequence[str]) -> list[pd.DataFrame]:
+    """The frames with their text columns as categories, so that a label has one code in any subset of any."""
+    kinds = {}
+    for name in names:
+        if all(_is_plain_text(frame, name) for frame in frames):
+            # What cannot be read is refused later, unless it lies only in rows that are left out.
+            with suppress(EifkitError):
+                labels = {label for frame in frames for label in encode(name, frame[name])[1] or ()}
+                kinds[name] = pd.CategoricalDtype(sorted(labels))
+    return [frame.astype(kinds) if kinds else frame for frame in frames]
+
+
+def _is_plain_text(frame: pd.DataFrame, name: str) -> bool:
+    column = frame.get(name)
+    return isinstance(column, pd.Series) and pd.api.types.infer_dtype(column, skipna=True) == "string"
 
 
 def read_weights(series: pd.Series, allow_missing: bool = False) -> np.ndarray:

@@ -17,12 +17,13 @@ class Sample:
     index: pd.Index
     weights: np.ndarray
     clusters: np.ndarray | None
+    cluster_column: str | None
 
     @classmethod
     def of(cls, frame: pd.DataFrame, weights: str | None, cluster: str | None) -> Sample:
         masses = np.ones(len(frame)) if weights is None else read_weights(frame[weights])
         clusters = None if cluster is None else read_clusters(frame[cluster])
-        return cls(frame.index, masses / masses.mean(), clusters)
+        return cls(frame.index, masses / masses.mean(), clusters, cluster)
 
     @property
     def size(self) -> int:

@@ -115,6 +115,10 @@ class Table:
                 "outcome) or a list of these, or pass a list of imputed frames."
             )
 
+    def arm_key(self, arm: Mapping[Slot, sp.Expr]) -> Hashable:
+        """The same for any two tables in which the arm is the same rows."""
+        return frozenset((self.readings[slot.columns[0]], level) for slot, level in arm.items())
+
     def require_arm(self, arm: Mapping[Slot, sp.Expr], rows: np.ndarray, where: str = "") -> None:
         """Refuse a combination of levels that none of these rows has. `where` says which they are."""
         if (rows & self.rows_with({slot: [level] for slot, level in arm.items()})).any():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -17,8 +17,11 @@ from eifkit.derive.core.nodes import (
     Definition,
     Density,
     Equals,
+    Label,
     Mean,
+    Near,
     Slot,
+    applications,
     bodies,
     definitions,
     is_empirical,
@@ -27,6 +30,7 @@ from eifkit.derive.core.nodes import (
     unknown_node,
     variables,
 )
+from eifkit.derive.core.parameters import unknowns
 from eifkit.derive.language import Expression
 from eifkit.estimate.data.table import Table
 
@@ -80,9 +84,28 @@ def is_plain(node: Definition) -> bool:
             raise unknown_node(node, "the choice of a model")
 
 
-def is_arm(expr: sp.Expr) -> bool:
-    """Whether a factor is the indicator of a variable having one level."""
-    return type(expr) is Equals and isinstance(expr.args[0], Slot) and not expr.args[1].free_symbols
+def rows_that_count(
+    formula: sp.Expr, table: Table, among: Collection[Slot] | None = None
+) -> np.ndarray | bool:
+    """The rows in which no factor of a product is known to be zero, such as R, 1 - R or 1(A = 1).
+
+    Only the variables `among` are read from the rows, if some others are free.
+    """
+    rows: np.ndarray | bool = True
+    for factor in sp.Mul.make_args(formula):
+        if len(factor.free_symbols) != 1 or applications(factor) or unknowns(factor):
+            continue
+        (slot,) = factor.free_symbols
+        if slot.nature == "block" or (among is not None and slot not in among):
+            continue
+        if zeros := [level for level in table.levels(slot) if _vanishes(factor, slot, level)]:
+            rows = rows & ~table.rows_with({slot: zeros})
+    return rows
+
+
+def _vanishes(factor: sp.Expr, slot: Slot, level: sp.Expr) -> bool:
+    is_computable = type(factor) is Equals or not isinstance(level, Label)
+    return is_computable and not factor.has(Near) and factor.xreplace({slot: level}) == 0
 
 
 def fixed_slots(application: Apply, pins: Pins) -> Pins:
@@ -148,8 +171,7 @@ def needed_rows(mean: Apply, order: Sequence[Slot], table: Table) -> dict[str, n
 
     def mark(formula: sp.Expr, rows: np.ndarray) -> None:
         if formula.is_Mul:
-            for gate in filter(is_arm, formula.args):
-                rows = rows & possible(gate.args[0], [gate.args[1]])
+            rows = rows & rows_that_count(formula, table)
         if formula.is_Add or formula.is_Mul:
             for part in formula.args:
                 mark(part, rows)

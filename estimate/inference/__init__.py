@@ -1,1 +1,1 @@
-"""Variances, intervals, and the checks of every fit."""
+"""Variances and intervals, and the measures of a fit that its checks read."""

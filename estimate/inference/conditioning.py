@@ -30,15 +30,13 @@ from eifkit.derive.language import constant, plain
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.findings import Finding, caution
+from eifkit.estimate.findings import WEAK, Finding, caution
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import Laws
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
 from eifkit.models.protocol import JointLaw, traits_of
 
-#: A singular value with fewer standard errors than this is weak: the rule F < 10 for instruments.
-WEAK = 10**0.5
 #: A singular value below this share of the terms that cancel in it is rounding error.
 SINGULAR = 1e-10
 COLUMNS = ["matrix", "smallest", "median", "condition", "strength", "weak_share", "stratum"]

@@ -6,24 +6,23 @@ import numpy as np
 from scipy.special import ndtr, stdtr
 
 from eifkit.errors import EifkitError
+from eifkit.estimate.inference.scales import distances
 from eifkit.estimate.inference.uncertainty import Inference
 
 
-def p_values(inference: Inference, null: float) -> np.ndarray:
-    """Two-sided, for the hypothesis that each estimand equals `null`."""
+def p_values(inference: Inference, null: float | None) -> np.ndarray:
+    """Two-sided, for the hypothesis that each estimand equals `null`, or else its own value of no effect."""
     if inference.kind and "posterior" in inference.kind:
         raise EifkitError('A posterior has no p-values. Use its intervals, or method="one-step".')
-    with np.errstate(divide="ignore", invalid="ignore"):
-        distances = np.where(
-            inference.values == null, 0.0, np.abs(inference.values - null) / inference.std_errors
-        )
+    nulls = inference.nulls if null is None else np.full(len(inference.values), null)
+    gaps = distances(inference.scales, inference.values, inference.std_errors, nulls)
     # The original sample counts as one more resample, so that a p-value is never zero.
     if inference.pivots is not None:
-        return (1 + (inference.pivots >= distances).sum(axis=0)) / (1 + len(inference.pivots))
+        return (1 + (inference.pivots >= gaps).sum(axis=0)) / (1 + len(inference.pivots))
     if inference.draws is not None:
-        beyond = np.minimum((inference.draws <= null).sum(axis=0), (inference.draws >= null).sum(axis=0))
+        beyond = np.minimum((inference.draws <= nulls).sum(axis=0), (inference.draws >= nulls).sum(axis=0))
         return np.minimum(1.0, 2 * (1 + beyond) / (1 + len(inference.draws)))
-    return 2 * (ndtr(-distances) if inference.degrees is None else stdtr(inference.degrees, -distances))
+    return 2 * (ndtr(-gaps) if inference.degrees is None else stdtr(inference.degrees, -gaps))
 
 
 def adjusted(values: np.ndarray, method: str | None) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import Finding
+from eifkit.estimate.inference.scales import Scale, distances, stepped
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,29 @@ class Inference:
     #: Each estimate's degrees of freedom, if its interval is Student's and not the normal one.
     degrees: np.ndarray | None = None
     findings: tuple[Finding, ...] = ()
+    #: Each estimate's scale. With none, all are linear.
+    scales: tuple[Scale, ...] = ()
+    #: The standard errors from zero of each quantity that the plan watches.
+    watched: tuple[float, ...] = ()
+
+    @property
+    def nulls(self) -> np.ndarray:
+        """The value at which each estimand shows no effect."""
+        return np.array([scale.null for scale in self.scales] or [0.0] * len(self.values))
+
+    def of_first(self, count: int) -> Inference:
+        """That of the first estimates alone. Of the others, only the distance from zero is kept."""
+        watched = distances((), self.values[count:], self.std_errors[count:], np.zeros(1))
+        columns = {
+            name: getattr(self, name) for name in ("values", "draws", "plain_draws", "pivots", "degrees")
+        }
+        return replace(
+            self,
+            covariance=None if self.covariance is None else self.covariance[:count, :count],
+            influence=None if self.influence is None else self.influence[:count],
+            watched=tuple(watched.tolist()),
+            **{name: array[..., :count] for name, array in columns.items() if array is not None},
+        )
 
     @property
     def std_errors(self) -> np.ndarray:
@@ -38,6 +62,12 @@ class Inference:
         """The lower and the upper limits, as two rows."""
         if isinstance(level, bool) or not isinstance(level, Real) or not 0 < level < 1:
             raise EifkitError(f"The level must lie between 0 and 1, such as 0.95; got {level!r}.")
+        limits = self._limits(level, simultaneous)
+        for index, scale in enumerate(self.scales):
+            limits[:, index] = np.clip(limits[:, index], *scale.limits)
+        return limits
+
+    def _limits(self, level: float, simultaneous: bool) -> np.ndarray:
         if simultaneous and self.covariance is not None and len(self.values) > 1:
             critical = np.quantile(self._deviations().max(axis=1), level)
         elif self.pivots is not None:
@@ -48,7 +78,7 @@ class Inference:
             critical = ndtri((1 + level) / 2)
         if self.degrees is not None:
             critical = -stdtrit(self.degrees, ndtr(-critical))
-        return self.values + np.array([[-1], [1]]) * critical * self.std_errors
+        return stepped(self.scales, self.values, np.array([[-1], [1]]) * critical * self.std_errors)
 
     def _deviations(self) -> np.ndarray:
         """Draws of each estimate's error in standard errors, whose largest sets a simultaneous band."""
@@ -56,7 +86,9 @@ class Inference:
         if self.pivots is not None:
             return self.pivots
         if self.draws is not None:
-            return np.abs(self.draws - self.values) / scale
+            on_scale = distances(self.scales, self.values, scale, self.draws)
+            # A draw beyond the ends of a scale is infinitely far on it.
+            return np.where(np.isfinite(on_scale), on_scale, np.abs(self.draws - self.values) / scale)
         spectrum, axes = np.linalg.eigh(self.covariance / np.outer(scale, scale))
         normal = np.random.default_rng(0).standard_normal((20_000, len(scale)))
         return np.abs(normal * np.sqrt(np.maximum(spectrum, 0)) @ axes.T)

@@ -11,8 +11,10 @@ import numpy as np
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import note
 from eifkit.estimate.inference.extensions import Replanner
+from eifkit.estimate.inference.ranges import rounding_error, scale_of
 from eifkit.estimate.inference.resampling import bootstrap, posterior
 from eifkit.estimate.inference.sandwich import sandwich_influence
+from eifkit.estimate.inference.scales import Scale, distances
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.methods.one_step import without_large_scores
 from eifkit.estimate.methods.options import Options
@@ -38,7 +40,8 @@ def point_estimates(plan: Plan, trained: Trained, with_influence: bool = True) -
     if _is_posterior(plan, trained):
         return plan.estimate(nuisances, influence=False)
     if options.trim is not None:
-        return without_large_scores(plan.estimate(nuisances), options.trim, nuisances.weights[0])
+        estimates, count = plan.estimate(nuisances), len(plan.estimands)
+        return without_large_scores(estimates, options.trim, nuisances.weights[0], count)
     if options.needs_stacked_sandwich:
         estimates = plan.estimate(nuisances, influence=False)
         return replace(estimates, influence=sandwich_influence(plan, nuisances, trained.originals[0]))
@@ -53,11 +56,42 @@ def infer(
     replanner: Replanner | None = None,
     executor: Any = None,
 ) -> Inference:
+    scales = tuple(scale_of(plan, label) for label in plan.estimands)
     if _is_posterior(plan, trained):
-        return _from_posterior(plan, trained, rng)
+        inference = _from_posterior(plan, trained, rng)
+    else:
+        inference = _from_sampling(plan, trained, estimates, scales, rng, replanner, executor)
+    inference = replace(inference.of_first(len(scales)), scales=scales)
+    return _without_rounding(inference, np.array([rounding_error(plan, label) for label in plan.estimands]))
+
+
+def _without_rounding(inference: Inference, rounding: np.ndarray) -> Inference:
+    """An estimand that the models fix has no error. A test of one rounding error against another means nothing."""
+    is_fixed = inference.std_errors < rounding
+    if inference.covariance is None or not is_fixed.any():
+        return inference
+    values = np.where(is_fixed & (np.abs(inference.values) < rounding), 0.0, inference.values)
+    return replace(
+        inference,
+        values=values,
+        covariance=inference.covariance * np.outer(~is_fixed, ~is_fixed),
+        draws=None if inference.draws is None else np.where(is_fixed, values, inference.draws),
+        pivots=None if inference.pivots is None else np.where(is_fixed, 0.0, inference.pivots),
+    )
+
+
+def _from_sampling(
+    plan: Plan,
+    trained: Trained,
+    estimates: Estimates,
+    scales: tuple[Scale, ...],
+    rng: np.random.Generator,
+    replanner: Replanner | None,
+    executor: Any,
+) -> Inference:
     sample, variance = plan.sample, plan.options.interval
     values, influence = estimates.values[:, 0], estimates.influence
-    plain = Inference(variance, values, findings=estimates.findings)
+    plain = Inference(variance, values, findings=estimates.findings, scales=scales)
     if variance is None:
         return plain
     if plan.options.is_bootstrap:
@@ -110,9 +144,15 @@ def _from_bootstrap(
         influence = influence if plan.allows("eif") else None
         return replace(inference, covariance=np.atleast_2d(np.cov(draws.T)), influence=influence)
     assert influence is not None
-    with np.errstate(divide="ignore", invalid="ignore"):
-        pivots = np.where(draws == values, 0.0, np.abs(draws - values) / results[:, 1])
-    return replace(inference, covariance=plan.sample.covariance(influence), pivots=pivots)
+    # Where a graph is learned again, an effect can be zero by structure in one sample and not in another. The
+    # spread of the draws then stands in for the standard error that it lacks.
+    spread, covariance = draws.std(axis=0), plan.sample.covariance(influence)
+    errors = np.where(results[:, 1] < 1e-8 * spread, spread, results[:, 1])
+    covariance += np.diag(np.where(np.diag(covariance) < (1e-8 * spread) ** 2, spread**2, 0.0))
+    pivots = distances(original.scales, draws, errors, values)
+    # A resample's estimate may lie inside a scale's domain though the original does not.
+    pivots = np.where(np.isinf(pivots), distances((), draws, errors, values), pivots)
+    return replace(inference, covariance=covariance, pivots=pivots)
 
 
 def _refit(

@@ -25,6 +25,8 @@ from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
 
 #: A row is near a dose while its kernel has this share of the largest: about two bandwidths for a Gaussian.
 NEAR = 0.1
+#: With fewer effective rows than this in an arm, a standard error is too noisy for a normal interval.
+FEW_ROWS = 20
 MEASURES = ["rows", "effective_rows", "mean", "largest", "largest_share", "least_propensity", "unmatched"]
 
 
@@ -142,11 +144,14 @@ def poor_weights(weights: Weights) -> Iterator[Finding]:
     table = weights.measures
     columns = {name: column.to_numpy() for name, column in table.items()}
     rows, size, mean = columns["rows"], columns["effective_rows"], columns["mean"]
-    is_kernel, enough = np.array([weight.arm.has(Near) for weight in weights.each], dtype=bool), rows >= 100
+    is_kernel = np.array([weight.arm.has(Near) for weight in weights.each], dtype=bool)
+    # A smaller arm has a warning of its own, whatever its weights.
+    enough = rows >= FEW_ROWS
     faults = {
-        "has an effective sample size of {effective_rows:.3g} near that dose": is_kernel & (size < 10),
+        "has an effective sample size of {effective_rows:.3g} near that dose": is_kernel & (size < FEW_ROWS),
         "leaves an effective sample size of {effective_rows:.3g} from {rows:.0f} rows, with {largest_share:.0%} of "
-        "the weight on one": (enough & (columns["largest_share"] > 0.25)) | (size < rows / 50),
+        "the weight on one": enough
+        & ((columns["largest_share"] > 0.25) | (size < np.maximum(rows / 50, FEW_ROWS))),
         # Chance alone leaves about 1 / rows unmatched. From about 1 / sqrt(rows), an error of one standard
         # deviation in extrapolating to them outweighs the standard error.
         "has no row to stand for {unmatched:.1%} of the population, whose propensity is below any in that arm": (

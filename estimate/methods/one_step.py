@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from eifkit.estimate.findings import note
+from eifkit.estimate.findings import caution, note
 from eifkit.estimate.methods.debiasing import OneStep
 from eifkit.estimate.methods.method import VARIANCES, Method
 from eifkit.estimate.methods.steady_weights import Rescaled, WeightedRegressions
@@ -22,17 +22,22 @@ def one_step(component: Component) -> Estimator:
     return Rescaled(component, shift=component.stabilise == "logit-shift")
 
 
-def without_large_scores(estimates: Estimates, limit: float, weights: np.ndarray) -> Estimates:
-    """Each estimate with its uncentred scores beyond a limit set to zero."""
+def without_large_scores(estimates: Estimates, limit: float, weights: np.ndarray, count: int) -> Estimates:
+    """The first `count` estimates with their uncentred scores beyond a limit set to zero."""
     assert estimates.influence is not None
     scores = estimates.influence + estimates.values
     large = (np.abs(scores) > limit) & (weights > 0)
+    large[count:] = False
     scores = np.where(large, 0.0, scores)
     values = np.average(scores, axis=1, weights=weights)[:, None]
-    said = note(
-        f"Scores beyond {limit:g} were set to zero, in up to {large.sum(axis=1).max()} rows for one estimand. "
-        "That biases an estimate, and estimates that should add up no longer do."
-    )
+    if most := large.sum(axis=1).max():
+        said = caution(
+            f"trim={limit:g} set the scores beyond it to zero, in up to {most:,} of {len(weights):,} rows for one "
+            "estimand. That biases an estimate, and estimates that should add up no longer do. trim= is on the "
+            "scale of the outcome: to bound propensities, use clip= in its place."
+        )
+    else:
+        said = note(f"No score is beyond trim={limit:g}, so none was set to zero.")
     return replace(estimates, values=values, influence=scores - values, findings=(*estimates.findings, said))
 
 

@@ -62,7 +62,7 @@ class Targeted:
     """The plug-in of the targeted means."""
 
     def __init__(self, component: Component) -> None:
-        if component.smoothed or unknowns(component.mean):
+        if component.residual or unknowns(component.mean):
             raise EifkitError(
                 "Targeting and weighted refits are for means under discrete treatments. For a quantile, "
                 'a root or a dose, use method="one-step".'

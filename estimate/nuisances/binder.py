@@ -27,7 +27,7 @@ from eifkit.derive.core.parameters import unknowns
 from eifkit.derive.core.ties import is_tied, tied_laws
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.data.uses import Pins, averaged, fixed_slots, is_arm, is_plain, law_key
+from eifkit.estimate.data.uses import Pins, averaged, fixed_slots, is_plain, law_key, rows_that_count
 from eifkit.estimate.nuisances.binding import Binding, curved_means
 from eifkit.estimate.nuisances.choices import Choices
 from eifkit.estimate.nuisances.kernels import Smoother
@@ -113,19 +113,14 @@ class _Walk:
                     raise unknown_node(node, "the binding of models")
 
     def require(self, formula: sp.Expr, rows: np.ndarray | bool, among: Sequence[Slot] | None = None) -> None:
-        """Refuse missing values, except where an indicator switches their term off."""
+        """Refuse missing values, except where a factor of zero switches their term off."""
         table = self._table
         if not table.missing:
             return
+        if formula.is_Mul:
+            rows = rows & rows_that_count(formula, table, among)
         if formula.is_Add or formula.is_Mul:
-            parts = list(formula.args)
-            while formula.is_Mul and (gates := [part for part in parts if is_arm(part)]):
-                # A censoring indicator may itself be missing after an earlier one: take them in turn.
-                gate = min(gates, key=lambda g: np.sum(table.incomplete(g.args[0].columns) & rows))
-                table.require(gate.args[0].columns, rows)
-                rows = rows & table.rows_with({gate.args[0]: [gate.args[1]]})
-                parts.remove(gate)
-            for part in parts:
+            for part in formula.args:
                 self.require(part, rows, among)
         else:
             slots = [slot for slot in formula.free_symbols if among is None or slot in among]

@@ -19,7 +19,7 @@ class Smoother:
     """A kernel with its bandwidth for each continuous treatment."""
 
     def __init__(self, kernel: Kernel, table: Table, columns: Sequence[str]) -> None:
-        self._shape = kernel.shape
+        self._shape, self._residual = kernel.shape, kernel.residual
         self.bandwidths = {name: _bandwidth(kernel, table, name, len(columns)) for name in columns}
 
     def __call__(self, name: str, distance: np.ndarray) -> np.ndarray:
@@ -31,9 +31,10 @@ class Smoother:
 
     def __str__(self) -> str:
         widths = ", ".join(f"{width:.4g} for {name}" for name, width in self.bandwidths.items())
+        unless = "Unless the regressions are right, the" if self._residual == "own" else "The"
         return (
-            f"A {self._shape} kernel smooths the score, with bandwidth {widths}. The estimate has a bias of the "
-            "order of its square, which the interval does not allow for."
+            f"A {self._shape} kernel smooths the score, with bandwidth {widths}. {unless} estimate has a bias of "
+            "the order of its square, which the interval does not allow for."
         )
 
 

@@ -12,6 +12,7 @@ import sympy as sp
 from eifkit.derive.core.nodes import Definition, Slot, by_name
 from eifkit.derive.language import plain
 from eifkit.errors import EifkitError
+from eifkit.estimate.data.folds import whole_units
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import Pins, averaged, columns_of
 from eifkit.models.protocol import Column, JointModel, Model, Prepared, Problem, traits_of
@@ -75,6 +76,19 @@ class Task:
     @property
     def response(self) -> sp.Expr:
         return averaged(self.node)
+
+    @property
+    def factors(self) -> list[str]:
+        """The predictors whose levels may each get an effect: discrete ones, and codes that a model may read so."""
+        traits, table = traits_of(self.model), self.table
+        reads_codes = traits.names_predictors or traits.by_cell or self.source is not None
+        return [
+            name
+            for name in self.predictors
+            if table.columns[name].levels is not None
+            or (reads_codes and not (table.values[name] % 1).any())
+            or (traits.flexible and name == table.sample.cluster_column)
+        ]
 
     @property
     def restriction(self) -> str:
@@ -177,6 +191,8 @@ def _problem_of(task: Task) -> Problem:
         response = table.as_response(task.column, needs)
         data[task.column] = table.values[task.column][task.rows]
     clusters = table.sample.clusters
+    if clusters is not None:
+        clusters = whole_units(clusters[task.rows], {name: data[name] for name in task.factors})
     return Problem(
         response,
         tuple(table.columns[name] for name in task.predictors if name not in task.earlier),
@@ -184,6 +200,6 @@ def _problem_of(task: Task) -> Problem:
         len(table.weights[task.rows]),
         needs,
         tuple(table.columns[name] for name in task.earlier),
-        clusters=None if clusters is None else clusters[task.rows],
+        clusters=clusters,
         treatments=task.treatments,
     )

@@ -33,10 +33,11 @@ class Notice:
 def held_warnings() -> Iterator[list[Notice]]:
     """Every warning of this thread, whatever the filters say. A worker's other threads do its networking."""
     notices: list[Notice] = []
-    thread, show = threading.get_ident(), warnings.showwarning
+    thread, show, is_open = threading.get_ident(), warnings.showwarning, True
 
     def hold(warning: Any, category: type[Warning], filename: str, line: int, *rest: Any) -> None:
-        if threading.get_ident() != thread:
+        # Threads that overlap can restore each other's hooks, and so leave this one in place once it is closed.
+        if threading.get_ident() != thread or not is_open:
             show(warning, category, filename, line, *rest)
             return
         frame = inspect.currentframe()
@@ -48,4 +49,22 @@ def held_warnings() -> Iterator[list[Notice]]:
     with warnings.catch_warnings():
         warnings.simplefilter("always")
         warnings.showwarning = hold  # type: ignore[assignment]
-        yield notices
+        try:
+            yield notices
+        finally:
+            is_open = False
+
+
+@contextmanager
+def heard_warnings() -> Iterator[list[Warning]]:
+    """Once the block ends, its warnings about data and models. Every warning is then raised as it would have been."""
+    heard: list[Warning] = []
+    try:
+        with held_warnings() as notices:
+            yield heard
+    finally:
+        heard += [
+            notice.warning for notice in notices if isinstance(notice.warning, UserWarning | RuntimeWarning)
+        ]
+        for notice in notices:
+            notice.warn()

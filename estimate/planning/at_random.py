@@ -92,4 +92,6 @@ def restated(estimand: Expression, assumed: Mapping[sp.Expr, AtRandom]) -> Expre
         formulas[part] = formula
         context |= own.sealed(formula)
     contrast = estimand.contrast or (None if settings(estimand.expr) else "none")
-    return Expression(estimand.expr.xreplace(formulas), context, label=estimand.label, contrast=contrast)
+    return Expression(
+        estimand.expr.xreplace(formulas), context, (), estimand.label, contrast, estimand._is_ratio
+    )

@@ -14,6 +14,7 @@ from eifkit.derive.core.context import Context, overall_means, overall_parts
 from eifkit.derive.core.grammar import check_differentiable, check_form
 from eifkit.derive.core.nodes import Apply, Mean, Slot, settings, variables
 from eifkit.derive.core.parameters import Equation, Root, Unknown, unknowns, without_roots
+from eifkit.derive.core.smoothing import residual_of
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.frames import check_columns
@@ -28,6 +29,7 @@ from eifkit.estimate.nuisances.tasks import Tasks
 from eifkit.estimate.planning.hooks import PlanningHooks
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.planning.watching import watched_in
 from eifkit.estimate.scores.combination import Combination, Score
 from eifkit.estimate.scores.components import Component, inner_means
 from eifkit.estimate.scores.quantiles import Quantiles
@@ -48,9 +50,10 @@ def make_plan(job: Job, hooks: PlanningHooks) -> Plan:
     combination = Combination.of(
         [(e.expr, partial(planner.part, e._context)) for e in job.estimands.values()]
     )
-    plan = Plan(
-        job.estimands, options, reader.sample, list(planner.scores.values()), combination, planner.families
-    )
+    watched = watched_in(combination, list(job.estimands))
+    combination = replace(combination, formulas=[*combination.formulas, *(item.formula for item in watched)])
+    scores = list(planner.scores.values())
+    plan = Plan(job.estimands, options, reader.sample, scores, combination, planner.families, watched)
     _check_options_apply(plan, planner.is_through_known)
     plan.check_arms(reader.sample.weights != 0, jointly=options.recipe.has_weights)
     planner.tasks.prepare()
@@ -91,7 +94,14 @@ class _Planner:
         ratios = by_bayes(mean, order, choices, options.form)
         doses = columns_of(slot for slot in settings(mean) if slot.nature != "discrete")
         smoother = Smoother(options.kernel, table, doses) if options.kernel and doses else None
-        own = Component(mean, order, ratios, smoother is not None, options.clip, options.stabilise)
+        own = Component(
+            mean,
+            order,
+            ratios,
+            residual_of(options.kernel) if doses else None,
+            options.clip,
+            options.stabilise,
+        )
         own = replace(own, through=self._through(own, context))
         components = own.with_inner_numbers() if options.recipe.debiases_inner_means else [own]
         estimators = [(component, options.recipe.estimator(component)) for component in components]
@@ -133,11 +143,11 @@ class _Planner:
 
         if outcome is None:
             grid = SmoothRoots.thresholds_for(equation, count)
-            return SmoothRoots(equation, moment_on(grid), levels, grid)
+            return SmoothRoots(equation, moment_on(grid), levels, grid, self.reader.sample)
         means = overall_means(equation.moment, context)
         table = next(self._table(mean, own) for mean, own in means if outcome in variables(mean))
         grid = Quantiles.thresholds_for(table.observed(outcome.columns[0]), count)
-        return Quantiles(equation, moment_on(grid), levels, grid, table)
+        return Quantiles(equation, moment_on(grid), levels, grid, self.reader.sample, table)
 
 
 def _check_estimands(job: Job) -> None:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from eifkit.derive.core.nodes import Slot, settings
 from eifkit.derive.language import Expression
@@ -15,11 +16,13 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import training_rows
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.data.table import Table
+from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.methods.options import Options
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.kernels import Smoother
 from eifkit.estimate.nuisances.tasks import Task
+from eifkit.estimate.planning.watching import Watched
 from eifkit.estimate.scores.combination import Combination, Estimates, Score
 from eifkit.estimate.scores.components import Estimate
 from eifkit.estimate.scores.crossfit import Nuisances
@@ -35,9 +38,10 @@ class Plan:
     sample: Sample
     #: Every overall mean, in the estimands or in their moments.
     scores: Sequence[Score]
-    #: The estimands, in order. A root stands in them under the key (its family's position, its unknown).
+    #: The estimands and then the `watched`. A root has the key (its family's position, its unknown).
     combination: Combination
     families: Sequence[Family]
+    watched: Sequence[Watched]
     findings: tuple[Finding, ...] = ()
 
     @cached_property
@@ -63,13 +67,27 @@ class Plan:
             dict.fromkeys(slot for estimand in self.estimands.values() for slot in estimand._order())
         )
 
+    @cached_property
+    def treatments(self) -> list[Slot]:
+        return list(settings(*(estimand.expr for estimand in self.estimands.values())))
+
     @property
     def strata(self) -> list[np.ndarray]:
         """The columns that folds are balanced on: treatments first, then the other discrete variables."""
-        treatments = settings(*(estimand.expr for estimand in self.estimands.values()))
-        names = [slot.columns[0] for slot in (*treatments, *reversed(self.order)) if slot.nature != "block"]
+        names = [
+            slot.columns[0] for slot in (*self.treatments, *reversed(self.order)) if slot.nature != "block"
+        ]
         columns, values = self.table.columns, self.table.values
         return [values[name] for name in dict.fromkeys(names) if columns[name].levels is not None]
+
+    @property
+    def factors(self) -> dict[str, np.ndarray]:
+        """The covariates whose levels may be nested in the clusters, if there are any."""
+        if self.sample.clusters is None:
+            return {}
+        treatments = columns_of(self.treatments)
+        by_task = ((task, name) for task in self.tasks for name in task.factors if name not in treatments)
+        return {name: task.table.values[name] for task, name in by_task}
 
     @property
     def bandwidths(self) -> dict[str, float]:
@@ -78,7 +96,17 @@ class Plan:
 
     def scores_of(self, label: Hashable) -> list[Score]:
         """The overall means that one estimand is a function of, those of its roots' moments included."""
-        formula = self.combination.formulas[list(self.estimands).index(label)]
+        return self.scores_in(self.formula_of(label))
+
+    def formula_of(self, label: Hashable) -> sp.Expr:
+        """An estimand as the combination holds it."""
+        return self.combination.formulas[self._positions[label]]
+
+    @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return {label: position for position, label in enumerate(self.estimands)}
+
+    def scores_in(self, formula: sp.Expr) -> list[Score]:
         scores: list[Any] = []
         for symbol in self.combination.slopes(formula):
             part: Any = self.combination.parts[symbol]
@@ -109,7 +137,7 @@ class Plan:
         for binding in (score.binding for score in self.scores):
             singles = [{slot: level} for arm in binding.arms for slot, level in arm.items()]
             for arm in [*singles, *binding.arms] if jointly else singles:
-                key = frozenset((binding.table.readings[s.columns[0]], level) for s, level in arm.items())
+                key = binding.table.arm_key(arm)
                 if key not in checked:
                     checked.add(key)
                     binding.table.require_arm(arm, used, where)
@@ -138,6 +166,7 @@ class Plan:
             list(scores.values()),
             self.combination.with_scores(scores),
             [replace(family, combination=family.combination.with_scores(scores)) for family in self.families],
+            self.watched,
         )
 
 

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.findings import Finding, in_order, note
+from eifkit.estimate.inference.scales import LOG
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.answers import Answer
 
@@ -36,6 +37,7 @@ def over_repeats(results: Sequence[Answer]) -> Answer:
         None if draws is None else np.concatenate(draws),
         pivots=None if pivots is None else np.concatenate(pivots),
         degrees=first.degrees,
+        scales=first.scales,
     )
     said = note(
         f"The estimate is the mean over {len(parts)} splits into folds, and any variance includes their spread. "
@@ -51,17 +53,25 @@ def over_imputations(results: Sequence[Answer]) -> Answer:
         raise EifkitError("The imputed frames must all have the same subgroups.")
     count, values = len(results), np.array([inference.values for inference in inferences])
     notes = [note(f"The estimate is the mean over {count} imputed frames, whose fits are in result.parts.")]
-    inference = Inference(None, values.mean(axis=0))
+    # Ratios are pooled as logarithms, where their estimates are nearer to normal.
+    scales = inferences[0].scales
+    is_log = np.array([scale is LOG for scale in scales]) & (values > 0).all(axis=0)
+    slopes = np.where(is_log, 1 / np.where(is_log, values, 1.0), 1.0)
+    values = np.where(is_log, -np.log(slopes), values)
+    back = np.exp(np.where(is_log, values.mean(axis=0), 0.0))
+    inference = Inference(None, np.where(is_log, back, values.mean(axis=0)), scales=scales)
     if (within := _from_each(inferences, "covariance")) is not None:
         between = (1 + 1 / count) * np.atleast_2d(np.cov(values.T))
-        total = np.mean(within, axis=0) + between
+        total = np.mean(np.array(within) * slopes[:, None] * slopes[:, :, None], axis=0) + between
         share = np.diag(between) / np.where(np.diag(total) > 0, np.diag(total), 1.0)
         precision = share**2 / (count - 1)
         with np.errstate(divide="ignore"):
             if (complete := _from_each(inferences, "degrees")) is not None:
                 degrees = np.min(complete, axis=0)
                 precision += (degrees + 3) / ((degrees + 1) * degrees * (1 - share))
-            inference = Inference("rubin", inference.values, total, degrees=1 / precision)
+            inference = replace(
+                inference, kind="rubin", covariance=total * np.outer(back, back), degrees=1 / precision
+            )
         text = (
             f"Within a frame the variance is {inferences[0].kind!r}. Imputation makes up to {share.max():.0%} of "
             "the total."
@@ -105,6 +115,7 @@ def over_subgroups(parts: dict[str, Answer], members: Sequence[np.ndarray], samp
         _side_by_side(inferences, "plain_draws"),
         _side_by_side(inferences, "pivots"),
         None if degrees is None else np.concatenate(degrees),
+        scales=tuple(scale for inference in inferences for scale in inference.scales),
     )
     whole = _of_parts(parts, "subgroup", inference, _said(parts, "In {}", [said]))
     return replace(whole, estimands=estimands, is_scalar=False, sample=sample, folds=folds)

@@ -143,6 +143,7 @@ def _influential(fit: Fit, inference: Inference) -> pd.DataFrame:
     plan, influence = fit.plan, inference.influence
     if influence is None and plan.options.recipe.needs_draws:
         influence = plan.estimate(fit.trained.points).influence
+        influence = None if influence is None else influence[: len(plan.estimands)]
     columns = ["row", "estimand", "change", "std_errors", "variance_share"]
     if influence is None:
         return pd.DataFrame(columns=columns)

@@ -50,7 +50,7 @@ def plot(answer: Answer, level: float) -> Figure:
         return _draw_curves(curves, table, answer.table(level, simultaneous=True), level)
     if kind == "credible" and len(table) == 1:
         return _draw_posteriors(answer.inference, table, level)
-    return _draw_forest(table, f" and {100 * level:g}% {kind} interval")
+    return _draw_forest(table, f" and {100 * level:g}% {kind} interval", set(answer.inference.nulls))
 
 
 def literal(label: Any, width: int = 40) -> str:
@@ -136,7 +136,7 @@ def _draw_curves(curves: Curves, table: pd.DataFrame, band: pd.DataFrame, level:
                 if np.isfinite(lower).all():
                     shown = title if label == list(lines)[-1] else None
                     axes.fill_between(x, lower, upper, alpha=alpha, color=colour, linewidth=0, label=shown)
-        mark_zero(axes.axhline, axes.get_ylim())
+        mark_null(axes.axhline, axes.get_ylim())
     legend_below(figure, all_axes[0])
     return figure
 
@@ -156,7 +156,7 @@ def _draw_posteriors(inference: Inference, table: pd.DataFrame, level: float) ->
     return figure
 
 
-def _draw_forest(table: pd.DataFrame, interval: str) -> Figure:
+def _draw_forest(table: pd.DataFrame, interval: str, nulls: set[float]) -> Figure:
     labels = [literal(label) for label in table.index]
     lines = 1 + max(label.count("\n") for label in labels)
     figure, (axes,) = panels(1, 5.5, 0.4 + (0.1 + 0.2 * lines) * len(table))
@@ -174,8 +174,9 @@ def _draw_forest(table: pd.DataFrame, interval: str) -> Figure:
     right.tick_params(length=0)
     right.spines["right"].set_visible(False)
     low, high = axes.get_xlim()
-    # Zero is worth the room that it takes, unless it would squeeze the intervals.
-    mark_zero(axes.axvline, (2 * low - high, 2 * high - low))
+    # The value of no effect is worth the room that it takes, unless it would squeeze the intervals.
+    for null in nulls:
+        mark_null(axes.axvline, (2 * low - high, 2 * high - low), null)
     return figure
 
 
@@ -186,6 +187,6 @@ def legend_below(figure: Figure, axes: Axes, columns: int | None = None) -> None
         figure.legend(handles, labels, loc="outside lower center", ncols=columns, **LEGEND)
 
 
-def mark_zero(draw: Any, limits: tuple[float, float]) -> None:
-    if limits[0] < 0 < limits[1]:
-        draw(0, color="grey", linewidth=0.8, zorder=0)
+def mark_null(draw: Any, limits: tuple[float, float], null: float = 0.0) -> None:
+    if limits[0] < null < limits[1]:
+        draw(null, color="grey", linewidth=0.8, zorder=0)

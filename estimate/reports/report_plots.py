@@ -16,7 +16,7 @@ from eifkit.derive.language import Expression
 from eifkit.errors import EifkitError
 from eifkit.estimate.reports.bounds import Bound
 from eifkit.estimate.reports.overlap import Spread
-from eifkit.estimate.reports.plots import LEGEND, curves_of, legend_below, literal, mark_zero, panels, shades
+from eifkit.estimate.reports.plots import LEGEND, curves_of, legend_below, literal, mark_null, panels, shades
 
 #: The most named rows in a panel, and the most panels of one estimand each.
 MOST_ROWS, MOST_PANELS = 12, 12
@@ -141,7 +141,7 @@ def _draw_by_setting(table: pd.DataFrame, axes: Axes) -> None:
         )
     axes.set_xticks(range(len(ticks)), [_tick_label(tick) for tick in ticks])
     axes.set(xlabel=along, xlim=(-0.5, len(ticks) - 0.5))
-    mark_zero(axes.axhline, axes.get_ylim())
+    mark_null(axes.axhline, axes.get_ylim())
 
 
 def _tick_label(value: object) -> str:

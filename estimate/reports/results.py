@@ -20,6 +20,7 @@ from eifkit.estimate.reports.predictions import predictions
 from eifkit.estimate.reports.sensitivity import Sensitivity, sensitivity
 from eifkit.estimate.reports.stability import Stability, stability
 from eifkit.estimate.reports.summary import Summary, describe
+from eifkit.models.bayes.arviz_data import as_arviz
 
 
 class Result:
@@ -70,15 +71,18 @@ class Result:
         return tuple(limits.iloc[0].tolist()) if self._answer.is_scalar else limits
 
     def p_values(
-        self, adjust: str | None = None, among: Iterable[Hashable] | None = None, null: float = 0
+        self, adjust: str | None = None, among: Iterable[Hashable] | None = None, null: float | None = None
     ) -> Any:
         """Two-sided p-values for each estimand being `null`, from the same distribution as the intervals.
+
+        `null` is by default 1 for a ratio, and otherwise 0.
 
         `adjust` is "holm" for the chance of any false rejection, or "benjamini-hochberg" for the false
         discovery rate. The family of tests is all the estimands, or the labels `among`.
         """
         self._needs_variance()
-        check_finite("null", null)
+        if null is not None:
+            check_finite("null", null)
         rows = {label: row for row, label in enumerate(self._labels)}
         labels = list(rows if among is None else dict.fromkeys(among))
         if not labels or not set(labels) <= set(rows):
@@ -189,15 +193,11 @@ class Result:
     def to_arviz(self) -> Any:
         """The estimands' posterior draws as ArviZ data. Each of `laws` converts its own parameters."""
         plain, draws = pd.DataFrame(self.plain_draws), pd.DataFrame(self.draws)
-        try:
-            import arviz
-        except ImportError as error:
-            raise EifkitError("to_arviz needs ArviZ, which comes with the extra 'arviz'.") from error
         names = [str(label) for label in self._labels]
         groups = {name: draws.iloc[:, i].to_numpy()[None] for i, name in enumerate(names)}
         if self.variance == "corrected posterior":
             groups |= {f"{name} (plain)": plain.iloc[:, i].to_numpy()[None] for i, name in enumerate(names)}
-        return arviz.convert_to_inference_data(groups)
+        return as_arviz(groups)
 
     def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """A row for each estimand, with the columns estimate, std_error, lower and upper."""

@@ -11,6 +11,7 @@ from eifkit.derive.core.nodes import Apply, settings
 from eifkit.derive.language import Expression
 from eifkit.derive.printing.notation import Notation
 from eifkit.estimate.inference.conditioning import describe_conditioning
+from eifkit.estimate.inference.scales import LOG, LOGIT
 from eifkit.estimate.planning.listing import notation_of, nuisance_table
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.reports.answers import Answer
@@ -25,6 +26,10 @@ _VARIANCES = {
     "bootstrap-t": "from each row's influence, with a symmetric t-bootstrap interval",
     "corrected posterior": "of the one-step corrected posterior, with a credible interval",
     "plain posterior": "of the plain posterior, with a credible interval that may not cover as stated",
+}
+_SCALES = {
+    LOG: "a ratio's is made on the log scale, and its test is against 1",
+    LOGIT: "a risk's is made on the logit scale, or else cut at 0 and 1",
 }
 #: The most estimands whose formulas are spelled out.
 MOST_FORMULAS = 8
@@ -59,7 +64,9 @@ def describe(answer: Answer, level: float) -> Summary:
         ],
         "Inverts": describe_conditioning(answer.conditioning),
         "Std error": [_variance(answer)],
-        "Note": [finding.text for finding in answer.findings],
+        "Interval": _scales(answer),
+        "Note": [finding.text for finding in answer.findings if not finding.is_caution],
+        "Warning": [finding.text for finding in answer.findings if finding.is_caution],
     }
     lines = [line for title, body in sections.items() for line in _titled(title, body)]
     return Summary("\n".join([*lines, "", estimates.to_string(float_format="{:.6g}".format)]))
@@ -108,6 +115,12 @@ def _variance(answer: Answer) -> str:
     if inference.degrees is not None and np.isfinite(inference.degrees.min()):
         line += f" ({inference.degrees.min():,.0f} degrees of freedom)"
     return line
+
+
+def _scales(answer: Answer) -> list[str]:
+    if answer.inference.kind is None:
+        return []
+    return [line for scale, line in _SCALES.items() if scale in answer.inference.scales]
 
 
 def _models(plan: Plan) -> list[str]:

@@ -15,7 +15,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step
 from eifkit.derive.core.context import overall_parts
-from eifkit.derive.core.nodes import Apply, fingerprint
+from eifkit.derive.core.nodes import Apply, Slot, definitions, fingerprint, modelled
 from eifkit.derive.core.parameters import Unknown
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import Finding
@@ -41,6 +41,12 @@ class Score:
     @property
     def mean(self) -> Apply:
         return self.component.mean
+
+    @property
+    def responses(self) -> list[Slot]:
+        """The variables that the mean averages by a model, or else all that it averages."""
+        nodes = [node for node in definitions(self.mean) if node in modelled(self.mean)]
+        return [slot for node in nodes or [self.mean.definition] for slot in node.over]
 
     def weighted_steps(self) -> Iterator[tuple[Component, Step]]:
         """The steps of the sweep whose weights the estimators use."""
@@ -89,6 +95,11 @@ class Combination:
                 symbols.setdefault(part, Unknown(f"part {len(symbols)}"))
             formulas.append(formula.xreplace({expr: symbols[part] for expr, part in parts.items()}))
         return cls(formulas, {symbol: part for part, symbol in symbols.items()})
+
+    def without_unused(self) -> Combination:
+        """The same, without the parts that no formula holds."""
+        used = {symbol for formula in self.formulas for symbol in self.slopes(formula)}
+        return Combination(self.formulas, {name: part for name, part in self.parts.items() if name in used})
 
     def with_scores(self, scores: Mapping[Hashable, Score]) -> Combination:
         """The same functions, with other scores in place of some."""

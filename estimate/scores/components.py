@@ -44,7 +44,8 @@ class Component:
     mean: Apply
     order: tuple[Slot, ...]
     by_bayes: frozenset[Slot]
-    smoothed: bool = False
+    #: That of the kernel, if the mean sets a continuous treatment.
+    residual: str | None = None
     clip: float | None = None
     stabilise: str | None = None
     #: The means under it that weighting is to replace, or None for its regressions of the data.
@@ -53,7 +54,7 @@ class Component:
     @property
     def inner_steps(self) -> tuple[Step, ...]:
         """The steps of the sweep below the component's own average."""
-        return sweep(self.mean, self.order, self.by_bayes, self.smoothed)[1:]
+        return sweep(self.mean, self.order, self.by_bayes, self.residual)[1:]
 
     def with_inner_numbers(self) -> list[Component]:
         """The overall means inside its integrand, each after those that it holds, and last itself."""

@@ -177,7 +177,7 @@ class Evaluator:
         if labels := self.table.columns[slot.columns[0]].labels:
             raise EifkitError(
                 f"The estimand uses {slot.title} as a number, but its column holds text such as {labels[0]!r}. "
-                "Recode it, or use ek.indicator(variable, level)."
+                f"Recode it, or put ek.indicator(ek.Variable({slot.title!r}), {labels[0]!r}) in its place."
             )
 
     def _argument(self, slot: Slot, value: sp.Expr, point: Point, check: bool = False) -> tuple[Array, ...]:

@@ -84,7 +84,7 @@ class Quantiles(Family):
         size that would give a plain proportion the same standard error.
         """
         levels, values = self._targets, solved.values
-        error = np.sqrt(np.diag(self.table.sample.covariance(rows)))
+        error = np.sqrt(np.diag(self.sample.covariance(rows)))
         size, score = levels * (1 - levels) / np.maximum(error, 1e-12) ** 2, ndtri(levels)
         window = (Z**2 * 1.5 * np.exp(-(score**2)) / (2 * np.pi * size * (2 * score**2 + 1))) ** (1 / 3)
         least, most = max(solver.values[0, 0], 0) + 1e-9, min(solver.values[-1, 0], 1) - 1e-9

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eifkit.derive.core.parameters import Equation, Unknown
 from eifkit.errors import EifkitError
-from eifkit.estimate.findings import Finding, caution
+from eifkit.estimate.data.sample import Sample
+from eifkit.estimate.findings import WEAK, Finding, caution
 from eifkit.estimate.scores.combination import Combination, Estimates, Score
 from eifkit.estimate.scores.components import Estimate
 from eifkit.estimate.scores.crossfit import Nuisances
@@ -41,6 +42,7 @@ class Family(ABC):
     levels: Mapping[Unknown, float]
     #: The values of the unknown at which regressions are fitted.
     thresholds: np.ndarray
+    sample: Sample
 
     @property
     def is_regressed(self) -> bool:
@@ -66,6 +68,7 @@ class Family(ABC):
         rows = at(solved.values, True).influence if influence and not plug_in else None
         if rows is not None:
             solved = self._over_slope(function, solver, solved, rows[0])
+            solved = replace(solved, findings=(*solved.findings, *self._weakness(at, solved)))
         estimates = {}
         for index, unknown in enumerate(self.levels):
             own = None if solved.influence is None else solved.influence[index]
@@ -74,6 +77,10 @@ class Family(ABC):
 
     def interval_findings(self, size: float) -> list[Finding]:
         """Reasons to doubt an interval from `size` effective rows."""
+        return []
+
+    def _weakness(self, at: Callable[[np.ndarray, bool], Estimates], solved: Solutions) -> list[Finding]:
+        """Reasons to doubt the slope. `at` gives the function and its influence at some points."""
         return []
 
     @property
@@ -115,6 +122,22 @@ class SmoothRoots(Family):
         self, function: Function, solver: Solver, solved: Solutions, rows: np.ndarray
     ) -> Solutions:
         return replace(solved, influence=-rows / self._slope(function, solved.values))
+
+    def _weakness(self, at: Callable[[np.ndarray, bool], Estimates], solved: Solutions) -> list[Finding]:
+        assert solved.influence is not None
+        steps = 0.01 * np.sqrt(np.diag(self.sample.covariance(solved.influence)))[:, None]
+        above, below = at(solved.values + steps, True), at(solved.values - steps, True)
+        assert above.influence is not None and below.influence is not None
+        errors = np.sqrt(np.diag(self.sample.covariance(above.influence[0] - below.influence[0])))
+        rises = np.abs(above.values[0] - below.values[0])
+        if not (rises < WEAK * errors).any():
+            return []
+        text = (
+            f"The slope of the moment in {self.equation.unknown.title} is only {np.min(rises / errors):.2g} standard "
+            "errors from zero at the root, as with a weak instrument. The interval may not cover: fit the moment at "
+            "fixed values of the parameter, and keep those at which it is not significant."
+        )
+        return [caution(text)]
 
     def _slope(self, function: Function, roots: np.ndarray) -> np.ndarray:
         """Central differences over shorter and shorter steps, until two agree. At a jump no two ever do."""

@@ -32,3 +32,6 @@ MOVED: list[Moved] = [
         "A counterexample's random estimates are now seeded by place, so that a search can move the values.",
     ),
 ]
+
+#: The arguments whose default is now None, each with what that stands for.
+NEW_DEFAULTS = {("p_values", "null"): "0 as before, except that a ratio is tested against 1."}

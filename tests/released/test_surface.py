@@ -5,6 +5,7 @@ from inspect import Parameter
 
 import pytest
 from released import examples, surface
+from released.moved import NEW_DEFAULTS
 
 RELEASED = json.loads((examples.STORED / "surface.json").read_text(encoding="utf-8"))
 COMMANDS = ("derive", "estimate", "demo")
@@ -45,7 +46,8 @@ def test_released_names_keep_their_signatures(title, owners):
     for path, released in RELEASED["names"][title].items():
         current = surface.described(owners[title], path)
         if "parameters" in released:
-            assert broken_calls(released["parameters"], current["parameters"]) == [], path
+            broken = broken_calls(released["parameters"], current["parameters"])
+            assert [name for name in broken if (path, name) not in NEW_DEFAULTS] == [], path
         else:
             assert "parameters" not in current, f"{path} was read without a call"
         assert set(released.get("bases", ())) <= set(current.get("bases", ())), path

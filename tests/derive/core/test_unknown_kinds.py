@@ -58,6 +58,8 @@ ENTRIES = {
     "remainder": ek.remainder,
     "exact": lambda estimand: ek.exact(estimand, LAW).value,
     "verify": ek.verify,
+    "fit": lambda estimand: ek.fit(estimand, LAW, folds=1, weights="mass"),
+    "plug-in": lambda estimand: ek.fit(estimand, LAW, method="plug-in", weights="mass"),
     "verify a candidate": lambda estimand: ek.verify(estimand, Y - estimand),
     "verify a robust set": lambda estimand: ek.verify(estimand, robust=[]),
     "str": str,

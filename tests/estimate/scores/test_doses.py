@@ -43,7 +43,9 @@ def test_estimates_equal_the_papers_formulas(shape, options):
     if "stabilise" in options:
         first, second = first / first.mean(), second / second.mean()
     score = first * (FRAME.Y - inner) + second * (inner - outer) + outer
-    result = ek.fit(SURFACE["mean", 1, 0], FRAME, MLE, folds=1, kernel=ek.Kernel(shape, 0.4), **options)
+    result = ek.fit(
+        SURFACE["mean", 1, 0], FRAME, MLE, folds=1, kernel=ek.Kernel(shape, 0.4, "target"), **options
+    )
     if "method" in options:
         assert result.estimate == pytest.approx(np.average(FRAME.Y, weights=first))
     else:
@@ -106,3 +108,27 @@ def test_a_dose_outside_the_support_warns():
 def test_refusals_name_the_cause(arguments, message):
     with pytest.raises(ek.EifkitError, match=message):
         ek.fit(**{"estimand": CURVE, "frame": FRAME, "kernel": "gaussian"} | arguments)
+
+
+@pytest.mark.parametrize("shape", ["gaussian", "epanechnikov"])
+def test_a_right_regression_leaves_no_bias_at_the_edge(shape):
+    """Without noise every residual at a row's own dose is zero, so the estimate is the plug-in."""
+    rng = np.random.default_rng(0)
+    x, dose = rng.normal(size=500), rng.uniform(0, 10, 500)
+    frame = pd.DataFrame({"x": x, "dose": dose, "y": 2 * dose + x})
+    curve = ek.catalog.dose_response("dose", "y", [0.25, 5], "x")
+    own, target = (ek.fit(curve, frame, kernel=ek.Kernel(shape, residual=r)) for r in ("own", "target"))
+    assert own.estimate.tolist() == pytest.approx([0.5 + x.mean(), 10 + x.mean()], abs=1e-6)
+    assert target.estimate[0.25] > own.estimate[0.25] + 0.5
+
+
+@pytest.mark.filterwarnings("ignore:The weight")
+@pytest.mark.parametrize("form", ["density", "regression"])
+def test_right_nested_means_leave_no_bias_however_wide_the_kernel(form):
+    rng = np.random.default_rng(0)
+    dose = rng.uniform(0, 4, 4000)
+    m = 0.3 * dose + rng.normal(size=4000)
+    frame = pd.DataFrame({"dose": dose, "m": m, "y": dose + 3 * m + rng.normal(size=4000)})
+    mean = ek.catalog.mediation_surface("dose", "y", "m", [1], [0.2])["mean", 1, 0.2]
+    result = ek.fit(mean, frame, kernel=ek.Kernel(bandwidth=2), form=form)
+    assert abs(result.estimate - (1 + 3 * 0.3 * 0.2)) < 3 * result.std_error < 0.7

@@ -1,16 +1,15 @@
-"""The checks of every fit. Each is a function from the fit to its findings."""
+"""Whether the method, the options and the sampling design suit one another."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.findings import Finding, caution, note
-from eifkit.estimate.inference.conditioning import weak_matrices
 from eifkit.estimate.inference.fits import Fit
-from eifkit.estimate.inference.weights import clipped_estimand, poor_weights
+from eifkit.estimate.inference.weights import clipped_estimand
 from eifkit.models.protocol import traits_of
 
 #: Below this many clusters of equal weight, a variance from their totals tends to be too small.
@@ -35,14 +34,6 @@ def clipping(fit: Fit) -> Iterator[Finding]:
     if (clip := fit.plan.options.clip) is not None:
         yield note(f"Propensities below {clip:g} were raised to it in {fit.weights.clipped:,} rows.")
     yield from clipped_estimand(fit.plan)
-
-
-def inverses(fit: Fit) -> Iterator[Finding]:
-    return weak_matrices(fit.conditioning)
-
-
-def weights(fit: Fit) -> Iterator[Finding]:
-    return poor_weights(fit.weights)
 
 
 def roots(fit: Fit) -> Iterator[Finding]:
@@ -71,13 +62,3 @@ def sampling_design(fit: Fit) -> Iterator[Finding]:
             f"There are {len(sizes)} clusters{uneven}. With fewer than {FEW_CLUSTERS}, the standard error is "
             "noisy and the interval may be too narrow."
         )
-
-
-CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
-    models_and_method,
-    clipping,
-    inverses,
-    weights,
-    roots,
-    sampling_design,
-)

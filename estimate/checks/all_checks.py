@@ -1,0 +1,31 @@
+"""Run every check on a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from eifkit.estimate.checks import arms, columns, design, regularity
+from eifkit.estimate.findings import Finding
+from eifkit.estimate.inference.conditioning import weak_matrices
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.inference.weights import poor_weights
+
+CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
+    design.models_and_method,
+    design.clipping,
+    columns.constant_outcomes,
+    columns.identifiers,
+    arms.few_rows_or_clusters,
+    arms.few_events,
+    lambda fit: weak_matrices(fit.conditioning),
+    lambda fit: poor_weights(fit.weights),
+    design.roots,
+    design.sampling_design,
+    regularity.out_of_range,
+    regularity.weak_divisors,
+    regularity.vanishing_influence,
+)
+
+
+def run_checks(fit: Fit) -> list[Finding]:
+    return [finding for check in CHECKS for finding in check(fit)]
