@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 from eifkit.derive.core.smoothing import Kernel, as_kernel
-from eifkit.errors import EifkitWarning
+from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.checks.all_checks import run_checks
+from eifkit.estimate.checks.misfit import checked_labels, checked_rows, is_checked
 from eifkit.estimate.data.folds import split_rows
 from eifkit.estimate.data.frames import read_frames
-from eifkit.estimate.findings import already_raised, in_order
+from eifkit.estimate.findings import Finding, already_raised, in_order
 from eifkit.estimate.inference.conditioning import measure_conditioning
 from eifkit.estimate.inference.extensions import Extension
 from eifkit.estimate.inference.fits import Fit
@@ -24,7 +27,7 @@ from eifkit.estimate.inference.variances import check_folds, infer, point_estima
 from eifkit.estimate.inference.weights import measure_weights
 from eifkit.estimate.mediators.extension import ManyMediators
 from eifkit.estimate.methods.options import Options
-from eifkit.estimate.parallel.notices import heard_warnings
+from eifkit.estimate.parallel.notices import heard_warnings, held_warnings
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.listing import nuisance_table
 from eifkit.estimate.planning.missing import with_gaps_mended
@@ -37,28 +40,52 @@ from eifkit.estimate.scheduling import Schedule
 EXTENSIONS = (ManyMediators.of,)
 
 
-def fit_once(extension: Extension, job: Job, executor: Any = None) -> Answer:
-    """One fit. Each stage returns a value that no later stage changes.
+def answer_job(extension: Extension, job: Job, executor: Any = None) -> Answer:
+    """One fit, with what its checks find."""
+    with jax.enable_x64(True), heard_warnings() as heard:
+        fitted, findings = fit_once(extension, job, executor)
+        fitted = replace(fitted, companion=_companion(extension, job, fitted))
+        findings += run_checks(fitted)
+    return Answer.of(fitted, job.is_scalar, in_order([*findings, *already_raised(heard)]))
+
+
+def fit_once(extension: Extension, job: Job, executor: Any = None) -> tuple[Fit, list[Finding]]:
+    """The stages of a fit. Each returns a value that no later stage changes.
 
     The executor takes its resamples if it has any, and otherwise its folds. So the data travel once.
     """
     options = job.options
     splitting, drawing = np.random.default_rng(options.seed).spawn(2)
-    with jax.enable_x64(True), heard_warnings() as heard:
-        plan = make_plan(job, extension)
-        plan.check_use(options.interval)
-        replanner = extension.replanner(job, plan) if options.relearn else None
-        folds, of_folds = split_rows(plan.sample, job.folds, plan.strata, plan.factors, splitting)
-        check_folds(options, folds)
-        trained = plan.train(folds, plan.sample.weights, None if options.is_bootstrap else executor)
-        conditioning = measure_conditioning(plan, trained.points)
-        estimates = point_estimates(plan, trained)
-        inference = infer(plan, trained, estimates, drawing, replanner, executor)
-        inference = extension.widened(plan, inference, estimates.means, drawing)
-        weights = measure_weights(plan, trained.points)
-        fitted = Fit(plan, extension, trained, inference, weights, conditioning)
-        findings = [*plan.findings, *of_folds, *inference.findings, *run_checks(fitted)]
-    return Answer.of(fitted, job.is_scalar, in_order([*findings, *already_raised(heard)]))
+    plan = make_plan(job, extension)
+    plan.check_use(options.interval)
+    replanner = extension.replanner(job, plan) if options.relearn else None
+    folds, of_folds = split_rows(plan.sample, job.folds, plan.strata, plan.factors, splitting)
+    check_folds(options, folds)
+    trained = plan.train(folds, plan.sample.weights, None if options.is_bootstrap else executor)
+    conditioning = measure_conditioning(plan, trained.points)
+    estimates = point_estimates(plan, trained)
+    inference = infer(plan, trained, estimates, drawing, replanner, executor)
+    inference = extension.widened(plan, inference, estimates.means, drawing)
+    weights = measure_weights(plan, trained.points)
+    fitted = Fit(plan, extension, trained, estimates, inference, weights, conditioning)
+    return fitted, [*plan.findings, *of_folds, *inference.findings]
+
+
+def _companion(extension: Extension, job: Job, fitted: Fit) -> Fit | None:
+    """The one-step fit of some rows, if an interval rests on parametric models that nothing debiases."""
+    plan, options = fitted.plan, job.options
+    if options.recipe.is_debiased or not is_checked(fitted):
+        return None
+    kernel = options.kernel and replace(options.kernel, residual="own")
+    default = Options(kernel=kernel, weights=options.weights, cluster=options.cluster, form=options.form)
+    estimands = {label: job.estimands[label] for label in checked_labels(plan)}
+    frame = job.frame.iloc[checked_rows(plan.sample)]
+    # Its own warnings are about a fit that the user did not ask for.
+    with suppress(EifkitError), held_warnings():
+        return fit_once(extension, replace(job, estimands=estimands, frame=frame, options=default, folds=1))[
+            0
+        ]
+    return None
 
 
 def fit(
@@ -69,7 +96,7 @@ def fit(
     folds: Any = None,
     seed: int = 0,
     *,
-    form: str = "density",
+    form: str | None = None,
     variance: str | None = None,
     resamples: int | None = None,
     relearn: bool = False,
@@ -86,13 +113,14 @@ def fit(
     repeats: int = 1,
     points: int = 1024,
     executor: Any = None,
+    riesz: Any = None,
 ) -> Result:
     """Estimate one estimand, or a mapping of them by label, from a data frame.
 
     Args:
         frame: A pandas or polars frame, or a list of imputed ones to pool by Rubin's rules.
         models: One model for every nuisance, or a mapping whose keys are variables, their names,
-            nuisances, and `...` for all the others. The default is `GLM()`.
+            nuisances, and `...` for all the others. The default is `GLM()`, and "auto" is `Auto()`.
         method: "one-step", "plug-in", "weighting", "tmle", "posterior", "least-squares", or for quantiles
             "inverse-cdf".
         folds: The number of folds for cross-fitting, or each row's fold; 1 turns it off. The default
@@ -100,15 +128,15 @@ def fit(
             stabilise="regression".
         seed: Decides the folds, the samplers, the resamples and any sampled integrals.
         form: "density" integrates nested means against fitted laws. "regression" fits them directly,
-            and takes density ratios from classifiers.
+            and takes density ratios from classifiers. The default is "regression" with "auto", and else "density".
         variance: "eif", "sandwich", "bootstrap" (percentile) or "bootstrap-t" (symmetric). The default
             is "eif" for "one-step", "tmle" and "inverse-cdf", the sandwich for "least-squares", and none
             for "plug-in" and "weighting".
         resamples: The number of bootstrap resamples, 1,000 by default.
         relearn: Learn the mediators' graph again in each resample.
         through: For "weighting", the means to replace by weights, or the variables that they average over.
-        stabilise: "hajek" or "logit-shift" make each weight average one. "regression" moves the weights
-            into the regressions.
+        stabilise: "hajek" or "logit-shift" make each weight average one. "capped" first bounds the largest, and
+            is the default with "auto", unless this is "none". "regression" moves the weights into the regressions.
         clip: The least probability or density of a treatment that a weight divides by.
         trim: The largest score, in absolute value, that is not set to zero. This biases the estimate.
         kernel: A `Kernel`, or its shape, for a continuous treatment.
@@ -122,6 +150,8 @@ def fit(
         points: The budget of integration points for each row.
         executor: A pool of processes or a Dask `Client`, for the folds, repeats, subgroups, imputed frames
             or resamples. It does not change the result.
+        riesz: A model of a binary response, or "auto", with which each weight is learned directly, and not
+            made from propensities and densities.
     """
     options = Options(
         method=method,
@@ -133,6 +163,7 @@ def fit(
         stabilise=stabilise,
         clip=clip,
         trim=trim,
+        riesz=riesz,
         kernel=as_kernel(kernel),
         thresholds=thresholds,
         weights=weights,
@@ -144,7 +175,7 @@ def fit(
     job = Job.of(estimand, frames[0], models, options)
     extension = _extension_for(job)
     schedule = Schedule.of(extension, missing, by, repeats)
-    answer = schedule.run(partial(fit_once, extension), job, frames, folds, executor)
+    answer = schedule.run(partial(answer_job, extension), job, frames, folds, executor)
     for finding in answer.findings:
         if finding.is_caution and not finding.is_raised:
             warnings.warn(finding.text, EifkitWarning, stacklevel=2)
@@ -157,16 +188,17 @@ def plan(
     models: Any = None,
     method: str = "one-step",
     *,
-    form: str = "density",
+    form: str | None = None,
     through: Any = None,
     kernel: Kernel | str | None = None,
     missing: str | Sequence[str] = "error",
+    riesz: Any = None,
 ) -> pd.DataFrame:
     """The nuisances that `fit` would need and the model that each would get. Nothing is fitted.
 
     The column "key" holds what `models` takes to give one nuisance a model of its own.
     """
-    options = Options(method=method, form=form, through=through, kernel=as_kernel(kernel))
+    options = Options(method=method, form=form, through=through, kernel=as_kernel(kernel), riesz=riesz)
     job = Job.of(estimand, read_frames(frame)[0], models, options)
     extension = _extension_for(job)
     schedule = Schedule.of(extension, missing)

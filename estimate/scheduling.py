@@ -17,7 +17,7 @@ from eifkit.derive.core.nodes import variables
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import read_folds
-from eifkit.estimate.data.frames import check_columns, read_weights, with_shared_codes
+from eifkit.estimate.data.frames import check_columns, extents, read_weights, with_shared_codes
 from eifkit.estimate.data.reader import read_table
 from eifkit.estimate.data.table import cell_name
 from eifkit.estimate.data.uses import columns_of, later_columns
@@ -73,6 +73,7 @@ class Schedule:
         if self.by or frames[1:] or "complete-cases" in self.policies or options.weights is not None:
             used = variables(*(estimand.expr for estimand in job.estimands.values()))
             frames = with_shared_codes(frames, columns_of(used))
+            job = replace(job, extents=extents(frames, columns_of(used)))
         queue: list[Job] = []
         collectors = {}
         for index, frame in enumerate(frames):

@@ -195,6 +195,8 @@ class Traits:
     names_predictors: bool = False
     #: Each cell of the predictors is fitted from its own rows alone.
     by_cell: bool = False
+    #: Unless the user says otherwise, `fit` is to regress nested means where it can, and to steady the weights.
+    self_tuning: bool = False
 
 
 def traits_of(model: Any) -> Traits:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from eifkit.estimate.checks import arms, columns, design, regularity
+from eifkit.estimate.checks import arms, columns, design, misfit, regularity
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.inference.conditioning import weak_matrices
 from eifkit.estimate.inference.fits import Fit
@@ -13,6 +13,7 @@ from eifkit.estimate.inference.weights import poor_weights
 CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     design.models_and_method,
     design.clipping,
+    design.learned_weights,
     columns.constant_outcomes,
     columns.identifiers,
     arms.few_rows_or_clusters,
@@ -24,6 +25,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     regularity.out_of_range,
     regularity.weak_divisors,
     regularity.vanishing_influence,
+    misfit.misfit,
 )
 
 

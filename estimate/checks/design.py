@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from eifkit.derive.core.nodes import modelled
 from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.inference.fits import Fit
@@ -31,9 +32,25 @@ def models_and_method(fit: Fit) -> Iterator[Finding]:
 
 
 def clipping(fit: Fit) -> Iterator[Finding]:
-    if (clip := fit.plan.options.clip) is not None:
+    if fit.plan.options.stabilise == "capped" and fit.weights.each:
+        yield note(
+            "Each weight is capped at a multiple of its mean that grows with its arm, and is then scaled to average "
+            f'one. {fit.weights.clipped:,} rows reach a bound. stabilise="none" leaves the weights as they are.'
+        )
+    elif (clip := fit.plan.options.clip) is not None:
         yield note(f"Propensities below {clip:g} were raised to it in {fit.weights.clipped:,} rows.")
     yield from clipped_estimand(fit.plan)
+
+
+def learned_weights(fit: Fit) -> Iterator[Finding]:
+    if fit.plan.options.riesz is None:
+        return
+    for weight, name in zip(fit.weights.each, fit.weights.names, strict=True):
+        if weight.formula == weight.unclipped and modelled(weight.formula):
+            yield note(
+                f"The weight {name} is not learned, and is made from its fitted parts: the law that it aims at "
+                "joins variables in a way that no row shows."
+            )
 
 
 def roots(fit: Fit) -> Iterator[Finding]:

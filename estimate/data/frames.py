@@ -95,6 +95,18 @@ def with_shared_codes(frames: Sequence[pd.DataFrame], names: Sequence[str]) -> l
     return [frame.astype(kinds) if kinds else frame for frame in frames]
 
 
+def extents(frames: Sequence[pd.DataFrame], names: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """The least and the greatest value of each column of numbers, over some whole frames."""
+    found = {}
+    for name in names:
+        columns = [frame.get(name) for frame in frames]
+        if all(
+            isinstance(c, pd.Series) and pd.api.types.is_numeric_dtype(c) and c.notna().any() for c in columns
+        ):
+            found[name] = float(min(c.min() for c in columns)), float(max(c.max() for c in columns))
+    return found
+
+
 def _is_plain_text(frame: pd.DataFrame, name: str) -> bool:
     column = frame.get(name)
     return isinstance(column, pd.Series) and pd.api.types.infer_dtype(column, skipna=True) == "string"

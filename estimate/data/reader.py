@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -35,8 +35,9 @@ class Reader:
         weights: str | None = None,
         cluster: str | None = None,
         indicated: Sequence[str] = (),
+        extents: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
-        self.frame, self._indicated = as_frame(frame), indicated
+        self.frame, self._indicated, self._extents = as_frame(frame), indicated, extents or {}
         check_columns(self.frame, [name for name in (weights, cluster) if name is not None])
         self.sample = Sample.of(self.frame, weights, cluster)
         self._by_request: dict[Hashable, Reading] = {}
@@ -74,6 +75,7 @@ class Reader:
             if where is not None:
                 series = series.where(Table(self.sample, others).rows_with({where[0]: [where[1]]}))
             reading = _read_column(name, series, is_discrete, is_continuous)
+            reading = replace(reading, column=replace(reading.column, extent=self._extents.get(name)))
             if name in self._indicated and reading.missing is not None:
                 reading = _with_gaps_as_a_value(reading, reading.missing)
             self._by_request[request] = self._by_content.setdefault((reading.column, where), reading)

@@ -34,6 +34,12 @@ class Sample:
         """Each row's independent unit: its cluster, or itself."""
         return np.arange(self.size) if self.clusters is None else self.clusters
 
+    def at_rows(self, rows: np.ndarray) -> Sample:
+        clusters = None if self.clusters is None else pd.factorize(self.clusters[rows])[0]
+        return Sample(
+            self.index[rows], self.weights[rows] / self.weights[rows].mean(), clusters, self.cluster_column
+        )
+
     def covariance(self, influence: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
         """The covariance of the weighted means of some rows. `counts` repeats the units, as a resample does."""
         totals, sizes = influence * self.weights, self.weights

@@ -47,6 +47,14 @@ class Table:
             continuous |= other._continuous
         return cls(first.sample, readings, continuous) if others else first
 
+    def at_rows(self, rows: np.ndarray, sample: Sample) -> Table:
+        """Some rows, which make that sample. Each column keeps its levels."""
+        readings = {
+            name: Reading(own.column, own.values[rows], None if own.missing is None else own.missing[rows])
+            for name, own in self.readings.items()
+        }
+        return Table(sample, readings, self._continuous)
+
     def observed(self, name: str) -> np.ndarray:
         """A column without its missing values."""
         return self.values[name][~self.missing[name]] if name in self.missing else self.values[name]

@@ -11,6 +11,7 @@ from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.inference.weights import Weights
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.scores.combination import Estimates
 from eifkit.estimate.scores.crossfit import CrossFit
 from eifkit.estimate.scores.training import Trained
 
@@ -20,10 +21,13 @@ class Fit:
     plan: Plan
     extension: Extension
     trained: Trained
+    estimates: Estimates
     inference: Inference
     weights: Weights
     #: A row for each matrix that the estimands invert, with how far it is from singular.
     conditioning: pd.DataFrame
+    #: For a method that is not debiased, the one-step fit of some rows that it is checked against.
+    companion: Fit | None = None
 
     def under(self, binding: Binding) -> CrossFit:
         """The point estimates of the nuisances, as one score reads them."""

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import sympy as sp
 
-from eifkit.derive.calculus.measures import Draw, Measure
+from eifkit.derive.calculus.measures import Draw
 from eifkit.derive.calculus.sweep import Step
-from eifkit.derive.core.nodes import Apply, Equals, Mean, Near, Slot, settings
-from eifkit.derive.printing.notation import Notation
+from eifkit.derive.core.nodes import Apply, Equals, Near, Slot, settings
+from eifkit.derive.printing.spelled import spelled_out
 from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.findings import Finding, caution
+from eifkit.estimate.methods.options import Options
+from eifkit.estimate.methods.steady_weights import share_kept
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.planning.listing import told_apart
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.scores.compiler import compile_formulas
-from eifkit.estimate.scores.components import Component, gate, propensities
+from eifkit.estimate.scores.components import Component, propensities
 from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
 
 #: A row is near a dose while its kernel has this share of the largest: about two bandwidths for a Gaussian.
@@ -63,7 +65,7 @@ def measure_weights(plan: Plan, nuisances: Nuisances) -> Weights:
     weights, rows, counts = _weights_of(plan), [], []
     ever_clipped = np.zeros(plan.sample.size, dtype=bool)
     for weight in weights:
-        row, clipped = _measures_of(weight, CrossFit(weight.binding, nuisances), plan.options.clip)
+        row, clipped = _measures_of(weight, CrossFit(weight.binding, nuisances), plan.options)
         rows.append(row)
         counts.append(clipped.sum())
         ever_clipped |= clipped
@@ -86,14 +88,14 @@ def _weights_of(plan: Plan) -> list[Weight]:
 
 
 def _weight_of(component: Component, step: Step, binding: Binding) -> Weight:
-    formula, unclipped = component.weight(step), component.weight(step, clipped=False)
-    gates = {factor for factor in sp.Mul.make_args(formula) if isinstance(factor, Equals)}
-    arm = sp.Mul(*gates.union(sp.Mul.make_args(gate(step.adjoint.constants(step.node.given)))))
+    formula, unclipped = component.weight(step), component.derived_weight(step)
+    arm = component.arm(step)
+    gates = [factor for factor in sp.Mul.make_args(arm) if isinstance(factor, Equals)]
     targets = {slot: target for slot, target in _targets(component, step) if binding.provides(target)}
     # Under a rule, overlap is about the treatment that the rule gives a row, not the one that it had.
     rules, chances = {g.args[0]: g.args[1] for g in gates if g.args[1].free_symbols}, {}
     for chance in propensities(unclipped):
-        if chance.definition.over[0] in settings(component.mean):
+        if chance.definition.over[0] in settings(component.mean) and binding.provides(chance):
             given = [target for slot, target in targets.items() if chance.binding.get(slot) == slot]
             chances[chance.xreplace(rules)] = given[-1] if given else sp.S.One
     return Weight(binding, formula, arm, unclipped, targets, chances)
@@ -109,8 +111,8 @@ def values_at_rows(fits: CrossFit, formulas: Sequence[sp.Expr]) -> list[np.ndarr
     return [np.broadcast_to(values, fits.binding.table.size) for values in finite]
 
 
-def _measures_of(weight: Weight, fits: CrossFit, clip: float | None) -> tuple[tuple[float, ...], np.ndarray]:
-    sampling = fits.binding.table.weights
+def _measures_of(weight: Weight, fits: CrossFit, options: Options) -> tuple[tuple[float, ...], np.ndarray]:
+    sampling, clip = fits.binding.table.weights, options.clip
     values, arm, *others = values_at_rows(
         fits, [weight.formula, weight.arm, *sum(weight.chances.items(), ())]
     )
@@ -123,6 +125,8 @@ def _measures_of(weight: Weight, fits: CrossFit, clip: float | None) -> tuple[tu
         if clip:
             # Beyond this the kernel leaves a row no say, whatever it divides by.
             clipped |= (chance < clip) & (arm > 1e-3 * arm.max())
+    if options.stabilise == "capped":
+        clipped |= share_kept(values[None], arm[None], sampling[None], sampling)[0] < 1
     total = values * sampling
     largest = values.max(where=used, initial=0.0), total.max() / (total.sum() or 1.0)
     overlap = min(least, default=np.nan), max(unmatched, default=np.nan)
@@ -133,10 +137,6 @@ def overlap_of(chance: np.ndarray, arm: np.ndarray, population: np.ndarray) -> t
     """The least propensity in an arm, and the share of the population's mass that lies below it."""
     least = chance.min(where=arm > NEAR * arm.max(), initial=np.inf)
     return least, population[chance < least].sum() / (population.sum() or 1.0)
-
-
-def spelled_out(formula: sp.Expr) -> str:
-    return _Spelled([formula], ())(formula)
 
 
 def poor_weights(weights: Weights) -> Iterator[Finding]:
@@ -187,31 +187,11 @@ def clipped_estimand(plan: Plan) -> Iterator[Finding]:
 
 
 def _targets(component: Component, step: Step) -> Iterator[tuple[Slot, sp.Expr]]:
-    kernels = tuple(step.adjoint.kernels.items())
+    aim = component.aim(step)
     for slot in component.order:
         if slot in step.node.given and isinstance(step.adjoint.kernels.get(slot), Draw):
-            yield slot, _target(kernels, slot, component.order, component.by_bayes)
-
-
-@lru_cache(maxsize=4096)
-def _target(
-    kernels: tuple[tuple[Slot, object], ...], slot: Slot, order: tuple[Slot, ...], by_bayes: frozenset[Slot]
-) -> sp.Expr:
-    """The weight of the slot's own conditional mean. Under it the slot has the law that the measure gives it."""
-    measure = Measure(dict(kernels), sp.S.One)  # type: ignore[arg-type]
-    law = measure.kernels[slot]
-    assert isinstance(law, Draw)
-    node = Mean(slot, [slot], dict(law.given))
-    return measure.pushed(node().xreplace(dict(law.given))).weighted(node, sp.S.One, order, by_bayes)
-
-
-class _Spelled(Notation):
-    def __call__(self, expr: sp.Expr) -> str:
-        if isinstance(expr, Near):
-            return f"K({self(expr.args[0])} ≈ {self(expr.args[1])})"
-        if expr.is_Rational and not expr.is_Integer:
-            return f"{float(expr):.6g}"
-        if not isinstance(expr, Apply) or expr.definition.over[0] not in expr.binding:
-            return super().__call__(expr)
-        first, *given = (self(s) if s == v else f"{self(s)} = {self(v)}" for s, v in expr.binding.items())
-        return f"p({first} | {', '.join(given)})" if given else f"p({first})"
+            before = aim.at_draw(slot)
+            yield (
+                slot,
+                before.with_learned_weight(before.weight) if component.learns_weights else before.weight,
+            )

@@ -19,10 +19,15 @@ class OneStep:
     def __init__(self, component: Component) -> None:
         self._mean, binding = component.mean, component.mean.binding
         self.steps: Sequence[Step] = component.inner_steps
-        self._correction = sp.Add(*(component.clipped(step.term) for step in self.steps))
+        self._correction = sp.Add(*(component.term(step) for step in self.steps))
         arm = {slot: binding[slot] for slot in self._mean.definition.given if slot.nature == "discrete"}
         self._own = gate(arm) * summand(self._mean)
         self.formulas: Sequence[sp.Expr] = [component.mean, self._correction]
+
+    @property
+    def row_formulas(self) -> list[sp.Expr]:
+        """What the component averages over its subgroup, and the other terms of its influence function."""
+        return [self._own, self._correction]
 
     def __call__(self, fits: CrossFit, influence: bool) -> Estimate:
         if influence:
@@ -32,8 +37,7 @@ class OneStep:
         return Estimate(fits.mean(values, fits.subgroup(self._mean)) + fits.mean(corrections))
 
     def at_rows(self, fits: CrossFit) -> list[Array]:
-        """What the component averages, and the other terms of its influence function."""
-        return fits.at_rows(self._own, self._correction)
+        return fits.at_rows(*self.row_formulas)
 
     def parts(self, fits: CrossFit) -> tuple[Array, Array, Array]:
         """The plug-in, the mean correction, and the influence function centred at their sum."""

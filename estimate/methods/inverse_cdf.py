@@ -5,5 +5,5 @@ from dataclasses import replace
 from eifkit.estimate.methods.one_step import ONE_STEP
 
 INVERSE_CDF = replace(
-    ONE_STEP, name="inverse-cdf", options=("stabilise", "clip", "kernel", "form"), on_thresholds=True
+    ONE_STEP, name="inverse-cdf", options=("stabilise", "clip", "kernel", "riesz", "form"), on_thresholds=True
 )

@@ -10,7 +10,7 @@ from eifkit.estimate.scores.components import Component, Estimator
 BOOTSTRAPS = ("bootstrap", "bootstrap-t")
 VARIANCES = ("eif", "sandwich", *BOOTSTRAPS)
 #: The options that only some methods honour.
-SPECIAL_OPTIONS = ("through", "stabilise", "clip", "trim", "kernel", "form")
+SPECIAL_OPTIONS = ("through", "stabilise", "clip", "trim", "kernel", "riesz", "form")
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from eifkit.estimate.findings import caution, note
 from eifkit.estimate.methods.debiasing import OneStep
 from eifkit.estimate.methods.method import VARIANCES, Method
-from eifkit.estimate.methods.steady_weights import Rescaled, WeightedRegressions
+from eifkit.estimate.methods.steady_weights import Capped, Rescaled, WeightedRegressions
 from eifkit.estimate.scores.combination import Estimates
 from eifkit.estimate.scores.components import Component, Estimator
 
@@ -19,6 +19,8 @@ def one_step(component: Component) -> Estimator:
         return OneStep(component)
     if component.stabilise == "regression":
         return WeightedRegressions(component)
+    if component.stabilise == "capped":
+        return Capped(component)
     return Rescaled(component, shift=component.stabilise == "logit-shift")
 
 
@@ -44,7 +46,7 @@ def without_large_scores(estimates: Estimates, limit: float, weights: np.ndarray
 ONE_STEP = Method(
     "one-step",
     one_step,
-    options=("stabilise", "clip", "trim", "kernel", "form"),
+    options=("stabilise", "clip", "trim", "kernel", "riesz", "form"),
     variances=VARIANCES,
     default_variance="eif",
     folds=5,

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 from eifkit.checks import check_choice, check_count
+from eifkit.derive.core.grammar import check_form
 from eifkit.derive.core.smoothing import Kernel
 from eifkit.errors import EifkitError
 from eifkit.estimate.methods.inverse_cdf import INVERSE_CDF
@@ -17,12 +19,13 @@ from eifkit.estimate.methods.plug_in import PLUG_IN
 from eifkit.estimate.methods.posterior import POSTERIOR
 from eifkit.estimate.methods.tmle import TMLE
 from eifkit.estimate.methods.weighting import WEIGHTING
+from eifkit.models.protocol import traits_of
 
 METHODS = {
     method.name: method
     for method in (ONE_STEP, PLUG_IN, WEIGHTING, TMLE, POSTERIOR, INVERSE_CDF, LEAST_SQUARES)
 }
-STABILISATIONS = ("hajek", "logit-shift", "regression")
+STABILISATIONS = ("hajek", "capped", "logit-shift", "regression", "none")
 #: What each option that only some methods honour is for.
 _PURPOSES = {
     "through": "chooses the means that weighting replaces",
@@ -30,6 +33,7 @@ _PURPOSES = {
     "clip": "puts a floor under what weights divide by",
     "trim": "drops scores of the one-step estimator",
     "kernel": "smooths a continuous treatment",
+    "riesz": "learns the weights",
     "form": "chooses between densities and regressions",
 }
 
@@ -39,7 +43,7 @@ class Options:
     """The arguments of `fit` besides the estimands, the data and the models. None is the default."""
 
     method: str = "one-step"
-    form: str = "density"
+    form: str | None = None
     variance: str | None = None
     resamples: int | None = None
     relearn: bool = False
@@ -47,6 +51,7 @@ class Options:
     stabilise: str | None = None
     clip: float | None = None
     trim: float | None = None
+    riesz: Any = None
     kernel: Kernel | None = None
     thresholds: int | None = None
     weights: str | None = None
@@ -58,6 +63,7 @@ class Options:
         check_choice("method", self.method, tuple(METHODS))
         check_choice("variance", self.variance, (None, *VARIANCES))
         check_choice("stabilise", self.stabilise, (None, *STABILISATIONS))
+        check_form("density" if self.form is None else self.form)
         check_count("seed", self.seed, 0)
         check_count("points", self.points, 16)
         for name in "resamples", "thresholds":
@@ -71,6 +77,20 @@ class Options:
             raise EifkitError(f"trim is the largest score to keep, such as log(n); got {self.trim!r}.")
         self._check_special_options()
         self._check_variance()
+        self._check_riesz()
+
+    def for_models(self, models: Any) -> Options:
+        """With the form and the stabilisation that were left open settled, as these models ask."""
+        keyed = models if isinstance(models, Mapping) else {...: models}
+        form, stabilise = self.form, self.stabilise
+        if form is None:
+            # Draws cannot pass through a nested regression.
+            may_regress = "form" in self.recipe.options and not self.recipe.needs_draws
+            form = "regression" if may_regress and traits_of(keyed.get(...)).self_tuning else "density"
+        is_tuning = any(traits_of(model).self_tuning for model in (*keyed.values(), self.riesz))
+        if stabilise is None and is_tuning and "stabilise" in self.recipe.options:
+            stabilise = "capped"
+        return replace(self, form=form, stabilise=None if stabilise == "none" else stabilise)
 
     @property
     def recipe(self) -> Method:
@@ -99,9 +119,7 @@ class Options:
 
     def _check_special_options(self) -> None:
         for name in SPECIAL_OPTIONS:
-            value = getattr(self, name)
-            is_given = value != "density" if name == "form" else value is not None
-            if is_given and name not in self.recipe.options:
+            if getattr(self, name) not in (None, "density", "none") and name not in self.recipe.options:
                 others = ", ".join(
                     f'"{method.name}"' for method in METHODS.values() if name in method.options
                 )
@@ -141,3 +159,13 @@ class Options:
             f"The efficient influence function is not the influence function of the {self.method} estimator. "
             'Use variance="sandwich" or "bootstrap".'
         )
+
+    def _check_riesz(self) -> None:
+        if self.riesz is None:
+            return
+        if self.clip is not None or self.stabilise == "logit-shift":
+            raise EifkitError(
+                'riesz= learns each weight whole, so there is no propensity to clip or shift. Use stabilise="capped".'
+            )
+        if self.needs_stacked_sandwich:
+            raise EifkitError('The sandwich does not cover learned weights. Use variance="bootstrap".')

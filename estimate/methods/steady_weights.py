@@ -11,13 +11,19 @@ from eifkit.derive.calculus import measures
 from eifkit.derive.calculus.sweep import Step
 from eifkit.derive.core.nodes import Mean
 from eifkit.errors import EifkitError
+from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.methods.debiasing import OneStep
 from eifkit.estimate.methods.tmle import Direction, Targeted
 from eifkit.estimate.scores.components import Component, Estimate, propensities
 from eifkit.estimate.scores.crossfit import CrossFit
-from eifkit.estimate.scores.evaluation import Evaluator
-from eifkit.estimate.scores.integration import Point, columns_at
+from eifkit.estimate.scores.evaluation import Evaluator, weighted_mean
+from eifkit.estimate.scores.integration import Position, columns_at
 from eifkit.models.protocol import Array, Law
+
+#: In equal arms this makes the cap that of a floor of 5 / (sqrt(n) log(n)) under the propensity.
+CAP_DIVISOR = 6.4
+#: However small an arm is, a weight may be this many times its mean there.
+LEAST_CAP = 5.0
 
 
 class Rescaled(OneStep):
@@ -34,7 +40,7 @@ class Rescaled(OneStep):
         for step in component.inner_steps:
             weight, chance = component.weight(step), _own_arm(component, step) if shift else sp.S.Zero
             if step.term != 0:
-                term = component.clipped(step.term)
+                term = component.term(step)
                 self._parts.append(
                     (term * chance, term * (1 - chance), weight * chance, weight * (1 - chance))
                 )
@@ -53,6 +59,46 @@ class Rescaled(OneStep):
         return [*fits.at_rows(self._own), total]
 
 
+class Capped(OneStep):
+    """Each weight is cut off at a multiple of its mean, and then divided by its new mean.
+
+    The multiple grows with the rows m of the weight's arm, as sqrt(m) log(m), so that the bias vanishes (Gruber,
+    Phillips, Lee and van der Laan). It bounds a whole weight, so it serves products and density ratios too.
+    """
+
+    def __init__(self, component: Component) -> None:
+        super().__init__(component)
+        steps = [step for step in component.inner_steps if step.term != 0]
+        self._parts = [(component.term(step), component.weight(step), component.arm(step)) for step in steps]
+        self.formulas = [component.mean, *(formula for part in self._parts for formula in part)]
+
+    def __call__(self, fits: CrossFit, influence: bool) -> Estimate:
+        if fits.nuisances.is_traced:
+            raise EifkitError('The sandwich does not cover stabilise="capped". Use stabilise="hajek".')
+        return super().__call__(fits, influence)
+
+    def at_rows(self, fits: CrossFit) -> list[Array]:
+        total = np.zeros((1, fits.binding.table.size))
+        for part in self._parts:
+            term, weight, arm = fits.at_rows(*part)
+            kept = share_kept(weight, arm, fits.weights, fits.binding.table.weights)
+            if not np.all((mean := fits.mean(kept * weight)) > 0):
+                raise EifkitError("No rescaling makes a weight average one: its arm is empty.")
+            total = total + kept * term / mean
+        return [*fits.at_rows(self._own), total]
+
+
+def share_kept(weight: np.ndarray, arm: np.ndarray, masses: np.ndarray, sampling: np.ndarray) -> np.ndarray:
+    """The share of each row's weight that is under the cap. `masses` are the rows' weights in this average."""
+    rows = max(effective_size(np.ravel(arm[:1]) * sampling), 1.0)
+    multiple = max(LEAST_CAP, np.sqrt(rows) * np.log(rows) / CAP_DIVISOR)
+    # A weight should average one, so its mean in the arm is known. Its own extremes must not raise the cap.
+    cap = multiple * arm / weighted_mean(arm, masses)
+    return np.divide(
+        cap, weight, out=np.ones(np.broadcast_shapes(cap.shape, weight.shape)), where=weight > cap
+    )
+
+
 def _own_arm(component: Component, step: Step) -> sp.Expr:
     """The probability of a weight's own arm that it divides by, given the fewest variables."""
     arm = step.adjoint.constants(step.node.given)
@@ -61,9 +107,7 @@ def _own_arm(component: Component, step: Step) -> sp.Expr:
     if any(isinstance(kernel, measures.Point) and kernel.parents for kernel in step.adjoint.kernels.values()):
         raise EifkitError('The logit shift needs fixed arms. With a treatment rule, use stabilise="hajek".')
     chances = [
-        p
-        for p in propensities(component.weight(step, clipped=False))
-        if p.args[1] == arm.get(p.definition.over[0])
+        p for p in propensities(component.derived_weight(step)) if p.args[1] == arm.get(p.definition.over[0])
     ]
     return min(chances, key=lambda p: len(p.definition.given), default=sp.S.Zero)
 
@@ -76,7 +120,7 @@ class Refit:
     arms: tuple[sp.Expr, ...]
     laws: tuple[Law, ...]
 
-    def __call__(self, evaluator: Evaluator, point: Point, value: Array) -> Array:
+    def __call__(self, evaluator: Evaluator, point: Position, value: Array) -> Array:
         given = columns_at(point, self.node.given)
         for arm, law in zip(evaluator.evaluate(self.arms, point), self.laws, strict=True):
             if np.any(arm):

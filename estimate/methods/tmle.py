@@ -24,7 +24,7 @@ from eifkit.estimate.methods.method import BOOTSTRAPS, Method
 from eifkit.estimate.scores.components import Component, Estimate, gate, inner_means
 from eifkit.estimate.scores.crossfit import CrossFit
 from eifkit.estimate.scores.evaluation import Evaluator
-from eifkit.estimate.scores.integration import Point
+from eifkit.estimate.scores.integration import Position
 from eifkit.models.newton import NoSolution, Proposal, damped_newton
 from eifkit.models.protocol import Array
 
@@ -50,7 +50,7 @@ class Fluctuation:
     coefficients: np.ndarray
     bounds: Bounds
 
-    def __call__(self, evaluator: Evaluator, point: Point, value: Array) -> Array:
+    def __call__(self, evaluator: Evaluator, point: Position, value: Array) -> Array:
         covariates = evaluator.evaluate(self.covariates, point)
         shift = sum(
             epsilon * covariate for epsilon, covariate in zip(self.coefficients, covariates, strict=True)
@@ -190,7 +190,7 @@ def _targeting_step(
 TMLE = Method(
     "tmle",
     Targeted,
-    options=("clip", "kernel", "form"),
+    options=("clip", "kernel", "riesz", "form"),
     variances=("eif", *BOOTSTRAPS),
     default_variance="eif",
     folds=5,

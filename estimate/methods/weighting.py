@@ -55,6 +55,6 @@ def _weighting(component: Component) -> Estimator:
 WEIGHTING = Method(
     "weighting",
     _weighting,
-    options=("through", "clip", "kernel", "form"),
+    options=("through", "clip", "kernel", "riesz", "form"),
     variances=("sandwich", *BOOTSTRAPS),
 )

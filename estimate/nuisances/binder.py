@@ -27,11 +27,13 @@ from eifkit.derive.core.parameters import unknowns
 from eifkit.derive.core.ties import is_tied, tied_laws
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.data.uses import Pins, averaged, fixed_slots, is_plain, law_key, rows_that_count
+from eifkit.estimate.data.uses import Pins, columns_of, fixed_slots, is_plain, law_key, rows_that_count
 from eifkit.estimate.nuisances.binding import Binding, curved_means
 from eifkit.estimate.nuisances.choices import Choices
 from eifkit.estimate.nuisances.kernels import Smoother
+from eifkit.estimate.nuisances.ratios import Ratio, RatioModel
 from eifkit.estimate.nuisances.tasks import Need, Task, Tasks
+from eifkit.models.protocol import Model
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Setting:
     smoother: Smoother | None
     #: The thresholds at which a mean that depends on an unknown is regressed.
     grid: np.ndarray | None
+    #: The classifier that learns weights, if they are to be learned.
+    riesz: Model | None
 
 
 def bind(mean: Apply, formulas: Sequence[sp.Expr], setting: Setting, shared: Tasks) -> Binding:
@@ -77,7 +81,7 @@ def bind(mean: Apply, formulas: Sequence[sp.Expr], setting: Setting, shared: Tas
     for key, need in walk.needs.items():
         if need.column is None:
             # The walk has put the regressions under this one before it.
-            response = binding.identity(averaged(need.node))
+            response = binding.identity(sp.Tuple(*need.node.formulas))
             served[key] = regressions[need.node] = shared.serving(need, setting.table, treatments, response)
         tasks.append(served[key])
     return binding
@@ -105,6 +109,8 @@ class _Walk:
             arm = {slot: fixed[slot] for slot in node.given if slot in fixed and slot.nature == "discrete"}
             self.arms.append(arm)
             match node:
+                case Ratio():
+                    self._visit_ratio(node)
                 case Mean():
                     self._visit_mean(application, node, fixed, arm)
                 case Density():
@@ -125,6 +131,14 @@ class _Walk:
         else:
             slots = [slot for slot in formula.free_symbols if among is None or slot in among]
             table.require([column for slot in slots for column in slot.columns], rows)
+
+    def _visit_ratio(self, node: Ratio) -> None:
+        for formula in node.formulas:
+            self.require(formula, True)
+            self._table.require(columns_of(node.given), rows_that_count(formula, self._table))
+            self.visit(formula, {})
+        assert self._setting.riesz is not None
+        self.needs.setdefault(node, Need(node, RatioModel(self._setting.riesz)))
 
     def _visit_density(self, application: Apply, node: Density, fixed: Pins, arm: Pins) -> None:
         (variable,) = node.over

@@ -95,6 +95,19 @@ class Choices:
         return []
 
 
+def with_words_read(models: Any) -> Any:
+    """The argument `models`, or one model, with `Auto()` wherever it says "auto"."""
+    if isinstance(models, Mapping):
+        return {key: with_words_read(model) for key, model in models.items()}
+    if not isinstance(models, str):
+        return models
+    if models != "auto":
+        raise EifkitError(f'{models!r} is not a model. The one word that stands for one is "auto".')
+    from eifkit.models import Auto
+
+    return Auto()
+
+
 def check_model(model: Any) -> None:
     if isinstance(model, type) or not isinstance(model, Model | JointModel):
         if isinstance(model, type) and hasattr(model, "prepare"):

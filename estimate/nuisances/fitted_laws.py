@@ -90,6 +90,10 @@ class GridRegression:
             total[..., at, :] += shares[at, index, None] * (mean[..., at, :] if is_by_draw else mean)
         return total
 
+    @property
+    def diagnostics(self) -> Mapping[str, float]:
+        return self.laws[len(self.laws) // 2].diagnostics
+
     def collapse(self) -> GridRegression:
         return self
 

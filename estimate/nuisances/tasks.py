@@ -15,6 +15,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import whole_units
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import Pins, averaged, columns_of
+from eifkit.estimate.nuisances.ratios import Ratio, RatioModel
 from eifkit.models.protocol import Column, JointModel, Model, Prepared, Problem, traits_of
 
 Arms = dict[Slot, list[sp.Expr]]
@@ -111,7 +112,8 @@ class Tasks:
         predictors = [*columns_of(need.node.given), *need.earlier]
         set_columns = tuple(name for name in columns_of(treatments) if name in predictors)
         source = self._joint(need, table) if isinstance(need.model, JointModel) else None
-        arms = {} if source else _complete_arms(need, predictors, table)
+        # A learned weight gives no say to the rows that lack its inputs.
+        arms = {} if source or isinstance(need.node, Ratio) else _complete_arms(need, predictors, table)
         readings = [table.readings[name] for name in predictors]
         # Only a flexible model's fit can depend on the order of its columns, or on which of them are set.
         inputs = (tuple(readings), set_columns) if traits_of(need.model).flexible else frozenset(readings)
@@ -150,6 +152,8 @@ def _model_key(model: Any) -> Hashable:
     """Equal models are one, as when the same formula is made for two means."""
     if isinstance(model, JointModel):
         return id(model)
+    if isinstance(model, RatioModel):
+        return RatioModel, _model_key(model.classifier)
     try:
         hash(model)
     except TypeError:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import track
@@ -18,8 +18,20 @@ def progress(items: Iterable[T], description: str | None, total: int | None = No
     """The items, with a bar on standard error that vanishes at the end. Logs and pipes get no bar."""
     console = Console(stderr=True) if description and not _hidden.get() else None
     if description and console and (console.is_terminal or console.is_jupyter):
-        items = track(items, description, total=total, console=console, transient=True)
+        total = len(items) if isinstance(items, Sized) else total
+        items = track(_alone(items), description, total=total, console=console, transient=True)
     yield from items
+
+
+def _alone(items: Iterable[T]) -> Iterator[T]:
+    """Making an item may be long work too, but only the outermost work has a bar."""
+    remaining, end = iter(items), object()
+    while True:
+        with no_progress():
+            item: Any = next(remaining, end)
+        if item is end:
+            return
+        yield item
 
 
 @contextmanager

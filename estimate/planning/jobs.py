@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from eifkit.derive.language import Expression, as_estimand
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.methods.options import Options
+from eifkit.estimate.nuisances.choices import with_words_read
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,15 @@ class Job:
     folds: Any = 1
     #: The covariates whose missing values are marked by indicators.
     indicated: tuple[str, ...] = ()
+    #: The range of each numeric column in the data that the frame is a part of, if it is one.
+    extents: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
 
     @classmethod
     def of(cls, estimands: Any, frame: pd.DataFrame, models: Any, options: Options) -> Job:
         is_scalar = not isinstance(estimands, Mapping | list | tuple)
-        return cls(_by_label(estimands), is_scalar, frame, models, options)
+        models, options = with_words_read(models), replace(options, riesz=with_words_read(options.riesz))
+        return cls(_by_label(estimands), is_scalar, frame, models, options.for_models(models))
 
     def at_rows(self, rows: np.ndarray) -> Job:
         folds = self.folds[rows] if isinstance(self.folds, np.ndarray) else self.folds

@@ -11,7 +11,9 @@ import sympy as sp
 from eifkit.derive.core.nodes import Definition, Mean
 from eifkit.derive.language import Expression
 from eifkit.derive.printing.notation import Notation
+from eifkit.derive.printing.spelled import spelled_out
 from eifkit.estimate.data.uses import is_plain
+from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.planning.plans import Plan
 
@@ -19,7 +21,8 @@ from eifkit.estimate.planning.plans import Plan
 def notation_of(plan: Plan, others: Sequence[sp.Expr] = ()) -> Notation:
     """Names for the estimands' nodes and for every nuisance that is fitted or integrated."""
     integrated = [node for score in plan.scores for node in score.binding.chains]
-    nodes = dict.fromkeys([*integrated, *map(node_of, plan.tasks)])
+    fitted = [node_of(task) for task in plan.tasks if not isinstance(task.node, Ratio)]
+    nodes = dict.fromkeys([*integrated, *fitted])
     formulas = dict.fromkeys([*(estimand.expr for estimand in plan.estimands.values()), *others])
     return Notation([*formulas, *(node() for node in nodes)], plan.order)
 
@@ -35,6 +38,9 @@ def task_names(plan: Plan) -> dict[Task, str]:
     """Each task's nuisance in words, with its column if it is one of a block."""
     notation, names = notation_of(plan), []
     for task in plan.tasks:
+        if isinstance(task.node, Ratio):
+            names.append(f"the weight {spelled_out(task.node.derived)}")
+            continue
         is_in_block = task.column and task.node.over[0].nature == "block"
         names.append(notation.meaning(node_of(task)) + (f" [{task.column}]" if is_in_block else ""))
     return dict(zip(plan.tasks, told_apart(names), strict=True))
@@ -61,8 +67,12 @@ def nuisance_table(plan: Plan) -> pd.DataFrame:
             if not is_plain(node):
                 laws = " and ".join(dict.fromkeys(notation.meaning(node_of(task)) for _, task in chain))
                 rows[notation.meaning(node), f"integrated, with {laws}", node] = None
-    ordered = sorted(rows, key=lambda row: notation.position(row[2]))
-    return pd.DataFrame(
-        [(notation.name(node), name, model, Expression(node())) for name, model, node in ordered],
-        columns=["name", "nuisance", "model", "key"],
+    named = sorted(
+        (row for row in rows if not isinstance(row[2], Ratio)), key=lambda row: notation.position(row[2])
     )
+    records: list[tuple[str, str, str, Expression | None]] = [
+        (notation.name(node), name, model, Expression(node())) for name, model, node in named
+    ]
+    # A learned weight has no key, since riesz= gives it its model.
+    records += [("", name, model, None) for name, model, node in rows if isinstance(node, Ratio)]
+    return pd.DataFrame(records, columns=["name", "nuisance", "model", "key"])

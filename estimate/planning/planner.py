@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.context import Context, overall_means, overall_parts
-from eifkit.derive.core.grammar import check_differentiable, check_form
+from eifkit.derive.core.grammar import check_differentiable
 from eifkit.derive.core.nodes import Apply, Mean, Slot, settings, variables
 from eifkit.derive.core.parameters import Equation, Root, Unknown, unknowns, without_roots
 from eifkit.derive.core.smoothing import residual_of
@@ -23,7 +23,7 @@ from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.nuisances.binder import Setting, bind, by_bayes
-from eifkit.estimate.nuisances.choices import Choices
+from eifkit.estimate.nuisances.choices import Choices, check_model
 from eifkit.estimate.nuisances.kernels import Smoother, check_bandwidths
 from eifkit.estimate.nuisances.tasks import Tasks
 from eifkit.estimate.planning.hooks import PlanningHooks
@@ -34,6 +34,7 @@ from eifkit.estimate.scores.combination import Combination, Score
 from eifkit.estimate.scores.components import Component, inner_means
 from eifkit.estimate.scores.quantiles import Quantiles
 from eifkit.estimate.scores.root_families import Family, SmoothRoots
+from eifkit.models.protocol import Model
 
 #: The default number of thresholds at which a mean that depends on an unknown is regressed.
 THRESHOLDS = 40
@@ -43,7 +44,7 @@ def make_plan(job: Job, hooks: PlanningHooks) -> Plan:
     """The scores and their tasks, prepared. It refuses all that can be refused before a model is fitted."""
     options, formulas = job.options, [estimand.expr for estimand in job.estimands.values()]
     _check_estimands(job)
-    reader = Reader(job.frame, options.weights, options.cluster, job.indicated)
+    reader = Reader(job.frame, options.weights, options.cluster, job.indicated, job.extents)
     check_columns(job.frame, columns_of(variables(*formulas)))
     choices = hooks.choices(job.models, variables(*formulas), options.recipe.needs_draws)
     planner = _Planner(job, hooks, reader, choices)
@@ -90,8 +91,8 @@ class _Planner:
 
     def _score(self, mean: Apply, context: Context, grid: np.ndarray | None) -> Score:
         options, order, table = self.job.options, context.order_of(mean), self._table(mean, context)
-        choices = self.choices.within(context, table)
-        ratios = by_bayes(mean, order, choices, options.form)
+        choices, form = self.choices.within(context, table), options.form or "density"
+        ratios = by_bayes(mean, order, choices, form)
         doses = columns_of(slot for slot in settings(mean) if slot.nature != "discrete")
         smoother = Smoother(options.kernel, table, doses) if options.kernel and doses else None
         own = Component(
@@ -102,11 +103,11 @@ class _Planner:
             options.clip,
             options.stabilise,
         )
-        own = replace(own, through=self._through(own, context))
+        own = replace(own, learns_weights=options.riesz is not None, through=self._through(own, context))
         components = own.with_inner_numbers() if options.recipe.debiases_inner_means else [own]
         estimators = [(component, options.recipe.estimator(component)) for component in components]
         formulas = [formula for _, estimator in estimators for formula in estimator.formulas]
-        setting = Setting(table, order, choices, options.form, smoother, grid)
+        setting = Setting(table, order, choices, form, smoother, grid, options.riesz)
         return Score(bind(mean, formulas, setting, self.tasks), estimators)
 
     def _table(self, mean: Apply, context: Context) -> Table:
@@ -152,7 +153,10 @@ class _Planner:
 
 def _check_estimands(job: Job) -> None:
     options, formulas = job.options, [estimand.expr for estimand in job.estimands.values()]
-    check_form(options.form)
+    if options.riesz is not None:
+        check_model(options.riesz)
+        if not isinstance(options.riesz, Model):
+            raise EifkitError('riesz= takes a model of one binary response, such as "auto" or GLM().')
     for formula in formulas:
         check_differentiable(formula, options.kernel is not None)
         if free := [

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from eifkit.derive.printing.spelled import spelled_out
 from eifkit.estimate.inference.fits import Fit
-from eifkit.estimate.inference.weights import overlap_of, spelled_out, values_at_rows
+from eifkit.estimate.inference.weights import overlap_of, values_at_rows
 
 QUANTILES = {"least": 0.0, "q05": 0.05, "median": 0.5, "q95": 0.95, "greatest": 1.0}
 

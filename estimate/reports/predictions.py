@@ -15,6 +15,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.weights import values_at_rows
+from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.planning.listing import task_names
 from eifkit.estimate.planning.plans import Plan
@@ -39,6 +40,8 @@ def fit_table(fit: Fit) -> pd.DataFrame:
     """For each nuisance, its errors on the rows where its response is seen."""
     rows = {}
     for task, name in task_names(fit.plan).items():
+        if isinstance(task.node, Ratio):
+            continue
         fits, table = fit.under(fit.plan.training.tasks[task]), task.table
         names, predicted = zip(*_predicted(fits, task, name, {}), strict=True)
         weights = np.zeros(table.size)

@@ -6,16 +6,18 @@ from collections.abc import Sequence
 from html import escape
 
 import numpy as np
+import pandas as pd
 
 from eifkit.derive.core.nodes import Apply, settings
 from eifkit.derive.language import Expression
 from eifkit.derive.printing.notation import Notation
 from eifkit.estimate.inference.conditioning import describe_conditioning
 from eifkit.estimate.inference.scales import LOG, LOGIT
-from eifkit.estimate.planning.listing import notation_of, nuisance_table
+from eifkit.estimate.planning.listing import notation_of, nuisance_table, task_names
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.rendering import inert
+from eifkit.models.protocol import traits_of
 
 _VARIANCES = {
     None: 'none; this method needs variance="sandwich" or "bootstrap" for a valid one',
@@ -31,6 +33,8 @@ _SCALES = {
     LOG: "a ratio's is made on the log scale, and its test is against 1",
     LOGIT: "a risk's is made on the logit scale, or else cut at 0 and 1",
 }
+#: What marks the share of a stack's member among the diagnostics of a law.
+SHARE = "share: "
 #: The most estimands whose formulas are spelled out.
 MOST_FORMULAS = 8
 #: The most lines of a legend, or of models.
@@ -57,6 +61,7 @@ def describe(answer: Answer, level: float) -> Summary:
         "Data": [_data(answer)],
         "Method": [_method(answer)],
         "Models": _models(answer.plan),
+        "Stacks": _stacks(answer),
         "Sampling": [
             f"{name}, fold {fold}: "
             + ", ".join(f"{key} {v:.4g}" for key, v in row.items() if not np.isnan(v))
@@ -136,6 +141,26 @@ def _models(plan: Plan) -> list[str]:
         others = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
         lines.append(f"{names.iloc[0]}{others}: {model}")
     return [*lines, f"result.nuisances lists all {len(table):,} nuisances"]
+
+
+def _stacks(answer: Answer) -> list[str]:
+    """For each model that is a stack, its members' shares and its held-out fit, as means over the folds."""
+    lines: list[str] = []
+    if not any(traits_of(task.model).flexible for task in answer.plan.tasks):
+        return lines
+    for task, name in task_names(answer.plan).items():
+        measured = [getattr(laws[task], "diagnostics", {}) for laws in answer.first.trained.originals]
+        if not any(SHARE in key for fold in measured for key in fold):
+            continue
+        table = pd.DataFrame(measured)
+        is_share = table.columns.str.contains(SHARE)
+        shares = table.loc[:, is_share].fillna(0).mean().sort_values(ascending=False, kind="stable")
+        members = [f"{key.replace(SHARE, '')} {share:.0%}" for key, share in shares.items() if share >= 0.005]
+        fit = [
+            f"{key.replace('_', ' ')} {value:.3g}" for key, value in table.loc[:, ~is_share].mean().items()
+        ]
+        lines.append(f"{name}: {', '.join(members)}; out of fold, {', '.join(fit)}")
+    return lines[:MOST_LINES]
 
 
 def _contrasts(answer: Answer, notation: Notation) -> list[str]:

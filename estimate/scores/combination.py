@@ -7,7 +7,7 @@ the estimates, is as robust as they are, and does not depend on what else is fit
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -70,8 +70,13 @@ class Estimates:
     values: Array
     influence: np.ndarray | None = None
     findings: tuple[Finding, ...] = ()
-    #: The estimate of each overall mean.
-    means: Mapping[Apply, Array] = field(default_factory=dict)
+    #: The estimate of each part, without its influence.
+    parts: Mapping[Hashable, Estimate] = field(default_factory=dict)
+
+    @property
+    def means(self) -> dict[Apply, Array]:
+        """The estimate of each overall mean."""
+        return {part.mean: estimate.value for part, estimate in self.parts.items() if isinstance(part, Score)}
 
 
 @dataclass(frozen=True)
@@ -115,22 +120,21 @@ class Combination:
         found: dict[sp.Expr, Estimate] = {
             unknown: Estimate(value) for unknown, value in nuisances.unknowns.items()
         }
-        means: dict[Apply, Array] = {}
         for symbol, part in self.parts.items():
             if isinstance(part, Score):
                 found[symbol] = part.estimate(nuisances, plug_in, influence)
-                means.setdefault(part.mean, found[symbol].value)
             else:
                 found[symbol] = (roots or {})[part]
+        parts = {part: replace(found[symbol], influence=None) for symbol, part in self.parts.items()}
         findings = tuple(finding for estimate in found.values() for finding in estimate.findings)
         values = self._finite(self.formulas, self.formulas, found, nuisances.is_traced)
         if not influence or any(found[symbol].influence is None for symbol in self.parts):
-            return Estimates(values, None, findings, means)
+            return Estimates(values, None, findings, parts)
         totals = np.zeros((*values.shape, len(nuisances.folds)))
         for total, formula in zip(totals, self.formulas, strict=True):
             for symbol, slope in self.slopes(formula).items():
                 total += self._finite([slope], [formula], found)[0, :, None] * found[symbol].influence
-        return Estimates(values, totals, findings, means)
+        return Estimates(values, totals, findings, parts)
 
     def slopes(self, formula: sp.Expr) -> dict[Unknown, sp.Expr]:
         """The derivative of a formula in each of its parts."""

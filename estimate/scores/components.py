@@ -4,25 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Protocol
 
 import sympy as sp
 
-from eifkit.derive.calculus.measures import Draw, Measure, Point
 from eifkit.derive.calculus.sweep import Step, sweep
 from eifkit.derive.core.nodes import (
     Apply,
     Density,
+    Equals,
     Mean,
     Slot,
     applications,
     at_level,
     bodies,
     is_empirical,
+    modelled,
     settings,
 )
 from eifkit.estimate.findings import Finding
+from eifkit.estimate.scores.aims import Aim
 from eifkit.estimate.scores.compiler import Floor
 from eifkit.estimate.scores.crossfit import CrossFit
 from eifkit.models.protocol import Array
@@ -35,6 +36,8 @@ class Estimate:
     value: Array
     influence: Array | None = None
     findings: tuple[Finding, ...] = ()
+    #: For a root with influence, how far it moves for each unit that its moment does.
+    per_moment: float | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Component:
     residual: str | None = None
     clip: float | None = None
     stabilise: str | None = None
+    learns_weights: bool = False
     #: The means under it that weighting is to replace, or None for its regressions of the data.
     through: tuple[Mean, ...] | None = None
 
@@ -61,15 +65,42 @@ class Component:
         uses = (use for body in bodies(self.mean)[1:] for use in applications(body) if not use.free_symbols)
         return [*(replace(self, mean=use) for use in dict.fromkeys(uses)), self]
 
+    def term(self, step: Step) -> sp.Expr:
+        """What a step adds to the score."""
+        return self._steadied(step, step.term)
+
     def weighted(self, step: Step, value: sp.Expr) -> sp.Expr:
         """A step's adjoint applied to `value`."""
-        return self.clipped(step.adjoint.weighted(step.node, value, self.order, self.by_bayes))
+        return self._steadied(step, step.adjoint.weighted(step.node, value, self.order, self.by_bayes))
 
-    def weight(self, step: Step, clipped: bool = True) -> sp.Expr:
+    def derived_weight(self, step: Step) -> sp.Expr:
         """The density ratio in a step's adjoint, which averages one."""
-        kernels = tuple(step.adjoint.kernels.items())
-        weight = _weight(kernels, step.node.over, step.node.given, self.order, self.by_bayes)
-        return self.clipped(weight) if clipped else weight
+        return self.aim(step).weight
+
+    def weight(self, step: Step) -> sp.Expr:
+        """The same, as the estimator has it: clipped or learned, if it is to be."""
+        return self._steadied(step, self.derived_weight(step))
+
+    def arm(self, step: Step) -> sp.Expr:
+        """The indicator or the kernel of the rows that a step's weight falls on."""
+        gates = {
+            factor for factor in sp.Mul.make_args(self.derived_weight(step)) if isinstance(factor, Equals)
+        }
+        return sp.Mul(*gates.union(sp.Mul.make_args(gate(step.adjoint.constants(step.node.given)))))
+
+    def aim(self, step: Step) -> Aim:
+        return Aim(
+            tuple(step.adjoint.kernels.items()), step.node.over, step.node.given, self.order, self.by_bayes
+        )
+
+    def _steadied(self, step: Step, formula: sp.Expr) -> sp.Expr:
+        if not self.learns_weights:
+            return self.clipped(formula)
+        aim = self.aim(step)
+        # Where a weight's densities stand inside an integral of the term, they cannot be taken out of it.
+        if step.term != 0 and not aim.is_factor_of(step.term, modelled(step.adjoint.factor)):
+            return formula
+        return aim.with_learned_weight(formula)
 
     def clipped(self, term: sp.Expr) -> sp.Expr:
         """A term with a floor under each probability or density of a treatment that it divides by."""
@@ -114,15 +145,3 @@ def propensities(term: sp.Expr) -> list[Apply]:
         for d in divisors
         if isinstance(d, Apply) and isinstance(d.definition, Density) and not is_empirical(d)
     ]
-
-
-@lru_cache(maxsize=4096)
-def _weight(
-    kernels: tuple[tuple[Slot, Draw | Point], ...],
-    over: tuple[Slot, ...],
-    given: tuple[Slot, ...],
-    order: tuple[Slot, ...],
-    by_bayes: frozenset[Slot],
-) -> sp.Expr:
-    # As a mean's, the weight leaves out a density's own variable.
-    return Measure(dict(kernels), sp.S.One).weighted(Mean(sp.S.One, over, given), sp.S.One, order, by_bayes)

@@ -37,11 +37,11 @@ from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws, joint_of
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.scores.compiler import compile_formulas, namespace, weighed
-from eifkit.estimate.scores.integration import Integrator, Point, columns_at
+from eifkit.estimate.scores.integration import Integrator, Position, columns_at
 from eifkit.models.protocol import Array, Law
 
 #: Changes a node's value at a point, as a targeting step does.
-Adjustment = Callable[["Evaluator", Point, Array], Array]
+Adjustment = Callable[["Evaluator", Position, Array], Array]
 
 #: Stands for the rows' numbers in a point.
 ROWS = sp.Dummy()
@@ -95,7 +95,7 @@ class Evaluator:
         compiled = compile_formulas(*formulas)
         numbers = np.arange(self.table.size)[rows] if isinstance(rows, slice) else rows
 
-        def evaluate(part: Point, count: int) -> list[Array]:
+        def evaluate(part: Position, count: int) -> list[Array]:
             (some,) = part[ROWS]
             # A run of rows is a view of each column, where a list of them is a copy.
             chosen = slice(some[0], some[-1] + 1) if isinstance(rows, slice) else some
@@ -107,9 +107,14 @@ class Evaluator:
 
         return _in_chunks(evaluate, {ROWS: (numbers,)}, len(numbers), CHUNK // (4 * max(4, self.draws)))
 
-    def evaluate(self, formulas: Sequence[sp.Expr], point: Point, jit: bool = True) -> list[Array]:
+    def evaluate(self, formulas: Sequence[sp.Expr], point: Position, jit: bool = True) -> list[Array]:
         compiled = compile_formulas(*formulas)
         return compiled([self._leaf(leaf, point) for leaf in compiled.leaves], jit)
+
+    def arguments(self, application: Apply) -> Position:
+        """Where an application takes its node, at every row."""
+        point = _Observed(self.table, slice(None))
+        return {slot: self._argument(slot, value, point) for slot, value in application.binding.items()}
 
     def subgroup(self, application: Apply) -> np.ndarray:
         """Each row's part in a plain average: 0 or 1, times a kernel if the average is at a dose."""
@@ -130,14 +135,14 @@ class Evaluator:
         assert self.binding.smoother is not None
         return self.binding.smoother(slot.columns[0], values - float(dose))
 
-    def _at_observed(self, leaf: sp.Expr, point: Point, rows: int) -> Array:
+    def _at_observed(self, leaf: sp.Expr, point: Position, rows: int) -> Array:
         if self.adjustments or self.anchors is not None or not _depends_on_laws_alone(leaf):
             return self._leaf(leaf, point)
         return self.laws.remembered(
             (leaf, rows, self.binding.identity(leaf)), lambda: self._leaf(leaf, point)
         )
 
-    def _leaf(self, leaf: sp.Expr, point: Point) -> Array:
+    def _leaf(self, leaf: sp.Expr, point: Position) -> Array:
         match leaf:
             case Slot():
                 self._check_numeric(leaf)
@@ -156,13 +161,13 @@ class Evaluator:
             case _:
                 raise unknown_node(leaf, "the evaluation of a score")
 
-    def _equals(self, left: sp.Expr, right: sp.Expr, point: Point) -> Array:
+    def _equals(self, left: sp.Expr, right: sp.Expr, point: Position) -> Array:
         if isinstance(left, Slot):
             return (point[left][0] == self._argument(left, right, point)[0]).astype(float)
         first, second = self.evaluate([left, right], point, jit=False)
         return np.asarray(first == second, dtype=float)
 
-    def _application(self, leaf: Apply, point: Point) -> Array:
+    def _application(self, leaf: Apply, point: Position) -> Array:
         if not leaf.free_symbols and leaf not in self.binding.integrated_numbers:
             return self.scalar(leaf) if self.scalar else self._own_scalar(leaf)
         node = leaf.definition
@@ -180,7 +185,9 @@ class Evaluator:
                 f"Recode it, or put ek.indicator(ek.Variable({slot.title!r}), {labels[0]!r}) in its place."
             )
 
-    def _argument(self, slot: Slot, value: sp.Expr, point: Point, check: bool = False) -> tuple[Array, ...]:
+    def _argument(
+        self, slot: Slot, value: sp.Expr, point: Position, check: bool = False
+    ) -> tuple[Array, ...]:
         """A value in the coding of the slot that it fills."""
         if isinstance(value, Slot) and value.columns == slot.columns:
             return point[value]
@@ -200,7 +207,7 @@ class Evaluator:
             )
         return (result,)
 
-    def _node(self, node: Definition, point: Point) -> Array:
+    def _node(self, node: Definition, point: Position) -> Array:
         match node:
             case Mean():
                 return self._mean(node, point)
@@ -209,7 +216,7 @@ class Evaluator:
             case _:
                 raise unknown_node(node, "the evaluation of a score")
 
-    def _density(self, node: Density, point: Point) -> Array:
+    def _density(self, node: Density, point: Position) -> Array:
         tasks = [task for _, task in self.binding.chains[node]]
         values, block = columns_at(point, node.given), columns_at(point, node.over)
         if joint := joint_of(self.laws, tasks):
@@ -219,7 +226,7 @@ class Evaluator:
             self.laws[task].density(values[task.column or ""], _inputs(task, values)) for task in tasks
         )
 
-    def _mean(self, node: Mean, point: Point) -> Array:
+    def _mean(self, node: Mean, point: Position) -> Array:
         if node in self.binding.expansions:
             return self.evaluate([self.binding.expansions[node]], point)[0]
         if node in self.binding.regressions:
@@ -234,13 +241,13 @@ class Evaluator:
             return self.laws[task].mean(columns_at(point, node.given))
         return self._integral(node, point)
 
-    def _integral(self, node: Mean, point: Point) -> Array:
+    def _integral(self, node: Mean, point: Position) -> Array:
         shape = _shape(point)
         paths = prod(shape[:-2])
         rule, width = self._integrator.choose(node, paths)
         compiled = compile_formulas(node.integrand)
 
-        def integrate(part: Point, count: int) -> list[Array]:
+        def integrate(part: Position, count: int) -> list[Array]:
             bound, weights = rule(part, len(shape), lambda edge: self.evaluate([edge], part, jit=False)[0])
             leaves = [self._leaf(leaf, {**part, **bound}) for leaf in compiled.leaves]
             return [compiled.integrate(leaves, weights, np.ndim(weights) - len(shape))]
@@ -253,7 +260,7 @@ class Evaluator:
             self._scalars[application] = weighted_mean(values, self._weights_in(application))
         return self._scalars[application]
 
-    def _average(self, application: Apply, point: Point) -> Array:
+    def _average(self, application: Apply, point: Position) -> Array:
         """A plain average that is a function: it is taken once for each distinct value of its arguments."""
         node = application.definition
         weights = self._weights_in(application)
@@ -323,12 +330,12 @@ def _inputs(task: Task, values: Mapping[str, Array]) -> dict[str, Array]:
     return {name: values[name] for name in task.predictors}
 
 
-def _shape(point: Point) -> tuple[int, ...]:
+def _shape(point: Position) -> tuple[int, ...]:
     return np.broadcast_shapes((1, 1), *(np.shape(array) for arrays in point.values() for array in arrays))
 
 
 def _in_chunks(
-    function: Callable[[Point, int], list[Array]], point: Point, size: int, step: int
+    function: Callable[[Position, int], list[Array]], point: Position, size: int, step: int
 ) -> list[Array]:
     """A function of the rows, in pieces of one length so that it compiles once. The last piece overlaps."""
     pieces = -(-size // max(1, step))

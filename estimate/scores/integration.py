@@ -36,10 +36,10 @@ from eifkit.estimate.scores.compiler import namespace
 from eifkit.models.protocol import Array, Law
 
 #: The arrays of each slot, one for each of its columns.
-Point = Mapping[Slot, tuple[Array, ...]]
+Position = Mapping[Slot, tuple[Array, ...]]
 Columns = dict[str, Array]
 #: From a point, its number of axes and a way to evaluate thresholds there, to bound values and weights.
-Rule = Callable[[Point, int, Callable[[sp.Expr], Array]], tuple[Point, Array]]
+Rule = Callable[[Position, int, Callable[[sp.Expr], Array]], tuple[Position, Array]]
 
 #: The range of Gauss points for one continuous column.
 FEWEST, MOST = 8, 32
@@ -47,7 +47,7 @@ FEWEST, MOST = 8, 32
 OVERRUN = 64
 
 
-def columns_at(point: Point, slots: Iterable[Slot]) -> Columns:
+def columns_at(point: Position, slots: Iterable[Slot]) -> Columns:
     """The values of some slots at a point, by the names of their columns."""
     return {name: array for slot in slots for name, array in zip(slot.columns, point[slot], strict=True)}
 
@@ -94,14 +94,14 @@ class Integrator:
         return self._sampling_rule(node, count), count
 
     def _step_rule(self, node: Mean, edges: list[tuple[sp.Expr, bool]]) -> Rule:
-        def rule(point: Point, axes: int, value: Callable[[sp.Expr], Array]) -> tuple[Point, Array]:
+        def rule(point: Position, axes: int, value: Callable[[sp.Expr], Array]) -> tuple[Position, Array]:
             cuts = [(cut := value(edge)) - strict * _hair(cut) for edge, strict in edges]
             return self._rule(node, partial(self._between, cuts))(point, axes, value)
 
         return rule
 
     def _sampling_rule(self, node: Mean, count: int) -> Rule:
-        def rule(point: Point, axes: int, value: Callable[[sp.Expr], Array]) -> tuple[Point, Array]:
+        def rule(point: Position, axes: int, value: Callable[[sp.Expr], Array]) -> tuple[Position, Array]:
             return self._rule(node, partial(self._sampled, node, count, point))(point, axes, value)
 
         return rule
@@ -113,7 +113,7 @@ class Integrator:
         return paths * cells * FEWEST**dimensions <= 4 * self._points
 
     def _rule(self, node: Mean, place: Callable[[list[Task], Columns, int], tuple[Columns, Array]]) -> Rule:
-        def rule(point: Point, axes: int, _: object) -> tuple[Point, Array]:
+        def rule(point: Position, axes: int, _: object) -> tuple[Position, Array]:
             given = columns_at(point, node.given)
             values, weights = place([task for _, task in self._binding.chains[node]], given, axes)
             return {slot: tuple(values[name] for name in slot.columns) for slot in node.over}, weights
@@ -172,7 +172,7 @@ class Integrator:
         return values, weights
 
     def _sampled(
-        self, node: Mean, count: int, point: Point, tasks: list[Task], given: Columns, axes: int
+        self, node: Mean, count: int, point: Position, tasks: list[Task], given: Columns, axes: int
     ) -> tuple[Columns, Array]:
         from scipy.stats import qmc
 

@@ -71,8 +71,13 @@ class Family(ABC):
             solved = replace(solved, findings=(*solved.findings, *self._weakness(at, solved)))
         estimates = {}
         for index, unknown in enumerate(self.levels):
-            own = None if solved.influence is None else solved.influence[index]
-            estimates[unknown] = Estimate(solved.values[index, :, None], own, solved.findings)
+            estimate = Estimate(solved.values[index, :, None], None, solved.findings)
+            if rows is not None and solved.influence is not None:
+                own, moment = solved.influence[index], rows[0, index]
+                estimate = replace(
+                    estimate, influence=own, per_moment=own @ moment / (moment @ moment or 1.0)
+                )
+            estimates[unknown] = estimate
         return estimates
 
     def interval_findings(self, size: float) -> list[Finding]:

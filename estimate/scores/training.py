@@ -15,11 +15,12 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import training_rows
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws
+from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.parallel.workers import spread
 from eifkit.estimate.scores.crossfit import Nuisances, not_finite
 from eifkit.estimate.scores.evaluation import Evaluator
-from eifkit.models.protocol import FitsAlong
+from eifkit.models.protocol import FitsAlong, traits_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,9 @@ class Training:
     keeps_draws: bool
 
     def __call__(self, folds: np.ndarray, weights: np.ndarray, executor: Any = None) -> Trained:
-        with spread(partial(self._fit_fold, folds, weights), range(folds.max() + 1), executor) as results:
+        is_slow = folds.any() and any(traits_of(task.model).flexible for task in self.tasks)
+        one_fold, title = partial(self._fit_fold, folds, weights), "Folds" if is_slow else None
+        with spread(one_fold, range(folds.max() + 1), executor, title) as results:
             originals, laws = map(list, zip(*results, strict=True))
         used = Nuisances(folds, laws, weights[None], self.seed, self.points)
         if not any(law.draws for law in laws[0].values()):
@@ -82,13 +85,14 @@ def _regress(task: Task, evaluator: Evaluator, seed: int) -> Any:
     """Regress the fitted integrand of a mean on what it is given, at each threshold if it has an unknown."""
     if task.thresholds is not None:
         evaluator = replace(evaluator, unknowns={unknowns(task.response)[0]: task.thresholds[:, None]})
-    responses, weights = evaluator.at_rows([task.response], task.rows)[0], evaluator.weights[0, task.rows]
+    responses = np.concatenate(evaluator.at_rows(task.node.formulas, task.rows))
+    weights = evaluator.weights[0, task.rows]
     bad = ~np.isfinite(responses).all(axis=0) & (weights > 0)
     if bad.any():
         raise not_finite(task.response, evaluator, np.arange(evaluator.table.size)[task.rows][bad])
     responses = np.where(np.isfinite(responses), responses, 0.0)
     if task.thresholds is None:
-        return task.prepared.fit(weights, seed, responses[0])
+        return task.prepared.fit(weights, seed, responses if isinstance(task.node, Ratio) else responses[0])
     if isinstance(task.prepared, FitsAlong):
         laws = task.prepared.fit_along(weights, seed, responses)
     else:

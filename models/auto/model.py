@@ -66,7 +66,7 @@ class Auto:
 
     @property
     def traits(self) -> Traits:
-        return Traits(flexible=True)
+        return Traits(flexible=True, self_tuning=True)
 
     def prepare(self, problem: Problem) -> Prepared:
         return _Prepared(self, problem)

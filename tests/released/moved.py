@@ -34,4 +34,8 @@ MOVED: list[Moved] = [
 ]
 
 #: The arguments whose default is now None, each with what that stands for.
-NEW_DEFAULTS = {("p_values", "null"): "0 as before, except that a ratio is tested against 1."}
+NEW_DEFAULTS = {
+    ("p_values", "null"): "0 as before, except that a ratio is tested against 1.",
+    ("fit", "form"): '"density" as before, with every model that was released.',
+    ("plan", "form"): "The same as in fit.",
+}

@@ -94,14 +94,15 @@ def test_a_text_treatment_with_an_instrument_is_walds_ratio():
         assert ek.fit(late, frame, folds=1).estimate == pytest.approx(wald)
 
 
+@pytest.mark.filterwarnings("ignore:A more flexible model")
 @pytest.mark.parametrize("as_category", [False, True])
 def test_a_label_has_one_code_in_every_subgroup(as_category):
     class Recorder:
         def prepare(self, problem):
-            seen.extend(column.labels for column in problem.predictors if column.name == "kind")
+            seen.extend(column.labels or column.extent for column in problem.predictors)
             return GLM().prepare(problem)
 
     seen, kind = [], np.array(list("abcd"))[FRAME["code"] % 4]
     frame = FRAME.assign(kind=pd.Categorical(kind) if as_category else kind, late=kind > "b")
-    ek.fit(catalog.ate("a", "y", ["kind", "level"]), frame, Recorder(), by="late")
-    assert set(seen) == {tuple("abcd")}
+    ek.fit(catalog.ate("a", "y", ["kind", "code"]), frame, Recorder(), by="late")
+    assert set(seen) == {tuple("abcd"), (0, 1), (0, 39)}

@@ -1,0 +1,107 @@
+"""A quick, flexible regression of a model's residuals, which finds what its form has left out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.special import ndtri
+
+from eifkit.models.protocol import Column, Values
+
+#: The most columns that enter at all, that get a curve, and whose pairs get a product.
+MOST_COLUMNS, MOST_CURVED, MOST_PAIRED = 30, 10, 6
+#: The most levels of a factor that get an indicator, and the most treatments that the features may vary with.
+MOST_LEVELS, MOST_TREATMENTS = 8, 2
+#: The ridge penalty, in rows.
+PENALTY = 20.0
+FOLDS = 5
+#: The standard errors by which it must predict held-out residuals, for anything to count as left out.
+EVIDENT = 2.5
+_SHARES = np.linspace(0.005, 0.995, 34)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Curves and products in the normal scores of some columns, each also by treatment."""
+
+    #: For a number its quantiles, and for a factor its commonest levels.
+    numbers: Mapping[str, np.ndarray]
+    factors: Mapping[str, np.ndarray]
+    #: The columns, those that the model's own fit varies with most coming first, and the treatments among them.
+    ranked: Sequence[str]
+    treatments: Sequence[str]
+
+    @classmethod
+    def of(
+        cls, columns: Sequence[Column], data: Values, fitted: np.ndarray, treatments: Sequence[str]
+    ) -> Features:
+        numbers, factors, relevance = {}, {}, {}
+        for column in columns:
+            values = data[column.name]
+            if not np.ptp(values):
+                continue
+            if column.levels is None:
+                numbers[column.name] = np.quantile(values, _SHARES)
+            else:
+                levels, counts = np.unique(values, return_counts=True)
+                factors[column.name] = levels[np.argsort(-counts, kind="stable")[1:MOST_LEVELS]]
+            relevance[column.name] = abs((values - values.mean()) @ fitted) / values.std()
+        chosen = [name for name in treatments if name in relevance][-MOST_TREATMENTS:]
+        others = sorted((name for name in relevance if name not in chosen), key=lambda name: -relevance[name])
+        return cls(numbers, factors, others[:MOST_COLUMNS], chosen)
+
+    def __call__(self, data: Values) -> np.ndarray:
+        """An array with the features on its first axis, and then the shape of the data."""
+        shape = np.broadcast_shapes(*(np.shape(values) for values in data.values()))
+        scores = {name: self._scores(name, data[name]) for name in (*self.ranked, *self.treatments)}
+        rows = [np.ones(shape), *(score for name in self.ranked for score in scores[name])]
+        for name in [name for name in self.ranked if name in self.numbers][:MOST_CURVED]:
+            rows += _curves(scores[name][0])
+        rows += [scores[a][0] * scores[b][0] for a, b in combinations(self.ranked[:MOST_PAIRED], 2)]
+        base = np.stack(np.broadcast_arrays(*rows))
+        blocks = [base, *(base * scores[name][0] for name in self.treatments)]
+        for name in self.treatments:
+            own = _curves(scores[name][0]) if name in self.numbers else scores[name][1:]
+            blocks += [np.broadcast_to(row, shape)[None] for row in own]
+        return np.concatenate(blocks)
+
+    def _scores(self, name: str, values: np.ndarray) -> list[np.ndarray]:
+        if name in self.numbers:
+            return [np.interp(values, self.numbers[name], ndtri(_SHARES))]
+        return [2.0 * (values == level) - 1 for level in self.factors[name]]
+
+
+@dataclass(frozen=True, eq=False)
+class Leftover:
+    features: Features
+    coefficients: np.ndarray
+
+    def __call__(self, data: Values) -> np.ndarray:
+        return np.tensordot(self.coefficients, self.features(data), 1)
+
+
+def fit_leftover(
+    features: Features, data: Values, residuals: np.ndarray, weights: np.ndarray, units: np.ndarray
+) -> Leftover | None:
+    """The ridge regression of some residuals, if it predicts those of held-out units better than chance would."""
+    x, weights = features(data), weights / weights.mean()
+    rooted, folds = x * np.sqrt(weights), units % FOLDS
+    members = [np.flatnonzero(folds == fold) for fold in range(FOLDS)]
+    grams = [(block := rooted.take(rows, axis=1)) @ block.T for rows in members]
+    sums = [x.take(rows, axis=1) @ (weights * residuals)[rows] for rows in members]
+    gram, total = sum(grams) + PENALTY * np.eye(len(x)), np.sum(sums, axis=0)
+    predicted = np.empty(len(residuals))
+    for rows, own_gram, own_sum in zip(members, grams, sums, strict=True):
+        predicted[rows] = np.linalg.solve(gram - own_gram, total - own_sum) @ x.take(rows, axis=1)
+    agreement = np.bincount(units, weights * residuals * predicted)
+    # Each pair of units enters the sum twice, which doubles its variance.
+    if not agreement.sum() > EVIDENT * np.sqrt(2 * agreement @ agreement):
+        return None
+    return Leftover(features, np.linalg.solve(gram, total))
+
+
+def _curves(score: np.ndarray) -> list[np.ndarray]:
+    return [(score**2 - 1) / 2**0.5, np.abs(score) - 0.8, np.sin(2 * score)]

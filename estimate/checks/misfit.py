@@ -1,0 +1,303 @@
+"""Whether a more flexible model of a nuisance would move a parametric fit by more than its error allows.
+
+Each product in the remainder pairs the error of one of the estimand's own nodes with that of its weight. So it is
+enough to find what each node's model has left in its residuals, and to see how far adding that moves the score.
+Under a right weight it does not move, however wrong the node is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from math import hypot
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from eifkit.derive.core.nodes import Definition, Density, Equals, Mean, definitions, unknown_node
+from eifkit.errors import EifkitError
+from eifkit.estimate.checks.leftovers import Features, Leftover, fit_leftover
+from eifkit.estimate.data.sample import Sample
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.data.uses import columns_of
+from eifkit.estimate.findings import Finding, caution, note
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.inference.weights import values_at_rows
+from eifkit.estimate.methods.debiasing import OneStep
+from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.nuisances.tasks import Task
+from eifkit.estimate.planning.listing import task_names
+from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.scores.combination import Combination, Score
+from eifkit.estimate.scores.compiler import compile_formulas
+from eifkit.estimate.scores.components import Estimate, inner_means
+from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
+from eifkit.estimate.scores.evaluation import Evaluator
+from eifkit.estimate.scores.integration import Position, columns_at
+from eifkit.models.protocol import Array, traits_of
+from eifkit.models.threads import threads_for
+
+#: The most rows and estimands that are looked at, and the fewest rows that could show anything.
+MOST_ROWS, MOST_ESTIMANDS, FEWEST_ROWS = 2000, 8, 100
+#: A move counts if it is this many of its own standard errors, and this many of the estimate's.
+CLEAR, MATERIAL = 2.5, 1.0
+
+
+@dataclass(frozen=True)
+class Move:
+    """How far an estimate would move, the error of that, and the fit whose leftover moves it most."""
+
+    size: float
+    error: float
+    culprit: Task | None
+
+
+def misfit(fit: Fit) -> Iterator[Finding]:
+    if not is_checked(fit):
+        return
+    labels = checked_labels(fit.plan)
+    if fit.plan.options.recipe.is_debiased:
+        moves, plan = _moves(fit, labels), fit.plan
+    elif fit.companion is not None:
+        moves, plan = _moves_to_companion(fit, fit.companion), fit.companion.plan
+    else:
+        yield note(
+            "The form of the models could not be checked, since the one-step estimate could not be made."
+        )
+        return
+    if len(labels) < len(fit.plan.estimands):
+        yield note(f"The form of the models was checked on {len(labels)} of the estimands.")
+    errors = dict(zip(fit.plan.estimands, fit.inference.std_errors, strict=True))
+    large = {
+        label: abs(move.size) / errors[label]
+        for label, move in moves.items()
+        if abs(move.size) > max(CLEAR * move.error, MATERIAL * errors[label]) and errors[label] > 0
+    }
+    if not large:
+        return
+    label = max(large, key=large.__getitem__)
+    task = moves[label].culprit
+    what = "More flexible models" if task is None else f"A more flexible model of {task_names(plan)[task]}"
+    more = f" (and {len(large) - 1} more)" if len(large) > 1 else ""
+    yield caution(
+        f"{what} would move {label!r}{more} by about {moves[label].size:+.3g}, which is {large[label]:.2g} standard "
+        'errors. The form of the models is wrong, and the interval is off centre. Use models="auto" with the '
+        "one-step method, or give the models the curves and products that they lack."
+    )
+
+
+def is_checked(fit: Fit) -> bool:
+    """Without an interval there is nothing to mislead, and a plain posterior's is known not to cover."""
+    plan = fit.plan
+    if fit.inference.kind in (None, "plain posterior") or plan.sample.size < FEWEST_ROWS:
+        return False
+    traits = [traits_of(task.model) for task in plan.tasks]
+    if plan.options.recipe.is_debiased:
+        return any(trait.parametric for trait in traits)
+    # The one-step estimate to compare with must be quick to make.
+    is_quick = not any(trait.flexible or trait.sampled for trait in traits)
+    return is_quick and (
+        plan.options.recipe.own_models is not None or any(trait.parametric for trait in traits)
+    )
+
+
+def checked_labels(plan: Plan) -> list[Hashable]:
+    """All the estimands, or some that are spread over them."""
+    labels = list(plan.estimands)
+    return [
+        labels[int(at)] for at in np.linspace(0, len(labels) - 1, min(len(labels), MOST_ESTIMANDS)).round()
+    ]
+
+
+def checked_rows(sample: Sample) -> np.ndarray:
+    if sample.size <= MOST_ROWS:
+        return np.arange(sample.size)
+    return np.sort(np.random.default_rng(0).choice(sample.size, MOST_ROWS, replace=False))
+
+
+def _moves_to_companion(fit: Fit, companion: Fit) -> dict[Hashable, Move]:
+    """From an estimate that is not debiased to the one-step estimate, and on from there."""
+    own = dict(
+        zip(fit.plan.estimands, zip(fit.inference.values, fit.inference.std_errors, strict=True), strict=True)
+    )
+    further, moves = _moves(companion, list(companion.plan.estimands)), {}
+    inference = companion.inference
+    for label, value, error in zip(
+        companion.plan.estimands, inference.values, inference.std_errors, strict=True
+    ):
+        move = further.get(label, Move(0.0, 0.0, None))
+        estimate, own_error = own[label]
+        moves[label] = Move(value + move.size - estimate, hypot(own_error, error, move.error), move.culprit)
+    return moves
+
+
+def _moves(fit: Fit, labels: list[Hashable]) -> dict[Hashable, Move]:
+    try:
+        # The matrices are small, and threads would cost more than they save.
+        with threads_for(1):
+            probe = _Probe(fit)
+            return {label: move for label in labels if (move := probe.move(label))}
+    except EifkitError:
+        # Some of the rows may lack an arm that the whole has.
+        return {}
+
+
+class _Probe:
+    """The fitted nuisances on a bounded sample of the rows."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, rows, points = fit, checked_rows(fit.plan.sample), fit.trained.points
+        self._whole = len(rows) == fit.plan.sample.size
+        self._rows, self._sample = rows, fit.plan.sample if self._whole else fit.plan.sample.at_rows(rows)
+        self._nuisances = replace(points, folds=points.folds[rows], weights=self._sample.weights[None])
+        self._tables: dict[Table, Table] = {}
+        self._leftovers: dict[Hashable, Leftover | None] = {}
+
+    def move(self, label: Hashable) -> Move | None:
+        plan, formula = self._fit.plan, self._fit.plan.formula_of(label)
+        blame: dict[Task, float] = {}
+        rows = self._changes(plan.combination, formula, self._nuisances, blame)
+        if rows is None:
+            return None
+        size = np.average(rows, weights=self._sample.weights)
+        error = np.sqrt(self._sample.covariance(rows[None] - size).item())
+        return Move(float(size), float(error), max(blame, key=blame.__getitem__))
+
+    def _changes(
+        self, combination: Combination, formula: sp.Expr, nuisances: Nuisances, blame: dict[Task, float]
+    ) -> np.ndarray | None:
+        """What the leftovers add to each row's score for a formula, to first order in its parts."""
+        parts = {symbol: combination.parts[symbol] for symbol in combination.slopes(formula)}
+        changes = {}
+        for symbol, part in parts.items():
+            if isinstance(part, Score):
+                changes[symbol] = self._of_score(part, nuisances, blame)
+            else:
+                changes[symbol] = self._of_root(part, blame)
+        if all(rows is None for rows in changes.values()):
+            return None
+        estimates: dict[Hashable, Estimate] = {}
+        for symbol, part in parts.items():
+            value = self._fit.estimates.parts.get(part)
+            if value is None:
+                assert isinstance(part, Score)
+                value = replace(part, binding=self._bound(part)).estimate(nuisances, False, False)
+            rows = changes[symbol]
+            estimates[symbol] = Estimate(value.value, np.zeros(len(self._rows)) if rows is None else rows)
+        alone = Combination([formula], {symbol: symbol for symbol in parts})
+        return np.ravel(alone(nuisances, plug_in=False, influence=True, roots=estimates).influence)  # type: ignore[arg-type]
+
+    def _of_root(self, key: Any, blame: dict[Task, float]) -> np.ndarray | None:
+        family, root = self._fit.plan.families[key[0]], self._fit.estimates.parts[key]
+        if root.per_moment is None:
+            return None
+        at_root = replace(self._nuisances, unknowns={family.equation.unknown: root.value})
+        rows = self._changes(family.combination, family.combination.formulas[0], at_root, blame)
+        return None if rows is None else root.per_moment * rows
+
+    def _bound(self, score: Score) -> Binding:
+        table = score.binding.table
+        if self._whole:
+            return score.binding
+        if table not in self._tables:
+            self._tables[table] = table.at_rows(self._rows, self._sample)
+        return replace(score.binding, table=self._tables[table])
+
+    def _of_score(self, score: Score, nuisances: Nuisances, blame: dict[Task, float]) -> np.ndarray | None:
+        fits, total = CrossFit(self._bound(score), nuisances), None
+        for node in _own_nodes(score):
+            tasks = _tasks_of(node, score.binding)
+            if not all(traits_of(task.model).parametric for task in tasks):
+                continue
+            key = node, score.binding.identity(node()), tuple(v.item() for v in nuisances.unknowns.values())
+            if key not in self._leftovers:
+                self._leftovers[key] = _leftover_of(node, tasks[0], fits)
+            if (leftover := self._leftovers[key]) is not None:
+                rows = _change(score, node, leftover, fits)
+                blame[tasks[0]] = blame.get(tasks[0], 0.0) + abs(rows.mean())
+                total = rows if total is None else total + rows
+        return total
+
+
+def _own_nodes(score: Score) -> list[Definition]:
+    """The estimand's modelled means and binary probabilities. One with a free slot has no residual in any row."""
+    table, found = score.binding.table, list[Definition]()
+    for node in definitions(score.mean):
+        if node not in score.binding.chains and node not in score.binding.regressions:
+            continue
+        match node:
+            case Mean():
+                is_checkable = not node.free and node in inner_means(score.component)
+            case Density():
+                is_checkable = len(table.columns[node.over[0].columns[0]].levels or ()) == 2
+                is_checkable &= node.over[0].nature == "discrete"
+            case _:
+                raise unknown_node(node, "the check of a model's form")
+        if is_checkable and node.given:
+            found.append(node)
+    return found
+
+
+def _tasks_of(node: Definition, binding: Binding) -> list[Task]:
+    if node in binding.regressions:
+        return [binding.regressions[node]]
+    return [task for _, task in binding.chains[node]]
+
+
+def _leftover_of(node: Definition, task: Task, fits: CrossFit) -> Leftover | None:
+    table, names = fits.binding.table, columns_of(node.given)
+    if isinstance(node, Mean):
+        response, mean = node.integrand, node()
+    else:
+        higher = table.levels(node.over[0])[1]
+        response, mean = Equals(node.over[0], higher), node(higher, *node.given)
+    rows = table.rows_with(task.arms) & ~table.incomplete([*names, *columns_of(response.free_symbols)])
+    if rows.sum() < FEWEST_ROWS:
+        return None
+    observed, fitted = (values[rows] for values in values_at_rows(fits, [response, mean]))
+    data = {name: table.values[name][rows] for name in names}
+    features = Features.of([table.columns[name] for name in names], data, fitted, task.treatments)
+    units = np.unique(table.sample.units[rows], return_inverse=True)[1]
+    return fit_leftover(features, data, observed - fitted, table.weights[rows], units)
+
+
+def _change(score: Score, node: Definition, leftover: Leftover, fits: CrossFit) -> np.ndarray:
+    """What each row's score gains when a leftover is added to a node."""
+    formulas = OneStep(score.component).row_formulas
+    members = fits.subgroup(score.mean)
+
+    def added(_: Evaluator, point: Position, value: Array) -> Array:
+        change = leftover(columns_at(point, node.given))
+        if isinstance(node, Mean):
+            return value + change
+        is_higher = point[node.over[0]][0] == fits.binding.table.columns[node.over[0].columns[0]].levels[1]  # type: ignore[index]
+        return np.clip(value + np.where(is_higher, change, -change), value / 4, (3 + value) / 4)
+
+    if _is_integrated_apart(node, score):
+        # The same few points serve with and without the leftover, so that their error cancels.
+        coarse = replace(fits.nuisances, points=16)
+        before, after = (
+            CrossFit(fits.binding, coarse, {node: adjust}).at_rows(*formulas, within=False)
+            for adjust in (lambda _, __, value: value, added)
+        )
+    else:
+        # The means that use the node keep their fits, as nested regressions would, so nothing is integrated again.
+        compiled, evaluator = compile_formulas(*formulas), fits.evaluator(0)
+        leaves = fits.at_rows(*compiled.leaves, within=False)
+        moved = [
+            added(evaluator, evaluator.arguments(leaf), values)
+            if getattr(leaf, "definition", None) == node
+            else values
+            for leaf, values in zip(compiled.leaves, leaves, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            before, after = compiled(leaves, jit=False), compiled(moved, jit=False)
+    change = (after[0] - before[0]) * members / fits.mean(members) + after[1] - before[1]
+    return np.nan_to_num(np.broadcast_to(change, (1, len(members)))[0], posinf=0.0, neginf=0.0)
+
+
+def _is_integrated_apart(node: Definition, score: Score) -> bool:
+    """Whether the score uses a node under a free slot, where no row's own values can stand in for an integral."""
+    parents = (other for other in definitions(score.mean) if isinstance(other, Mean) and other.free)
+    return any(child.definition == node for parent in parents for child in parent.children)

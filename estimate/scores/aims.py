@@ -1,0 +1,82 @@
+"""The law that a step's weight aims at: the weight as the sweep derives it, and as it can be learned."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy as sp
+
+from eifkit.derive.calculus.measures import Draw, Measure, Point
+from eifkit.derive.core.nodes import Definition, Equals, Mean, Slot, modelled, slots_in
+from eifkit.estimate.nuisances.ratios import Ratio
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The `kernels` of an adjoint, at a node that is `over` some variables and `given` others."""
+
+    kernels: tuple[tuple[Slot, Draw | Point], ...]
+    over: tuple[Slot, ...]
+    given: tuple[Slot, ...]
+    order: tuple[Slot, ...]
+    by_bayes: frozenset[Slot]
+
+    @property
+    def weight(self) -> sp.Expr:
+        """The ratio of that law to the observed one, on the variables `given`."""
+        return _derived(self)
+
+    def at_draw(self, slot: Slot) -> Aim:
+        """The aim of one slot's own conditional mean. Under its weight the slot has the law that it has here."""
+        measure = Measure(dict(self.kernels), sp.S.One)
+        law = measure.kernels[slot]
+        assert isinstance(law, Draw)
+        node = Mean(slot, [slot], dict(law.given))
+        pushed = measure.pushed(node().xreplace(dict(law.given)))
+        return Aim(tuple(pushed.kernels.items()), node.over, node.given, self.order, self.by_bayes)
+
+    def is_factor_of(self, term: sp.Expr, cancelling: Collection[Definition]) -> bool:
+        """Whether each density of the weight is a factor of a term, unless it is among those that may cancel."""
+        factors, bases = term.as_powers_dict(), _ratio_in(self.weight).as_powers_dict()
+        return all(base in factors or modelled(base) <= set(cancelling) for base in bases)
+
+    def with_learned_weight(self, formula: sp.Expr) -> sp.Expr:
+        """A multiple of the weight, with a learned node in place of its densities where that can be done."""
+        node = _learned(self)
+        return formula if node is None or formula == 0 else formula / _ratio_in(self.weight) * node()
+
+
+@lru_cache(maxsize=4096)
+def _derived(aim: Aim) -> sp.Expr:
+    # As a mean's, the weight leaves out a density's own variable.
+    node = Mean(sp.S.One, aim.over, aim.given)
+    return Measure(dict(aim.kernels), sp.S.One).weighted(node, sp.S.One, aim.order, aim.by_bayes)
+
+
+def _ratio_in(weight: sp.Expr) -> sp.Expr:
+    """A weight without the indicators and kernels of its arm."""
+    return sp.Mul(*(factor for factor in sp.Mul.make_args(weight) if not isinstance(factor, Equals)))
+
+
+@lru_cache(maxsize=4096)
+def _learned(aim: Aim) -> Ratio | None:
+    """None if the weight needs no model, or if no earlier weight gives its inputs the law that is aimed at."""
+    ratio, kernels = _ratio_in(aim.weight), dict(aim.kernels)
+    if not modelled(ratio):
+        return None
+    arm = sp.Mul(*(factor for factor in sp.Mul.make_args(aim.weight) if isinstance(factor, Equals)))
+    # In the arm of a rule, the treatment is a function of the rule's own inputs.
+    rules = {gate.args[0]: gate.args[1] for gate in arm.atoms(Equals) if gate.args[1].free_symbols}
+    inputs = slots_in(ratio)
+    while not inputs.isdisjoint(rules):
+        inputs = slots_in(sp.Tuple(*inputs).xreplace(rules))
+    for slot in aim.order:
+        law = kernels.get(slot)
+        if slot in aim.given and isinstance(law, Draw):
+            shown = {slot, *(variable for variable, value in law.given if value == variable)}
+            if inputs and inputs <= shown:
+                before = aim.at_draw(slot)
+                return Ratio(before.with_learned_weight(before.weight), arm, inputs, aim.weight)
+    return None
