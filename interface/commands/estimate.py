@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import eifkit as ek
+from eifkit.checks import check_choice
 from eifkit.commands.arguments import Text, Texts, graph_text, items, level, numbers, option, writing
 from eifkit.errors import EifkitError, EifkitWarning
 
@@ -47,9 +48,16 @@ def estimate(
     method: Annotated[
         str, option("NAME", "one-step (the default), tmle, plug-in, weighting, posterior or inverse-cdf.")
     ] = "one-step",
+    models: Annotated[
+        str,
+        option(
+            "NAME", "glm (the default) for main effects, or auto for flexible models that tune themselves."
+        ),
+    ] = "glm",
     form: Annotated[
-        str, option("NAME", "density (the default), or regression for many mediators.")
-    ] = "density",
+        Text,
+        option("NAME", "density, or regression for many mediators. With --models auto it is regression."),
+    ] = None,
     variance: Annotated[
         Text, option("NAME", "eif, sandwich, bootstrap or bootstrap-t; by default eif where valid.")
     ] = None,
@@ -83,12 +91,13 @@ def estimate(
       eifkit estimate study.csv --treatment a --outcome y --covariates age,sex
       eifkit estimate study.xlsx --treatment a --outcome y --mediators m --plot effects.png
 
-    Each nuisance is a generalised linear model with main effects. For other models, use eifkit.fit.
+    Each nuisance is a generalised linear model with main effects, unless --models is auto.
     """
     from eifkit.commands.printout import Printout, with_flags
     from eifkit.commands.questions import Question
     from eifkit.files.reading import Hints, read_columns
 
+    check_choice("--models", models, ("glm", "auto"))
     if not 0 < confidence < 1:
         raise EifkitError(f"--confidence is between 0 and 1, such as 0.95, not {confidence:g}.")
     if (kernel is not None or bandwidth is not None) and not doses:
@@ -156,13 +165,23 @@ def estimate(
     if design["cluster"] is not None and design["cluster"] not in names:
         identifiers.append(design["cluster"])
     reword = partial(with_flags, by=design["by"])
-    settings = {"file": str(file), **roles, **smoothing, **fitting, **hints, "confidence": confidence}
+    settings = {
+        "file": str(file),
+        **roles,
+        **smoothing,
+        "models": models,
+        **fitting,
+        **hints,
+        "confidence": confidence,
+    }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EifkitWarning)
         data = read_columns(file, [*names, *identifiers], Hints(**hints, identifiers=identifiers))
         try:
             posed = question.pose(data, design["by"])
-            result = ek.fit(posed.estimands, posed.frame, kernel=smoother, **fitting)
+            result = ek.fit(
+                posed.estimands, posed.frame, None if models == "glm" else models, kernel=smoother, **fitting
+            )
             printout = Printout(result, posed, data, settings)
             if plot is not None:
                 with writing(plot):

@@ -22,9 +22,7 @@ if TYPE_CHECKING:
 #: Raised when a field of the JSON is removed or changes its meaning, and not when one is added.
 FORMAT_VERSION = 1
 PACKAGES = ("eifkit", "jax", "jaxlib", "numpy", "numpyro", "pandas", "scipy", "sympy", "formulaic")
-_FIT_OPTIONS = (
-    "method|variance|resamples|form|folds|repeats|weights|cluster|missing|by|clip|kernel|bandwidth|contrast"
-)
+_FIT_OPTIONS = "models|method|variance|resamples|form|folds|repeats|weights|cluster|missing|by|clip|kernel|bandwidth|contrast"
 
 
 def with_flags(message: str, by: str | None) -> str:
@@ -48,6 +46,7 @@ class Printout:
         self._settings = {
             **settings,
             "contrast": posed.contrast,
+            "form": result._answer.plan.options.form,
             "variance": result.variance,
             "folds": np.max(np.asarray(result.folds)) + 1,
         }

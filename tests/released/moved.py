@@ -38,4 +38,5 @@ NEW_DEFAULTS = {
     ("p_values", "null"): "0 as before, except that a ratio is tested against 1.",
     ("fit", "form"): '"density" as before, with every model that was released.',
     ("plan", "form"): "The same as in fit.",
+    ("option", "estimate --form"): "The same as in fit.",
 }
