@@ -17,9 +17,7 @@ import sympy as sp
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
-    Density,
     Equals,
-    Mean,
     Near,
     Slot,
     at_level,
@@ -27,7 +25,6 @@ from eifkit.derive.core.nodes import (
     density,
     expectation,
     slots_in,
-    unknown_node,
     unused_copy,
 )
 from eifkit.derive.core.products import replaced
@@ -143,7 +140,7 @@ class Measure:
         Ratios of the densities of the variables `by_bayes` become ratios of treatment probabilities. In `value`,
         the slots `as_observed` keep each row's own value, though the measure holds them at a constant.
         """
-        observed = _shown_by_a_row(node)
+        observed = node.shown
         hidden = set(self.kernels) - set(observed)
         fixed = self.constants(observed)
         # A number is kept apart, or sympy would multiply it into the residual.
@@ -205,17 +202,6 @@ def split_product(product: sp.Expr, slots: Collection[Slot]) -> tuple[sp.Expr, s
     """The factors that are free of these slots, and the others."""
     others, free = sp.sift(sp.Mul.make_args(product), lambda f: bool(slots_in(f) & {*slots}), binary=True)
     return sp.Mul(*free), sp.Mul(*others)
-
-
-def _shown_by_a_row(node: Definition) -> tuple[Slot, ...]:
-    """The slots that a node's term reads from the row. A mean's free slots are integrated out."""
-    match node:
-        case Mean():
-            return node.given
-        case Density():
-            return node.slots
-        case _:
-            raise unknown_node(node, "the weights")
 
 
 def _levels_to_sum(integrand: sp.Expr, slot: Slot) -> Sequence[sp.Expr] | None:

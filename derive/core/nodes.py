@@ -120,6 +120,12 @@ class Definition(sp.Atom):
     over: tuple[Slot, ...]
     given: tuple[Slot, ...]
     slots: tuple[Slot, ...]
+    #: The slots that its term of an influence function reads from a row. Any others are integrated out.
+    shown: tuple[Slot, ...]
+    #: What a model of it has for its response: a function of a row, or the variable whose law it is.
+    response: sp.Expr
+    #: Whether its term is centred by an integral under a law, where a regression is centred by itself.
+    needs_an_integral: bool
 
     def _hashable_content(self) -> tuple[str]:
         return (self.digest,)
@@ -141,6 +147,11 @@ class Definition(sp.Atom):
         raise unknown_node(self, "Definition.with_formulas")
 
     @property
+    def is_plain(self) -> bool:
+        """Whether one model of one variable given the others provides it, as for p(V | W) and E[V | W]."""
+        return self.over == (self.response,)
+
+    @property
     def children(self) -> list[Apply]:
         """The nodes that this definition uses directly."""
         return [application for formula in self.formulas for application in applications(formula)]
@@ -160,6 +171,7 @@ class Mean(Definition):
         self.integrand, self.over, self.given = integrand, by_name(over), by_name(given)
         self.free = by_name(slots_in(integrand) - {*self.over, *self.given})
         self.slots = self.given + self.free
+        self.shown, self.response, self.needs_an_integral = self.given, integrand, bool(self.free)
         self.digest = _content_digest("mean", integrand, self.over, self.given)
         return self
 
@@ -182,6 +194,7 @@ class Density(Definition):
         self = super().__new__(cls)
         self.over, self.given = (variable,), by_name(given)
         self.slots = self.over + self.given
+        self.shown, self.response, self.needs_an_integral = self.slots, variable, True
         self.digest = _content_digest("density", self.over, self.given)
         return self
 

@@ -15,19 +15,23 @@ from eifkit.derive.core.parameters import Unknown
 
 #: The most decimal digits that constants are taken to span.
 MOST_SPAN = 1000
+#: Parts of a formula, each with the two numbers that it is known to lie between.
+Known = Set[tuple[sp.Expr, tuple[float, float]]]
 
 
 @lru_cache(maxsize=16384)
-def bounds(expr: sp.Expr, positive: Set[sp.Expr] = frozenset()) -> Any:
+def bounds(expr: sp.Expr, positive: Set[sp.Expr] = frozenset(), known: Known = frozenset()) -> Any:
     """An interval of mpmath that holds every value of a formula, if some of its parts are `positive`.
 
     A kind of node with no rule here may be any number, which is never false.
     """
-    found = _bounds(expr, positive)
+    if (ends := dict(known).get(expr)) is not None:
+        return iv.mpf(list(ends))
+    found = _bounds(expr, positive, known)
     return _not_negative(found) if expr in positive else found
 
 
-def _bounds(expr: sp.Expr, positive: Set[sp.Expr]) -> Any:
+def _bounds(expr: sp.Expr, positive: Set[sp.Expr], known: Known) -> Any:
     match expr:
         case sp.Rational():
             return iv.mpf(expr.p) / expr.q
@@ -40,21 +44,26 @@ def _bounds(expr: sp.Expr, positive: Set[sp.Expr]) -> Any:
         case Apply(definition=Density() as node):
             return iv.mpf([0, 1 if node.over[0].nature == "discrete" else inf])
         case Apply(definition=Mean() as node):
-            return bounds(node.integrand, positive)
+            return bounds(node.integrand, positive, known)
         case sp.Add():
-            return sum(bounds(term, positive) for term in expr.args)
+            return sum(bounds(term, positive, known) for term in expr.args)
+        case sp.Mul() if expr.args[0].is_Rational:
+            number, rest = expr.as_coeff_Mul()
+            return bounds(number) * bounds(rest, positive, known)
         case sp.Mul():
-            return prod(bounds(factor, positive) for factor in expr.args)
+            return prod(bounds(factor, positive, known) for factor in expr.args)
         case sp.Pow() if expr.exp.is_Integer:
-            return bounds(expr.base, positive) ** int(expr.exp)
+            return bounds(expr.base, positive, known) ** int(expr.exp)
         case sp.Pow():
-            return _exp(bounds(expr.exp, positive) * iv.log(_not_negative(bounds(expr.base, positive))))
+            return _exp(
+                bounds(expr.exp, positive, known) * iv.log(_not_negative(bounds(expr.base, positive, known)))
+            )
         case sp.exp():
-            return _exp(bounds(expr.args[0], positive))
+            return _exp(bounds(expr.args[0], positive, known))
         case sp.log():
-            return iv.log(_not_negative(bounds(expr.args[0], positive)))
+            return iv.log(_not_negative(bounds(expr.args[0], positive, known)))
         case sp.tanh():
-            return 1 - 2 / (_exp(2 * bounds(expr.args[0], positive)) + 1)
+            return 1 - 2 / (_exp(2 * bounds(expr.args[0], positive, known)) + 1)
         case sp.sin() | sp.cos():
             return iv.mpf([-1, 1])
         case _:

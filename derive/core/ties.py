@@ -11,12 +11,12 @@ from collections.abc import Collection, Sequence
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Definition, Density, Mean, modelled, settings, unknown_node
+from eifkit.derive.core.nodes import Definition, Density, Mean, modelled, settings
 
 
 def tied_laws(estimand: sp.Expr, score: Sequence[sp.Expr], form: str) -> set[Density]:
     """The tied laws of an estimand whose estimator evaluates the formulas `score`."""
-    own = [node for node in modelled(estimand) if _is_centred_by_an_integral(node)]
+    own = [node for node in modelled(estimand) if node.needs_an_integral]
     derived = [node for node in modelled(*score) if isinstance(node, Mean) and node.free]
     # The sweep centres a mean over treatments under their law, so what it derives from one may be regressed.
     if form == "regression" and all({*node.over} <= {*settings(estimand)} for node in own):
@@ -29,13 +29,3 @@ def is_tied(node: Definition, laws: Collection[Density]) -> bool:
     if not laws or not isinstance(node, Mean):
         return False
     return any(Density(slot, node.given) in laws for slot in node.over)
-
-
-def _is_centred_by_an_integral(node: Definition) -> bool:
-    match node:
-        case Mean():
-            return bool(node.free)
-        case Density():
-            return True
-        case _:
-            raise unknown_node(node, "the choice of tied laws")

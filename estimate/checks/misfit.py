@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from eifkit.derive.core.nodes import Definition, Density, Equals, Mean, definitions, unknown_node
+from eifkit.derive.core.nodes import Definition, Density, Equals, Mean, definitions
 from eifkit.errors import EifkitError
 from eifkit.estimate.checks.leftovers import Features, Leftover, fit_leftover
 from eifkit.estimate.data.sample import Sample
@@ -222,19 +222,15 @@ class _Probe:
 
 def _own_nodes(score: Score) -> list[Definition]:
     """The estimand's modelled means and binary probabilities. One with a free slot has no residual in any row."""
-    table, found = score.binding.table, list[Definition]()
+    table, means, found = score.binding.table, inner_means(score.component), list[Definition]()
     for node in definitions(score.mean):
         if node not in score.binding.chains and node not in score.binding.regressions:
             continue
-        match node:
-            case Mean():
-                is_checkable = not node.free and node in inner_means(score.component)
-            case Density():
-                is_checkable = len(table.columns[node.over[0].columns[0]].levels or ()) == 2
-                is_checkable &= node.over[0].nature == "discrete"
-            case _:
-                raise unknown_node(node, "the check of a model's form")
-        if is_checkable and node.given:
+        variable = node.over[0]
+        is_binary = variable.nature == "discrete" and len(table.levels(variable)) == 2
+        if (isinstance(node, Density) and is_binary and node.given) or (
+            node in means and node.slots == node.given
+        ):
             found.append(node)
     return found
 

@@ -18,7 +18,6 @@ from eifkit.derive.core.nodes import (
     Density,
     Equals,
     Label,
-    Mean,
     Near,
     Slot,
     applications,
@@ -27,7 +26,6 @@ from eifkit.derive.core.nodes import (
     is_empirical,
     parts_under,
     settings,
-    unknown_node,
     variables,
 )
 from eifkit.derive.core.parameters import unknowns
@@ -73,17 +71,6 @@ def law_key(variable: Slot, given: Iterable[Slot]) -> Hashable:
     return variable.columns, frozenset(column for slot in given for column in slot.columns)
 
 
-def is_plain(node: Definition) -> bool:
-    """Whether a node is p(V | W) or E[V | W], which one model of V given W provides."""
-    match node:
-        case Mean():
-            return node.over == (node.integrand,)
-        case Density():
-            return True
-        case _:
-            raise unknown_node(node, "the choice of a model")
-
-
 def rows_that_count(
     formula: sp.Expr, table: Table, among: Collection[Slot] | None = None
 ) -> np.ndarray | bool:
@@ -112,17 +99,6 @@ def fixed_slots(application: Apply, pins: Pins) -> Pins:
     """The slots that an application holds at one value, once some variables are pinned."""
     values = {slot: value.xreplace(pins) for slot, value in application.binding.items()}
     return {slot: value for slot, value in values.items() if not value.free_symbols}
-
-
-def averaged(node: Definition) -> sp.Expr:
-    """The function of a row that a node's model has for its response."""
-    match node:
-        case Mean():
-            return node.integrand
-        case Density():
-            return node.over[0]
-        case _:
-            raise unknown_node(node, "the choice of a response")
 
 
 def columns_of(slots: Iterable[Slot]) -> list[str]:
@@ -187,7 +163,7 @@ def needed_rows(mean: Apply, order: Sequence[Slot], table: Table) -> dict[str, n
             mark(slot, rows)
             if slot.nature == "discrete" and all(slot in use for use in pins):
                 rows = rows & possible(slot, [use[slot] for use in pins])
-        mark(averaged(node), rows)
+        mark(node.response, rows)
     return needed
 
 

@@ -19,12 +19,10 @@ from eifkit.derive.core.nodes import (
     Density,
     Equals,
     InverseEntry,
-    Mean,
     Slot,
     applications,
     by_name,
     is_regression,
-    unknown_node,
 )
 from eifkit.derive.language import constant, plain
 from eifkit.errors import EifkitError
@@ -201,14 +199,10 @@ def _response(term: sp.Expr) -> sp.Expr | None:
     if not isinstance(term, Apply):
         return None
     node = term.definition
-    match node:
-        case Mean():
-            return node.integrand if is_regression(node) and not node.free else None
-        case Density():
-            level = term.binding[node.over[0]]
-            return None if level.free_symbols else Equals(node.over[0], level)
-        case _:
-            raise unknown_node(node, "the check of an inverted matrix")
+    if isinstance(node, Density):
+        level = term.binding[node.over[0]]
+        return None if level.free_symbols else Equals(node.over[0], level)
+    return node.response if is_regression(node) and node.slots == node.given else None
 
 
 def _shared_settings(matrix: sp.ImmutableMatrix) -> dict[Slot, sp.Expr]:

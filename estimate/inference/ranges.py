@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from functools import cache, reduce
 from math import inf
 
 import numpy as np
@@ -12,18 +11,18 @@ import sympy as sp
 from eifkit.derive.calculus.sweep import adjoints
 from eifkit.derive.core.nodes import (
     Apply,
-    Density,
     Indicator,
     Mean,
     Slot,
+    bodies,
     definitions,
     parts_in,
-    unknown_node,
     variables,
 )
 from eifkit.derive.core.parameters import Root, rewritten
+from eifkit.derive.core.ranges import bounds
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.data.uses import columns_of, is_plain
+from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.inference.scales import LINEAR, LOG, LOGIT, Scale
 from eifkit.estimate.planning.plans import Plan
 
@@ -74,55 +73,35 @@ def scale_of(plan: Plan, label: Hashable) -> Scale:
 
 
 def range_of(formula: sp.Expr, of_column: Callable[[Slot], Range]) -> Range:
-    @cache
-    def walk(expr: sp.Expr) -> Range:
-        match expr:
-            case Slot():
-                return of_column(expr)
-            case Indicator():
-                return 0.0, 1.0
-            case Apply():
-                return of_node(expr)
-            case Root():
-                equation = expr.args[1].equation
-                return equation.between or of_column(equation.outcome)
-            case sp.Add():
-                lows, highs = zip(*map(walk, expr.args), strict=True)
-                return sum(lows), sum(highs)
-            case sp.Mul():
-                outcome = _averaged_by_ratio(expr, walk)
-                return reduce(_product, map(walk, expr.args)) if outcome is None else of_column(outcome)
-            case _:
-                # Powers and smooth functions are not followed, which can only leave a range too wide.
-                return (float(expr), float(expr)) if expr.is_number else ANY
+    numbers = {part for body in bodies(formula) for part in _used_as_numbers(body)}
+    known: dict[sp.Expr, Range] = {slot: of_column(slot.variable) for slot in numbers}
+    for root in parts_in(formula, Root):
+        equation = root.args[1].equation
+        known[root] = equation.between or of_column(equation.outcome)
+    for term in sp.Add.make_args(formula):
+        ratio = term.as_coeff_Mul()[1]
+        if (outcome := _averaged_by_ratio(ratio)) is not None:
+            known[ratio] = of_column(outcome)
+    interval = bounds(formula, known=frozenset(known.items()))
+    return float(interval.a), float(interval.b)
 
-    def of_node(application: Apply) -> Range:
-        match node := application.definition:
-            case Mean():
-                return walk(node.integrand)
-            case Density():
-                return 0.0, 1.0 if node.over[0].nature == "discrete" else inf
-            case _:
-                raise unknown_node(node, "the range of an estimand")
 
-    return walk(formula)
+def _used_as_numbers(formula: sp.Expr) -> set[Slot]:
+    if isinstance(formula, Apply | Indicator | Root):
+        return set()
+    return {formula} if isinstance(formula, Slot) else set().union(*map(_used_as_numbers, formula.args))
 
 
 def _table_of(plan: Plan, label: Hashable) -> Table:
     return Table.joined([score.binding.table for score in plan.scores_of(label)] or [plan.table])
 
 
-def _product(first: Range, second: Range) -> Range:
-    corners = [left * right if left and right else 0.0 for left in first for right in second]
-    return min(corners), max(corners)
-
-
-def _averaged_by_ratio(product: sp.Expr, walk: Callable[[sp.Expr], Range]) -> Slot | None:
+def _averaged_by_ratio(product: sp.Expr) -> Slot | None:
     """Y, if this is E[w E[Y | V]] / E[w] for a weight that is never negative."""
     above, below = product.as_numer_denom()
-    if not (isinstance(above, Apply) and isinstance(below, Apply)) or not walk(below)[0] >= 0:
+    if not (isinstance(above, Apply) and isinstance(below, Apply)) or not bounds(below).a >= 0:
         return None
-    regressions = [node for node in definitions(above) if isinstance(node, Mean) and is_plain(node)]
+    regressions = [node for node in definitions(above) if isinstance(node, Mean) and node.is_plain]
     for node in regressions:
         at_zero, at_one = (rewritten(above, replacements={node: value}) for value in (sp.S.Zero, sp.S.One))
         slopes = [adjoint.factor for other, adjoint in adjoints(above, variables(above)) if other == node]

@@ -27,7 +27,7 @@ from eifkit.derive.core.parameters import unknowns
 from eifkit.derive.core.ties import is_tied, tied_laws
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.data.uses import Pins, columns_of, fixed_slots, is_plain, law_key, rows_that_count
+from eifkit.estimate.data.uses import Pins, columns_of, fixed_slots, law_key, rows_that_count
 from eifkit.estimate.nuisances.binding import Binding, curved_means
 from eifkit.estimate.nuisances.choices import Choices
 from eifkit.estimate.nuisances.kernels import Smoother
@@ -183,7 +183,7 @@ class _Walk:
                 )
             return True
         has_laws = all(slot in self._treatments or self._choices.has_law(slot) for slot in node.over)
-        return self._setting.form == "regression" and possible and not is_plain(node) and not has_laws
+        return self._setting.form == "regression" and possible and not node.is_plain and not has_laws
 
     def _expand(self, node: Mean) -> sp.Expr:
         terms = []

@@ -10,7 +10,7 @@ from eifkit.derive.core.nodes import Apply, Definition, Slot
 from eifkit.derive.language import Expression, Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.data.uses import is_plain, law_key
+from eifkit.estimate.data.uses import law_key
 from eifkit.estimate.findings import Finding
 from eifkit.models import GLM
 from eifkit.models.protocol import JointModel, Model, traits_of
@@ -133,7 +133,7 @@ def _read_key(key: Any, slots: Sequence[Slot]) -> Hashable:
             raise EifkitError(
                 "A key of models is a whole nuisance, without .at: one model serves all its arms."
             )
-        return law_key(node.over[0], node.given) if is_plain(node) else node
+        return law_key(node.over[0], node.given) if node.is_plain else node
     raise EifkitError(
         f"models has the key {key!r}, which is not a variable or a nuisance of the estimand. Its variables are "
         f"{known}; ek.plan lists its nuisances, and the key ... stands for all the others."

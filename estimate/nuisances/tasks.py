@@ -14,7 +14,7 @@ from eifkit.derive.language import plain
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import whole_units
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.data.uses import Pins, averaged, columns_of
+from eifkit.estimate.data.uses import Pins, columns_of
 from eifkit.estimate.nuisances.ratios import Ratio, RatioModel
 from eifkit.models.protocol import Column, JointModel, Model, Prepared, Problem, traits_of
 
@@ -76,7 +76,7 @@ class Task:
 
     @property
     def response(self) -> sp.Expr:
-        return averaged(self.node)
+        return self.node.response
 
     @property
     def factors(self) -> list[str]:
@@ -171,7 +171,7 @@ def _needs(needs_law: bool) -> Literal["mean", "law"]:
 
 def _complete_arms(need: Need, predictors: Sequence[str], table: Table) -> Arms:
     """If values are missing, the widest arms that a model is used in and that have none."""
-    responses = [need.column] if need.column else columns_of(by_name(averaged(need.node).free_symbols))
+    responses = [need.column] if need.column else columns_of(by_name(need.node.response.free_symbols))
     columns = [*predictors, *responses]
     if not any(column in table.missing for column in columns):
         return {}

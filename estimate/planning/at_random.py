@@ -26,7 +26,7 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.parameters import Root, Unknown, rewritten
 from eifkit.derive.language import Expression, Variable
 from eifkit.errors import EifkitError
-from eifkit.estimate.data.uses import is_plain, law_key
+from eifkit.estimate.data.uses import law_key
 
 
 def indicator_name(outcome: str) -> str:
@@ -61,7 +61,7 @@ class AtRandom:
         node = nuisance.expr.definition
         if self.observed in variables(nuisance.expr):
             return nuisance
-        if is_plain(node) and law_key(node.over[0], node.given) == law_key(self.outcome, self.given):
+        if node.is_plain and law_key(node.over[0], node.given) == law_key(self.outcome, self.given):
             return Expression(expectation(self.outcome, [self.outcome], [*self.given, self.observed]))
         restated = self.formula(nuisance.expr)
         return Expression(restated.definition()) if isinstance(restated, Apply) else nuisance

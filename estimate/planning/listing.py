@@ -12,7 +12,6 @@ from eifkit.derive.core.nodes import Definition, Mean
 from eifkit.derive.language import Expression
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.printing.spelled import spelled_out
-from eifkit.estimate.data.uses import is_plain
 from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.planning.plans import Plan
@@ -64,7 +63,7 @@ def nuisance_table(plan: Plan) -> pd.DataFrame:
         rows[name, model, node_of(task)] = None
     for score in plan.scores:
         for node, chain in score.binding.chains.items():
-            if not is_plain(node):
+            if not node.is_plain:
                 laws = " and ".join(dict.fromkeys(notation.meaning(node_of(task)) for _, task in chain))
                 rows[notation.meaning(node), f"integrated, with {laws}", node] = None
     named = sorted(

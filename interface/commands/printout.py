@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 #: Raised when a field of the JSON is removed or changes its meaning, and not when one is added.
 FORMAT_VERSION = 1
 PACKAGES = ("eifkit", "jax", "jaxlib", "numpy", "numpyro", "pandas", "scipy", "sympy", "formulaic")
-_FIT_OPTIONS = "models|method|variance|resamples|form|folds|repeats|weights|cluster|missing|by|clip|kernel|bandwidth|contrast"
+_FIT_OPTIONS = (
+    "models|method|variance|resamples|form|folds|repeats|weights|cluster|missing|by|clip|kernel|bandwidth|"
+    "contrast"
+)
 
 
 def with_flags(message: str, by: str | None) -> str:

@@ -28,6 +28,7 @@ class Median(Definition):
     def __new__(cls, formula):
         self = super().__new__(cls)
         self.formula, self.digest = formula, f"median of {formula}"
+        self.shown, self.response, self.needs_an_integral = self.given, formula, False
         return self
 
     @property
