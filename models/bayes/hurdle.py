@@ -57,7 +57,7 @@ class Hurdle(BuiltIn):
             problem,
             "hurdle",
             Atoms("beta" if bounded else "gamma"),
-            {"x": design_of(self.formula, problem).evaluate},
+            {"x": design_of(self.formula, problem).in_steps},
             solve=partial(self._solve_within, lower, upper),
             detail=f"from {lower:g} to {upper:g}",
             atoms=atoms,

@@ -143,10 +143,12 @@ def glm(
     prior: float | None,
     intercept_prior: float | None,
     has_intercept: bool,
+    root: Array = None,
 ) -> None:
     """The GLM as a NumPyro model, on a standardised `design` of shape (p, rows). A prior of None is flat.
 
     `family` is "normal", "logit", "probit", "categorical" or "poisson", and `target` is (predictors, rows).
+    If there is a `root`, the design's slopes are that matrix times those that are sampled.
     """
 
     def parameter(name: str, scale: float | None, shape: tuple[int, ...]) -> Any:
@@ -158,7 +160,10 @@ def glm(
     if has_intercept:
         eta += parameter("intercept", intercept_prior, (len(target), 1))
     if len(design):
-        eta += parameter("slopes", prior, (len(target), len(design))) @ design
+        slopes = parameter("slopes", prior, (len(target), len(design)))
+        if root is not None:
+            slopes = (root @ slopes.ravel()).reshape(slopes.shape)
+        eta += slopes @ design
     # A row that is left out must not overflow, as zero times infinity would spoil the sum.
     eta, value = jnp.where(weights > 0, eta, 0.0), target[0]
     # Values go unchecked, since a quasi-likelihood takes fractions.

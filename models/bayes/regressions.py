@@ -34,7 +34,7 @@ class MultivariateNormal(BuiltIn):
         from eifkit.models.bayes.responses import Response
 
         design = design_of(self.formula, problem)
-        return self._assemble(problem, "normal", Response(), {"x": design.evaluate}, design.is_affine)
+        return self._assemble(problem, "normal", Response(), {"x": design.in_steps}, design.is_affine)
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Heteroskedastic(BuiltIn):
 
         design = design_of(self.formula, problem)
         scale = design if self.scale is None else design_of(self.scale, problem)
-        features = {"x": design.evaluate, "scale": scale.evaluate}
+        features = {"x": design.in_steps, "scale": scale.in_steps}
         detail = f"scale: {self.scale}" if self.scale else ""
         return self._assemble(
             problem, "heteroskedastic", Response(), features, design.is_affine, detail=detail
@@ -71,7 +71,7 @@ class StudentT(BuiltIn):
 
         design = design_of(self.formula, problem)
         detail = f"df {self.df:g}" if self.df else ""
-        features = {"x": design.evaluate}
+        features = {"x": design.in_steps}
         return self._assemble(
             problem, "student", Tabulated("student"), features, design.is_affine, detail=detail
         )
@@ -94,7 +94,7 @@ class NormalMixture(BuiltIn):
         from eifkit.models.bayes.responses import MixtureResponse
 
         design, count = design_of(self.formula, problem), int(self.components)
-        features, detail = {"x": design.evaluate}, f"{count} components"
+        features, detail = {"x": design.in_steps}, f"{count} components"
         return self._assemble(
             problem, "mixture", MixtureResponse(), features, design.is_affine, detail=detail, components=count
         )
@@ -213,7 +213,7 @@ class Ordinal(BuiltIn):
                 f"The levels of {column.name!r} are in alphabetical order, {list(by_label)}, which may not be "
                 "their own. State it with Ordinal(order=[...])."
             )
-        features = {"x": design_of(self.formula, problem).evaluate}
+        features = {"x": design_of(self.formula, problem).in_steps}
         detail = " < ".join(map(str, by_label))
         response = FiniteResponse(tuple(by_label.values()))
         return self._assemble(problem, "ordinal", response, features, detail=detail, levels=len(levels))

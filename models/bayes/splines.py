@@ -43,7 +43,7 @@ class Splines(BuiltIn):
     def prepare(self, problem: Problem) -> Prepared:
         design, response = design_of(self.formula, problem), normal_or_bernoulli(problem)
         curves, binary = _Curves(design, problem, int(self.knots)), response.is_discrete
-        features = {"x": design.evaluate, "curves": curves.evaluate}
+        features = {"x": design.in_steps, "curves": curves.evaluate}
         detail = f"{len(curves.bases)} curves"
         is_affine = None if binary else curves.is_affine
         return self._assemble(problem, "splines", response, features, is_affine, detail=detail, binary=binary)

@@ -117,6 +117,12 @@ class Coded:
         order = np.argsort(category.values)
         self._values = category.values[order]
         self._coding = np.column_stack([coding[:, order], np.full(len(coding), np.nan)])
+        self.has_contrasts = category.contrasts is not None
+
+    @property
+    def coding(self) -> np.ndarray:
+        """Each column's value at each level."""
+        return self._coding[:, :-1]
 
     def evaluate(self, given: Values) -> _Lookup:
         return _Lookup(self._coding, position(self._values, self._source.evaluate(given)[0]))

@@ -15,6 +15,7 @@ import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.models.design.factors import DesignFactor, Linear, inputs
+from eifkit.models.design.scales import TermScale, term_scale
 from eifkit.models.design.terms import coded, terms_of
 from eifkit.models.protocol import Array, Problem, Values
 from eifkit.models.threads import threads_for
@@ -44,12 +45,13 @@ class Design:
         blockwise: `stacked`, or for a large design a stand-in that only gives blocks of its rows.
         names: The name of each column.
         columns: The predictors that are used, which are all that `given` must hold.
+        treatments: The predictors that the estimand sets.
     """
 
     def __init__(self, formula: str | None, problem: Problem) -> None:
         terms = terms_of(formula, problem)
         self.formula, self.intercept = formula, [] in terms
-        self._terms = coded(terms)
+        self._terms, self._data, self.treatments = coded(terms), problem.data, frozenset(problem.treatments)
         used = {name for term in self._terms for factor in term for name in factor.columns}
         self.columns = tuple(name for name in inputs(problem) if name in used)
         self.names = tuple(
@@ -69,6 +71,20 @@ class Design:
     def stacked(self) -> np.ndarray:
         return self.blockwise[:, :] if isinstance(self.blockwise, Unstored) else self.blockwise
 
+    @cached_property
+    def term_scales(self) -> list[TermScale]:
+        """The scale of each term's prior, in the order of the columns."""
+        scales, start = [], 0
+        for term in self._terms:
+            columns = slice(start, start + prod(len(factor.names) for factor in term))
+            if columns.stop > start:
+                scale = term_scale(term, self._data, self.scale[columns])
+                if not scale.has_levels:
+                    scale.shares[self._is_constant[columns]] = 0.0
+                scales.append(scale)
+            start = columns.stop
+        return scales
+
     @property
     def matrix(self) -> np.ndarray:
         return self.stacked[self.intercept :].T
@@ -87,6 +103,11 @@ class Design:
         for index, raw in enumerate(self._raw(given)):
             result[index] = (raw - self.centre[index]) / self.scale[index]
         return np.moveaxis(result, 0, -1)
+
+    def in_steps(self, given: Values) -> np.ndarray:
+        """Like `evaluate`, but in the units that a prior refers to: a dummy, however rare, moves by 1."""
+        units = np.concatenate([np.zeros(0), *(term.units for term in self.term_scales)])
+        return self.evaluate(given) * (self.scale / units)
 
     def predict(self, coefficients: Array, given: Values) -> Array:
         """Linear predictors along a new first axis, from coefficients of shape (predictors, draws, intercept + p)."""

@@ -107,6 +107,8 @@ class Categorical:
     """Several levels, each with its log odds against the first."""
 
     levels: tuple[float, ...]
+    #: Whether the levels are a score. The prior then expects each predictor's effect to be near a trend in them.
+    is_ordered: bool = False
     name = "categorical"
 
     @property

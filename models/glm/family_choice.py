@@ -30,7 +30,7 @@ def choose_family(name: str | None, link: str | None, problem: Problem) -> Any:
             f'{column.name} has {len(levels)} levels, and "bernoulli" takes two. Use "categorical".'
         )
     if name == "categorical" or (name == "bernoulli" and len(levels) == 1):
-        return Categorical(levels)
+        return Categorical(levels, is_ordered=column.labels is None and not column.is_nominal)
     if column.labels is not None and name != "bernoulli":
         raise EifkitError(
             f'{column.name} holds text, so family="{name}" cannot model it. Leave the family out.'

@@ -14,6 +14,7 @@ from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.base_laws import Finite, numerics
 from eifkit.models.design.matrices import Design
 from eifkit.models.glm.families import LOG_ROOT_TWO_PI, Bernoulli
+from eifkit.models.glm.priors import Ridge
 from eifkit.models.protocol import Array, Column, Law, Values, node_shape
 
 if TYPE_CHECKING:
@@ -28,13 +29,15 @@ class Fit:
     design: Design
     family: Any
     basis: np.ndarray
-    #: The precision of the prior on one linear predictor's parameters.
+    #: The precision of the prior on the parameters of all the linear predictors.
     penalty: np.ndarray
     #: Directions of the coefficients that the rows say nothing about, and whether a prior settles them.
     null: np.ndarray
     has_prior: bool
     #: Whether a log scale follows the coefficients among the parameters.
     has_scale: bool = False
+    #: What pooling adds for a normal law, whose `penalty` is only the stated prior.
+    ridge: Ridge | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -97,8 +100,7 @@ class LinearLaw(Law):
         )
 
     def penalty(self) -> Array:
-        slope = -(self._linear()[:, 0] @ self.fit.penalty).ravel()
-        return numerics(slope)[0].concatenate([slope, np.zeros(int(self.fit.has_scale))])
+        return -self._linear()[:, 0].ravel() @ self.fit.penalty
 
     def _sites(self) -> dict[str, np.ndarray]:
         return {f"coefficient[{name}]": draws for name, draws in self.coefficients.items()}
@@ -223,6 +225,16 @@ class NormalLaw(LinearLaw):
             return self._by_column(residuals, given)
         scores = residuals / self._scale() ** 2
         return numerics(scores)[0].concatenate([self._by_column(scores, given), scores * residuals - 1])
+
+    def penalty(self) -> Array:
+        slope = super().penalty()
+        if not self.fit.has_scale:
+            return slope
+        xp, coefficients = numerics(slope)[0], self.values[:-1]
+        if self.fit.ridge is None:
+            return xp.append(slope, 0.0)
+        pull = coefficients @ self.fit.ridge.matrix / self._scale() ** 2
+        return xp.append(slope - pull, pull @ coefficients + self.fit.ridge.lost)
 
     def _sites(self) -> dict[str, np.ndarray]:
         return {**super()._sites(), "scale": np.broadcast_to(self.scale, self.draws)}

@@ -1,7 +1,7 @@
 """The mode of a GLM's posterior by Newton's method, in numpy.
 
 A design `x` has shape (columns, rows), with the intercept's row first if there is one. `penalty` is the
-precision of the normal prior on one linear predictor's coefficients.
+precision of the normal prior on all the coefficients, one linear predictor after another.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import numpy as np
 
 from eifkit.models.design.matrices import Blockwise
 from eifkit.models.glm.families import DiscreteFamily
+from eifkit.models.glm.priors import Ridge
 from eifkit.models.glm.spans import row_blocks, scaled_solve
 from eifkit.models.newton import ITERATIONS, NoSolution, Proposal, damped_newton
 
@@ -34,17 +35,24 @@ class _Climb(NamedTuple):
 
 
 def normal_mode(
-    x: Blockwise, target: np.ndarray, weights: np.ndarray, penalty: np.ndarray, products: np.ndarray
+    x: Blockwise,
+    target: np.ndarray,
+    weights: np.ndarray,
+    penalty: np.ndarray,
+    products: np.ndarray,
+    ridge: Ridge | None,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The coefficients followed by the log scale, and the precision there. An exact fit has neither of the latter.
 
     At a given variance the mode is a ridge regression, and at given coefficients it is the mean squared
     residual. Alternating from the variance of the response reaches the mode with the widest scale.
     """
-    total, anchor = weights.sum(), np.zeros(len(x))
+    if ridge is None:
+        ridge = Ridge(np.zeros_like(products), 0.0)
+    total, anchor, products = weights.sum() - ridge.lost, np.zeros(len(x)), products + ridge.matrix
     for _ in range(ITERATIONS):
         # Squares are expanded about the anchor, without a pass over the rows. It moves before they lose digits.
-        squares, slope = 0.0, np.zeros(len(x))
+        squares, slope = anchor @ ridge.matrix @ anchor, -ridge.matrix @ anchor
         for rows in row_blocks(x):
             block = x[:, rows]
             residuals = target[rows] - anchor @ block if anchor.any() else target[rows]
@@ -82,12 +90,13 @@ def discrete_mode(
     if not is_large and not weights.all():
         rows = np.flatnonzero(weights)
         x, target, weights = x.take(rows, axis=1), target.take(rows, axis=1), weights[rows]
-    prior = np.kron(np.eye(len(target)), penalty)
 
     def measure(point: np.ndarray, curved: bool) -> _Climb:
         with np.errstate(all="ignore"):
             value, slope, curvature = likelihood(x, target, weights, family, point, curved)
-        return _Climb(value - point @ prior @ point / 2, slope - prior @ point, curvature + prior, curved)
+        return _Climb(
+            value - point @ penalty @ point / 2, slope - penalty @ point, curvature + penalty, curved
+        )
 
     def propose(point: np.ndarray, at: _Climb) -> Proposal[_Climb]:
         if is_flat and at.is_fresh:
@@ -137,7 +146,7 @@ def _from_sample(
     """A starting point that depends only on this fit's own rows. A unit prior keeps it finite."""
     rows = np.flatnonzero(weights)
     rows = rows[:: len(rows) // (MANY_ROWS // 2) + 1]
-    firm = penalty * len(rows) / weights.sum() + np.eye(len(x))
+    firm = penalty * len(rows) / weights.sum() + np.eye(len(penalty))
     sample = x.take(rows, axis=1), target[:, rows], weights[rows] / weights[rows].mean()
     try:
         return discrete_mode(*sample, firm, family, start)

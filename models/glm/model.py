@@ -21,6 +21,8 @@ from eifkit.models.glm.families import Normal, Poisson
 from eifkit.models.glm.family_choice import FAMILIES, check_values, choose_family
 from eifkit.models.glm.glm_laws import Fit, LevelsLaw, LinearLaw, NormalLaw, PoissonLaw, no_density
 from eifkit.models.glm.mode import discrete_mode, likelihood, normal_mode
+from eifkit.models.glm.pooling import discrete_pooling, normal_ridge
+from eifkit.models.glm.priors import DEFAULT_PRIOR, INTERCEPT_PRIOR, WIDEST_MODERATE, SlopePrior, congruent
 from eifkit.models.learners.known import Known
 from eifkit.models.newton import NoSolution
 from eifkit.models.protocol import Law, Prepared, Problem, Traits
@@ -28,8 +30,6 @@ from eifkit.models.threads import threads_for
 
 #: The most coefficients of a categorical model, whose Hessian is dense.
 MOST_COEFFICIENTS = 5000
-#: The intercept's prior is flat, unless a level of the response has no training row: it then has this scale.
-INTERCEPT_PRIOR = 10.0
 #: The Laplace draws at which the posterior is compared with its approximation.
 CHECKED_DRAWS = 32
 
@@ -43,8 +43,9 @@ class GLM:
             run as code. Without one, every predictor has a main effect.
         family: "normal", "lognormal", "bernoulli", "categorical" or "poisson". By default a column with
             two levels is Bernoulli, one with more is categorical, and any other is normal.
-        prior: The scale of a normal prior on the slopes, with the predictors and a continuous response
-            standardised. None is maximum likelihood, or a flat prior.
+        prior: The scale of a normal prior on the slopes: per standard deviation of a number, per step of a
+            dummy, and with a continuous response standardised. Where the rows are too few for the columns, a
+            narrower scale is learned from them. None is maximum likelihood, or a flat prior.
         inference: "map" for the mode; "laplace", "svi" or "nuts" for posterior draws.
         link: "logit" (the default) or "probit", for a Bernoulli response.
         draws: The number of posterior draws, over all chains together; 1,000 by default.
@@ -53,7 +54,7 @@ class GLM:
 
     formula: str | None = None
     family: str | None = None
-    prior: float | None = 2.5
+    prior: float | None = DEFAULT_PRIOR
     inference: str = "map"
     _: KW_ONLY
     link: str | None = None
@@ -164,14 +165,19 @@ class PreparedGLM:
         if spread <= 1e-14 * abs(centre) or (self.design.intercept and not np.ptp(values)):
             spread = abs(centre) or 1.0
         target, products = (values - centre) / spread, self._gram(weights)
-        x, fit = self._frame(replace(self.family, centre=centre, spread=spread), weights, products, None)
+        family, stated, ridge = replace(self.family, centre=centre, spread=spread), self._stated(False), None
+        if self.model.prior is not None:
+            ridge = normal_ridge(self._prior, self.model.prior, self.design.blockwise, target[None], weights)
+        x, fit = self._frame(family, weights, products, stated)
         if x is not self.design.blockwise:
             products = spans.gram(x, weights)
-        mode, precision = normal_mode(x, target, weights, fit.penalty, products)
+        if ridge is not None:
+            fit = replace(fit, ridge=replace(ridge, matrix=fit.basis.T @ ridge.matrix @ fit.basis))
+        mode, precision = normal_mode(x, target, weights, fit.penalty, products, fit.ridge)
         if precision is not None:
-            return self._sample(
-                NormalLaw(replace(fit, has_scale=True), mode), precision, target[None], weights, seed
-            )
+            law = NormalLaw(replace(fit, has_scale=True), mode)
+            pooled = stated if ridge is None else stated + ridge.matrix * np.exp(-2 * mode[-1])
+            return self._sample(law, precision, target[None], weights, seed, pooled)
         # Without noise the rows outweigh any prior, except in the directions that they leave open.
         is_sampled, name = self.model.inference != "map", self.problem.response.name
         if self.problem.needs == "law" or (is_sampled and np.count_nonzero(weights) <= len(x)):
@@ -196,29 +202,41 @@ class PreparedGLM:
         is_degenerate = self.design.intercept and family.is_degenerate(mean)
         if is_degenerate and self.model.prior is None:
             raise NoSolution(unbounded=True)
-        intercept_prior = INTERCEPT_PRIOR if is_degenerate else None
-        x, fit = self._frame(family, weights, None, intercept_prior)
-        start = np.zeros((family.predictors, len(x)))
+        start = np.zeros((family.predictors, len(self.design.blockwise)))
         if self.design.intercept and not is_degenerate:
             start[:, 0] = family.link(mean)
+        precision, start = self._stated(is_degenerate), start.ravel()
+        if self.model.prior is not None:
+            precision, start = discrete_pooling(
+                self._prior,
+                self.model.prior,
+                self.design.blockwise,
+                target,
+                weights,
+                family,
+                precision,
+                start,
+            )
+        x, fit = self._frame(family, weights, None, precision)
+        if x is not self.design.blockwise:
+            start = np.linalg.lstsq(fit.basis, start.reshape(family.predictors, -1).T)[0].T.ravel()
         climb, mode = partial(discrete_mode, x, target, weights, fit.penalty, family), None
         if near is not None and not near.draws:
             # A start where the rows are nearly separated can fail, and must not decide whether there is a mode.
             with suppress(NoSolution, np.linalg.LinAlgError):
                 mode = climb(near.values)
         if mode is None:
-            mode = climb(start.ravel())
+            mode = climb(start)
         law = (PoissonLaw if isinstance(family, Poisson) else LevelsLaw)(fit, mode)
         if self.model.inference != "laplace":
-            return self._sample(law, None, target, weights, seed, intercept_prior)
+            return self._sample(law, None, target, weights, seed, precision)
         return self._laplace(law, x, target, weights, seed)
 
     def _laplace(
         self, law: LinearLaw, x: Blockwise, target: np.ndarray, weights: np.ndarray, seed: int
     ) -> LinearLaw:
         """Normal draws about the mode of a discrete family, with a warning if its posterior is far from normal."""
-        family, mode, fit = self.family, law.values, law.fit
-        prior = np.kron(np.eye(family.predictors), fit.penalty)
+        family, mode, prior = self.family, law.values, law.fit.penalty
         height, _, curvature = likelihood(x, target, weights, family, mode, True)
         sampled = self._sample(law, curvature + prior, target, weights, seed)
         # Near separation the posterior is one-sided, and falls far faster than its normal approximation says.
@@ -238,26 +256,35 @@ class PreparedGLM:
         return replace(sampled, diagnostics={"laplace_excess": excess})
 
     def _frame(
-        self, family: Any, weights: np.ndarray, products: np.ndarray | None, intercept_prior: float | None
+        self, family: Any, weights: np.ndarray, products: np.ndarray | None, precision: np.ndarray
     ) -> tuple[Blockwise, Fit]:
         """The design in coordinates where these rows and the prior determine every parameter well."""
         design, prior, x = self.design, self.model.prior, self.design.blockwise
         basis, null = np.eye(len(x)), np.zeros((len(x), 0))
         # A moderate prior keeps a Hessian well conditioned, but a normal law's fades as its noise does.
-        if prior is None or prior > 100 or products is not None:
+        if prior is None or prior > WIDEST_MODERATE or products is not None:
             span = spans.span(
                 x, weights, design.intercept, self._gram(weights) if products is None else products
             )
             if span.basis is not None:
                 basis, null, x = span.basis, span.null, span.basis.T @ design.stacked
-        precisions = np.full(len(basis), 0.0 if prior is None else 1 / float(prior) ** 2)
-        precisions[: design.intercept] = 0.0 if intercept_prior is None else intercept_prior**-2
         if prior is not None:
             if null.size:
                 basis, x = np.column_stack([basis, null]), np.pad(x[:, :], ((0, null.shape[1]), (0, 0)))
             null = self._unobserved
-        penalty = (basis.T * precisions) @ basis
-        return x, Fit(self.problem.response, design, family, basis, penalty, null, prior is not None)
+        if x is not design.blockwise:
+            precision = congruent(precision, np.eye(family.predictors), basis)
+        return x, Fit(self.problem.response, design, family, basis, precision, null, prior is not None)
+
+    @cached_property
+    def _prior(self) -> SlopePrior:
+        return SlopePrior(self.design, self.family)
+
+    def _stated(self, holds_intercept: bool) -> np.ndarray:
+        """The precision of the prior as it was stated, on the standardised coefficients."""
+        if self.model.prior is None:
+            return np.zeros((self.family.predictors * len(self.design.blockwise),) * 2)
+        return self._prior.stated(self.model.prior, holds_intercept)
 
     def _gram(self, weights: np.ndarray) -> np.ndarray:
         """A fold's Gram matrix is that of all the rows, less that of the few which it leaves out."""
@@ -288,9 +315,12 @@ class PreparedGLM:
         target: np.ndarray,
         weights: np.ndarray,
         seed: int,
-        intercept_prior: float | None = None,
+        prior_precision: np.ndarray | None = None,
     ) -> LinearLaw:
-        """The posterior about a mode. Only Laplace draws need the `precision` there."""
+        """The posterior about a mode.
+
+        Laplace draws need the `precision` there, and samplers that of the prior on the standardised coefficients.
+        """
         model, first = self.model, int(self.design.intercept)
         if model.inference == "map":
             return law
@@ -303,11 +333,17 @@ class PreparedGLM:
 
         fit, count = law.fit, len(target)
         mode = law.values[: len(law.values) - fit.has_scale].reshape(count, -1)
+        slopes, root, intercept_prior = mode[:, first:], None, None
         if model.prior is not None:
-            # The prior is stated on the standardised slopes, so those are what is sampled.
-            inverse, mode = np.linalg.inv(fit.basis), mode @ fit.basis.T
-            fit = replace(fit, basis=np.eye(len(inverse)), penalty=inverse.T @ fit.penalty @ inverse)
-        start = {"intercept": mode[:, :first], "slopes": mode[:, first:]}
+            assert prior_precision is not None
+            # What is sampled has independent priors of the stated scale, and `root` makes it the slopes.
+            is_slope, mode = self._prior.is_slope, mode @ fit.basis.T
+            whitening = model.prior * np.linalg.cholesky(prior_precision[np.ix_(is_slope, is_slope)]).T
+            root, slopes = np.linalg.inv(whitening), (whitening @ mode[:, first:].ravel()).reshape(count, -1)
+            fit = replace(fit, basis=np.eye(mode.shape[1]), penalty=prior_precision, ridge=None)
+            if first and prior_precision[0, 0]:
+                intercept_prior = INTERCEPT_PRIOR
+        start = {"intercept": mode[:, :first], "slopes": slopes}
         start = {name: value for name, value in start.items() if value.size}
         family = "normal" if fit.has_scale else fit.family.name.replace("bernoulli", model.link or "logit")
         arguments = {
@@ -318,6 +354,7 @@ class PreparedGLM:
             "prior": model.prior,
             "intercept_prior": intercept_prior,
             "has_intercept": self.design.intercept,
+            "root": root,
         }
         scale = {"log_scale": law.values[-1]} if fit.has_scale else {}
         label = f"the model of {self.problem.response.name}"
@@ -328,5 +365,8 @@ class PreparedGLM:
         linear = np.concatenate(
             [np.zeros((size, count, 0)), *(posterior.draws[name] for name in start)], axis=-1
         )
+        if root is not None:
+            mixed = linear[..., first:].reshape(size, len(root)) @ root.T
+            linear[..., first:] = mixed.reshape(size, *slopes.shape)
         points = np.column_stack([linear.reshape(size, -1), *(posterior.draws[name] for name in scale)])
         return replace(law, fit=fit, values=points, posterior=posterior, diagnostics=posterior.diagnostics)

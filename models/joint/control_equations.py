@@ -79,6 +79,17 @@ def tables(xp: Any, parts: Arrays, designs: Arrays, binary: bool, abridged: bool
     return result | {"W|AZ": _with_reference(xp, control), "Y|AZ": outcome}
 
 
+def regression(name: str, data: Arrays) -> tuple[Array, Array]:
+    """The response of a part that is a regression, and the indicator of the rows that it describes."""
+    A, Z = data["A"], data["Z"]
+    return {
+        "propensity": (A[1:], 1.0),
+        "exposure": (Z[1:], 1.0),
+        "outcome_baseline": (data["Y"][None], Z[0]),
+        "control_baseline": (data["W"][1:], A[0] * Z[0]),
+    }[name]
+
+
 def moments(
     xp: Any, stage: tuple[str, ...], parts: Arrays, designs: Arrays, data: Arrays, binary: bool
 ) -> Callable[[Arrays], StageEquations]:
@@ -107,12 +118,7 @@ def moments(
 
     name = stage[0]
     design = designs[name] if designs[name].ndim == 2 else in_arm(designs[name])
-    response, rows = {
-        "propensity": (A[1:], 1.0),
-        "exposure": (Z[1:], 1.0),
-        "outcome_baseline": (Y, Z[0]),
-        "control_baseline": (W, A[0] * Z[0]),
-    }[name]
+    response, rows = regression(name, data)
     categorical = binary or name != "outcome_baseline"
     added = basis if name == "control_baseline" else _crossed(Z[1:], in_arm(designs["ratio"]))
 
@@ -144,19 +150,19 @@ def solve_stage(
     what: str,
     stratum: Callable[[int], str],
 ) -> np.ndarray:
-    """The root of the weighted equations less precision * parameters, by damped scoring from zero.
+    """The root of the weighted equations less `precision` times the parameters, by damped scoring from zero.
 
     `what` names the parts for a refusal, and `stratum` a row.
     """
 
     def total(point: np.ndarray) -> tuple[StageEquations, np.ndarray]:
         at = equations(point)
-        return at, at.by_row() @ weights - precision * point
+        return at, at.by_row() @ weights - precision @ point
 
     def propose(point: np.ndarray, state: tuple[StageEquations, np.ndarray]) -> Proposal:
         at, value = state
         left, right = (array.reshape(len(point), -1) for array in (at.instruments * weights, at.slopes))
-        slope = left @ right.T + np.diag(precision)
+        slope = left @ right.T + precision
         sizes = np.linalg.svd(slope, compute_uv=False)
         if not sizes[-1] > 1e-11 * max(sizes[0], weights.sum()):
             if point is not start:

@@ -35,7 +35,6 @@ class WorkingModels(Protocol):
     covariates: list[str]
     layout: Layout
     unit: float
-    precision: np.ndarray
 
     def designs(self, given: Values, shape: tuple[int, ...]) -> dict[str, np.ndarray]: ...
 
@@ -54,17 +53,20 @@ def split(parameters: Array, shapes: Shapes) -> dict[str, Array]:
 class ControlFit(JointLaw):
     """The working models at some parameters. If `abridged`, Z's effects on W and Y vanish, but not their ratio."""
 
-    def __init__(self, prepared: WorkingModels, parameters: Array, abridged: bool) -> None:
+    def __init__(
+        self, prepared: WorkingModels, parameters: Array, precision: np.ndarray, abridged: bool
+    ) -> None:
+        self._precision = precision
         self.prepared, self.parameters, self._abridged = prepared, parameters, abridged
         self._designs: Arrays | None = None
         self._tables: Arrays = {}
         self._values: dict[object, Array] = {}
 
     def with_parameters(self, parameters: Array) -> ControlFit:
-        return ControlFit(self.prepared, parameters, self._abridged)
+        return ControlFit(self.prepared, parameters, self._precision, self._abridged)
 
     def unabridged(self) -> ControlFit:
-        return ControlFit(self.prepared, self.parameters, False) if self._abridged else self
+        return ControlFit(self.prepared, self.parameters, self._precision, False) if self._abridged else self
 
     def equations(self, value: None, given: Values) -> Array:
         prepared = self.prepared
@@ -72,7 +74,7 @@ class ControlFit(JointLaw):
         return _equations(prepared.layout, self.parameters, designs, prepared.observed(given))
 
     def penalty(self) -> Array:
-        return self.parameters * -self.prepared.precision
+        return -self.parameters @ self._precision
 
     def conditional(self, response: str, given: Sequence[str]) -> Law:
         letters = {name: letter for letter, name in self.prepared.names.items()}

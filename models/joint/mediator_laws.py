@@ -18,6 +18,7 @@ from eifkit.errors import EifkitError
 from eifkit.models.base_laws import Finite, numerics
 from eifkit.models.design.matrices import Design
 from eifkit.models.glm.families import LOG_ROOT_TWO_PI
+from eifkit.models.glm.priors import Ridge
 from eifkit.models.protocol import Array, JointLaw, Law, Parametric, Values, node_shape
 
 #: The most numbers in a sum over cells. More rows than that are taken in pieces.
@@ -34,6 +35,7 @@ class Gaussian:
     scale: np.ndarray
     coefficients: Array
     covariance: Array
+    ridge: Ridge | None = None
 
     def conditional(self, names: Sequence[str], given: Values) -> tuple[Array, Array]:
         """The means of some columns, along a new first axis, and their variances, given any of the others."""
@@ -81,8 +83,13 @@ class Gaussian:
             [(residuals[:, None] * columns).reshape(-1, size), products]
         )
 
-    def penalty(self) -> np.ndarray:
-        return np.zeros(self.coefficients.size + len(self.names) * (len(self.names) + 1) // 2)
+    def penalty(self) -> Array:
+        high, low = np.tril_indices(len(self.names))
+        if self.ridge is None:
+            return np.zeros(self.coefficients.size + len(high))
+        pull = self.coefficients @ self.ridge.matrix
+        products = pull @ self.coefficients.T + self.ridge.lost * self.covariance
+        return numerics(pull)[0].concatenate([-pull.ravel(), products[high, low]])
 
     def _at(self, names: Collection[str]) -> np.ndarray:
         return np.array([self.names.index(name) for name in names if name in self.names], dtype=int)

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.models.design.matrices import Design
+from eifkit.models.glm.families import Normal
 from eifkit.models.glm.model import GLM
+from eifkit.models.glm.pooling import normal_ridge
+from eifkit.models.glm.priors import DEFAULT_PRIOR, SlopePrior
 from eifkit.models.joint.mediator_laws import Gaussian, MediatorsLaw
 from eifkit.models.protocol import Column, Model, Prepared, Problem, Traits, traits_of
+from eifkit.models.threads import threads_for
 
 #: The most combinations of the discrete mediators' levels, which every marginal law sums over.
 MOST_CELLS = 1024
@@ -22,8 +27,8 @@ class Mediators:
     """A joint model of the mediators given the treatment and the covariates, for `catalog.mediator_effects`.
 
     The continuous mediators are jointly normal with one covariance, and their means are fitted by least
-    squares. Discrete mediators come first: each is modelled given those whose names sort before its own,
-    and they all shift the continuous ones' means.
+    squares, pooled as a GLM's are where the rows are too few for the columns. Discrete mediators come first:
+    each is modelled given those whose names sort before its own, and they all shift the continuous ones' means.
 
     Args:
         formula: The terms of the means, in the treatment and the covariates. The default is main effects.
@@ -87,7 +92,9 @@ class MediatorsOf:
 
         def problem(response: Column, predictors: tuple[Column, ...], earlier: tuple[Column, ...]) -> Problem:
             names = [column.name for column in (response, *predictors, *earlier)]
-            return Problem(response, predictors, {name: data[name] for name in names}, rows, "law", earlier)
+            own = {name: data[name] for name in names}
+            treatments = () if response.name == self.treatment else (self.treatment,)
+            return Problem(response, predictors, own, rows, "law", earlier, treatments=treatments)
 
         if self.model.discrete is not None and not discrete:
             raise EifkitError("Mediators has a model for discrete mediators, but none is discrete. Drop it.")
@@ -122,20 +129,40 @@ class PreparedMediators:
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> MediatorsLaw:
         chain = {name: prepared.fit(weights, seed).collapse() for name, prepared in self.chain.items()}
-        gaussian = None if self.design is None else self._fit_gaussian(self.design, weights / weights.sum())
+        gaussian = None if self.design is None else self._fit_gaussian(self.design, weights)
         return MediatorsLaw(self.model.covariates, chain, gaussian)
 
-    def _fit_gaussian(self, design: Design, weights: np.ndarray) -> Gaussian:
+    @cached_property
+    def _prior(self) -> SlopePrior:
+        assert self.design is not None
+        return SlopePrior(self.design, Normal())
+
+    def _fit_gaussian(self, design: Design, counts: np.ndarray) -> Gaussian:
+        weights = counts / counts.sum()
         centre = self.responses @ weights if design.intercept else np.zeros(len(self.responses))
         scale = np.sqrt((self.responses - centre[:, None]) ** 2 @ weights)
         scale = np.where(scale > 1e-13 * np.abs(centre), scale, np.inf)
         targets, root = (self.responses - centre[:, None]) / scale[:, None], np.sqrt(weights)
-        # Centring on the training rows gives a level that they lack a slope of zero.
         middle = weights @ design.matrix if design.intercept else np.zeros(len(design.names))
         columns = design.matrix - middle
-        slopes = np.linalg.lstsq(columns * root[:, None], (targets * root).T, rcond=1e-10)[0].T
-        residuals = (targets - slopes @ columns.T) * root
+        columns, responses = columns * root[:, None], targets * root
+        with threads_for(len(design.blockwise)):
+            ridge = normal_ridge(self._prior, DEFAULT_PRIOR, design.blockwise, targets, counts)
+        if ridge is not None:
+            # A ridge is the Gram matrix of further rows, in which every response is zero.
+            sizes, axes = np.linalg.eigh(ridge.matrix[design.intercept :, design.intercept :] / counts.sum())
+            columns = np.concatenate([columns, (axes * np.sqrt(np.maximum(sizes, 0.0))).T])
+            responses = np.pad(responses, ((0, 0), (0, len(sizes))))
+        solution, _, rank, _ = np.linalg.lstsq(columns, responses.T, rcond=1e-10)
+        if rank < len(solution):
+            # The shortest solution in the prior's coordinates gives a level that the rows lack the others' mean.
+            axes = self._prior.roots[1][design.intercept :, design.intercept :]
+            solution = axes @ np.linalg.lstsq(columns @ axes, responses.T, rcond=1e-10)[0]
+        slopes = solution.T
+        residuals = responses - slopes @ columns.T
         covariance = residuals @ residuals.T
+        if ridge is not None:
+            covariance /= 1 - ridge.lost / counts.sum()
         values, vectors = np.linalg.eigh(covariance)
         if values[0] < 1e-11:
             tied = [
@@ -147,4 +174,4 @@ class PreparedMediators:
                 "others, or use more rows."
             )
         coefficients = np.column_stack([-slopes @ middle, slopes]) if design.intercept else slopes
-        return Gaussian(self.continuous, design, centre, scale, coefficients, covariance)
+        return Gaussian(self.continuous, design, centre, scale, coefficients, covariance, ridge)

@@ -9,13 +9,15 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from eifkit.checks import check_choice
 from eifkit.errors import EifkitError
 from eifkit.models.checks import check_prior
 from eifkit.models.design.matrices import Design
-from eifkit.models.joint.control_equations import STAGES, StageEquations, moments, solve_stage
+from eifkit.models.joint.control_equations import STAGES, StageEquations, moments, regression, solve_stage
 from eifkit.models.joint.control_laws import ControlFit, Layout, split
+from eifkit.models.joint.control_priors import PartPrior
 from eifkit.models.protocol import Column, Problem, Traits, Values
 
 EFFECTS = ("treatment_effect", "exposure_effect", "interaction")
@@ -43,7 +45,7 @@ class NegativeControl:
         ratio: Z's effect on Y over its effect on W (R), linear in A and X. None is a constant in each arm.
         estimator: "multiply robust"; "g-estimation" or "inverse weighting", which set some parts to zero
             in the one-step estimate; "outcome regression" or "likelihood", which are plug-ins.
-        prior: The scale of a normal prior on the standardised slopes of the first four parts, or None.
+        prior: The scale of a normal prior on the slopes of the first four parts, as in `GLM`, or None.
     """
 
     treatment: Any
@@ -136,7 +138,15 @@ class PreparedControls:
         shapes = {name: (1 if name in single else exposures - 1, widths[name]) for s in stages for name in s}
         self.layout = Layout(stages, tuple(shapes.items()), binary)
         self.abridged = model.estimator == "g-estimation"
-        self.precision = np.concatenate([self._precision(name, shape) for name, shape in shapes.items()])
+        self._priors = {}
+        if model.prior is not None:
+            self._priors = {
+                name: PartPrior(
+                    self._designs[name], shape[0], binary or name != "outcome_baseline", model.prior
+                )
+                for name, shape in shapes.items()
+                if name in REGRESSIONS
+            }
 
     @property
     def description(self) -> str:
@@ -158,16 +168,17 @@ class PreparedControls:
             return ", ".join(f"{n} = {self._columns[n].label(self._data[n][row])!r}" for n in names)
 
         parts: dict[str, np.ndarray] = {}
-        precisions = split(self.precision, self.layout.shapes)
+        precisions = self._precisions(weights)
         for stage in self.layout.stages:
             shapes = [(name, shape) for name, shape in self.layout.shapes if name in stage]
             equations = partial(_at, moments(np, stage, parts, designs, data, self.layout.binary), shapes)
-            precision = np.concatenate([precisions[name].ravel() for name in stage])
+            precision = block_diag(*(precisions[name] for name in stage))
             what = " and ".join(stage).replace("outcome_effects", "ratio")
             what = what.replace("effects", "the effects on the control outcome")
             with np.errstate(all="ignore"):
                 parts |= split(solve_stage(equations, precision, weights[kept], what, stratum), shapes)
-        return ControlFit(self, np.concatenate([part.ravel() for part in parts.values()]), self.abridged)
+        parameters = np.concatenate([part.ravel() for part in parts.values()])
+        return ControlFit(self, parameters, block_diag(*precisions.values()), self.abridged)
 
     def designs(self, given: Values, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         """Each part's columns at some covariates, flattened. A score asks for the same rows many times."""
@@ -215,17 +226,20 @@ class PreparedControls:
             tuple(columns[p] for p in predictors),
             data,
             len(data[treatment]),
+            treatments=(treatment,) if name in BY_ARM else (),
         )
         design = Design(formula, problem)
         if not len(design.stacked) and name not in ("treatment_effect", "interaction"):
             raise EifkitError(f'The formula of {name} has no terms. A constant is "1".')
         return design
 
-    def _precision(self, name: str, shape: tuple[int, int]) -> np.ndarray:
-        precision = np.zeros(shape)
-        if name in REGRESSIONS and self._model.prior is not None:
-            precision[:, int(self._designs[name].intercept) :] = self._model.prior**-2.0
-        return precision.ravel()
+    def _precisions(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """The precision of each part's prior, in the order of the parameters."""
+        precisions = {name: np.zeros((prod(shape), prod(shape))) for name, shape in self.layout.shapes}
+        for name, prior in self._priors.items():
+            response, rows = regression(name, self._rows[1])
+            precisions[name] = prior.precision(response, weights * rows)
+        return precisions
 
     def _check_cells(self, data: Mapping[str, np.ndarray]) -> None:
         if not (data["A"] @ data["Z"].T).all():

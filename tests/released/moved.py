@@ -23,8 +23,22 @@ class Moved(NamedTuple):
 ROUNDING = (
     "The released ends, near 1e12, were rounding error: a pivot divided by a standard error of nearly 0."
 )
+OWN_SCALE = "The prior of a dummy was on its standardised slope, which left a rare one almost none."
 
 MOVED: list[Moved] = [
+    Moved("README.md:[12]:*", OWN_SCALE),
+    Moved("bayesian-models.md:[12]:*", OWN_SCALE),
+    Moved("command-line.md:[23]:*", OWN_SCALE),
+    Moved("data.md:[234]:*", OWN_SCALE),
+    Moved("diagnostics.md:[123]:*", OWN_SCALE),
+    Moved("estimation.md:[1456]:*", OWN_SCALE),
+    Moved("many-mediators.md:[145]:*", OWN_SCALE),
+    Moved("mediation.md:[1234]:*", OWN_SCALE),
+    Moved("models.md:[25]:*", OWN_SCALE),
+    Moved("negative-controls.md:[12]:*", OWN_SCALE),
+    Moved("posterior.md:3:*", OWN_SCALE),
+    Moved("quantiles.md:[12]:*", OWN_SCALE),
+    Moved("scale.md:[123]:*", OWN_SCALE),
     Moved("many-mediators.md:5:fit 1:[lu]*er / ('mood', 'indirect')", ROUNDING, within=inf),
     Moved("many-mediators.md:5:print 2:*", ROUNDING, within=inf),
     Moved(

@@ -111,7 +111,10 @@ def test_a_level_that_appears_once_and_so_misses_a_fold_is_as_its_own_indicator(
     text = FRAME.assign(g=FRAME.g.mask(FRAME.index == 5, "zone"))
     coded = pd.get_dummies(text, columns=["g"], drop_first=True)
     result = fit_case(case, text, models=None, folds=5)
-    assert_same(result, fit_case(case, coded, ["x", "g_north", "g_west", "g_zone"], models=None, folds=5))
+    assert_same(result, fit_case(case, text.replace({"zone": "alpha"}), models=None, folds=5))
+    # Separate dummies are shrunk towards the first level, and a category's levels towards their mean.
+    dummies = fit_case(case, coded, ["x", "g_north", "g_west", "g_zone"], models=None, folds=5)
+    assert_same(result, dummies, tolerance=2e-3)
     assert (abs(result.estimate - clean(case).estimate) < clean(case).std_error).all()
 
 

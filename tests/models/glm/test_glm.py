@@ -68,11 +68,16 @@ def test_the_mode_and_curvature_are_those_of_the_numpyro_model(family):
     law, _ = fit(GLM(prior=0.2, **options), response, weights=WEIGHTS)
     target = np.atleast_2d(law.fit.family.encode(FRAME[response].to_numpy(float)))
     design, likelihood = law.fit.design.matrix.T, family.removeprefix("log") if "normal" in family else family
-    model = partial(programs.glm, design, target, WEIGHTS, likelihood, 0.2, None, True)
+    is_slope = np.arange(6 * len(target)) % 6 > 0
+    whitening = 0.2 * np.linalg.cholesky(law.fit.penalty[np.ix_(is_slope, is_slope)]).T
+    model = partial(
+        programs.glm, design, target, WEIGHTS, likelihood, 0.2, None, True, np.linalg.inv(whitening)
+    )
 
     def density(point):
         linear = point[: 6 * len(target)].reshape(-1, 6)
-        sites = {"intercept": linear[:, :1], "slopes": linear[:, 1:], "log_scale": point[-1]}
+        slopes = (whitening @ linear[:, 1:].ravel()).reshape(-1, 5)
+        sites = {"intercept": linear[:, :1], "slopes": slopes, "log_scale": point[-1]}
         return log_density(model, (), {}, sites)[0]
 
     with jax.enable_x64(True):
@@ -105,7 +110,7 @@ def test_laplace_agrees_with_sampling(response, formula, prior, inference):
 def test_laplace_warns_where_the_posterior_is_one_sided():
     frame = FRAME.assign(binary=FRAME.binary * FRAME.a)
     with pytest.warns(EifkitWarning, match="far from normal"):
-        fit(GLM("a", inference="laplace", prior=10), "binary", frame)
+        fit(GLM("a", inference="laplace", prior=20), "binary", frame)
 
 
 def test_laws_are_those_of_scipy():
@@ -150,8 +155,10 @@ def test_awkward_columns_give_the_clean_result(response, prior):
     np.testing.assert_allclose(
         means(model, response, frame, [*PREDICTORS, "tenth", "zero"]), clean, atol=1e-6
     )
-    # A repeated column shares its prior with its twin.
-    tolerance = 2e-3 if prior == 2.5 else 1e-6
+    # A repeated column shares its prior with its twin, and counts towards the pooling of a score's departures.
+    tolerance = 1e-6
+    if prior == 2.5:
+        tolerance = 0.02 if response == "grade" else 2e-3
     np.testing.assert_allclose(means(model, response, frame, [*PREDICTORS, "twin"]), clean, atol=tolerance)
 
 

@@ -1,0 +1,204 @@
+"""Learn narrower prior scales for the groups of slopes that a fit has too few rows for.
+
+A group's scale t maximises its marginal likelihood, in Laplace's approximation, times t ** free. The plain
+maximum would predict best, but shrinking a confounder biases an effect, where noise only widens its interval.
+The factor t ** free leaves about `free` degrees of freedom of noise in the fit, and shrinks no further. It grows
+with the rows, so a large sample has no crowded group and pays nothing here.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eifkit.models.design.matrices import Blockwise
+from eifkit.models.glm import mode
+from eifkit.models.glm.families import DiscreteFamily, Poisson
+from eifkit.models.glm.priors import WIDEST_MODERATE, Group, Ridge, SlopePrior, congruent
+from eifkit.models.glm.spans import gram, row_blocks
+from eifkit.models.newton import Proposal, damped_newton
+
+#: The rows that afford one unshrunk slope of a normal response. Least squares is unbiased, so they are few.
+ROWS_PER_SLOPE = 4.0
+#: The events that afford one of a discrete response, whose errors are exponentiated in a weight.
+EVENTS_PER_SLOPE = 10.0
+#: Scales have settled when no precision changes by more than this in its log, or after so many rounds.
+SETTLED, MOST_ROUNDS = 0.1, 25
+#: A standardised response with less residual variance than this has no noise to shrink away.
+NOISELESS = 1e-6
+#: The logs of the multiples of the stated precision among which a group's own is interpolated.
+_LOG_MULTIPLES = np.arange(0.0, 30.0, 0.25)
+
+
+class _Scales:
+    """The precision of each of a prior's standard coordinates, while the groups learn theirs."""
+
+    def __init__(self, prior: SlopePrior, scale: float, groups: list[Group]) -> None:
+        self._prior, self._groups, self._least = prior, groups, float(scale) ** -2
+        self.precisions = self._least * prior.is_slope
+
+    def update(self, curvature: np.ndarray, pull: np.ndarray, most_free: float = np.inf) -> float:
+        """Give each group its best scale in turn, for the log likelihood pull'u - u'curvature u / 2.
+
+        Returns the largest change in the log of a precision.
+        """
+        change = 0.0
+        for group in self._groups:
+            members, current = group.members, self.precisions[group.members[0]]
+            covariance = np.linalg.inv(curvature + np.diag(self.precisions))[members]
+            # Along these axes the rows give independent estimates, with all other coefficients integrated out.
+            variances, axes = np.linalg.eigh(covariance[:, members])
+            variances = np.maximum(variances, 1e-14 * variances[-1])
+            information = np.maximum(1 / variances - current, 0.0)
+            best = self._best(information, covariance @ pull @ axes / variances, min(group.free, most_free))
+            self.precisions[members], change = best, max(change, abs(np.log(best / current)))
+        return change
+
+    @property
+    def added(self) -> np.ndarray:
+        """The precisions that were learned beyond the stated one."""
+        return self.precisions - self._least * self._prior.is_slope
+
+    def _best(self, information: np.ndarray, scores: np.ndarray, free: float) -> float:
+        """The least precision at which the objective stops rising."""
+        candidates = self._least * np.exp(_LOG_MULTIPLES)
+        variances = 1 / (information + candidates[:, None])
+        rise = variances @ information - candidates * (variances**2 @ scores**2) - free
+        index = int(np.argmax(rise <= 0))
+        if index == 0:
+            return candidates[0] if rise[0] <= 0 else candidates[-1]
+        pair = [index, index - 1]
+        return self._least * np.exp(np.interp(0.0, rise[pair], _LOG_MULTIPLES[pair]))
+
+
+def _on_coefficients(prior: SlopePrior, precisions: np.ndarray) -> np.ndarray:
+    return congruent(np.diag(precisions), *prior.inverse_roots)
+
+
+def normal_ridge(
+    prior: SlopePrior, scale: float, x: Blockwise, targets: np.ndarray, weights: np.ndarray
+) -> Ridge | None:
+    """The pooling of standardised responses, or None if the rows afford every slope or one has no noise.
+
+    Several responses share the least that any of them asks for, so that linear relations among them survive.
+    """
+    total = weights.sum()
+    if scale > WIDEST_MODERATE or not (groups := prior.crowded(total / ROWS_PER_SLOPE)):
+        return None
+    products, ridges = congruent(gram(x, weights), *prior.roots), []
+    for target in targets:
+        weighted = weights * target
+        sums = sum(x[:, rows] @ weighted[rows] for rows in row_blocks(x)) @ prior.roots[1]
+        ridge = _ridge(_Scales(prior, scale, groups), products, sums, weighted @ target, total)
+        if ridge is None:
+            return None
+        ridges.append(ridge)
+    diagonals, lost = zip(*ridges, strict=True)
+    return Ridge(_on_coefficients(prior, np.min(diagonals, axis=0)), min(lost))
+
+
+def _ridge(
+    scales: _Scales, products: np.ndarray, sums: np.ndarray, squares: float, total: float
+) -> tuple[np.ndarray, float] | None:
+    """One response's ridge in the standard coordinates, and its lost degrees of freedom.
+
+    They are learned from the response's weighted sums of products and squares.
+    """
+
+    def regress(variance: float) -> tuple[np.ndarray, float, float]:
+        inverse = np.linalg.inv(products + variance * np.diag(scales.precisions))
+        point = inverse @ sums
+        return point, squares + point @ (products @ point - 2 * sums), np.sum(inverse * products)
+
+    variance, is_settled = squares / total, False
+    # The noise is learned first. The factor t ** free would hand all of it to levels that have one row each.
+    for _ in range(MOST_ROUNDS):
+        if is_settled or variance < NOISELESS:
+            break
+        change = scales.update(products / variance, sums / variance, most_free=1.0)
+        _, left, spent = regress(variance)
+        previous, variance = variance, left / max(total - spent, 1e-3 * total)
+        is_settled = change < SETTLED and abs(variance - previous) < SETTLED * previous
+    if variance < NOISELESS:
+        return None
+    for _ in range(MOST_ROUNDS):
+        if scales.update(products / variance, sums / variance) < SETTLED:
+            break
+    point, left, _ = regress(variance)
+    ridge = variance * scales.added
+    return ridge, total - (left + ridge @ point**2) / variance
+
+
+class _Quadratic(NamedTuple):
+    """The log likelihood about a point in the standard coordinates, after so many rounds."""
+
+    height: float
+    slope: np.ndarray
+    curvature: np.ndarray
+    rounds: int
+
+
+def discrete_pooling(
+    prior: SlopePrior,
+    scale: float,
+    x: Blockwise,
+    target: np.ndarray,
+    weights: np.ndarray,
+    family: DiscreteFamily,
+    stated: np.ndarray,
+    start: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `stated` precision with what pooling adds to it, and a point from which to climb to the mode."""
+    if scale > WIDEST_MODERATE or not (groups := prior.crowded(_affordable(family, target, weights))):
+        return stated, start
+    # Fractions, such as the fitted values of another model, have less noise than the likelihood would shrink away.
+    if (target != np.round(target)).any(where=weights > 0):
+        return stated, start
+    scales, (levels, columns) = _Scales(prior, scale, groups), prior.roots
+    is_intercept = ~prior.is_slope
+    intercepts = congruent(stated * np.outer(is_intercept, is_intercept), levels, columns)
+
+    def coefficients(point: np.ndarray) -> np.ndarray:
+        return (levels @ point.reshape(len(levels), -1) @ columns.T).ravel()
+
+    def measure(point: np.ndarray, rounds: int) -> _Quadratic:
+        with np.errstate(all="ignore"):
+            height, slope, curvature = mode.likelihood(x, target, weights, family, coefficients(point), True)
+            slope = (levels.T @ slope.reshape(len(levels), -1) @ columns).ravel() - intercepts @ point
+            curvature = congruent(curvature, levels, columns) + intercepts
+        return _Quadratic(height - point @ intercepts @ point / 2, slope, curvature, rounds)
+
+    def propose(point: np.ndarray, at: _Quadratic) -> Proposal[_Quadratic]:
+        change = scales.update(at.curvature, at.slope + at.curvature @ point)
+        slope = at.slope - scales.precisions * point
+        step = np.linalg.solve(at.curvature + np.diag(scales.precisions), slope)
+        if change < SETTLED and step @ slope < 1:
+            return Proposal(step)
+        if at.rounds == MOST_ROUNDS:
+            return Proposal(np.zeros(len(step)))
+
+        def attempt(trial: np.ndarray) -> _Quadratic | None:
+            there = measure(trial, at.rounds + 1)
+            gain = there.height - at.height - scales.precisions @ (trial**2 - point**2) / 2
+            is_better = gain >= -1e-12 * (1 + abs(at.height)) and np.isfinite(there.curvature).all()
+            return there if is_better else None
+
+        return Proposal(step, attempt)
+
+    if x.shape[1] > mode.MANY_ROWS:
+        # That climb has a cheaper way to get close, and few of so many rows are moved by pooling.
+        start = mode.discrete_mode(x, target, weights, stated, family, start)
+    to_levels, to_columns = prior.inverse_roots
+    point = (to_levels @ start.reshape(len(levels), -1) @ to_columns.T).ravel()
+    point = damped_newton(propose, point, measure(point, 0), halvings=60)
+    return stated + _on_coefficients(prior, scales.added), coefficients(point)
+
+
+def _affordable(family: DiscreteFamily, target: np.ndarray, weights: np.ndarray) -> float:
+    """How many columns the events afford. An event is a count, or a row outside the commonest level."""
+    counts, total = target @ weights, weights.sum()
+    if isinstance(family, Poisson):
+        return min(counts[0] / EVENTS_PER_SLOPE, total / ROWS_PER_SLOPE)
+    events = total - max(counts.max(), total - counts.sum())
+    return events / len(counts) / EVENTS_PER_SLOPE
