@@ -22,7 +22,7 @@ def cases(runs):
 
 if __name__ == "__main__":
     counts = Counter()
-    for seed, (source, label, estimand, points) in enumerate(cases(arguments(__doc__, runs=60).runs)):
+    for seed, (source, label, estimand, points) in enumerate(cases(arguments(__doc__, runs=40).runs)):
         for mutation in MUTATIONS:
             if (found := outcome(estimand, mutation, seed, points)) is None:
                 continue

@@ -193,7 +193,7 @@ class FiniteLaw:
             except Undefined as error:
                 failure = failure or error
                 continue
-            if value == 0 and (failure is None or isinstance(factor, Indicator | Slot)):
+            if value == 0 and (failure is None or isinstance(factor.as_base_exp()[0], Indicator | Slot)):
                 return value
             result = result * value
         if failure:

@@ -64,6 +64,9 @@ class Supports:
     def __init__(self, expressions: Sequence[sp.Expr]) -> None:
         self.slots = variables(*expressions)
         self._constants = set_values(*expressions)
+        # A periodic function could be zero on the whole grid of tenths.
+        is_periodic = parts_under(sp.sin, *expressions) or parts_under(sp.cos, *expressions)
+        self._unit = Fraction(101, 1009) if is_periodic else Fraction(1, 10)
         self._rules = {
             slot: [rule for rule in values if rule.free_symbols]
             for slot, values in settings(*expressions).items()
@@ -87,9 +90,7 @@ class Supports:
                 others = (text for i in count(1) if (text := f"other {i}") not in points)
                 points |= set(islice(others, size))
             else:
-                # One range is off the grid of tenths, on all of which a periodic function could be zero.
-                unit = Fraction(101, 1009) if ranges[slot] is BROAD else Fraction(1, 10)
-                pool = [v for tenths in ranges[slot] if tenths and (v := tenths * unit) not in points]
+                pool = [v for tenths in ranges[slot] if tenths and (v := tenths * self._unit) not in points]
                 for low, high in pairwise([None, *sorted(edges), None]):
                     points |= _between(low, high, pool, size, rng)
                 if ranges[slot] is BROAD and slot.nature != "continuous":

@@ -48,7 +48,7 @@ def bias_products(scheme: Scheme, trial: Trial, remainder: Expansion, by_level: 
     products = within(remainder) if whole else _least(errors for node in top for errors in of(node))
     # Otherwise each product has a leading coefficient that is not zero, which proves that it does harm.
     in_doubt = nested or (top[1:] and not whole) or any(errors.total() >= MOST_ERRORS for errors in products)
-    if in_doubt and any(map(slots_in, moving_kinks(scheme.psi))):
+    if products and in_doubt and any(map(slots_in, moving_kinks(scheme.psi))):
         # The laws of a trial are steered across a kink with every nuisance wrong, not with each choice of them.
         trial.gave_up = True
         return products

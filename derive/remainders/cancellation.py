@@ -31,6 +31,8 @@ from eifkit.errors import EifkitError
 
 #: The laws on which a sum must be zero before it is taken to cancel.
 NEEDED_LAWS = 3
+#: The most square roots in one sum whose signs are tried in every combination.
+MOST_ROOTS = 6
 
 
 def rounding_for(scheme: Scheme) -> Rounding:
@@ -51,21 +53,38 @@ class GenericPoint(Formulas):
     A formula that is zero here is zero by arithmetic and Bayes' rule alone (the Schwartz-Zippel lemma).
     The cost does not depend on the size of a law, so this serves for any number of periods.
 
-    The lemma fails for a function with a kink, and in practice for one that is flat to many digits. Those
-    give way to stand-ins with the same algebra, or less of it, so a zero may be missed but is never false.
+    The lemma fails for a function with a kink, and in practice for one that is flat to many digits. So a
+    square root is tried with either sign, and other such functions give way to stand-ins with the same
+    algebra, or less of it. A zero may then be missed, but is never false.
     """
 
-    def __init__(self, rounding: Rounding, has_kinks: bool) -> None:
+    def __init__(self, rounding: Rounding, has_kinks: bool, signs: Sequence[int] = ()) -> None:
         super().__init__((), {}, rounding.digits)
         self._rounding, self._has_kinks = rounding, has_kinks
         self._rng = random.Random(0)
         self._known: dict[object, Any] = {}
         #: The powers of ten by which the arguments of exponentials are divided.
         self._scales = [0]
+        #: The square roots in the order in which they are met. They have these `signs`, and then plus.
+        self._roots: dict[Decimal, int] = {}
+        self._signs = signs
         self._points = Points(self, {}, rounding)
 
     def is_zero(self, terms: Sequence[Term], change: Change = _unchanged) -> bool:
         """Whether the integrands of terms with the same errors and slots sum to zero, after a `change`."""
+        if not self._has_kinks:
+            return self._is_zero_here(terms, change)
+        pending: list[list[int]] = [[]]
+        while pending:
+            given = pending.pop()
+            point = GenericPoint(self._rounding, True, given)
+            if not point._is_zero_here(terms, change) or len(point._roots) > MOST_ROOTS:
+                return False
+            signs = list(point._roots.values())
+            pending += [[*signs[:index], -1] for index in range(len(given), len(signs))]
+        return True
+
+    def _is_zero_here(self, terms: Sequence[Term], change: Change) -> bool:
         values: list[Any] = []
         try:
             for term in terms:
@@ -100,9 +119,14 @@ class GenericPoint(Formulas):
         if not isinstance(exponent, Fraction):
             return self._call("exp", exponent * self._call("log", base))
         value = super()._power(base, exponent)
-        if self._has_kinks and exponent.denominator > 1:
+        if not self._has_kinks or exponent.denominator == 1:
+            return value
+        if exponent.denominator > 2:
             return value * self._draw((self._signature(base), exponent % 1))
-        return value
+        met = len(self._roots)
+        return value * self._roots.setdefault(
+            self._signature(base), self._signs[met] if met < len(self._signs) else 1
+        )
 
     def _call(self, name: str, argument: Any) -> Any:
         if name in ("exp", "tanh") and sign(argument):

@@ -198,8 +198,15 @@ class Coverage:
         for size in (2, 3, 4):
             for group in combinations(sides.values(), size):
                 for regions in product(*group):
-                    if any(self._needs[r] is Need.REQUIRED for r in regions) and self._may_meet(regions):
+                    if all(self._needs[region] is Need.GIVEN for region in regions):
+                        continue
+                    may_meet = self._may_meet(regions)
+                    if may_meet:
                         yield from self._by_level(regions)
+                    is_hidden = not set(regions).isdisjoint(self._missing())
+                    if size == 2 and (is_hidden or not may_meet) and slots_in(regions[1].argument):
+                        # No row may be in both, while a product of two means needs a row in each.
+                        yield Goal((regions[0], regions[1].elsewhere))
 
     def _may_meet(self, regions: Sequence[Region]) -> bool:
         for one, other in combinations(regions, 2):

@@ -71,16 +71,21 @@ class Knob(NamedTuple):
 
 def value_knobs(draft: Draft, row: Places, pinned: Mapping[Slot, Collection[Any]]) -> Iterator[Knob]:
     """Shift or scale all the values of a variable, or move one. A value that a formula sets must stay."""
+    movable: dict[Slot, list[int]] = {}
     for slot, support in draft.supports.items():
-        if slot.levels or slot.nature == "block" or any(isinstance(value, str) for value in support):
-            continue
+        is_text = any(isinstance(value, str) for value in support)
         free = [place for place, value in enumerate(support) if value not in pinned.get(slot, ())]
+        if free and not (slot.levels or slot.nature == "block" or is_text):
+            movable[slot] = free
+    for slot, free in movable.items():
+        yield Knob(partial(_shifted, {slot: free}), multiplies=False, moves_values=True)
+        yield Knob(partial(_scaled, {slot: free}), multiplies=True, moves_values=True)
         own = [place for other, place in row.items() if other.variable == slot and place in free]
-        if free:
-            yield Knob(partial(_shifted, slot, free), multiplies=False, moves_values=True)
-            yield Knob(partial(_scaled, slot, free), multiplies=True, moves_values=True)
         for place in own or free[-1:]:
-            yield Knob(partial(_shifted, slot, [place]), multiplies=False, moves_values=True)
+            yield Knob(partial(_shifted, {slot: [place]}), multiplies=False, moves_values=True)
+    if len(movable) > 1:
+        # The smaller of two values grows only if both do.
+        yield Knob(partial(_shifted, movable), multiplies=False, moves_values=True)
 
 
 def mass_knobs(draft: Draft, row: Places, argument: sp.Expr) -> Iterator[Knob]:
@@ -106,17 +111,22 @@ def _strata(draft: Draft, row: Places, slot: Slot) -> list[tuple[Slot, int]]:
     return [(slot.variable, row[slot])] if slot in row else []
 
 
-def _shifted(slot: Slot, places: Collection[int], draft: Draft, amount: Fraction) -> Draft:
-    return _with_values(draft, slot, places, lambda value: value + amount)
+def _shifted(moving: Mapping[Slot, Collection[int]], draft: Draft, amount: Fraction) -> Draft:
+    return _with_values(draft, moving, lambda value: value + amount)
 
 
-def _scaled(slot: Slot, places: Collection[int], draft: Draft, amount: Fraction) -> Draft:
-    return _with_values(draft, slot, places, lambda value: value * amount)
+def _scaled(moving: Mapping[Slot, Collection[int]], draft: Draft, amount: Fraction) -> Draft:
+    return _with_values(draft, moving, lambda value: value * amount)
 
 
-def _with_values(draft: Draft, slot: Slot, places: Collection[int], change: Callable[[Any], Any]) -> Draft:
-    support = [change(value) if i in places else value for i, value in enumerate(draft.supports[slot])]
-    return replace(draft, supports={**draft.supports, slot: support})
+def _with_values(draft: Draft, moving: Mapping[Slot, Collection[int]], change: Callable[[Any], Any]) -> Draft:
+    changed = {
+        slot: [
+            change(value) if place in places else value for place, value in enumerate(draft.supports[slot])
+        ]
+        for slot, places in moving.items()
+    }
+    return replace(draft, supports={**draft.supports, **changed})
 
 
 def _tilted(event: Collection[tuple[Slot, int]], draft: Draft, amount: Fraction) -> Draft:

@@ -55,6 +55,12 @@ class Region(NamedTuple):
     def opposite(self) -> Region:
         return Region(self.argument, {Side.BELOW: Side.ABOVE, Side.ABOVE: Side.BELOW}[self.side])
 
+    @property
+    def elsewhere(self) -> Region:
+        """The same region, for another row of the law."""
+        copies = {slot: slot.primed(slot.primes + 1) for slot in slots_in(self.argument)}
+        return Region(self.argument.xreplace(copies), self.side)
+
     def holds(self, value: Any) -> bool:
         if self.side is Side.NEAR:
             return sign(abs(value) - _reach(self.argument)) < 0
@@ -110,7 +116,7 @@ class Regions:
             self._known[part] = {
                 region: need
                 for region, need in self._of(part)
-                if not takes_few_values(region.argument) and region.is_possible()
+                if _is_of_the_data(region.argument) and region.is_possible()
             }
         return self._known[part]
 
@@ -172,6 +178,11 @@ class Regions:
     def _is_on_every_grid(self, gap: sp.Expr) -> bool:
         core = anchored(gap)[0]
         return isinstance(core, Slot) and not self._roams(core)
+
+
+def _is_of_the_data(argument: sp.Expr) -> bool:
+    """Every law has all the declared levels, and the symbol of a divided difference is no variable."""
+    return not takes_few_values(argument) and parts_in(argument, sp.Symbol) == slots_in(argument)
 
 
 def _exponent(part: sp.Expr) -> sp.Expr | None:

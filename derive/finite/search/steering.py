@@ -16,7 +16,7 @@ from eifkit.derive.finite.search.drafts import Draft, Knob, Places, estimate_kno
 from eifkit.derive.finite.search.regions import Region, Side
 
 #: The most knobs that are turned as far as they help, when none is enough alone.
-MOST_TURNS = 4
+MOST_TURNS = 8
 #: What building a law costs besides its cells, and how much more solving an equation on it does.
 OVERHEAD, SOLVING = 10, 20
 

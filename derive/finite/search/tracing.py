@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Apply, slots_in
+from eifkit.derive.core.nodes import Apply, parts_in, slots_in
 from eifkit.derive.finite.arithmetic import Precision
 from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
 from eifkit.derive.finite.intervals import Undefined, decades, sign
@@ -63,9 +63,17 @@ class Trace:
         zeros = [factor for factor in expr.args if not factor.is_number and self._is_negligible(factor, row)]
         found = set()
         for factor in expr.args:
-            masks = [{anchored(r.argument)[0] for r in self._within(z)} for z in zeros if z is not factor]
+            masks = [self._cores(z) for z in zeros if z is not factor]
             found |= {r for r in self.of(factor, row) if all(anchored(r.argument)[0] in m for m in masks)}
         return found
+
+    def _cores(self, factor: sp.Expr) -> set[sp.Expr]:
+        """What a factor switches with at this row. Its integrands switch at other rows."""
+        return {
+            anchored(region.argument)[0]
+            for part in parts_in(factor, sp.Expr)
+            for region in self._regions.of(part)
+        }
 
     def _is_negligible(self, factor: sp.Expr, row: SlotValues) -> bool:
         try:

@@ -18,6 +18,7 @@ CURVED = {
     "a sign times its argument": E(tau * (1 + tau / (tau**2) ** 0.5) / 2),
     "a fourth root": E((tau**4) ** 0.25),
     "a square multiplied out": E(ek.sqrt(mu1**2 - 2000 * mu1 + 10**6)),
+    "a kink in one arm": E(ek.sqrt((A * mu1) ** 2)),
     "a steep step": E(mu0 + tau * (1 + sp.tanh(10**6 * tau.expr)) / 2),
     "a far step": E(mu1 + 1 / (1 + ek.exp(140 - mu1))),
     "a tiny square": E(mu1 + mu1**2 / 10**60),

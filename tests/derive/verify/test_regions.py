@@ -80,6 +80,7 @@ WRONG_SOMEWHERE = {
     + (beyond := ek.log(1 + (X + Y) ** 2) > 90)
     - E(beyond, given=[X]),
     "a step in the propensity": aipw() + centred(positive(1e-5 - pi) / (1e-5 - pi)),
+    "two tails in one law": aipw() + E(positive(Y - 10**4), given=[X]) * E(positive(-(10**4) - Y), given=[X]),
     "a threshold at e^450": aipw() + centred(ek.log(1 + Y**2) > 900),
     "a kink of the cosine": aipw()
     + ek.sqrt(1 - sp.cos(pi / 10 - 0.0001))
@@ -92,7 +93,7 @@ WRONG_SOMEWHERE = {
 
 @pytest.mark.parametrize("name", WRONG_SOMEWHERE)
 def test_a_candidate_that_is_wrong_in_one_region_is_refuted(name):
-    assert ek.verify(TREATED, WRONG_SOMEWHERE[name]).status == "failed"
+    assert ek.verify(TREATED, WRONG_SOMEWHERE[name], laws=1).status == "failed"
 
 
 @pytest.mark.parametrize(
