@@ -8,6 +8,7 @@ import random
 from collections import defaultdict
 from itertools import product
 from typing import NamedTuple
+from unittest.mock import patch
 
 import mpmath
 import sympy as sp
@@ -30,6 +31,7 @@ from eifkit.derive.core.nodes import (
     variables,
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, rewritten
+from eifkit.derive.verify.counterexamples import Examiner
 
 #: The judge's digits, the least difference that it believes, and its value of a root.
 DIGITS, LEAST_DIFFERENCE, ROOT = 300, 1e-150, 2
@@ -191,17 +193,15 @@ def _random_law(formulas, points, decades, rng):
             if centre and not levels:
                 more[rng.choice([0, 0, 2])] = centre
             supports[slot] += ["other"] if texts else more[: 1 if levels[1:] else 3]
-    cells = product(*supports.values())
-    return PlainLaw(
-        [
-            (dict(zip(supports, cell, strict=True)), mpmath.mpf(10) ** rng.uniform(0, decades))
-            for cell in cells
-        ]
-    )
+    # A factor for each value makes a margin uneven, which one for each cell alone would seldom do.
+    shares = {(slot, value): rng.uniform(0, decades) for slot in supports for value in supports[slot]}
+    rows = [dict(zip(supports, cell, strict=True)) for cell in product(*supports.values())]
+    sizes = [rng.uniform(0, decades / 2) + sum(map(shares.get, row.items())) / 2 for row in rows]
+    return PlainLaw([(row, mpmath.mpf(10) ** size) for row, size in zip(rows, sizes, strict=True)])
 
 
 def differs(score, mutant, points=(), tries=24):
-    """Whether some row of some law tells the two apart. Masses range from even to 10**40 apart."""
+    """Whether some row of some law tells the two apart. Masses range from even to very uneven."""
     rng = random.Random(0)
     with mpmath.workdps(DIGITS):
         for attempt in range(tries):
@@ -224,4 +224,7 @@ def outcome(estimand, mutation, seed, points=()):
     mutant = mutant_of(estimand, mutation, seed)
     if mutant is None:
         return None
-    return differs(ek.eif(estimand).expr, mutant, points), ek.verify(estimand, mutant.expr, seed=seed)
+    # Most of the time of a failure goes into a small counterexample, after the verdict is known.
+    with patch.multiple(Examiner, shrunk=lambda self, law, faults: law, table=lambda self, law: None):
+        report = ek.verify(estimand, mutant.expr, seed=seed)
+    return differs(ek.eif(estimand).expr, mutant, points), report

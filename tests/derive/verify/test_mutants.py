@@ -7,14 +7,6 @@ from entries import ENTRIES, SMOOTHED, estimands_of
 from mutants import MUTATIONS, Mutant, awkward_estimand, differs, outcome
 
 import eifkit as ek
-from eifkit.derive.verify.counterexamples import Examiner
-
-
-@pytest.fixture(autouse=True)
-def _without_tables(monkeypatch):
-    """Most of the time of a failure goes into a small counterexample, after the verdict is known."""
-    monkeypatch.setattr(Examiner, "shrunk", lambda self, law, faults: law)
-    monkeypatch.setattr(Examiner, "table", lambda self, law: None)
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(sorted(set(ENTRIES) - SMOOTHED))))
