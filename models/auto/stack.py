@@ -21,19 +21,17 @@ FEWEST_ROWS = 15
 
 def own_members(sample: Sample, effort: Effort, floor: float | None = None) -> dict[str, Member]:
     """Auto's own members. `floor` is the value that stands for zero, if the response is never below it."""
-    members = _regressions(sample, effort)
+    members = _regressions(sample, effort, floor)
     if "splines" not in members:
         return members
-    if floor is not None:
-        members["log-linear"] = _log_linear(sample, floor, members["linear"])
     if effort.by_arm and (arms := _arms(sample)) is not None:
-        members["by arm"] = _by_arm(sample, arms, effort)
+        members["by arm"] = _by_arm(sample, arms, effort, floor)
     if effort.batches:
         members["trees"] = boost(sample, mix(sample, members)[0], effort)
     return members
 
 
-def _regressions(sample: Sample, effort: Effort) -> dict[str, Member]:
+def _regressions(sample: Sample, effort: Effort, floor: float | None) -> dict[str, Member]:
     linear = fit_lines(sample)
     if len(sample) < FEWEST_ROWS or not sample.points.plain.shape[1]:
         return {"linear": linear.member}
@@ -42,6 +40,8 @@ def _regressions(sample: Sample, effort: Effort) -> dict[str, Member]:
     if interactions := fit_interactions(sample, linear, additive):
         members["interactions"] = interactions.member
     members["kernel"] = fit_kernel(sample, linear, additive, effort).member
+    if floor is not None:
+        members["log-linear"] = _log_linear(sample, floor, linear.member)
     return members
 
 
@@ -107,11 +107,11 @@ class _ByArm:
         return scores
 
 
-def _by_arm(sample: Sample, arms: np.ndarray, effort: Effort) -> Member:
+def _by_arm(sample: Sample, arms: np.ndarray, effort: Effort, floor: float | None) -> Member:
     """A stack of regressions for each arm, for arms whose responses have little in common."""
     held_out, by_fold, fits = np.empty(len(sample)), np.empty((sample.folds.max() + 1, len(sample))), []
     for rows in ~arms, arms:
         arm = replace(sample[rows], points=_alone(sample.points[rows]))
-        fits.append(mix(arm, _regressions(arm, effort))[0])
+        fits.append(mix(arm, _regressions(arm, effort, floor))[0])
         held_out[rows], by_fold[:, rows] = fits[-1].held_out, fits[-1].by_fold
     return Member(_ByArm(fits[0].predict, fits[1].predict), held_out, by_fold)

@@ -107,6 +107,15 @@ def test_arms_that_have_nothing_in_common_are_fitted_apart():
     assert law.diagnostics["share: by arm"] > 0.3
 
 
+def test_one_arm_may_be_multiplicative_and_the_other_not():
+    def truth(d):
+        return np.where(d.a, np.exp(3 + 0.5 * (d.u - d.v + d.w)), 12 + d.u + d.z)
+
+    frame = covariates(300)
+    law = fit(frame, np.abs(truth(frame) + 0.3 * noise(300)))
+    assert rmse(law.mean({**AT_NEW, "a": 0.0}), truth(NEW.assign(a=0))) < 0.1
+
+
 def test_probabilities_of_three_levels_are_recovered():
     def chances(d):
         odds = np.exp([0 * d.u, 1.5 * d.u, d.v**2 - 1])
