@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from math import hypot
+from math import hypot, prod
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from eifkit.derive.core.nodes import Definition, Density, Equals, Mean, definitions
+from eifkit.derive.core.nodes import Definition, Density, Equals, Mean, definitions, settings
 from eifkit.errors import EifkitError
 from eifkit.estimate.checks.leftovers import Features, Leftover, fit_leftover
 from eifkit.estimate.data.sample import Sample
@@ -27,11 +27,12 @@ from eifkit.estimate.inference.weights import values_at_rows
 from eifkit.estimate.methods.debiasing import OneStep
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.tasks import Task
+from eifkit.estimate.parallel.notices import held_warnings
 from eifkit.estimate.planning.listing import task_names
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.scores.combination import Combination, Score
 from eifkit.estimate.scores.compiler import compile_formulas
-from eifkit.estimate.scores.components import Estimate, inner_means
+from eifkit.estimate.scores.components import Estimate, inner_means, propensities
 from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
 from eifkit.estimate.scores.evaluation import Evaluator
 from eifkit.estimate.scores.integration import Position, columns_at
@@ -40,16 +41,19 @@ from eifkit.models.threads import threads_for
 
 #: The most rows and estimands that are looked at, and the fewest rows that could show anything.
 MOST_ROWS, MOST_ESTIMANDS, FEWEST_ROWS = 2000, 8, 100
-#: A move counts if it is this many of its own standard errors, and this many of the estimate's.
-CLEAR, MATERIAL = 2.5, 1.0
+#: The remainder counts as shown at this many standard errors.
+CLEAR = 2.0
+#: A bias of this many standard errors takes the coverage of a 95% interval down to 92%.
+MATERIAL = 0.5
 
 
 @dataclass(frozen=True)
 class Move:
-    """How far an estimate would move, the error of that, and the fit whose leftover moves it most."""
+    """How far an estimate would move, how clearly that is not chance, and the fit whose leftover moves it most."""
 
     size: float
-    error: float
+    #: In standard errors.
+    evidence: float
     culprit: Task | None
 
 
@@ -72,7 +76,7 @@ def misfit(fit: Fit) -> Iterator[Finding]:
     large = {
         label: abs(move.size) / errors[label]
         for label, move in moves.items()
-        if abs(move.size) > max(CLEAR * move.error, MATERIAL * errors[label]) and errors[label] > 0
+        if move.evidence > CLEAR and abs(move.size) > MATERIAL * errors[label] > 0
     }
     if not large:
         return
@@ -82,7 +86,7 @@ def misfit(fit: Fit) -> Iterator[Finding]:
     more = f" (and {len(large) - 1} more)" if len(large) > 1 else ""
     yield caution(
         f"{what} would move {label!r}{more} by about {moves[label].size:+.3g}, which is {large[label]:.2g} standard "
-        'errors. The form of the models is wrong, and the interval is off centre. Use models="auto" with the '
+        'errors. The form of the models looks wrong, and the interval off centre. Use models="auto" with the '
         "one-step method, or give the models the curves and products that they lack."
     )
 
@@ -128,14 +132,16 @@ def _moves_to_companion(fit: Fit, companion: Fit) -> dict[Hashable, Move]:
     ):
         move = further.get(label, Move(0.0, 0.0, None))
         estimate, own_error = own[label]
-        moves[label] = Move(value + move.size - estimate, hypot(own_error, error, move.error), move.culprit)
+        size = value + move.size - estimate
+        noise = hypot(own_error, error, 0.0 if move.evidence > CLEAR else move.size)
+        moves[label] = Move(size, abs(size) / (noise or np.inf), move.culprit)
     return moves
 
 
 def _moves(fit: Fit, labels: list[Hashable]) -> dict[Hashable, Move]:
     try:
-        # The matrices are small, and threads would cost more than they save.
-        with threads_for(1):
+        # The matrices are too small for threads. A model may warn at points that the score itself never uses.
+        with threads_for(1), held_warnings():
             probe = _Probe(fit)
             return {label: move for label in labels if (move := probe.move(label))}
     except EifkitError:
@@ -160,14 +166,14 @@ class _Probe:
         rows = self._changes(plan.combination, formula, self._nuisances, blame)
         if rows is None:
             return None
-        size = np.average(rows, weights=self._sample.weights)
-        error = np.sqrt(self._sample.covariance(rows[None] - size).item())
-        return Move(float(size), float(error), max(blame, key=blame.__getitem__))
+        size, tempered = np.average(rows, axis=1, weights=self._sample.weights)
+        error = np.sqrt(self._sample.covariance(rows[1:] - tempered).item())
+        return Move(float(size), float(abs(tempered) / (error or np.inf)), max(blame, key=blame.__getitem__))
 
     def _changes(
         self, combination: Combination, formula: sp.Expr, nuisances: Nuisances, blame: dict[Task, float]
     ) -> np.ndarray | None:
-        """What the leftovers add to each row's score for a formula, to first order in its parts."""
+        """What the leftovers add to each row's score for a formula, to first order in its parts. See `_change`."""
         parts = {symbol: combination.parts[symbol] for symbol in combination.slopes(formula)}
         changes = {}
         for symbol, part in parts.items():
@@ -184,9 +190,12 @@ class _Probe:
                 assert isinstance(part, Score)
                 value = replace(part, binding=self._bound(part)).estimate(nuisances, False, False)
             rows = changes[symbol]
-            estimates[symbol] = Estimate(value.value, np.zeros(len(self._rows)) if rows is None else rows)
+            estimates[symbol] = Estimate(
+                np.tile(value.value, (2, 1)), np.zeros((2, len(self._rows))) if rows is None else rows
+            )
         alone = Combination([formula], {symbol: symbol for symbol in parts})
-        return np.ravel(alone(nuisances, plug_in=False, influence=True, roots=estimates).influence)  # type: ignore[arg-type]
+        totals = alone(nuisances, plug_in=False, influence=True, roots=estimates).influence
+        return None if totals is None else totals[0]
 
     def _of_root(self, key: Any, blame: dict[Task, float]) -> np.ndarray | None:
         family, root = self._fit.plan.families[key[0]], self._fit.estimates.parts[key]
@@ -215,7 +224,7 @@ class _Probe:
                 self._leftovers[key] = _leftover_of(node, tasks[0], fits)
             if (leftover := self._leftovers[key]) is not None:
                 rows = _change(score, node, leftover, fits)
-                blame[tasks[0]] = blame.get(tasks[0], 0.0) + abs(rows.mean())
+                blame[tasks[0]] = blame.get(tasks[0], 0.0) + abs(rows[0].mean())
                 total = rows if total is None else total + rows
         return total
 
@@ -259,9 +268,13 @@ def _leftover_of(node: Definition, task: Task, fits: CrossFit) -> Leftover | Non
 
 
 def _change(score: Score, node: Definition, leftover: Leftover, fits: CrossFit) -> np.ndarray:
-    """What each row's score gains when a leftover is added to a node."""
+    """What each row's score gains when a leftover is added to a node, and under that the same, tempered.
+
+    A few extreme weights can hide a large move in its own noise. Times the propensities that the weights divide
+    by, the gain still averages zero under right weights, and is bounded. So that is the one to test.
+    """
     formulas = OneStep(score.component).row_formulas
-    members = fits.subgroup(score.mean)
+    members, temper = fits.subgroup(score.mean), 1.0
 
     def added(_: Evaluator, point: Position, value: Array) -> Array:
         change = leftover(columns_at(point, node.given))
@@ -289,8 +302,16 @@ def _change(score: Score, node: Definition, leftover: Leftover, fits: CrossFit) 
         ]
         with np.errstate(all="ignore"):
             before, after = compiled(leaves, jit=False), compiled(moved, jit=False)
+        steps = (step for step in score.component.inner_steps if step.node == node)
+        chances = {chance for step in steps for chance in propensities(score.component.weight(step))}
+        temper = prod(
+            values
+            for leaf, values in zip(compiled.leaves, leaves, strict=True)
+            if leaf in chances and leaf.free_symbols <= {*node.given} - {*settings(score.mean)}
+        )
     change = (after[0] - before[0]) * members / fits.mean(members) + after[1] - before[1]
-    return np.nan_to_num(np.broadcast_to(change, (1, len(members)))[0], posinf=0.0, neginf=0.0)
+    both = np.concatenate([np.broadcast_to(rows, (1, len(members))) for rows in (change, change * temper)])
+    return np.nan_to_num(both, posinf=0.0, neginf=0.0)
 
 
 def _is_integrated_apart(node: Definition, score: Score) -> bool:

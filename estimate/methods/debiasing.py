@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.nodes import Mean
 from eifkit.estimate.scores.components import Component, Estimate, gate
 from eifkit.estimate.scores.crossfit import CrossFit
 from eifkit.estimate.scores.evaluation import summand
@@ -21,8 +22,9 @@ class OneStep:
         self.steps: Sequence[Step] = component.inner_steps
         self._correction = sp.Add(*(component.term(step) for step in self.steps))
         arm = {slot: binding[slot] for slot in self._mean.definition.given if slot.nature == "discrete"}
-        self._own = gate(arm) * summand(self._mean)
-        self.formulas: Sequence[sp.Expr] = [component.mean, self._correction]
+        self._shift = _to_target(component)
+        self._own = gate(arm) * (summand(self._mean) + self._shift)
+        self.formulas: Sequence[sp.Expr] = [component.mean, self._correction, self._shift]
 
     @property
     def row_formulas(self) -> list[sp.Expr]:
@@ -45,3 +47,14 @@ class OneStep:
         plug_in, correction = fits.mean(values, rows), fits.mean(corrections)
         influence = corrections + rows / fits.mean(rows) * (values - plug_in - correction)
         return plug_in, correction, influence
+
+
+def _to_target(component: Component) -> sp.Expr:
+    """For an average over the rows near a dose, what its regression says of moving each row to that dose."""
+    mean = component.mean
+    doses = [slot for slot in mean.definition.given if slot.nature != "discrete"]
+    if component.residual != "own" or not doses or not isinstance(mean.definition, Mean):
+        return sp.S.Zero
+    return mean - mean.definition().xreplace(
+        {slot: at for slot, at in mean.binding.items() if slot not in doses}
+    )

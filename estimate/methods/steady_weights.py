@@ -44,7 +44,7 @@ class Rescaled(OneStep):
                 self._parts.append(
                     (term * chance, term * (1 - chance), weight * chance, weight * (1 - chance))
                 )
-        self.formulas = [component.mean, *(formula for part in self._parts for formula in part)]
+        self.formulas = [component.mean, self._shift, *(formula for part in self._parts for formula in part)]
 
     def at_rows(self, fits: CrossFit) -> list[Array]:
         total = np.zeros((1, fits.binding.table.size))
@@ -70,7 +70,7 @@ class Capped(OneStep):
         super().__init__(component)
         steps = [step for step in component.inner_steps if step.term != 0]
         self._parts = [(component.term(step), component.weight(step), component.arm(step)) for step in steps]
-        self.formulas = [component.mean, *(formula for part in self._parts for formula in part)]
+        self.formulas = [component.mean, self._shift, *(formula for part in self._parts for formula in part)]
 
     def __call__(self, fits: CrossFit, influence: bool) -> Estimate:
         if fits.nuisances.is_traced:

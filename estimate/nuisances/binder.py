@@ -58,6 +58,10 @@ def bind(mean: Apply, formulas: Sequence[sp.Expr], setting: Setting, shared: Tas
     for formula in formulas:
         walk.require(formula, True)
         walk.visit(formula, {})
+    # A number at a dose is read off its regression, if the score has one.
+    at_doses = {
+        use for use in walk.numbers_at_doses if use.definition in walk.chains or use.definition in walk.needs
+    }
     chains: dict[Definition, list[tuple[Slot, Task]]] = {}
     regressions: dict[Definition, Task] = {}
     tasks: list[Task] = []
@@ -67,7 +71,7 @@ def bind(mean: Apply, formulas: Sequence[sp.Expr], setting: Setting, shared: Tas
         chains,
         regressions,
         walk.expansions,
-        frozenset(walk.integrated_numbers),
+        frozenset(walk.integrated_numbers | at_doses),
         curved_means(list(walk.chains)),
         list({frozenset(arm.items()): arm for arm in walk.arms}.values()),
         tasks,
@@ -97,6 +101,7 @@ class _Walk:
         self.expansions: dict[Definition, sp.Expr] = {}
         self.arms: list[Pins] = []
         self.integrated_numbers: set[Apply] = set()
+        self.numbers_at_doses: set[Apply] = set()
         self._visited: set[object] = set()
         self._parents: dict[Definition, Definition] = {}
 
@@ -154,6 +159,8 @@ class _Walk:
             body = node.integrand.xreplace({slot: fixed[slot] for slot in node.given if slot in fixed})
             self._require_average(node, body, arm)
             self.visit(body, fixed)
+            if len(arm) < len(node.given) and not application.free_symbols:
+                self.numbers_at_doses.add(application)
             if is_tied(node, self._tied) and len(node.over) == 1 and not application.free_symbols:
                 self.integrated_numbers.add(application)
                 self._add_laws(node, arm)

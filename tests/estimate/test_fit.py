@@ -23,6 +23,7 @@ MLE = GLM(prior=None)
 
 
 @pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.filterwarnings("ignore:.* divides by a quantity")
 def test_saturated_fit_matches_the_reference(name):
     frame = rows(name)
     result = ek.fit(CASES[name], frame, Saturated(), folds=1)
@@ -34,6 +35,7 @@ def test_saturated_fit_matches_the_reference(name):
 @pytest.mark.parametrize(
     "options", [{"method": "plug-in"}, {"method": "weighting"}, {"form": "regression"}], ids=str
 )
+@pytest.mark.filterwarnings("ignore:.* divides by a quantity")
 def test_all_estimators_agree_when_saturated(name, options):
     result = ek.fit(CASES[name], rows(name), Saturated(), folds=1, **options)
     assert result.estimate == pytest.approx(REFERENCE[name]["value"], abs=1e-9)
@@ -166,6 +168,7 @@ def test_no_standard_error_is_given_where_none_is_valid(method):
         result.conf_int()
 
 
+@pytest.mark.filterwarnings("ignore:A more flexible model")
 def test_plan_lists_the_nuisances_and_its_keys_choose_models():
     frame = confounded()
     plan = ek.plan(ATE, frame, {"A": Known(0.5)})

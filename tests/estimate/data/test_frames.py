@@ -126,6 +126,7 @@ def test_a_category_of_numbers_is_not_a_slope(model):
 
 
 @pytest.mark.parametrize("method", ["one-step", "tmle"])
+@pytest.mark.filterwarnings("ignore:The (arm|sample) .*With fewer than")
 def test_a_rare_outcome_gives_the_difference_in_risks(method):
     events = [*FRAME.index[FRAME.a == 1][:3], *FRAME.index[FRAME.a == 0][:1]]
     frame = FRAME.assign(y=FRAME.index.isin(events))

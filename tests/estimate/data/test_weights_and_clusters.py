@@ -74,6 +74,7 @@ def test_draws_follow_the_design(method):
     assert result.draws.mean() == pytest.approx(expected.estimate, abs=0.3 * expected.std_error)
 
 
+@pytest.mark.filterwarnings("ignore:The (arm|sample) .*With fewer than")
 def test_a_plain_posterior_and_few_clusters_warn():
     with pytest.warns(ek.EifkitWarning, match="plain posterior is too narrow"):
         ek.fit(ATE, FRAME, GLM(inference="laplace"), "plug-in", cluster="school")

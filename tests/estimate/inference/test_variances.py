@@ -76,6 +76,7 @@ def test_bootstrap_agrees_with_the_sandwich(method, variance):
     np.testing.assert_allclose(result.conf_int(), sandwich.conf_int(), atol=0.45 * sandwich.std_error)
 
 
+@pytest.mark.filterwarnings("ignore:The (arm|sample) .*With fewer than")
 def test_failed_resamples_are_reported():
     frame = pd.DataFrame({"A": np.arange(60) < 3, "Y": np.random.default_rng(0).normal(size=60)})
     with pytest.warns(ek.EifkitWarning, match="resamples failed.*arm is empty"):
@@ -105,6 +106,7 @@ def test_tmle_equals_the_textbook_procedure():
     assert result.estimate == pytest.approx(expit(start + shift.iloc[0]).mean(), abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.* outside the range")
 def test_tmle_stays_in_bounds_where_the_one_step_leaves_them():
     rng = np.random.default_rng(0)
     u = rng.normal(size=300)
@@ -123,6 +125,7 @@ def test_tmle_stays_in_bounds_where_the_one_step_leaves_them():
 
 
 @pytest.mark.parametrize("name", ["late", "path_specific", "two_periods"])
+@pytest.mark.filterwarnings("ignore:.* divides by a quantity")
 def test_saturated_tmle_is_the_plug_in(name):
     result = ek.fit(CASES[name], rows(name), Saturated(), "tmle", folds=1)
     assert result.estimate == pytest.approx(REFERENCE[name]["value"], abs=1e-9)

@@ -206,10 +206,11 @@ def test_p_values_agree_with_intervals_and_with_statsmodels(options):
 
 
 def test_large_scores_are_kept_unless_trimmed():
-    kept, trimmed = (ek.fit(SOME, FRAME, folds=1, trim=limit) for limit in (None, 3))
+    kept = ek.fit(SOME, FRAME, folds=1)
+    with pytest.warns(ek.EifkitWarning, match="set the scores beyond it to zero"):
+        trimmed = ek.fit(SOME, FRAME, folds=1, trim=3)
     scores = kept.influence + kept.estimate
     assert np.allclose(trimmed.estimate, scores.where(scores.abs() <= 3, 0).mean())
-    assert "were set to zero" in trimmed.summary()
 
 
 def test_a_declared_kind_holds_inside_a_block():

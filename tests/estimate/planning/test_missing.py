@@ -177,15 +177,20 @@ def test_policies_combine_and_models_follow_their_nuisances():
 @pytest.mark.parametrize("case", CASES)
 def test_imputed_frames_are_pooled_by_rubins_rules(case):
     frames = [FRAME.assign(y=FRAME.y.mask(GAPS[0], study(seed=seed).y)) for seed in (1, 2, 3)]
-    tables = [fit_case(case, frame).to_frame() for frame in frames]
+    # An indirect effect that is zero by structure has no error to pool.
+    tables = [fit_case(case, frame).to_frame().query("std_error > 0") for frame in frames]
     values = np.array([table.estimate for table in tables])
     within, between = np.mean([table.std_error**2 for table in tables], axis=0), values.var(axis=0, ddof=1)
     error, degrees = np.sqrt(within + 4 / 3 * between), 2 * (1 + within / (4 / 3 * between)) ** 2
     result = fit_case(case, frames)
     lower, upper = t.interval(0.95, degrees, values.mean(axis=0), error)
-    np.testing.assert_allclose(result.to_frame().T, [values.mean(axis=0), error, lower, upper])
-    np.testing.assert_allclose(result.degrees_of_freedom, degrees)
-    np.testing.assert_allclose(result.p_values(), 2 * t.sf(abs(values.mean(axis=0)) / error, degrees))
+    varies = result.to_frame()["std_error"].to_numpy() > 0
+    assert not result.to_frame()[~varies].to_numpy().any()
+    np.testing.assert_allclose(result.to_frame()[varies].T, [values.mean(axis=0), error, lower, upper])
+    np.testing.assert_allclose(np.ravel(result.degrees_of_freedom)[varies], degrees)
+    np.testing.assert_allclose(
+        np.ravel(result.p_values())[varies], 2 * t.sf(abs(values.mean(axis=0)) / error, degrees)
+    )
     assert "Rubin" in result.summary()
 
 

@@ -150,6 +150,7 @@ def test_clipping_what_the_estimand_itself_divides_by_warns():
         ek.fit(weighted, FRAME, folds=1, clip=0.4)
 
 
+@pytest.mark.filterwarnings("ignore:.* outside the range")
 def test_an_extreme_weight_warns():
     frame = FRAME.assign(u=FRAME["u"].mask(FRAME.index == TREATED.idxmax(), -12))
     with pytest.warns(ek.EifkitWarning, match=r"1\(A = 1\).*of the weight on one"):

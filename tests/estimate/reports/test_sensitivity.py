@@ -60,6 +60,7 @@ def cells():
 
 
 @pytest.mark.parametrize("entry", [catalog.ate, catalog.att, catalog.counterfactual_mean])
+@pytest.mark.filterwarnings("ignore:The (arm|sample) .*With fewer than")
 def test_the_true_strengths_of_a_hidden_confounder_give_the_true_value(entry):
     frame = cells()
     A, Y, mass = frame["A"], frame["Y"], frame["mass"]
@@ -89,6 +90,7 @@ def test_the_true_strengths_of_a_hidden_confounder_give_the_true_value(entry):
 
 
 @pytest.mark.parametrize("entry", [catalog.ate, catalog.att])
+@pytest.mark.filterwarnings("ignore:The (arm|sample) .*With fewer than")
 def test_the_limits_follow_each_rows_effect_on_the_bound(entry):
     frame = cells()
 
@@ -142,6 +144,7 @@ def test_with_missing_outcomes_only_the_seen_residuals_count():
     assert result.sensitivity(0.5, 0.5).to_frame()["upper"].iloc[0] == pytest.approx(result.estimate + bias)
 
 
+@pytest.mark.filterwarnings("ignore:The ratio")
 def test_other_estimands_are_refused_by_name():
     A, Y, X = Variable("A", levels=(0, 1)), Variable("Y"), Variable("X")
     cases = {

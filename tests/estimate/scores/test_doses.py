@@ -78,7 +78,7 @@ def test_a_vector_treatment_gets_a_product_kernel():
 
 
 def test_without_covariates_it_is_nadaraya_watson_at_silvermans_bandwidth():
-    result = ek.fit(ek.catalog.dose_response("A", "Y", [1])[1], FRAME, kernel="gaussian")
+    result = ek.fit(ek.catalog.dose_response("A", "Y", [1])[1], FRAME, kernel=ek.Kernel(residual="target"))
     width = (4 / 3 / 2000) ** 0.2 * FRAME.A.std()
     assert result.estimate == pytest.approx(np.average(FRAME.Y, weights=norm.pdf(a, 1, width)))
     assert f"bandwidth {width:.4g} for A" in result.summary()
@@ -132,3 +132,14 @@ def test_right_nested_means_leave_no_bias_however_wide_the_kernel(form):
     mean = ek.catalog.mediation_surface("dose", "y", "m", [1], [0.2])["mean", 1, 0.2]
     result = ek.fit(mean, frame, kernel=ek.Kernel(bandwidth=2), form=form)
     assert abs(result.estimate - (1 + 3 * 0.3 * 0.2)) < 3 * result.std_error < 0.7
+
+
+def test_a_right_regression_leaves_no_bias_without_covariates_either():
+    dose = np.random.default_rng(0).uniform(0, 10, 500)
+    frame, curve = (
+        pd.DataFrame({"dose": dose, "y": dose**2}),
+        ek.catalog.dose_response("dose", "y", [0.25, 5]),
+    )
+    for stabilise in None, "hajek":
+        result = ek.fit(curve, frame, GLM("I(dose**2)"), kernel="gaussian", stabilise=stabilise)
+        assert result.estimate.tolist() == pytest.approx([0.0625, 25], abs=1e-6)
