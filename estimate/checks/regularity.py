@@ -85,9 +85,9 @@ def vanishing_influence(fit: Fit) -> Iterator[Finding]:
                 flat.append(label)
     if forced := [label for label in dict.fromkeys(forced) if _regressions(plan, label)]:
         yield caution(
-            f"The value of {forced[0]!r}{_and_more(forced)} is forced by the models, whatever the data: "
-            f"{_regressions(plan, forced[0])}. Its estimate and its interval mean nothing. Give those models the "
-            'terms that it is about, such as the treatment or its interactions in GLM("a * x").'
+            f"The estimate of {forced[0]!r}{_and_more(forced)} has no error. Unless they fit the outcome exactly, "
+            f"it is forced by the models, whatever the data: {_regressions(plan, forced[0])}. Give them the terms "
+            'that it is about, such as the treatment or its interactions in GLM("a * x").'
         )
     if flat := [label for label in dict.fromkeys(flat) if label not in forced]:
         models = _regressions(plan, flat[0])

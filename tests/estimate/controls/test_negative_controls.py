@@ -61,7 +61,7 @@ def estimate(monkeypatch):
 @pytest.mark.parametrize(
     ("right", "own"), [(M1, "g-estimation"), (M2, "inverse weighting"), (M3, "outcome regression")]
 )
-@pytest.mark.filterwarnings("ignore:The (arm|sample) .*With fewer than")
+@pytest.mark.filterwarnings("ignore::eifkit.EifkitWarning")
 def test_each_robust_set_suffices_and_no_part_of_it_does(estimate, levels, right, own):
     cells, truth = latent_law(levels)
     for estimator in ("multiply robust", own):
@@ -72,7 +72,7 @@ def test_each_robust_set_suffices_and_no_part_of_it_does(estimate, levels, right
 
 
 @pytest.mark.parametrize("levels", [2, 3])
-@pytest.mark.filterwarnings("ignore:The (arm|sample) .*With fewer than")
+@pytest.mark.filterwarnings("ignore::eifkit.EifkitWarning")
 def test_with_saturated_models_all_five_agree(estimate, levels):
     cells = latent_law(levels)[0]
     cells["mass"] = np.random.default_rng(0).multinomial(20_000, cells["mass"])
@@ -90,7 +90,7 @@ def test_weighting_through_the_outcome_agrees_too():
     assert result.estimate == pytest.approx(truth, abs=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore:The (arm|sample) .*With fewer than")
+@pytest.mark.filterwarnings("ignore::eifkit.EifkitWarning")
 def test_the_estimators_are_the_papers_formulas(estimate):
     """Sections 3.2 and A.1 by hand, with every model wrong, so that the estimators differ."""
     cells = latent_law()[0]
@@ -122,7 +122,7 @@ def test_the_estimators_are_the_papers_formulas(estimate):
     assert fitted == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The (arm|sample) .*With fewer than")
+@pytest.mark.filterwarnings("ignore::eifkit.EifkitWarning")
 def test_labels_and_units_change_nothing(estimate):
     cells, truth = latent_law()
     text = pd.Categorical(cells["W"].map({0: "no", 1: "yes"}), categories=["yes", "no"])

@@ -64,7 +64,7 @@ def test_each_estimator_is_exact_in_its_robust_sets_and_biased_outside(name):
         assert bias < 1e-10 if any(robust <= right for robust in ROBUST[name]) else bias > 1e-5, right
 
 
-@pytest.mark.filterwarnings("ignore:The outcome Y is 1 in every row")
+@pytest.mark.filterwarnings("ignore:The outcome Y is 1 in every row", "ignore:.* outside the range")
 def test_logit_shift_is_the_papers_and_makes_the_weights_average_one():
     frame = confounded()
     chance = expit(0.4 + 0.3 * frame.u)
@@ -81,7 +81,7 @@ def test_logit_shift_is_the_papers_and_makes_the_weights_average_one():
 
 
 @pytest.mark.parametrize("stabilise", ["logit-shift", "hajek"])
-@pytest.mark.filterwarnings("ignore:The outcome Y is 1 in every row")
+@pytest.mark.filterwarnings("ignore:The outcome Y is 1 in every row", "ignore:.* outside the range")
 def test_a_stabilised_weight_with_a_density_ratio_averages_one(stabilise):
     models = WRONG | {"Y": Known(0.0)}
     assert abs(ek.fit(BETA, FINITE.assign(Y=1.0), models, folds=1).estimate - 1) > 0.1

@@ -144,7 +144,7 @@ def test_with_missing_outcomes_only_the_seen_residuals_count():
     assert result.sensitivity(0.5, 0.5).to_frame()["upper"].iloc[0] == pytest.approx(result.estimate + bias)
 
 
-@pytest.mark.filterwarnings("ignore:The ratio")
+@pytest.mark.filterwarnings("ignore:The ratio", "ignore:.* divides by a quantity")
 def test_other_estimands_are_refused_by_name():
     A, Y, X = Variable("A", levels=(0, 1)), Variable("Y"), Variable("X")
     cases = {

@@ -29,6 +29,7 @@ SHAPES = {"gaussian": norm.pdf, "epanechnikov": lambda u: 0.75 * np.maximum(1 - 
 @pytest.mark.parametrize(
     "options", [{}, {"stabilise": "hajek"}, {"clip": 0.1}, {"method": "weighting"}], ids=str
 )
+@pytest.mark.filterwarnings("ignore:A more flexible model")
 def test_estimates_equal_the_papers_formulas(shape, options):
     dose, mediator = normal_law("A ~ X"), normal_law("M ~ A + X")
     outcome, centre = (
@@ -134,6 +135,7 @@ def test_right_nested_means_leave_no_bias_however_wide_the_kernel(form):
     assert abs(result.estimate - (1 + 3 * 0.3 * 0.2)) < 3 * result.std_error < 0.7
 
 
+@pytest.mark.filterwarnings("ignore:.* has no error")
 def test_a_right_regression_leaves_no_bias_without_covariates_either():
     dose = np.random.default_rng(0).uniform(0, 10, 500)
     frame, curve = (
