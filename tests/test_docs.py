@@ -30,7 +30,8 @@ RUN_ELSEWHERE = {
 }
 #: Blocks that are neither code nor its output, by their page and how they start.
 NOT_OUTPUT = {
-    ("architecture.md", "graph + query"): "A diagram.",
+    ("architecture.md", "derive/"): "A diagram.",
+    ("architecture.md", "Job ->"): "A diagram.",
     ("posterior.md", "psi(P) + sum"): "A formula.",
     ("catalog.md", ""): "The page is generated, and test_catalog_page.py checks that it is current.",
     ("scale.md", '{"format"'): "A checkpoint, which is held to a real one when its page runs.",

@@ -25,6 +25,10 @@ ROUNDING = (
 )
 OWN_SCALE = "The prior of a dummy was on its standardised slope, which left a rare one almost none."
 
+OWN_DOSE = (
+    "A residual is taken at the row's own dose. At the dose asked for, it biased even a right regression."
+)
+
 MOVED: list[Moved] = [
     Moved("README.md:[12]:*", OWN_SCALE),
     Moved("bayesian-models.md:[12]:*", OWN_SCALE),
@@ -39,6 +43,8 @@ MOVED: list[Moved] = [
     Moved("posterior.md:3:*", OWN_SCALE),
     Moved("quantiles.md:[12]:*", OWN_SCALE),
     Moved("scale.md:[123]:*", OWN_SCALE),
+    Moved("diagnostics.md:4:*", OWN_DOSE, within=3),
+    Moved("doses.md:[12]:*", OWN_DOSE, within=2),
     Moved("many-mediators.md:5:fit 1:[lu]*er / ('mood', 'indirect')", ROUNDING, within=inf),
     Moved("many-mediators.md:5:print 2:*", ROUNDING, within=inf),
     Moved(

@@ -67,7 +67,7 @@ def test_the_command_keeps_its_options():
         if released["required"]:
             released = released | {key: current[name][key] for key in ("required", "default")}
         if ("option", name) in NEW_DEFAULTS:
-            released = released | {"default": None}
+            released = released | {"default": "None"}
         assert current[name] == released, name
     added = [name for name in current if name not in RELEASED["options"]]
     assert [name for name in added if current[name]["required"] and name.split()[0] in COMMANDS] == []
