@@ -3,9 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from eifkit.models.bayes.custom import NumPyro
-from eifkit.models.bayes.hurdle import Hurdle
-from eifkit.models.bayes.regressions import (
+from eifkit.models.bayes.own.custom import NumPyro
+from eifkit.models.bayes.stock.hurdle import Hurdle
+from eifkit.models.bayes.stock.regressions import (
     Heteroskedastic,
     Horseshoe,
     MultivariateNormal,
@@ -13,7 +13,7 @@ from eifkit.models.bayes.regressions import (
     Ordinal,
     StudentT,
 )
-from eifkit.models.bayes.splines import Splines
+from eifkit.models.bayes.stock.splines import Splines
 from eifkit.models.glm.model import GLM
 from eifkit.models.learners.known import Known
 from eifkit.models.learners.learner import Learner

@@ -329,7 +329,7 @@ class PreparedGLM:
             noise = np.random.default_rng(seed).standard_normal((model.draws or 1000, len(precision)))
             points = law.values + solve_triangular(np.linalg.cholesky(precision).T, noise.T).T
             return replace(law, values=points, posterior=Posterior("laplace", {}, points, {}))
-        from eifkit.models.bayes import programs
+        from eifkit.models.bayes.stock import programs
 
         fit, count = law.fit, len(target)
         mode = law.values[: len(law.values) - fit.has_scale].reshape(count, -1)

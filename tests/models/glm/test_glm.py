@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import GLM, Column, Problem
-from eifkit.models.bayes import programs
+from eifkit.models.bayes.stock import programs
 from eifkit.models.glm import mode
 
 FRAME, PREDICTORS = study(), ["x", "z", "a", "g"]

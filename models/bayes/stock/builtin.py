@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class BuiltIn(Sampling):
-    """A function of `eifkit.models.bayes.programs` on the design matrix of a formula."""
+    """A function of `eifkit.models.bayes.stock.programs` on the design matrix of a formula."""
 
     formula: str | None = None
     _: KW_ONLY
@@ -54,9 +54,9 @@ class BuiltIn(Sampling):
         detail: str = "",
         **options: Hashable,
     ) -> Prepared:
-        from eifkit.models.bayes import programs
         from eifkit.models.bayes.site import Site
         from eifkit.models.bayes.site_laws import PreparedSite
+        from eifkit.models.bayes.stock import programs
 
         parts = [self.formula or "main effects", detail, self.inference]
         description = f"{type(self).__name__}({'; '.join(filter(None, parts))})"

@@ -11,8 +11,8 @@ from scipy.special import logit
 
 from eifkit.checks import check_count, check_finite
 from eifkit.errors import EifkitError
-from eifkit.models.bayes.builtin import BuiltIn, as_arrays, design_of, normal_or_bernoulli
 from eifkit.models.bayes.samplers import Posterior
+from eifkit.models.bayes.stock.builtin import BuiltIn, as_arrays, design_of, normal_or_bernoulli
 from eifkit.models.protocol import Prepared, Problem
 
 if TYPE_CHECKING:

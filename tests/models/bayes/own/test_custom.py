@@ -12,7 +12,7 @@ from scipy import stats
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.bayes import distributions
-from eifkit.models.bayes.custom import NumPyro
+from eifkit.models.bayes.own.custom import NumPyro
 from eifkit.models.protocol import Column, Parametric, Problem
 
 ROWS, ONES = 60, np.ones(60)

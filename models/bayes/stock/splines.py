@@ -10,8 +10,8 @@ import numpy as np
 
 from eifkit.checks import check_count
 from eifkit.errors import EifkitError
-from eifkit.models.bayes.builtin import BuiltIn, as_arrays, design_of, normal_or_bernoulli
 from eifkit.models.bayes.samplers import Posterior
+from eifkit.models.bayes.stock.builtin import BuiltIn, as_arrays, design_of, normal_or_bernoulli
 from eifkit.models.design.matrices import Design
 from eifkit.models.protocol import Prepared, Problem, Values
 

@@ -16,8 +16,8 @@ import numpyro.distributions as dist
 from eifkit.errors import EifkitError
 from eifkit.models.bayes.distributions import unwrap
 from eifkit.models.bayes.objective import trace_at_zero
+from eifkit.models.bayes.own.row_checks import RowCheck, explained, log_densities
 from eifkit.models.bayes.responses import FiniteResponse, Response, SomeLabels, response_of
-from eifkit.models.bayes.row_checks import RowCheck, explained, log_densities
 from eifkit.models.bayes.site import ModelData, Site
 from eifkit.models.design.factors import inputs
 from eifkit.models.protocol import Array, Column, Problem, Values

@@ -13,7 +13,7 @@ from eifkit.models.design.factors import check_not_filled
 from eifkit.models.protocol import Prepared, Problem, Traits
 
 if TYPE_CHECKING:
-    from eifkit.models.bayes.row_checks import RowCheck
+    from eifkit.models.bayes.own.row_checks import RowCheck
     from eifkit.models.bayes.site_laws import Constants, SiteTraining
 
 
@@ -40,7 +40,7 @@ class NumPyro(Sampling):
         return Traits(parametric=True, sampled=self.inference != "map", names_predictors=True)
 
     def prepare(self, problem: Problem) -> Prepared:
-        from eifkit.models.bayes.inspection import inspect
+        from eifkit.models.bayes.own.inspection import inspect
         from eifkit.models.bayes.site_laws import PreparedSite
 
         check_not_filled(problem, "NumPyro")

@@ -1,0 +1,1 @@
+"""A user's own programs and posterior draws, as conditional laws."""

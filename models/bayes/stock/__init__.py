@@ -1,0 +1,1 @@
+"""The Bayesian models that come with the package."""
