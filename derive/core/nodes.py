@@ -346,19 +346,13 @@ def applications(expression: sp.Expr) -> list[Apply]:
 
 def definitions(*expressions: sp.Expr) -> list[Definition]:
     """All the definitions under some expressions, each after those that it uses."""
-    found: dict[Definition, None] = {}
+    return list(dict.fromkeys(node for expression in expressions for node in _definitions_under(expression)))
 
-    def visit(expression: sp.Expr) -> None:
-        for application in applications(expression):
-            definition = application.definition
-            if definition not in found:
-                for formula in definition.formulas:
-                    visit(formula)
-                found[definition] = None
 
-    for expression in expressions:
-        visit(expression)
-    return list(found)
+@lru_cache(maxsize=16384)
+def _definitions_under(expression: sp.Expr) -> tuple[Definition, ...]:
+    used = dict.fromkeys(application.definition for application in applications(expression))
+    return tuple(dict.fromkeys(node for top in used for node in (*definitions(*top.formulas), top)))
 
 
 def bodies(*expressions: sp.Expr) -> list[sp.Expr]:

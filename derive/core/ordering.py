@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import networkx as nx
 import sympy as sp
@@ -15,7 +16,10 @@ import sympy as sp
 from eifkit.derive.core.nodes import Slot, applications, bodies, settings, variables
 
 
-def causal_order(expr: sp.Expr, written: Sequence[Slot] = (), known: Sequence[Slot] = ()) -> tuple[Slot, ...]:
+@lru_cache(maxsize=4096)
+def causal_order(
+    expr: sp.Expr, written: tuple[Slot, ...] = (), known: tuple[Slot, ...] = ()
+) -> tuple[Slot, ...]:
     """The variables of an expression, read off its nesting unless a `known` order covers them all.
 
     What a function conditions on comes before what it averages over. Beyond that, a variable comes

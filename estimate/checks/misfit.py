@@ -41,6 +41,8 @@ from eifkit.models.threads import threads_for
 
 #: The most rows and estimands that are looked at, and the fewest rows that could show anything.
 MOST_ROWS, MOST_ESTIMANDS, FEWEST_ROWS = 2000, 8, 100
+#: Each root needs a regression of its own, so fewer estimands are looked at if there are any.
+MOST_ROOTS = 3
 #: The remainder counts as shown at this many standard errors.
 CLEAR = 2.0
 #: A bias of this many standard errors takes the coverage of a 95% interval down to 92%.
@@ -109,9 +111,8 @@ def is_checked(fit: Fit) -> bool:
 def checked_labels(plan: Plan) -> list[Hashable]:
     """All the estimands, or some that are spread over them."""
     labels = list(plan.estimands)
-    return [
-        labels[int(at)] for at in np.linspace(0, len(labels) - 1, min(len(labels), MOST_ESTIMANDS)).round()
-    ]
+    count = min(len(labels), MOST_ROOTS if plan.families else MOST_ESTIMANDS)
+    return [labels[int((place + 0.5) * len(labels) / count)] for place in range(count)]
 
 
 def checked_rows(sample: Sample) -> np.ndarray:
@@ -260,7 +261,10 @@ def _leftover_of(node: Definition, task: Task, fits: CrossFit) -> Leftover | Non
     rows = table.rows_with(task.arms) & ~table.incomplete([*names, *columns_of(response.free_symbols)])
     if rows.sum() < FEWEST_ROWS:
         return None
-    observed, fitted = (values[rows] for values in values_at_rows(fits, [response, mean]))
+    # A parametric model barely differs between folds, so one fold's fit can serve every row.
+    nuisances = replace(fits.nuisances, folds=np.zeros_like(fits.folds), laws=fits.nuisances.laws[:1])
+    at_rows = values_at_rows(CrossFit(fits.binding, nuisances), [response, mean])
+    observed, fitted = (values[rows] for values in at_rows)
     data = {name: table.values[name][rows] for name in names}
     features = Features.of([table.columns[name] for name in names], data, fitted, task.treatments)
     units = np.unique(table.sample.units[rows], return_inverse=True)[1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -72,7 +73,7 @@ def bind(mean: Apply, formulas: Sequence[sp.Expr], setting: Setting, shared: Tas
         regressions,
         walk.expansions,
         frozenset(walk.integrated_numbers | at_doses),
-        curved_means(list(walk.chains)),
+        curved_means(tuple(walk.chains)),
         list({frozenset(arm.items()): arm for arm in walk.arms}.values()),
         tasks,
     )
@@ -220,6 +221,7 @@ class _Walk:
             self.needs[key].needs_law |= needs_law
 
 
+@lru_cache(maxsize=4096)
 def needs_only_a_mean(node: Definition) -> bool:
     """Whether a node is the mean of a function that is affine in one column."""
     if not (isinstance(node, Mean) and is_regression(node)) or len(node.over) != 1:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import sympy as sp
 
@@ -94,7 +94,8 @@ class Binding:
         return tuple(task for _, task in self.chains.get(node, ())), self.regressions.get(node)
 
 
-def curved_means(integrated: Sequence[Definition]) -> frozenset[Definition]:
+@lru_cache(maxsize=4096)
+def curved_means(integrated: tuple[Definition, ...]) -> frozenset[Definition]:
     """The means under some integrals whose value goes through a non-linear function before it is averaged."""
     curved: set[Definition] = set()
     for node in reversed(definitions(*(node() for node in integrated if isinstance(node, Mean)))):
