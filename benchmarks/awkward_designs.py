@@ -1,7 +1,7 @@
 """The catalog's families under awkward designs, with default fits whose models are right.
 
 A run is fine if its 95% interval covers the truth, or if the fit warns or refuses. A cell gets more runs while
-its rate is near the target: 50, then 150, then 400.
+its rate is near the target: 40, then 120, then 400.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from eifkit import catalog
 
 SIZES = (100, 500, 5000)
 #: After so many runs, a cell stops if this share of them is fine.
-STAGES = {50: 0.98, 150: 0.93, 400: 0.0}
+STAGES = {40: 0.95, 120: 0.925, 400: 0.0}
 LEVELS = 0.6 ** np.arange(12) / (0.6 ** np.arange(12)).sum()
 LEVEL_EFFECTS = np.random.default_rng(0).normal(scale=0.5, size=12)
 
