@@ -29,7 +29,7 @@ def caution(text: str) -> Finding:
     return Finding(text, is_caution=True)
 
 
-def in_order(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+def cautions_last(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     """Each finding once, with the cautions last."""
     return tuple(sorted(dict.fromkeys(findings), key=lambda finding: finding.is_caution))
 

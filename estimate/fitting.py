@@ -19,7 +19,7 @@ from eifkit.estimate.checks.all_checks import run_checks
 from eifkit.estimate.checks.misfit import checked_labels, checked_rows, is_checked
 from eifkit.estimate.data.folds import split_rows
 from eifkit.estimate.data.frames import read_frames
-from eifkit.estimate.findings import Finding, already_raised, in_order
+from eifkit.estimate.findings import Finding, already_raised, cautions_last
 from eifkit.estimate.inference.conditioning import measure_conditioning
 from eifkit.estimate.inference.extensions import Extension
 from eifkit.estimate.inference.fits import Fit
@@ -46,7 +46,7 @@ def answer_job(extension: Extension, job: Job, executor: Any = None) -> Answer:
         fitted, findings = fit_once(extension, job, executor)
         fitted = replace(fitted, companion=_companion(extension, job, fitted))
         findings += run_checks(fitted)
-    return Answer.of(fitted, job.is_scalar, in_order([*findings, *already_raised(heard)]))
+    return Answer.of(fitted, job.is_scalar, cautions_last([*findings, *already_raised(heard)]))
 
 
 def fit_once(extension: Extension, job: Job, executor: Any = None) -> tuple[Fit, list[Finding]]:

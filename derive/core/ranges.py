@@ -16,11 +16,11 @@ from eifkit.derive.core.parameters import Unknown
 #: The most decimal digits that constants are taken to span.
 MOST_SPAN = 1000
 #: Parts of a formula, each with the two numbers that it is known to lie between.
-Known = Set[tuple[sp.Expr, tuple[float, float]]]
+KnownRanges = Set[tuple[sp.Expr, tuple[float, float]]]
 
 
 @lru_cache(maxsize=16384)
-def bounds(expr: sp.Expr, positive: Set[sp.Expr] = frozenset(), known: Known = frozenset()) -> Any:
+def bounds(expr: sp.Expr, positive: Set[sp.Expr] = frozenset(), known: KnownRanges = frozenset()) -> Any:
     """An interval of mpmath that holds every value of a formula, if some of its parts are `positive`.
 
     A kind of node with no rule here may be any number, which is never false.
@@ -31,7 +31,7 @@ def bounds(expr: sp.Expr, positive: Set[sp.Expr] = frozenset(), known: Known = f
     return _not_negative(found) if expr in positive else found
 
 
-def _bounds(expr: sp.Expr, positive: Set[sp.Expr], known: Known) -> Any:
+def _bounds(expr: sp.Expr, positive: Set[sp.Expr], known: KnownRanges) -> Any:
     match expr:
         case sp.Rational():
             return iv.mpf(expr.p) / expr.q

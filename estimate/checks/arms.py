@@ -17,7 +17,7 @@ from eifkit.estimate.inference.weights import FEW_ROWS
 from eifkit.estimate.scores.combination import Score
 
 #: With fewer clusters than this in an arm, the spread of their totals is too small more often than not.
-FEW_CLUSTERS = 10
+FEW_CLUSTERS_IN_ARM = 10
 #: With fewer events than this, the estimate of a risk is too skewed for a normal interval.
 FEW_EVENTS = 5
 
@@ -50,7 +50,7 @@ def few_rows_or_clusters(fit: Fit) -> Iterator[Finding]:
         if sample.clusters is not None and arm.levels:
             totals = np.bincount(sample.clusters, weights)
             clusters.append((effective_size(totals), np.count_nonzero(totals), str(arm)))
-    for sizes, fewest, unit in (rows, FEW_ROWS, "row"), (clusters, FEW_CLUSTERS, "cluster"):
+    for sizes, fewest, unit in (rows, FEW_ROWS, "row"), (clusters, FEW_CLUSTERS_IN_ARM, "cluster"):
         if sizes and round(min(sizes)[0]) < fewest:
             size, count, name = min(sizes)
             uneven = f", as informative as {size:.0f} of equal weight" if round(size) < count else ""

@@ -24,7 +24,7 @@ _SHARES = np.linspace(0.005, 0.995, 34)
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
+class Probes:
     """Curves and products in the normal scores of some columns, each also by treatment."""
 
     #: For a number its quantiles, and for a factor its commonest levels.
@@ -37,7 +37,7 @@ class Features:
     @classmethod
     def of(
         cls, columns: Sequence[Column], data: Values, fitted: np.ndarray, treatments: Sequence[str]
-    ) -> Features:
+    ) -> Probes:
         numbers, factors, relevance = {}, {}, {}
         for column in columns:
             values = data[column.name]
@@ -76,7 +76,7 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Leftover:
-    features: Features
+    features: Probes
     coefficients: np.ndarray
 
     def __call__(self, data: Values) -> np.ndarray:
@@ -84,7 +84,7 @@ class Leftover:
 
 
 def fit_leftover(
-    features: Features, data: Values, residuals: np.ndarray, weights: np.ndarray, units: np.ndarray
+    features: Probes, data: Values, residuals: np.ndarray, weights: np.ndarray, units: np.ndarray
 ) -> Leftover | None:
     """The ridge regression of some residuals, if it predicts those of held-out units better than chance would."""
     x, weights = features(data), weights / weights.mean()

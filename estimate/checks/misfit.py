@@ -17,7 +17,7 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Definition, Density, Equals, Mean, definitions, settings
 from eifkit.errors import EifkitError
-from eifkit.estimate.checks.leftovers import Features, Leftover, fit_leftover
+from eifkit.estimate.checks.leftovers import Leftover, Probes, fit_leftover
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
@@ -42,7 +42,7 @@ from eifkit.models.threads import threads_for
 #: The most rows and estimands that are looked at, and the fewest rows that could show anything.
 MOST_ROWS, MOST_ESTIMANDS, FEWEST_ROWS = 2000, 8, 100
 #: Each root needs a regression of its own, so fewer estimands are looked at if there are any.
-MOST_ROOTS = 3
+CHECKED_ROOTS = 3
 #: The remainder counts as shown at this many standard errors.
 CLEAR = 2.0
 #: A bias of this many standard errors takes the coverage of a 95% interval down to 92%.
@@ -111,7 +111,7 @@ def is_checked(fit: Fit) -> bool:
 def checked_labels(plan: Plan) -> list[Hashable]:
     """All the estimands, or some that are spread over them."""
     labels = list(plan.estimands)
-    count = min(len(labels), MOST_ROOTS if plan.families else MOST_ESTIMANDS)
+    count = min(len(labels), CHECKED_ROOTS if plan.families else MOST_ESTIMANDS)
     return [labels[int((place + 0.5) * len(labels) / count)] for place in range(count)]
 
 
@@ -266,7 +266,7 @@ def _leftover_of(node: Definition, task: Task, fits: CrossFit) -> Leftover | Non
     at_rows = values_at_rows(CrossFit(fits.binding, nuisances), [response, mean])
     observed, fitted = (values[rows] for values in at_rows)
     data = {name: table.values[name][rows] for name in names}
-    features = Features.of([table.columns[name] for name in names], data, fitted, task.treatments)
+    features = Probes.of([table.columns[name] for name in names], data, fitted, task.treatments)
     units = np.unique(table.sample.units[rows], return_inverse=True)[1]
     return fit_leftover(features, data, observed - fitted, table.weights[rows], units)
 

@@ -13,8 +13,8 @@ from eifkit.estimate.checks.columns import constant_columns
 from eifkit.estimate.data.folds import assign_folds
 from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.findings import WEAK, Finding, caution
+from eifkit.estimate.inference.attainable import observed_range, rounding_error
 from eifkit.estimate.inference.fits import Fit
-from eifkit.estimate.inference.ranges import observed_range, rounding_error
 from eifkit.estimate.inference.scales import LOG
 from eifkit.estimate.nuisances.fitted_laws import Laws
 from eifkit.estimate.nuisances.tasks import Task

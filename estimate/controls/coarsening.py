@@ -12,7 +12,7 @@ from eifkit.derive.catalog.negative_controls import check_rank, control
 from eifkit.derive.language import Variable
 from eifkit.derive.roles import Name
 from eifkit.errors import EifkitError
-from eifkit.estimate.controls.pooling import pool
+from eifkit.estimate.controls.gmm import pool
 from eifkit.estimate.controls.rank import discrete_table, rank
 from eifkit.estimate.data.frames import as_frame
 from eifkit.estimate.data.table import cell_name
@@ -20,7 +20,7 @@ from eifkit.estimate.data.table import cell_name
 __all__ = ["coarsen", "combine", "pool", "rank"]
 
 #: The most pairs of coarsenings. Each is an estimand to fit, and they add little beyond the first few.
-MOST_PAIRS = 100
+MOST_COARSENINGS = 100
 
 Partition = tuple[tuple[Any, ...], ...]
 
@@ -52,9 +52,9 @@ def coarsen(
     frame = as_frame(frame)
     table = discrete_table(frame, [Z, W])
     split = _cuts if ordered else _partitions
-    ways = [list(islice(split(V.levels or (), rank), MOST_PAIRS + 1)) for V in (Z, W)]
-    if len(ways[0]) * len(ways[1]) > MOST_PAIRS:
-        raise EifkitError(f"There are over {MOST_PAIRS} pairs of coarsenings. Merge some levels first.")
+    ways = [list(islice(split(V.levels or (), rank), MOST_COARSENINGS + 1)) for V in (Z, W)]
+    if len(ways[0]) * len(ways[1]) > MOST_COARSENINGS:
+        raise EifkitError(f"There are over {MOST_COARSENINGS} pairs of coarsenings. Merge some levels first.")
     columns: dict[str, Any] = {}
     merged: list[list[Variable]] = [[], []]
     for V, partitions, variables in zip((Z, W), ways, merged, strict=True):

@@ -10,8 +10,8 @@ import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import note
+from eifkit.estimate.inference.attainable import rounding_error, scale_of
 from eifkit.estimate.inference.extensions import Replanner
-from eifkit.estimate.inference.ranges import rounding_error, scale_of
 from eifkit.estimate.inference.resampling import bootstrap, posterior
 from eifkit.estimate.inference.sandwich import sandwich_influence
 from eifkit.estimate.inference.scales import Scale, distances

@@ -113,7 +113,7 @@ def _own_arm(component: Component, step: Step) -> sp.Expr:
 
 
 @dataclass(frozen=True)
-class Refit:
+class LawByArm:
     """A mean's own law in each arm."""
 
     node: Mean
@@ -148,7 +148,7 @@ class WeightedRegressions(Targeted):
             raise EifkitError('stabilise="regression" fits on all the rows. Use folds=1, or method="tmle".')
         for node, directions in self._directions.items():
             laws = tuple(_refit(fits, node, direction) for direction in directions)
-            refit = Refit(node, tuple(direction.arm for direction in directions), laws)
+            refit = LawByArm(node, tuple(direction.arm for direction in directions), laws)
             fits = replace(fits, adjustments={**fits.adjustments, node: refit})
         return self._one_step(fits, influence)
 

@@ -33,7 +33,7 @@ from eifkit.estimate.nuisances.binding import Binding, curved_means
 from eifkit.estimate.nuisances.choices import Choices
 from eifkit.estimate.nuisances.kernels import Smoother
 from eifkit.estimate.nuisances.ratios import Ratio, RatioModel
-from eifkit.estimate.nuisances.tasks import Need, Task, Tasks
+from eifkit.estimate.nuisances.tasks import Requirement, Task, Tasks
 from eifkit.models.protocol import Model
 
 
@@ -96,7 +96,7 @@ class _Walk:
     def __init__(self, setting: Setting, treatments: Sequence[Slot], tied: Collection[Density]) -> None:
         self._setting, self._treatments, self._tied = setting, treatments, tied
         self._table, self._choices = setting.table, setting.choices
-        self.needs: dict[Hashable, Need] = {}
+        self.needs: dict[Hashable, Requirement] = {}
         #: For each node, the slot and the key in `needs` of each law that it is made from.
         self.chains: dict[Definition, list[tuple[Slot, Hashable]]] = {}
         self.expansions: dict[Definition, sp.Expr] = {}
@@ -144,7 +144,7 @@ class _Walk:
             self._table.require(columns_of(node.given), rows_that_count(formula, self._table))
             self.visit(formula, {})
         assert self._setting.riesz is not None
-        self.needs.setdefault(node, Need(node, RatioModel(self._setting.riesz)))
+        self.needs.setdefault(node, Requirement(node, RatioModel(self._setting.riesz)))
 
     def _visit_density(self, application: Apply, node: Density, fixed: Pins, arm: Pins) -> None:
         (variable,) = node.over
@@ -174,7 +174,7 @@ class _Walk:
         else:
             self.visit(node.integrand, fixed)
             model = self._choices.for_regression(self._parents.get(node, node), _is_probability(node))
-            need = Need(node, model, thresholds=self._setting.grid if unknowns(node()) else None)
+            need = Requirement(node, model, thresholds=self._setting.grid if unknowns(node()) else None)
             self.needs.setdefault(node, need).uses.append(arm)
 
     def _require_average(self, node: Definition, body: sp.Expr, arm: Pins) -> None:
@@ -211,7 +211,7 @@ class _Walk:
                 for index, column in enumerate(slot.columns):
                     model = self._choices.for_law(slot, given, column)
                     self.needs.setdefault(
-                        (conditions, column), Need(law, model, column, slot.columns[:index])
+                        (conditions, column), Requirement(law, model, column, slot.columns[:index])
                     )
                     self.chains[node].append((slot, (conditions, column)))
                 given.append(slot)

@@ -22,7 +22,7 @@ Arms = dict[Slot, list[sp.Expr]]
 
 
 @dataclass
-class Need:
+class Requirement:
     """What one score asks of one model: the law of a column, or the regression of a function."""
 
     node: Definition
@@ -49,7 +49,7 @@ class Joint:
 
 @dataclass(eq=False)
 class Task:
-    """One model to fit. Its fields mean what those of a `Need` do."""
+    """One model to fit. Its fields mean what those of a `Requirement` do."""
 
     node: Definition
     model: Model
@@ -107,7 +107,9 @@ class Tasks:
         self._tasks: dict[Hashable, Task] = {}
         self._joints: dict[int, Joint] = {}
 
-    def serving(self, need: Need, table: Table, treatments: Sequence[Slot], response: Hashable) -> Task:
+    def serving(
+        self, need: Requirement, table: Table, treatments: Sequence[Slot], response: Hashable
+    ) -> Task:
         """`response` identifies the fits that a regression's response is computed from."""
         predictors = [*columns_of(need.node.given), *need.earlier]
         set_columns = tuple(name for name in columns_of(treatments) if name in predictors)
@@ -139,7 +141,7 @@ class Tasks:
         for task in self._tasks.values():
             task.prepared = task.source.prepared if task.source else task.model.prepare(_problem_of(task))
 
-    def _joint(self, need: Need, table: Table) -> Joint:
+    def _joint(self, need: Requirement, table: Table) -> Joint:
         assert isinstance(need.model, JointModel)
         if need.column is None:
             raise EifkitError('A joint model provides laws, not nested regressions. Use form="density".')
@@ -161,7 +163,7 @@ def _model_key(model: Any) -> Hashable:
     return model
 
 
-def _response_key(need: Need, column: str, table: Table) -> Hashable:
+def _response_key(need: Requirement, column: str, table: Table) -> Hashable:
     return table.readings[column], table.as_response(column, _needs(need.needs_law)), need.needs_law
 
 
@@ -169,7 +171,7 @@ def _needs(needs_law: bool) -> Literal["mean", "law"]:
     return "law" if needs_law else "mean"
 
 
-def _complete_arms(need: Need, predictors: Sequence[str], table: Table) -> Arms:
+def _complete_arms(need: Requirement, predictors: Sequence[str], table: Table) -> Arms:
     """If values are missing, the widest arms that a model is used in and that have none."""
     responses = [need.column] if need.column else columns_of(by_name(need.node.response.free_symbols))
     columns = [*predictors, *responses]

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import Sample
-from eifkit.estimate.findings import Finding, in_order, note
+from eifkit.estimate.findings import Finding, cautions_last, note
 from eifkit.estimate.inference.scales import LOG
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.answers import Answer
@@ -159,7 +159,7 @@ def _said(parts: Mapping[Any, Answer], title: str, own: Sequence[Finding]) -> tu
             findings.append(
                 finding if is_common else replace(finding, text=f"{title.format(key)}: {finding.text}")
             )
-    return in_order([*findings, *own])
+    return cautions_last([*findings, *own])
 
 
 def _label_in_subgroup(subgroup: str, label: Hashable, alone: bool) -> Hashable:

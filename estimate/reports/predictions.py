@@ -23,8 +23,8 @@ from eifkit.estimate.scores.crossfit import CrossFit
 from eifkit.models.protocol import Array
 
 #: The most rows that a law is given at once.
-CHUNK = 2**17
-Values = Mapping[str, np.ndarray]
+ROWS_AT_ONCE = 2**17
+Predictors = Mapping[str, np.ndarray]
 
 
 def predictions(fit: Fit, at: Mapping[Any, Any] | None) -> pd.DataFrame:
@@ -107,7 +107,10 @@ def _density(fits: CrossFit, task: Task, at: Mapping[str, float], level: float |
 
 
 def _out_of_fold(
-    fits: CrossFit, task: Task, at: Mapping[str, float], predict: Callable[[Any, Values, np.ndarray], Array]
+    fits: CrossFit,
+    task: Task,
+    at: Mapping[str, float],
+    predict: Callable[[Any, Predictors, np.ndarray], Array],
 ) -> np.ndarray:
     """A prediction at each row, and NaN where a predictor is missing or is outside the arms that were fitted."""
     table = fits.binding.table
@@ -119,8 +122,8 @@ def _out_of_fold(
     result = np.full(table.size, np.nan)
     for fold, laws in enumerate(fits.nuisances.laws):
         members = np.flatnonzero(valid & (fits.folds == fold))
-        for start in range(0, len(members), CHUNK):
-            rows = members[start : start + CHUNK]
+        for start in range(0, len(members), ROWS_AT_ONCE):
+            rows = members[start : start + ROWS_AT_ONCE]
             given = {name: values[rows][None] for name, values in inputs.items()}
             result[rows] = np.broadcast_to(predict(laws[task], given, rows), (1, len(rows)))[0]
     return result

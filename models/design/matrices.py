@@ -15,7 +15,7 @@ import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.models.design.factors import DesignFactor, Linear, inputs
-from eifkit.models.design.scales import TermScale, term_scale
+from eifkit.models.design.prior_scales import TermScale, term_scale
 from eifkit.models.design.terms import coded, terms_of
 from eifkit.models.protocol import Array, Problem, Values
 from eifkit.models.threads import threads_for

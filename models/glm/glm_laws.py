@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class GlmFit:
     """All that a fit fixes besides its parameters. Standardised coefficients are `basis` times parameters."""
 
     response: Column
@@ -44,7 +44,7 @@ class Fit:
 class LinearLaw(Law):
     """A law with linear predictors. `values` holds the parameters: a flat vector, or a row for each draw."""
 
-    fit: Fit
+    fit: GlmFit
     values: Array
     posterior: Posterior | None = None
     diagnostics: Mapping[str, float] = field(default_factory=dict)

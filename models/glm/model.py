@@ -19,7 +19,7 @@ from eifkit.models.design.matrices import Blockwise, Design
 from eifkit.models.glm import spans
 from eifkit.models.glm.families import Normal, Poisson
 from eifkit.models.glm.family_choice import FAMILIES, check_values, choose_family
-from eifkit.models.glm.glm_laws import Fit, LevelsLaw, LinearLaw, NormalLaw, PoissonLaw, no_density
+from eifkit.models.glm.glm_laws import GlmFit, LevelsLaw, LinearLaw, NormalLaw, PoissonLaw, no_density
 from eifkit.models.glm.mode import discrete_mode, likelihood, normal_mode
 from eifkit.models.glm.pooling import discrete_pooling, normal_ridge
 from eifkit.models.glm.priors import DEFAULT_PRIOR, INTERCEPT_PRIOR, WIDEST_MODERATE, SlopePrior, congruent
@@ -182,7 +182,7 @@ class PreparedGLM:
         is_sampled, name = self.model.inference != "map", self.problem.response.name
         if self.problem.needs == "law" or (is_sampled and np.count_nonzero(weights) <= len(x)):
             raise no_density(name)
-        span = spans.span(self.design.blockwise, weights, self.design.intercept)
+        span = spans.column_span(self.design.blockwise, weights, self.design.intercept)
         basis = fit.basis
         if span.basis is not None:
             basis = span.basis
@@ -257,13 +257,13 @@ class PreparedGLM:
 
     def _frame(
         self, family: Any, weights: np.ndarray, products: np.ndarray | None, precision: np.ndarray
-    ) -> tuple[Blockwise, Fit]:
+    ) -> tuple[Blockwise, GlmFit]:
         """The design in coordinates where these rows and the prior determine every parameter well."""
         design, prior, x = self.design, self.model.prior, self.design.blockwise
         basis, null = np.eye(len(x)), np.zeros((len(x), 0))
         # A moderate prior keeps a Hessian well conditioned, but a normal law's fades as its noise does.
         if prior is None or prior > WIDEST_MODERATE or products is not None:
-            span = spans.span(
+            span = spans.column_span(
                 x, weights, design.intercept, self._gram(weights) if products is None else products
             )
             if span.basis is not None:
@@ -274,7 +274,7 @@ class PreparedGLM:
             null = self._unobserved
         if x is not design.blockwise:
             precision = congruent(precision, np.eye(family.predictors), basis)
-        return x, Fit(self.problem.response, design, family, basis, precision, null, prior is not None)
+        return x, GlmFit(self.problem.response, design, family, basis, precision, null, prior is not None)
 
     @cached_property
     def _prior(self) -> SlopePrior:
@@ -305,8 +305,8 @@ class PreparedGLM:
         if x.shape[1] <= len(x):
             return np.zeros((len(x), 0))
         sample = x[:, :: x.shape[1] // 5000 + 1]
-        null = spans.span(sample, np.ones(sample.shape[1]), has_intercept).null
-        return spans.span(x, np.ones(x.shape[1]), has_intercept).null if null.size else null
+        null = spans.column_span(sample, np.ones(sample.shape[1]), has_intercept).null
+        return spans.column_span(x, np.ones(x.shape[1]), has_intercept).null if null.size else null
 
     def _sample(
         self,

@@ -49,7 +49,9 @@ def gram(x: Blockwise, weights: np.ndarray) -> np.ndarray:
     return total
 
 
-def span(x: Blockwise, weights: np.ndarray, has_intercept: bool, products: np.ndarray | None = None) -> Span:
+def column_span(
+    x: Blockwise, weights: np.ndarray, has_intercept: bool, products: np.ndarray | None = None
+) -> Span:
     """The span of the rows that have weight. `products` is their Gram matrix, if it is at hand."""
     total, first = weights.sum(), int(has_intercept)
     values = np.linalg.eigvalsh((gram(x, weights) if products is None else products) / total)

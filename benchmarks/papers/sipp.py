@@ -3,10 +3,10 @@
 import doubleml
 import numpy as np
 import pandas as pd
-from common import arguments
 from lightgbm import LGBMClassifier, LGBMRegressor
 
 import eifkit as ek
+from benchmarks.common import arguments
 from eifkit.models import Learner
 
 COVARIATES = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]

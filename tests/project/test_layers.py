@@ -10,15 +10,18 @@ import pytest
 
 import eifkit as ek
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 LAYERS = ("derive", "models", "estimate", "interface")
 MOST_MODULES = 16
 
 
 def test_no_folder_is_too_full_to_take_in():
-    modules = [path for layer in LAYERS for path in (ROOT / layer).rglob("*.py") if path.stem != "__init__"]
+    folders = (*LAYERS, "tests", "benchmarks")
+    modules = [
+        path for folder in folders for path in (ROOT / folder).rglob("*.py") if path.stem != "__init__"
+    ]
     sizes = Counter(path.parent.relative_to(ROOT) for path in modules)
-    assert {folder.parts[0] for folder in sizes} == set(LAYERS)
+    assert {folder.parts[0] for folder in sizes} == set(folders)
     assert {folder: size for folder, size in sizes.items() if size > MOST_MODULES} == {}
 
 

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import arguments, show
 from scipy.special import expit
 
 import eifkit as ek
+from benchmarks.common import arguments, show
 
 ESTIMANDS = {
     "average": ek.catalog.ate("A", "Y", "X"),

@@ -3,9 +3,9 @@
 import warnings
 
 import pandas as pd
-from common import arguments, show
 
 import eifkit as ek
+from benchmarks.common import arguments, show
 from eifkit.models import NegativeControl
 
 EXPOSURES, OUTCOMES = ["pafi1", "paco21"], ["ph1", "hema1"]

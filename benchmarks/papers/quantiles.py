@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import arguments, show
 from scipy.optimize import brentq
 from scipy.special import expit
 from scipy.stats import norm
 
 import eifkit as ek
+from benchmarks.common import arguments, show
 from eifkit import E, P, Variable
 from eifkit.models import GLM, Heteroskedastic
 

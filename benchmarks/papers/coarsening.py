@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from common import arguments, show
 
 import eifkit as ek
+from benchmarks.common import arguments, show
 
 Z, W = ek.Variable("Z", levels=range(3)), ek.Variable("W", levels=range(3))
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from common import arguments
-from compiled_controls import fit_compiled
 from scipy.special import expit
 
 import eifkit as ek
+from benchmarks.common import arguments
+from benchmarks.papers.compiled_controls import fit_compiled
 from eifkit.estimate.parallel.progress import progress
 from eifkit.models import NegativeControl
 

@@ -1,9 +1,9 @@
 """JOBS II: the effect of a job-search workshop on depression, through self-efficacy in the search."""
 
 import pandas as pd
-from common import arguments
 
 import eifkit as ek
+from benchmarks.common import arguments
 
 COVARIATES = ["depress1", "econ_hard", "sex", "age", "occp", "marital", "nonwhite", "educ", "income"]
 

@@ -2,13 +2,13 @@
 
 from functools import partial
 
-from common import arguments, show
 from lightgbm import LGBMClassifier, LGBMRegressor
-from quantiles import ARM_TRUTH, ARMS, point_treatment
 from sklearn.ensemble import StackingClassifier, StackingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import eifkit as ek
+from benchmarks.common import arguments, show
+from benchmarks.papers.quantiles import ARM_TRUTH, ARMS, point_treatment
 from eifkit.models import Learner
 
 TREES = {"n_estimators": 30, "num_leaves": 4, "verbose": -1, "n_jobs": 1}

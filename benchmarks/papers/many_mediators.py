@@ -15,11 +15,11 @@ from itertools import combinations, count, permutations, product
 
 import numpy as np
 import pandas as pd
-from common import arguments, show
 from scipy.special import expit, ndtr, ndtri
 from scipy.stats import qmc
 
 import eifkit as ek
+from benchmarks.common import arguments, show
 from eifkit.models import GLM, Mediators
 
 ROWS, NAMES, KINDS = 1000, ["m1", "m2", "m3"], ["direct", "indirect"]

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import arguments, show
 from scipy.special import expit
 
 import eifkit as ek
+from benchmarks.common import arguments, show
 from eifkit.models import GLM
 
 PSI = ek.catalog.mediation_surface("A", "Y", "M", [4.5], [6], ["X1", "X2", "X3"])["mean", 4.5, 6]

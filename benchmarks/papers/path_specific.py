@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import arguments, show
 from matplotlib.figure import Figure
 from scipy.special import expit
 
 import eifkit as ek
+from benchmarks.common import arguments, show
 from eifkit import P, Variable
 from eifkit.models import GLM
 
@@ -85,4 +85,4 @@ if __name__ == "__main__":
         )
         axes.axhline(TRUTH, color="grey", linewidth=0.8)
         axes.set_title(title)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "path-specific.png", dpi=90)
+    figure.savefig(Path(__file__).parents[2] / "docs" / "path-specific.png", dpi=90)

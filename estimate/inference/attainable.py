@@ -29,7 +29,7 @@ from eifkit.estimate.planning.plans import Plan
 Range = tuple[float, float]
 ANY: Range = (-inf, inf)
 #: A number below this share of an estimand's range is rounding error.
-ROUNDING = 1e-12
+END_SLACK = 1e-12
 
 
 def observed_range(plan: Plan, label: Hashable) -> Range:
@@ -49,12 +49,12 @@ def rounding_error(plan: Plan, label: Hashable) -> float:
         return 0.0
     low, high = observed_range(plan, label)
     if high - low < inf:
-        return ROUNDING * (high - low)
+        return END_SLACK * (high - low)
     table, slots = (
         _table_of(plan, label),
         [slot for score in plan.scores_of(label) for slot in score.responses],
     )
-    return ROUNDING * min([1.0, *(float(np.ptp(table.values[name])) for name in columns_of(slots))]) ** 4
+    return END_SLACK * min([1.0, *(float(np.ptp(table.values[name])) for name in columns_of(slots))]) ** 4
 
 
 def scale_of(plan: Plan, label: Hashable) -> Scale:

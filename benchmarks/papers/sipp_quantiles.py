@@ -1,11 +1,11 @@
 """The effect of 401(k) eligibility on the quartiles of net financial assets, with boosted trees."""
 
 import pandas as pd
-from common import arguments, show
 from lightgbm import LGBMClassifier, LGBMRegressor
-from sipp import COVARIATES, TREES
 
 import eifkit as ek
+from benchmarks.common import arguments, show
+from benchmarks.papers.sipp import COVARIATES, TREES
 from eifkit.models import Learner
 
 PUBLISHED = {"DoubleML": [1000, 4601, 12410], "its std_error": [245, 448, 1018]}

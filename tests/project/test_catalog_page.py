@@ -6,7 +6,7 @@ import pytest
 
 import eifkit as ek
 
-SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "make_catalog.py"))
+SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "make_catalog.py"))
 
 
 def test_the_page_is_current_and_covers_the_catalog():

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import arguments, show
 
 import eifkit as ek
+from benchmarks.common import arguments, show
 from eifkit.models import GLM
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def hours(frame: pd.DataFrame) -> None:
