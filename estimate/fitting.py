@@ -28,10 +28,12 @@ from eifkit.estimate.inference.weights import measure_weights
 from eifkit.estimate.mediators.extension import ManyMediators
 from eifkit.estimate.methods.options import Options
 from eifkit.estimate.parallel.notices import heard_warnings, held_warnings
+from eifkit.estimate.planning.blocks import as_matched_sets, clustered_by_blocks
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.listing import nuisance_table
 from eifkit.estimate.planning.missing import with_gaps_mended
 from eifkit.estimate.planning.planner import make_plan
+from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.results import Result
 from eifkit.estimate.scheduling import Schedule
@@ -54,9 +56,9 @@ def fit_once(extension: Extension, job: Job, executor: Any = None) -> tuple[Fit,
 
     The executor takes its resamples if it has any, and otherwise its folds. So the data travel once.
     """
+    job, plan = _planned(job, extension)
     options = job.options
     splitting, drawing = np.random.default_rng(options.seed).spawn(2)
-    plan = make_plan(job, extension)
     plan.check_use(options.interval)
     replanner = extension.replanner(job, plan) if options.relearn else None
     folds, of_folds = split_rows(plan.sample, job.folds, plan.strata, plan.factors, splitting)
@@ -69,6 +71,15 @@ def fit_once(extension: Extension, job: Job, executor: Any = None) -> tuple[Fit,
     weights = measure_weights(plan, trained.points)
     fitted = Fit(plan, extension, trained, estimates, inference, weights, conditioning)
     return fitted, [*plan.findings, *of_folds, *inference.findings]
+
+
+def _planned(job: Job, extension: Extension) -> tuple[Job, Plan]:
+    """The plan, made again if it shows a blocked design that needs other clusters or folds."""
+    plan = make_plan(job, extension)
+    for adapt in (clustered_by_blocks, as_matched_sets):
+        if (adapted := adapt(job, plan)) is not None:
+            job, plan = adapted, make_plan(adapted, extension)
+    return job, plan
 
 
 def _companion(extension: Extension, job: Job, fitted: Fit) -> Fit | None:

@@ -65,6 +65,7 @@ class Schedule:
                 "relearn=True needs the one frame that the graph was learned from, so it does not cover by= or "
                 "imputed frames."
             )
+        job = replace(job, has_default_folds=folds is None and self.repeats == 1)
         folds = read_folds(options.default_folds if folds is None else folds, frames[0].index)
         if self.repeats > 1 and (isinstance(folds, np.ndarray) or folds == 1):
             raise EifkitError(

@@ -16,6 +16,8 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     design.learned_weights,
     columns.constant_outcomes,
     columns.identifiers,
+    columns.overfitted_levels,
+    columns.point_indicators,
     arms.few_rows_or_clusters,
     arms.few_events,
     lambda fit: weak_matrices(fit.conditioning),
@@ -26,6 +28,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     regularity.weak_divisors,
     regularity.vanishing_influence,
     misfit.misfit,
+    misfit.unlearned_levels,
 )
 
 

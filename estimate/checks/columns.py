@@ -6,12 +6,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from eifkit.derive.core.nodes import Density, Equals, Slot, definitions, parts_under
 from eifkit.estimate.data.table import Reading, Table
-from eifkit.estimate.data.uses import covariate_columns, statements
+from eifkit.estimate.data.uses import columns_of, covariate_columns, statements
 from eifkit.estimate.findings import Finding, caution
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.weights import FEW_ROWS
+from eifkit.estimate.planning.blocks import is_balanced
 from eifkit.estimate.planning.plans import Plan
+
+#: With fewer rows than this in a level, a row has over 5% of the say in its own fit.
+FEW_IN_LEVEL = 20
 
 
 def constant_outcomes(fit: Fit) -> Iterator[Finding]:
@@ -53,6 +58,42 @@ def identifiers(fit: Fit) -> Iterator[Finding]:
                 f"The covariate {name} {fault}. Leave it out of the covariates, or merge its levels. If it groups "
                 "rows that depend on each other, give it as cluster=."
             )
+
+
+def overfitted_levels(fit: Fit) -> Iterator[Finding]:
+    """A propensity that has seen a row leans towards that row's arm, which shrinks its weight and so the variance."""
+    plan = fit.plan
+    if fit.inference.kind != "eif" or fit.trained.points.folds.any():
+        return
+    treatments = columns_of(plan.treatments)
+    for name, values in plan.thin_factors(FEW_IN_LEVEL).items():
+        if treatments and name not in treatments and not is_balanced(plan, values):
+            yield caution(
+                f"The levels of {name} have a few rows each, and without folds each row helps to fit its own. The "
+                'standard error is then too small. Cross-fit with folds=5, or use variance="sandwich".'
+            )
+
+
+def point_indicators(fit: Fit) -> Iterator[Finding]:
+    """An undeclared column of fractions is read as continuous, so one value of it has a density and no mass."""
+    for score in fit.plan.scores:
+        table = score.binding.table
+        densities = {node.over[0].variable for node in definitions(score.mean) if isinstance(node, Density)}
+        for indicator in parts_under(Equals, score.mean):
+            slot, value = indicator.args
+            if type(indicator) is not Equals or not (isinstance(slot, Slot) and value.is_number):
+                continue
+            name = slot.columns[0]
+            if table.columns[name].levels is not None:
+                continue
+            values = table.observed(name)
+            if not (values == float(value)).any():
+                yield caution(f"No row has {name} = {float(value):g}, so its indicator is zero throughout.")
+            elif slot.variable in densities and (values % 1).any():
+                yield caution(
+                    f"{name} is read as continuous, so its model gives a density, where 1({name} = {float(value):g}) "
+                    f"calls for a probability. Declare it with Variable({name!r}, kind='discrete')."
+                )
 
 
 def _names_rows(reading: Reading) -> str | None:

@@ -83,6 +83,27 @@ class Leftover:
         return np.tensordot(self.coefficients, self.features(data), 1)
 
 
+@dataclass(frozen=True, eq=False)
+class LevelMeans:
+    """The mean residual in each level of a factor. It is zero in a level of one row, which shows only noise."""
+
+    name: str
+    levels: np.ndarray
+    means: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, values: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> LevelMeans:
+        levels, index, counts = np.unique(values, return_inverse=True, return_counts=True)
+        masses = np.bincount(index, weights)
+        means = np.bincount(index, weights * residuals) / np.where(masses > 0, masses, 1.0)
+        return cls(name, levels, np.where(counts > 1, means, 0.0))
+
+    def __call__(self, data: Values) -> np.ndarray:
+        values = np.asarray(data[self.name])
+        index = np.minimum(np.searchsorted(self.levels, values), len(self.levels) - 1)
+        return np.where(self.levels[index] == values, self.means[index], 0.0)
+
+
 def fit_leftover(
     features: Probes, data: Values, residuals: np.ndarray, weights: np.ndarray, units: np.ndarray
 ) -> Leftover | None:

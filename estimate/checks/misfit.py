@@ -17,7 +17,7 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Definition, Density, Equals, Mean, definitions, settings
 from eifkit.errors import EifkitError
-from eifkit.estimate.checks.leftovers import Leftover, Probes, fit_leftover
+from eifkit.estimate.checks.leftovers import EVIDENT, Leftover, LevelMeans, Probes, fit_leftover
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
@@ -47,6 +47,11 @@ CHECKED_ROOTS = 3
 CLEAR = 2.0
 #: A bias of this many standard errors takes the coverage of a 95% interval down to 92%.
 MATERIAL = 0.5
+#: With this many rows in each, a factor's levels are learned well enough.
+THIN_LEVEL = 50
+
+#: A column's name, and its value in each row.
+Factor = tuple[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,26 @@ def misfit(fit: Fit) -> Iterator[Finding]:
         'errors. The form of the models looks wrong, and the interval off centre. Use models="auto" with the '
         "one-step method, or give the models the curves and products that they lack."
     )
+
+
+def unlearned_levels(fit: Fit) -> Iterator[Finding]:
+    """With a few rows in each level of a factor, no model learns the levels, so neither error in a product is small."""
+    debiased = fit if fit.plan.options.recipe.is_debiased else fit.companion
+    if debiased is None or fit.inference.kind is None or fit.plan.sample.size < FEWEST_ROWS:
+        return
+    errors = dict(zip(fit.plan.estimands, fit.inference.std_errors, strict=True))
+    for name, values in debiased.plan.thin_factors(THIN_LEVEL).items():
+        for label, move in _moves(debiased, checked_labels(debiased.plan), (name, values)).items():
+            if move.evidence > EVIDENT and abs(move.size) > MATERIAL * errors[label] > 0:
+                assert move.culprit is not None
+                response = move.culprit.column
+                yield caution(
+                    f"The levels of {name} have too few rows for the models to learn them, and what is left of them "
+                    f"still confounds {label!r}: fitting them in full would move it by about {move.size:+.3g}. Compare "
+                    f'within levels, with models={{"{response}": GLM(family="normal", prior=None)}}, '
+                    f'method="plug-in", variance="sandwich" and cluster="{name}". Or merge the levels.'
+                )
+                break
 
 
 def is_checked(fit: Fit) -> bool:
@@ -139,11 +164,11 @@ def _moves_to_companion(fit: Fit, companion: Fit) -> dict[Hashable, Move]:
     return moves
 
 
-def _moves(fit: Fit, labels: list[Hashable]) -> dict[Hashable, Move]:
+def _moves(fit: Fit, labels: list[Hashable], factor: Factor | None = None) -> dict[Hashable, Move]:
     try:
         # The matrices are too small for threads. A model may warn at points that the score itself never uses.
         with threads_for(1), held_warnings():
-            probe = _Probe(fit)
+            probe = _Probe(fit, factor)
             return {label: move for label in labels if (move := probe.move(label))}
     except EifkitError:
         # Some of the rows may lack an arm that the whole has.
@@ -151,15 +176,16 @@ def _moves(fit: Fit, labels: list[Hashable]) -> dict[Hashable, Move]:
 
 
 class _Probe:
-    """The fitted nuisances on a bounded sample of the rows."""
+    """The fitted nuisances on a bounded sample of the rows. With a factor, leftovers are sought in its levels alone."""
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, rows, points = fit, checked_rows(fit.plan.sample), fit.trained.points
+    def __init__(self, fit: Fit, factor: Factor | None) -> None:
+        self._fit, self._factor, points = fit, factor, fit.trained.points
+        rows = checked_rows(fit.plan.sample) if factor is None else _rows_of_some_levels(factor[1])
         self._whole = len(rows) == fit.plan.sample.size
         self._rows, self._sample = rows, fit.plan.sample if self._whole else fit.plan.sample.at_rows(rows)
         self._nuisances = replace(points, folds=points.folds[rows], weights=self._sample.weights[None])
         self._tables: dict[Table, Table] = {}
-        self._leftovers: dict[Hashable, Leftover | None] = {}
+        self._leftovers: dict[Hashable, Leftover | LevelMeans | None] = {}
 
     def move(self, label: Hashable) -> Move | None:
         plan, formula = self._fit.plan, self._fit.plan.formula_of(label)
@@ -168,7 +194,10 @@ class _Probe:
         if rows is None:
             return None
         size, tempered = np.average(rows, axis=1, weights=self._sample.weights)
-        error = np.sqrt(self._sample.covariance(rows[1:] - tempered).item())
+        sample = self._sample
+        if self._factor is not None:
+            sample = replace(sample, clusters=np.unique(self._factor[1][self._rows], return_inverse=True)[1])
+        error = np.sqrt(sample.covariance(rows[1:] - tempered).item())
         return Move(float(size), float(abs(tempered) / (error or np.inf)), max(blame, key=blame.__getitem__))
 
     def _changes(
@@ -218,11 +247,11 @@ class _Probe:
         fits, total = CrossFit(self._bound(score), nuisances), None
         for node in _own_nodes(score):
             tasks = _tasks_of(node, score.binding)
-            if not all(traits_of(task.model).parametric for task in tasks):
+            if self._factor is None and not all(traits_of(task.model).parametric for task in tasks):
                 continue
             key = node, score.binding.identity(node()), tuple(v.item() for v in nuisances.unknowns.values())
             if key not in self._leftovers:
-                self._leftovers[key] = _leftover_of(node, tasks[0], fits)
+                self._leftovers[key] = _leftover_of(node, tasks[0], fits, self._factor)
             if (leftover := self._leftovers[key]) is not None:
                 rows = _change(score, node, leftover, fits)
                 blame[tasks[0]] = blame.get(tasks[0], 0.0) + abs(rows[0].mean())
@@ -251,8 +280,19 @@ def _tasks_of(node: Definition, binding: Binding) -> list[Task]:
     return [task for _, task in binding.chains[node]]
 
 
-def _leftover_of(node: Definition, task: Task, fits: CrossFit) -> Leftover | None:
+def _rows_of_some_levels(values: np.ndarray) -> np.ndarray:
+    """Whole levels, since a sample of rows would leave most of them one row each."""
+    levels = np.unique(values, return_inverse=True)[1]
+    places = np.random.default_rng(0).permutation(levels.max() + 1)[levels]
+    return np.sort(np.argsort(places, kind="stable")[:MOST_ROWS])
+
+
+def _leftover_of(
+    node: Definition, task: Task, fits: CrossFit, factor: Factor | None
+) -> Leftover | LevelMeans | None:
     table, names = fits.binding.table, columns_of(node.given)
+    if factor is not None and factor[0] not in names:
+        return None
     if isinstance(node, Mean):
         response, mean = node.integrand, node()
     else:
@@ -261,6 +301,9 @@ def _leftover_of(node: Definition, task: Task, fits: CrossFit) -> Leftover | Non
     rows = table.rows_with(task.arms) & ~table.incomplete([*names, *columns_of(response.free_symbols)])
     if rows.sum() < FEWEST_ROWS:
         return None
+    if factor is not None:
+        observed, fitted = (values[rows] for values in values_at_rows(fits, [response, mean]))
+        return LevelMeans.of(factor[0], table.values[factor[0]][rows], observed - fitted, table.weights[rows])
     # A parametric model barely differs between folds, so one fold's fit can serve every row.
     nuisances = replace(fits.nuisances, folds=np.zeros_like(fits.folds), laws=fits.nuisances.laws[:1])
     at_rows = values_at_rows(CrossFit(fits.binding, nuisances), [response, mean])
@@ -271,7 +314,7 @@ def _leftover_of(node: Definition, task: Task, fits: CrossFit) -> Leftover | Non
     return fit_leftover(features, data, observed - fitted, table.weights[rows], units)
 
 
-def _change(score: Score, node: Definition, leftover: Leftover, fits: CrossFit) -> np.ndarray:
+def _change(score: Score, node: Definition, leftover: Leftover | LevelMeans, fits: CrossFit) -> np.ndarray:
     """What each row's score gains when a leftover is added to a node, and under that the same, tempered.
 
     A few extreme weights can hide a large move in its own noise. Times the propensities that the weights divide

@@ -45,11 +45,15 @@ def out_of_range(fit: Fit) -> Iterator[Finding]:
                 f"The estimate of {label!r} is {value:.4g}, outside the range from {low:.4g} to {high:.4g} that the "
                 "observed values allow"
             )
-    if faults:
-        yield caution(
-            f"{faults[0]}{_and_more(faults)}. Extreme weights or a model's extrapolation can cause that: see "
-            'result.diagnostics(). method="tmle" keeps a mean inside the range of its outcome.'
-        )
+    if not faults:
+        return
+    text = (
+        f"{faults[0]}{_and_more(faults)}. Extreme weights or a model's extrapolation can cause that: see "
+        "result.diagnostics()."
+    )
+    if not (fit.plan.families or fit.plan.options.kernel or fit.plan.options.method == "tmle"):
+        text += ' method="tmle" keeps a mean inside the range of its outcome.'
+    yield caution(text)
 
 
 def weak_divisors(fit: Fit) -> Iterator[Finding]:

@@ -55,9 +55,9 @@ def split_rows(
     keys = [*reversed(strata), *(factors[name] for name in hidden), sample.clusters]
     assignment[rows[np.lexsort([key[rows] for key in keys])]] = np.arange(len(rows)) % folds
     text = (
-        f"Levels of {', '.join(list(hidden)[:5])} lie within clusters, and a fold of whole clusters could not fit "
-        f"them. So the rows of {len(np.unique(sample.clusters[rows])):,} clusters are spread over the folds. The "
-        "variance still comes from whole clusters."
+        f"Levels of {', '.join(list(hidden)[:5])} lie within clusters, or within so few that a fold of whole clusters "
+        f"could not fit them. So the rows of {len(np.unique(sample.clusters[rows])):,} clusters are spread "
+        "over the folds. The variance still comes from whole clusters."
     )
     # A cluster that was a fold by itself may leave that fold with no rows.
     return pd.factorize(assignment, sort=True)[0], [note(text)]

@@ -120,7 +120,8 @@ class Table:
             raise EifkitError(
                 f"There are missing values where the estimand needs them: {needed}.{others} "
                 'Set missing= to "complete-cases", "indicators" (for baseline covariates), "at-random" (for the '
-                "outcome) or a list of these, or pass a list of imputed frames."
+                "outcome, if it is one column that nothing conditions on) or a list of these, or pass a list of "
+                "imputed frames."
             )
 
     def arm_key(self, arm: Mapping[Slot, sp.Expr]) -> Hashable:

@@ -44,11 +44,19 @@ class Statement:
     context: Context
 
     @property
-    def outcome(self) -> Slot | None:
-        """The last variable in causal order, if only means of functions of it are taken."""
+    def is_ordered(self) -> bool:
+        """Whether its order was stated, and not read off its formula."""
+        return all(self.context.covers(part) for part in self.parts)
+
+    @property
+    def responses(self) -> list[Slot]:
+        """The single columns of which only means of functions are taken."""
         conditions = {slot.variable for node in definitions(*self.parts) for slot in node.slots}
-        last = self.order[-1]
-        return None if last in conditions or last.nature == "block" else last
+        return [slot for slot in self.order if slot not in conditions and slot.nature != "block"]
+
+    @property
+    def outcome(self) -> Slot | None:
+        return self.order[-1] if self.order[-1] in self.responses else None
 
 
 def statements(estimand: Expression) -> list[Statement]:

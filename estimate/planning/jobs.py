@@ -29,6 +29,8 @@ class Job:
     options: Options
     #: A number, or each row's fold.
     folds: Any = 1
+    #: Whether the user left the folds to us.
+    has_default_folds: bool = False
     #: The covariates whose missing values are marked by indicators.
     indicated: tuple[str, ...] = ()
     #: The range of each numeric column in the data that the frame is a part of, if it is one.

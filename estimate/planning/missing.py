@@ -11,12 +11,13 @@ import sympy as sp
 
 from eifkit.derive.core.context import Context, overall_means
 from eifkit.derive.core.nodes import Apply, Slot, variables
+from eifkit.derive.core.ordering import merged_order
 from eifkit.derive.language import Expression, Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.frames import check_columns
 from eifkit.estimate.data.reader import Reader
 from eifkit.estimate.data.uses import Statement, columns_of, covariate_columns, needed_rows, statements
-from eifkit.estimate.findings import caution, note
+from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.planning.at_random import AtRandom, indicator_name, restated
 from eifkit.estimate.planning.hooks import PlanningHooks
 from eifkit.estimate.planning.jobs import Job
@@ -67,7 +68,7 @@ def complete_cases(job: Job, policies: frozenset[str], design: list[str], hooks:
 def with_gaps_mended(job: Job, policies: frozenset[str], hooks: PlanningHooks) -> Job:
     """The job under the policies that keep every row."""
     if "indicators" in policies:
-        job = _with_indicators(job)
+        job = _with_indicators(job, may_drop="complete-cases" in policies)
     return _at_random(job, hooks) if "at-random" in policies else job
 
 
@@ -85,15 +86,25 @@ def _gaps(formula: sp.Expr, context: Context, reader: Reader) -> Iterator[tuple[
             yield from ((name, gaps & needed[name], needed[name]) for name, gaps in table.missing.items())
 
 
-def _with_indicators(job: Job) -> Job:
+def _with_indicators(job: Job, may_drop: bool) -> Job:
     frame, covariates = _reader(job).frame, covariate_columns(list(job.estimands.values()))
+    of_some = {name for estimand in job.estimands.values() for name in covariate_columns([estimand])}
+    for name in sorted(of_some.difference(covariates)):
+        if frame[name].isna().any():
+            text = (
+                f"{name} is a covariate in one estimand and more than that in another, so it cannot have an "
+                "indicator for its missing values. Fit them apart."
+            )
+            if not may_drop:
+                raise EifkitError(text)
+            job = job.saying(caution(text))
     gaps = {name: count for name in covariates if (count := frame[name].isna().sum())}
     counts = ", ".join(f"{name} ({count:,} rows)" for name, count in gaps.items())
     text = (
         f"Missing covariates are marked by indicators: {counts}. This assumes that a value confounds "
         "nothing where it is missing."
     )
-    said = note(text if gaps else "No covariate is missing, so none has an indicator.")
+    said = note(text if gaps else "No covariate has an indicator of missing values.")
     return replace(job, indicated=tuple(gaps)).saying(said)
 
 
@@ -104,7 +115,7 @@ def _at_random(job: Job, hooks: PlanningHooks) -> Job:
     outcomes = set()
     for label, estimand in job.estimands.items():
         assumed: dict[sp.Expr, AtRandom] = {}
-        for statement in statements(estimand):
+        for statement in _with_outcomes_last(statements(estimand), job):
             if (outcome := statement.outcome) is None:
                 continue
             outcomes.add(indicator_name(outcome.columns[0]))
@@ -128,7 +139,34 @@ def _at_random(job: Job, hooks: PlanningHooks) -> Job:
         )
         for a, rows in lacking.items()
     ]
+    notes += _uneven(list(lacking))
     return replace(job, estimands=estimands, frame=job.frame.assign(**columns)).saying(*notes)
+
+
+def _with_outcomes_last(stated: list[Statement], job: Job) -> Iterator[Statement]:
+    """What was written by hand has no stated outcome or order, so it takes both from its gaps and its neighbours."""
+    for statement in stated:
+        gappy = [slot for slot in statement.responses if job.frame[slot.columns[0]].isna().any()]
+        if statement.is_ordered or len(gappy) != 1:
+            yield statement
+            continue
+        order = statement.order
+        for other in stated:
+            if other.is_ordered and other.outcome == gappy[0]:
+                order = merged_order(other.order, order)
+        yield replace(statement, order=(*(slot for slot in order if slot != gappy[0]), gappy[0]))
+
+
+def _uneven(assumptions: list[AtRandom]) -> Iterator[Finding]:
+    """A mean that names no other variable cannot be adjusted for what the estimands beside it are."""
+    for bare in (assumption for assumption in assumptions if not assumption.given):
+        if fuller := [other for other in assumptions if other.outcome == bare.outcome and other.given]:
+            name, causes = bare.outcome.title, ", ".join(slot.title for slot in fuller[0].given)
+            yield caution(
+                f"One estimand has no variable but {name}, so it is that of the rows where {name} is seen, while "
+                f"another lets being seen depend on {causes}. To let both, write its mean as "
+                f"E(E({name}, given=[{causes}]))."
+            )
 
 
 def _lacking(outcome: Slot, statement: Statement, context: Context, reader: Reader) -> np.ndarray:

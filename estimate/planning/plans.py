@@ -30,6 +30,9 @@ from eifkit.estimate.scores.root_families import Family
 from eifkit.estimate.scores.training import Trained, Training
 from eifkit.models.protocol import JointModel
 
+#: A factor with fewer levels than this adds little to a fit, and would make too few clusters.
+MANY_LEVELS = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -88,6 +91,16 @@ class Plan:
         treatments = columns_of(self.treatments)
         by_task = ((task, name) for task in self.tasks for name in task.factors if name not in treatments)
         return {name: task.table.values[name] for task, name in by_task}
+
+    def thin_factors(self, rows: int) -> dict[str, np.ndarray]:
+        """The predictors that have many levels, with fewer than so many rows in each on average."""
+        found = {}
+        for task in self.tasks:
+            for name in task.predictors:
+                levels = len(task.table.columns[name].levels or ())
+                if MANY_LEVELS <= levels < self.sample.size < rows * levels:
+                    found[name] = task.table.values[name]
+        return found
 
     @property
     def bandwidths(self) -> dict[str, float]:

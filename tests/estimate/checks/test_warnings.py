@@ -173,3 +173,20 @@ def test_a_learners_warning_is_raised_as_itself_and_is_in_the_summary():
     with pytest.warns(ConvergenceWarning):
         result = ek.fit(ATE, FRAME, models)
     assert "Warning    lbfgs failed to converge" in result.summary()
+
+
+def test_an_indicator_at_one_value_of_an_undeclared_column_of_fractions():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=900), "d": rng.choice([0.5, 1.0, 1.5], 900)})
+    frame["y"] = 2 * frame.d + rng.normal(size=900)
+    x, y = ek.Variable("x"), ek.Variable("y")
+
+    def weighted(d):
+        return ek.E(ek.indicator(d, 1) * y / ek.P(d, given=[x]))
+
+    with pytest.warns(ek.EifkitWarning) as caught:
+        ek.fit(weighted(ek.Variable("d")), frame)
+    assert any("kind='discrete'" in str(warning.message) for warning in caught)
+    assert ek.fit(weighted(ek.Variable("d", kind="discrete")), frame).estimate == pytest.approx(2, abs=0.15)
+    with pytest.warns(ek.EifkitWarning, match="No row has x = 1"):
+        ek.fit(ek.E(ek.indicator(x, 1) * y), frame)

@@ -231,3 +231,44 @@ def test_clusters_bound_the_degrees_of_freedom_of_imputations():
 def test_refusals(name, gap, arguments, message):
     with pytest.raises(ek.EifkitError, match=message):
         ek.fit(family(name)[0], **{"frame": FRAME.assign(**{gap: FRAME[gap].mask(GAPS[0])})} | arguments)
+
+
+def seen_by_x():
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=3000)
+    a = rng.binomial(1, 1 / (1 + np.exp(-x / 2)))
+    y = a + x + rng.normal(size=3000)
+    whole = pd.DataFrame({"x": x, "a": a, "y": y})
+    return whole, whole.assign(y=np.where(rng.logistic(size=3000) < x - 0.5, np.nan, y))
+
+
+def test_a_bare_mean_takes_the_causes_of_the_entry_beside_it():
+    whole, frame = seen_by_x()
+    mean, untreated = ek.E(ek.Variable("y")), ek.catalog.counterfactual_mean("a", "y", "x", level=0)
+    with pytest.warns(ek.EifkitWarning, match="no variable but y"):
+        result = ek.fit({"mean": mean, "gap": mean - untreated}, frame, missing="at-random")
+    assert result.estimate["mean"] == pytest.approx(frame.y.mean())
+    assert result.estimate["gap"] == pytest.approx(whole.a.mean(), abs=0.08)
+
+
+def test_the_outcome_of_a_hand_written_estimand_is_the_column_with_gaps():
+    whole, frame = seen_by_x()
+    x, a, y = ek.Variable("x"), ek.Variable("a", levels=(0, 1)), ek.Variable("y")
+    estimands = {
+        "treated": ek.E(y, given=[a]).at({a: 1}),
+        "ratio": ek.E(a * y) / ek.E(a),
+        "sum": ek.E(y) + ek.E(x),
+    }
+    estimate = ek.fit(estimands, frame, missing="at-random", folds=1).estimate
+    assert estimate["treated"] == pytest.approx(frame.y[frame.a == 1].mean())
+    assert estimate["ratio"] == pytest.approx(estimate["treated"])
+    assert estimate["sum"] == pytest.approx(whole.y.mean() + whole.x.mean(), abs=0.1)
+
+
+def test_a_column_that_is_a_covariate_only_of_some_estimands_cannot_have_an_indicator():
+    whole, _ = seen_by_x()
+    estimands = [ek.catalog.ate("a", "x"), ek.catalog.ate("a", "y", "x")]
+    with pytest.raises(ek.EifkitError, match=r"x is a covariate in one estimand.*Fit them apart"):
+        ek.fit(
+            estimands, whole.assign(x=whole.x.mask(whole.index % 4 == 0)), missing=["indicators", "at-random"]
+        )
