@@ -33,8 +33,10 @@ def models_and_method(fit: Fit) -> Iterator[Finding]:
 
 def clipping(fit: Fit) -> Iterator[Finding]:
     if fit.plan.options.stabilise == "capped" and fit.weights.each:
+        is_everywhere = all(weight.is_capped for weight in fit.weights.each)
+        which = "Each weight" if is_everywhere else 'In the means that use "auto", each weight'
         yield note(
-            "Each weight is capped at a multiple of its mean that grows with its arm, and is then scaled to average "
+            f"{which} is capped at a multiple of its mean that grows with its arm, and is then scaled to average "
             f'one. {fit.weights.clipped:,} rows reach a bound. stabilise="none" leaves the weights as they are.'
         )
     elif (clip := fit.plan.options.clip) is not None:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from eifkit.models.protocol import Column, Values
 
@@ -20,6 +20,8 @@ PENALTY = 20.0
 FOLDS = 5
 #: The standard errors by which it must predict held-out residuals, for anything to count as left out.
 EVIDENT = 2.5
+#: The chance that a search of all pairs of columns finds a product where there is none, and the most that it keeps.
+FALSE_PAIR, MOST_FOUND = 0.002, 4
 _SHARES = np.linspace(0.005, 0.995, 34)
 
 
@@ -33,6 +35,8 @@ class Probes:
     #: The columns, those that the model's own fit varies with most coming first, and the treatments among them.
     ranked: Sequence[str]
     treatments: Sequence[str]
+    #: Further pairs of columns, which get the products of all their scores.
+    found: Sequence[tuple[str, str]] = ()
 
     @classmethod
     def of(
@@ -66,7 +70,32 @@ class Probes:
         for name in self.treatments:
             own = _curves(scores[name][0]) if name in self.numbers else scores[name][1:]
             blocks += [np.broadcast_to(row, shape)[None] for row in own]
+        for first, second in self.found:
+            products = (a * b for a in scores[first] for b in scores[second])
+            blocks += [np.broadcast_to(row, shape)[None] for row in products]
         return np.concatenate(blocks)
+
+    def searched(self, data: Values, residuals: np.ndarray) -> Probes:
+        """With the pairs whose products the residuals vary with. The bar is so high that no test after it is misled."""
+        scores = [
+            (place, score)
+            for place, name in enumerate(self.ranked)
+            for score in self._scores(name, data[name])
+        ]
+        if len(self.ranked) < 2:
+            return self
+        owners = np.eye(len(self.ranked))[[place for place, _ in scores]]
+        x = np.stack([score - score.mean() for _, score in scores])
+        spread = (x**2 * residuals**2) @ (x**2).T
+        squares = ((x * residuals) @ x.T) ** 2 / np.where(spread > 0, spread, np.inf)
+        pairs, sizes = np.triu_indices(len(self.ranked), 1), owners.sum(axis=0)
+        chances = chdtrc(np.outer(sizes, sizes)[pairs], (owners.T @ squares @ owners)[pairs])
+        best = [
+            index for index in np.argsort(chances)[:MOST_FOUND] if chances[index] < FALSE_PAIR / len(chances)
+        ]
+        return replace(
+            self, found=[(self.ranked[pairs[0][index]], self.ranked[pairs[1][index]]) for index in best]
+        )
 
     def _scores(self, name: str, values: np.ndarray) -> list[np.ndarray]:
         if name in self.numbers:
@@ -108,6 +137,7 @@ def fit_leftover(
     features: Probes, data: Values, residuals: np.ndarray, weights: np.ndarray, units: np.ndarray
 ) -> Leftover | None:
     """The ridge regression of some residuals, if it predicts those of held-out units better than chance would."""
+    features = features.searched(data, weights * residuals)
     x, weights = features(data), weights / weights.mean()
     rooted, folds = x * np.sqrt(weights), units % FOLDS
     members = [np.flatnonzero(folds == fold) for fold in range(FOLDS)]

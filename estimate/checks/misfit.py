@@ -25,6 +25,7 @@ from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.weights import values_at_rows
 from eifkit.estimate.methods.debiasing import OneStep
+from eifkit.estimate.methods.steady_weights import Capped, Rescaled
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.parallel.notices import held_warnings
@@ -253,7 +254,7 @@ class _Probe:
             if key not in self._leftovers:
                 self._leftovers[key] = _leftover_of(node, tasks[0], fits, self._factor)
             if (leftover := self._leftovers[key]) is not None:
-                rows = _change(score, node, leftover, fits)
+                rows = _change(score, node, leftover, fits, _steadied(score, self._fit.plan))
                 blame[tasks[0]] = blame.get(tasks[0], 0.0) + abs(rows[0].mean())
                 total = rows if total is None else total + rows
         return total
@@ -314,7 +315,9 @@ def _leftover_of(
     return fit_leftover(features, data, observed - fitted, table.weights[rows], units)
 
 
-def _change(score: Score, node: Definition, leftover: Leftover | LevelMeans, fits: CrossFit) -> np.ndarray:
+def _change(
+    score: Score, node: Definition, leftover: Leftover | LevelMeans, fits: CrossFit, steadied: OneStep | None
+) -> np.ndarray:
     """What each row's score gains when a leftover is added to a node, and under that the same, tempered.
 
     A few extreme weights can hide a large move in its own noise. Times the propensities that the weights divide
@@ -357,8 +360,26 @@ def _change(score: Score, node: Definition, leftover: Leftover | LevelMeans, fit
             if leaf in chances and leaf.free_symbols <= {*node.given} - {*settings(score.mean)}
         )
     change = (after[0] - before[0]) * members / fits.mean(members) + after[1] - before[1]
-    both = np.concatenate([np.broadcast_to(rows, (1, len(members))) for rows in (change, change * temper)])
+    tempered = change * temper
+    if steadied is not None:
+        coarse = replace(fits.nuisances, points=16)
+        before, after = (
+            steadied.at_rows(CrossFit(fits.binding, coarse, {node: adjust}))
+            for adjust in (lambda _, __, value: value, added)
+        )
+        change = (after[0] - before[0]) * members / fits.mean(members) + after[1] - before[1]
+    both = np.concatenate([np.broadcast_to(rows, (1, len(members))) for rows in (change, tempered)])
     return np.nan_to_num(both, posinf=0.0, neginf=0.0)
+
+
+def _steadied(score: Score, plan: Plan) -> OneStep | None:
+    """The estimator that sizes a move, if the fit does not use its weights as they are. A refit rescales them."""
+    estimator = score.estimators[-1][1]
+    if isinstance(estimator, Rescaled | Capped):
+        return estimator
+    if plan.options.recipe.refits or score.component.stabilise is not None:
+        return Rescaled(score.component, shift=False)
+    return None
 
 
 def _is_integrated_apart(node: Definition, score: Score) -> bool:

@@ -44,6 +44,7 @@ class Weight:
     targets: dict[Slot, sp.Expr]
     #: Each probability or density of a treatment that it divides by, with the target of what that is given.
     chances: dict[Apply, sp.Expr]
+    is_capped: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ def _weights_of(plan: Plan) -> list[Weight]:
         for component, step in score.weighted_steps():
             formula = component.weight(step)
             if formula != 1 and score.binding.provides(formula):
-                key = formula, score.binding.identity(formula)
+                key = formula, score.binding.identity(formula), component.stabilise
                 if key not in found:
                     found[key] = _weight_of(component, step, score.binding)
     return list(found.values())
@@ -98,7 +99,7 @@ def _weight_of(component: Component, step: Step, binding: Binding) -> Weight:
         if chance.definition.over[0] in settings(component.mean) and binding.provides(chance):
             given = [target for slot, target in targets.items() if chance.binding.get(slot) == slot]
             chances[chance.xreplace(rules)] = given[-1] if given else sp.S.One
-    return Weight(binding, formula, arm, unclipped, targets, chances)
+    return Weight(binding, formula, arm, unclipped, targets, chances, component.stabilise == "capped")
 
 
 def values_at_rows(fits: CrossFit, formulas: Sequence[sp.Expr]) -> list[np.ndarray]:
@@ -125,7 +126,7 @@ def _measures_of(weight: Weight, fits: CrossFit, options: Options) -> tuple[tupl
         if clip:
             # Beyond this the kernel leaves a row no say, whatever it divides by.
             clipped |= (chance < clip) & (arm > 1e-3 * arm.max())
-    if options.stabilise == "capped":
+    if weight.is_capped:
         clipped |= share_kept(values[None], arm[None], sampling[None], sampling)[0] < 1
     total = values * sampling
     largest = values.max(where=used, initial=0.0), total.max() / (total.sum() or 1.0)

@@ -58,6 +58,8 @@ class Options:
     cluster: str | None = None
     points: int = 1024
     seed: int = 0
+    #: Whether the cap was not asked for, and so holds only in the means whose own models want it.
+    caps_by_model: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, tuple(METHODS))
@@ -89,7 +91,7 @@ class Options:
             form = "regression" if may_regress and traits_of(keyed.get(...)).self_tuning else "density"
         is_tuning = any(traits_of(model).self_tuning for model in (*keyed.values(), self.riesz))
         if stabilise is None and is_tuning and "stabilise" in self.recipe.options:
-            stabilise = "capped"
+            return replace(self, form=form, stabilise="capped", caps_by_model=isinstance(models, Mapping))
         return replace(self, form=form, stabilise=None if stabilise == "none" else stabilise)
 
     @property

@@ -34,7 +34,7 @@ from eifkit.estimate.scores.combination import Combination, Score
 from eifkit.estimate.scores.components import Component, inner_means
 from eifkit.estimate.scores.quantiles import Quantiles
 from eifkit.estimate.scores.root_families import Family, SmoothRoots
-from eifkit.models.protocol import Model
+from eifkit.models.protocol import Model, traits_of
 
 #: The default number of thresholds at which a mean that depends on an unknown is regressed.
 THRESHOLDS = 40
@@ -54,6 +54,8 @@ def make_plan(job: Job, hooks: PlanningHooks) -> Plan:
     watched = watched_in(combination, list(job.estimands))
     combination = replace(combination, formulas=[*combination.formulas, *(item.formula for item in watched)])
     scores = list(planner.scores.values())
+    if options.caps_by_model and not any(score.component.stabilise for score in scores):
+        options = replace(options, stabilise=None, caps_by_model=False)
     plan = Plan(job.estimands, options, reader.sample, scores, combination, planner.families, watched)
     _check_options_apply(plan, planner.is_through_known)
     plan.check_arms(reader.sample.weights != 0, jointly=options.recipe.has_weights)
@@ -86,10 +88,21 @@ class _Planner:
         grid = grid if unknowns(expr) else None
         key = expr, own.fitted_as(expr), None if grid is None else grid.tobytes()
         if key not in self.scores:
-            self.scores[key] = self._score(expr, own, grid)
+            self.scores[key] = self._score(expr, own, grid, self._stabilise(expr, own, grid), self.tasks)
         return self.scores[key]
 
-    def _score(self, mean: Apply, context: Context, grid: np.ndarray | None) -> Score:
+    def _stabilise(self, mean: Apply, context: Context, grid: np.ndarray | None) -> str | None:
+        """A model that one mean is given must not change the estimator of another."""
+        options = self.job.options
+        if not options.caps_by_model:
+            return options.stabilise
+        trial = self._score(mean, context, grid, options.stabilise, Tasks())
+        is_wanted = any(traits_of(task.model).self_tuning for task in trial.binding.tasks)
+        return options.stabilise if is_wanted else None
+
+    def _score(
+        self, mean: Apply, context: Context, grid: np.ndarray | None, stabilise: str | None, tasks: Tasks
+    ) -> Score:
         options, order, table = self.job.options, context.order_of(mean), self._table(mean, context)
         choices, form = self.choices.within(context, table), options.form or "density"
         ratios = by_bayes(mean, order, choices, form)
@@ -101,14 +114,14 @@ class _Planner:
             ratios,
             residual_of(options.kernel) if doses else None,
             options.clip,
-            options.stabilise,
+            stabilise,
         )
         own = replace(own, learns_weights=options.riesz is not None, through=self._through(own, context))
         components = own.with_inner_numbers() if options.recipe.debiases_inner_means else [own]
         estimators = [(component, options.recipe.estimator(component)) for component in components]
         formulas = [formula for _, estimator in estimators for formula in estimator.formulas]
         setting = Setting(table, order, choices, form, smoother, grid, options.riesz)
-        return Score(bind(mean, formulas, setting, self.tasks), estimators)
+        return Score(bind(mean, formulas, setting, tasks), estimators)
 
     def _table(self, mean: Apply, context: Context) -> Table:
         slots = [*variables(mean), *self.hooks.variables(context, self.reader.frame)]

@@ -38,6 +38,7 @@ from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.methods.debiasing import OneStep
 from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.reports.bounds import Bound
 from eifkit.estimate.reports.rendering import Section, Tables
@@ -178,6 +179,10 @@ def _moments(
         if not all(
             binding.provides(formula) for _, estimator in estimators for formula in estimator.formulas
         ):
+            if any(isinstance(task.node, Ratio) for task in binding.tasks):
+                raise EifkitError(
+                    "Sensitivity needs the weights' parts, which riesz= does not fit. Fit without it."
+                )
             raise EifkitError(
                 f"The weights' second moment for {label!r} needs a nuisance that this fit does not have, so "
                 "sensitivity does not cover that estimand."

@@ -71,6 +71,13 @@ def stability(fit: Fit, original: pd.DataFrame, bandwidths: Any, clips: Any, lev
         bandwidths = (
             [{name: scale * width for name, width in own.items()} for scale in SCALES] if own else [None]
         )
+    if options.riesz is not None:
+        if clips is not None or not own:
+            raise EifkitError(
+                "riesz= learns each weight whole, so there is no propensity to clip. To see what the weights' "
+                'extremes do, fit with stabilise="capped" and with "none".'
+            )
+        clips = [None]
     if clips is None:
         unit = prod(plan.table.values[name].std() for name in own)
         floors = {float(f"{clip / unit:.2g}") for clip in CLIPS} | {options.clip or 1}

@@ -17,6 +17,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import training_rows
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import Laws
+from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.scores.compiler import evaluate_numbers
 from eifkit.estimate.scores.evaluation import Adjustment, Evaluator, summand, weighted_mean
 from eifkit.models.protocol import Array
@@ -136,7 +137,9 @@ def not_finite(formula: sp.Expr, evaluator: Evaluator, rows: np.ndarray) -> Eifk
     for leaf, value in zip(leaves, evaluator.at_rows(leaves, row) if leaves else [], strict=True):
         setting = ", ".join(f"{s.title} = {notation(v)}" for s, v in leaf.binding.items() if s != v)
         name = notation.meaning(leaf.definition) + (f" at {setting}" if setting else "")
-        if not np.isfinite(value).all():
+        if isinstance(leaf.definition, Ratio) and not np.isfinite(value).all():
+            causes.append("a learned weight is infinite, since the model given as riesz= is certain there")
+        elif not np.isfinite(value).all():
             causes.append(
                 f"{name} has no value: no training row is in that cell, or its model is undefined there"
             )

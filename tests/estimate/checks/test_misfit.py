@@ -10,7 +10,7 @@ from scipy.special import expit
 import eifkit as ek
 from eifkit import catalog
 from eifkit.estimate.checks import misfit
-from eifkit.models import GLM
+from eifkit.models import GLM, Known
 
 ATE = catalog.ate("a", "y", ["x", "w"])
 CURVED = GLM("x + I(x**2) + w")
@@ -97,3 +97,44 @@ def test_a_large_fit_is_checked_on_a_bounded_sample(monkeypatch):
     )
     assert doubt(ATE, frame, cluster="c", weights="weight")
     assert sizes == [misfit.MOST_ROWS]
+
+
+@pytest.mark.parametrize("kind", ["among many", "level by number", "level by level"])
+def test_a_product_is_found_among_many_columns_and_levels(kind):
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame(rng.normal(size=(1500, 12))).add_prefix("z")
+    first, second = rng.integers(5, size=(2, 1500))
+    frame["u"], frame["v"] = np.array(list("abcde"))[first], np.array(list("abcde"))[second]
+    hidden, covariates = {
+        "among many": (frame.z0 * frame.z1, list(frame)[:12]),
+        "level by number": ((first % 3 - 0.8) * frame.z0, ["u", "z0"]),
+        "level by level": (2.0 * (first == second) - 0.4, ["u", "v"]),
+    }[kind]
+    frame["a"] = rng.binomial(1, expit(hidden))
+    frame["y"] = frame.a + hidden + rng.normal(size=1500)
+    if kind == "among many":
+        frame["y"] += frame.iloc[:, 2:12].sum(axis=1)
+    ate = catalog.ate("a", "y", covariates)
+    with warnings.catch_warnings(action="ignore"):
+        bias = ek.fit(ate, frame).estimate - 1
+    assert bias > 0.4
+    assert size_of(doubt(ate, frame)) == pytest.approx(-bias, rel=0.4)
+
+
+def size_of(text):
+    return float(text.split("by about ")[1].split(",")[0])
+
+
+@pytest.mark.parametrize("options", [{"stabilise": "capped"}, {"stabilise": "hajek"}, {"method": "tmle"}])
+def test_the_move_is_that_of_the_estimator_that_was_used(options):
+    frame = study()
+    # A propensity that is far too low gives weights that are far too large, unless they are rescaled.
+    wrong = {"a": Known(lambda given: expit(-1.5 - 0.3 * given["x"] ** 2))}
+    folds, right = np.arange(len(frame)) % 2, wrong | {"y": GLM("a + x + I(x**2) + w")}
+    with warnings.catch_warnings(action="ignore"):
+        plain, own, mended = (
+            ek.fit(ATE, frame, models, folds=folds, **chosen).estimate
+            for models, chosen in [(wrong, {}), (wrong, options), (right, options)]
+        )
+    assert abs(plain - own) > 0.6
+    assert size_of(doubt(ATE, frame, wrong, folds=folds, **options)) == pytest.approx(mended - own, abs=0.3)

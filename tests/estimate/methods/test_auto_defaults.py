@@ -63,3 +63,16 @@ def test_steadying_can_be_turned_off_or_changed():
     scores = treated - untreated + weight * (FRAME.y - predicted["E[y | a, x]"])
     assert fits["none"].estimate == pytest.approx(scores.mean())
     assert "hajek stabilisation" in fits["hajek"].summary()
+
+
+@pytest.mark.filterwarnings("ignore::eifkit.EifkitWarning")
+def test_auto_for_one_estimand_leaves_the_weights_of_another_alone():
+    other, folds, low = catalog.ate("a", "m", "x"), np.arange(SIZE) % 2, Auto(effort="low")
+    alone = ek.fit(ATE, FRAME, folds=folds).estimate
+    both = ek.fit({"own": ATE, "other": other}, FRAME, {"m": low}, folds=folds)
+    assert both.estimate["own"] == pytest.approx(alone, abs=1e-12)
+    assert both.estimate["other"] == pytest.approx(
+        ek.fit(other, FRAME, {"m": low}, folds=folds).estimate, abs=1e-12
+    )
+    assert alone != pytest.approx(ek.fit(ATE, FRAME, folds=folds, stabilise="capped").estimate, abs=1e-6)
+    assert "capped" not in ek.fit(ATE, FRAME, {"x": low}, folds=folds).summary()

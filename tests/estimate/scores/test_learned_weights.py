@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from sklearn.tree import DecisionTreeClassifier
 
 import eifkit as ek
 from eifkit import E, P, Variable, catalog
 from eifkit.estimate.inference.weights import values_at_rows
-from eifkit.models import GLM, Saturated
+from eifkit.models import GLM, Learner, Saturated
 
 pytestmark = pytest.mark.filterwarnings("ignore::eifkit.EifkitWarning")
 
@@ -108,3 +109,17 @@ def test_rows_after_censoring_may_lack_their_values():
 def test_refusals(options, message):
     with pytest.raises(ek.EifkitError, match=message):
         ek.fit(LEARNED["average"], LAW, **{"riesz": GLM(), **options})
+
+
+def test_what_a_learned_weight_cannot_give_is_refused_by_naming_it():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {"x": rng.normal(size=200), "a": rng.integers(2, size=200), "y": rng.normal(size=200)}
+    )
+    ate = catalog.ate("a", "y", "x")
+    result = ek.fit(ate, frame, riesz=GLM())
+    for report in result.stability, result.sensitivity:
+        with pytest.raises(ek.EifkitError, match="riesz="):
+            report()
+    with pytest.raises(ek.EifkitError, match="riesz= is certain"):
+        ek.fit(ate, frame, riesz=Learner(DecisionTreeClassifier()))
