@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import eifkit as ek
+from eifkit.errors import EifkitWarning
 from eifkit.models import Auto, Column
 
 NAMES = ["u", "v", "w", "z", "a"]
@@ -236,4 +237,5 @@ def test_an_effect_is_estimated_where_main_effects_are_far_off():
     frame["y"] = frame.a + 2 * frame.u**2 + frame.v + 0.5 * noise(600)
     effect = ek.catalog.ate("a", "y", NAMES[:4])
     assert ek.fit(effect, frame, Auto(effort="low"), folds=3).estimate == pytest.approx(1, abs=0.15)
-    assert ek.fit(effect, frame).estimate > 2
+    with pytest.warns(EifkitWarning, match="auto"):
+        assert ek.fit(effect, frame).estimate > 2
