@@ -178,7 +178,7 @@ class FitsAlong(Protocol):
     """A prepared model that fits a sequence of similar responses faster together than apart."""
 
     def fit_along(self, weights: np.ndarray, seed: int, responses: np.ndarray) -> list[Law]:
-        """What `fit` would give for each row of `responses`."""
+        """A law for each row of `responses`. Unlike separate fits, they may share what they learn."""
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 from eifkit.derive.core.kinks import moving_kinks
 from eifkit.derive.core.nodes import Apply, applications, definitions, partial, slots_in
-from eifkit.derive.remainders.cancellation import Sample, Trial
+from eifkit.derive.remainders.cancellation import NudgedLaw, Trial
 from eifkit.derive.remainders.estimated_law import FittedLaw
 from eifkit.derive.remainders.expansion import MOST_ERRORS, Expansion
 from eifkit.derive.remainders.scheme import ModelPart, Scheme
@@ -60,7 +60,7 @@ def _confirmed(scheme: Scheme, trial: Trial, products: list[Product], by_level: 
     everything = scheme.nuisances(by_level)
 
     def harmless(wrong: Product) -> bool:
-        def summands(sample: Sample) -> list[Any]:
+        def summands(sample: NudgedLaw) -> list[Any]:
             right = [nuisance for nuisance in everything if nuisance not in wrong]
             fit = FittedLaw(sample.law, scheme, 0, right, nudges=sample.nudges)
             return [fit.limit(), -fit.evaluate(scheme.psi)]

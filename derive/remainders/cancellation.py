@@ -155,7 +155,7 @@ class GenericPoint(Formulas):
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class NudgedLaw:
     """A law of a trial, and the changes to its random estimates that a search has made."""
 
     law: FiniteLaw
@@ -165,7 +165,7 @@ class Sample:
 class RoundedLaw(FittedLaw):
     """Every nuisance and scalar is wrong, and numbers that have grown long are rounded."""
 
-    def __init__(self, sample: Sample, scheme: Scheme, rounding: Rounding) -> None:
+    def __init__(self, sample: NudgedLaw, scheme: Scheme, rounding: Rounding) -> None:
         super().__init__(sample.law, scheme, 0, free=scheme.scalars, nudges=sample.nudges)
         self._rounding = rounding
 
@@ -195,9 +195,9 @@ class Trial:
         self._scheme, self._needed = scheme, needed
         #: Whether a question went unanswered, because the laws were too large or the formulas undefined.
         self.gave_up = False
-        self._generic: list[Sample] = []
+        self._generic: list[NudgedLaw] = []
         self._source = self._draw()
-        self._fits: dict[Sample, FittedLaw] = {}
+        self._fits: dict[NudgedLaw, FittedLaw] = {}
         self._points: dict[object, Points] = {}
 
     @cached_property
@@ -210,7 +210,7 @@ class Trial:
             lambda sample: [value for term in terms for value in self._summands(term, change, sample)]
         )
 
-    def always_cancels(self, summands: Callable[[Sample], Sequence[Any]]) -> bool:
+    def always_cancels(self, summands: Callable[[NudgedLaw], Sequence[Any]]) -> bool:
         """False also if some region was not reached, or too few laws gave an answer."""
         passed = 0
         for cancels in self._answers(summands):
@@ -221,12 +221,12 @@ class Trial:
         self.gave_up |= not is_shown
         return is_shown
 
-    def never_differs(self, summands: Callable[[Sample], Sequence[Any]]) -> bool:
+    def never_differs(self, summands: Callable[[NudgedLaw], Sequence[Any]]) -> bool:
         """Whether a sum is zero on those laws that gave an answer."""
         return all(self._answers(summands))
 
-    def _answers(self, summands: Callable[[Sample], Sequence[Any]]) -> Iterator[bool]:
-        def on(samples: Iterable[Sample]) -> Iterator[bool]:
+    def _answers(self, summands: Callable[[NudgedLaw], Sequence[Any]]) -> Iterator[bool]:
+        def on(samples: Iterable[NudgedLaw]) -> Iterator[bool]:
             for sample in samples:
                 with suppress(Undefined):
                     yield self.rounding.cancel(summands(sample))
@@ -234,14 +234,14 @@ class Trial:
         yield from islice(on(islice(self._samples(), DRAWS_PER_LAW * NEEDED_LAWS)), self._needed)
         yield from on(self._steered[0])
 
-    def _summands(self, term: Term, change: Change, sample: Sample) -> list[Any]:
+    def _summands(self, term: Term, change: Change, sample: NudgedLaw) -> list[Any]:
         if sample not in self._fits:
             self._fits[sample] = RoundedLaw(sample, self._scheme, self.rounding)
         if (key := (sample, *term.laws.items())) not in self._points:
             self._points[key] = Points(self._fits[sample], term.laws, self.rounding)
         return self._points[key].summands(term.parts, change, term.differences)
 
-    def _samples(self) -> Iterator[Sample]:
+    def _samples(self) -> Iterator[NudgedLaw]:
         for index in count():
             if index == len(self._generic):
                 self._generic += islice(self._source, 1)
@@ -249,15 +249,15 @@ class Trial:
                 return
             yield self._generic[index]
 
-    def _draw(self) -> Iterator[Sample]:
+    def _draw(self) -> Iterator[NudgedLaw]:
         rng = random.Random(0)
         with suppress(EifkitError):
             laws = (law.with_digits(self.rounding.digits) for law in laws_for(self._scheme, rng))
             first = next(laws)
-            yield from map(Sample, chain([smaller(first, self._scheme, rng), first], laws))
+            yield from map(NudgedLaw, chain([smaller(first, self._scheme, rng), first], laws))
 
     @cached_property
-    def _steered(self) -> tuple[list[Sample], bool]:
+    def _steered(self) -> tuple[list[NudgedLaw], bool]:
         """Laws that between them reach every region of the remainder, and whether they do."""
         scheme, rounding = self._scheme, self.rounding
         if not rounding.bounded or not self._generic:
@@ -272,7 +272,7 @@ class Trial:
             return [], not examination.untested(scheme.order)
         for draft in examination:
             with suppress(Undefined):
-                sample = Sample(draft.law(rounding.digits), draft.nudges)
+                sample = NudgedLaw(draft.law(rounding.digits), draft.nudges)
                 fit = self._fits[sample] = RoundedLaw(sample, scheme, rounding)
                 total = sum(map(rounding.rounded, [*fit.one_step(scheme.psi), fit.evaluate(scheme.psi)]))
                 if uncertainty(total) < -rounding.precision.places - 20:

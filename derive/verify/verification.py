@@ -23,7 +23,7 @@ from eifkit.derive.finite.search.examination import Examination
 from eifkit.derive.finite.verdicts import Verdict
 from eifkit.derive.influence import InfluenceFunction, eif
 from eifkit.derive.language import Expression, as_estimand, lift
-from eifkit.derive.remainders.checks import check_remainder, check_robust
+from eifkit.derive.remainders.claims import check_remainder, check_robust
 from eifkit.derive.remainders.result import Remainder
 from eifkit.derive.verify.counterexamples import Examiner, Faults
 from eifkit.derive.verify.proofs import provably_equal

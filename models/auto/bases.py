@@ -8,22 +8,22 @@ from typing import Protocol
 
 import numpy as np
 
-from eifkit.models.auto.encoding import Points
+from eifkit.models.auto.encoding import EncodedRows
 
 
-class Source(Protocol):
+class FeatureSource(Protocol):
     """Some functions of the predictors, which are `raw(points) @ mixing`."""
 
     mixing: np.ndarray
 
-    def raw(self, points: Points) -> np.ndarray: ...
+    def raw(self, points: EncodedRows) -> np.ndarray: ...
 
 
 class Lines:
     def __init__(self, width: int) -> None:
         self.mixing = np.eye(width)
 
-    def raw(self, points: Points) -> np.ndarray:
+    def raw(self, points: EncodedRows) -> np.ndarray:
         return points.plain
 
 
@@ -33,7 +33,7 @@ class Spline:
     They are scaled so that a ridge penalty on them is the integral of the squared second derivative.
     """
 
-    def __init__(self, points: Points, column: int, knots: int) -> None:
+    def __init__(self, points: EncodedRows, column: int, knots: int) -> None:
         self.column, values = column, points.warped[:, column]
         ordered = np.sort(values)
         at = ordered[(np.linspace(0.005, 0.995, knots) * len(values)).astype(int)]
@@ -55,7 +55,7 @@ class Spline:
         sizes, axes = np.linalg.eigh(bent.T @ bent / len(values))
         self.mixing = np.concatenate([curves, -trend]) @ axes[:, ::-1] / np.sqrt(max(sizes[-1], 1e-6))
 
-    def raw(self, points: Points) -> np.ndarray:
+    def raw(self, points: EncodedRows) -> np.ndarray:
         values = points.warped[:, self.column]
         distances = np.abs(values - self._knots[:, None])
         return np.vstack([distances * distances * distances, np.ones(len(values)), values]).T
@@ -67,18 +67,18 @@ class Warps:
     def __init__(self, columns: np.ndarray) -> None:
         self.columns, self.mixing = columns, np.eye(len(columns))
 
-    def raw(self, points: Points) -> np.ndarray:
+    def raw(self, points: EncodedRows) -> np.ndarray:
         return points.warped[:, self.columns]
 
 
-class Kernel:
+class MaternFeatures:
     """Nyström's features of a Matérn kernel, from the smoothest to the roughest.
 
     Distances are taken between `coordinates(points) @ metric`, which is scaled to give the rows the spread `width`.
     """
 
     def __init__(
-        self, points: Points, index: np.ndarray, metric: np.ndarray, width: float, landmarks: int
+        self, points: EncodedRows, index: np.ndarray, metric: np.ndarray, width: float, landmarks: int
     ) -> None:
         self.index = index
         places = self.coordinates(points[: 8 * landmarks]) @ metric
@@ -88,13 +88,13 @@ class Kernel:
         kept = np.flatnonzero(sizes > 1e-10 * sizes[-1])[::-1]
         self.mixing = axes[:, kept] / np.sqrt(sizes[kept])
 
-    def coordinates(self, points: Points) -> np.ndarray:
+    def coordinates(self, points: EncodedRows) -> np.ndarray:
         return np.column_stack([points.warped, points.plain @ self.index])
 
-    def raw(self, points: Points) -> np.ndarray:
+    def raw(self, points: EncodedRows) -> np.ndarray:
         return _matern(self._distances(self.coordinates(points) @ self.metric))
 
-    def slopes(self, points: Points, coefficients: np.ndarray) -> np.ndarray:
+    def slopes(self, points: EncodedRows, coefficients: np.ndarray) -> np.ndarray:
         """The gradient in the coordinates, at each row, of `raw` times that row's coefficients."""
         places = self.coordinates(points) @ self.metric
         distances = self._distances(places)
@@ -132,10 +132,10 @@ def _spread_out(places: np.ndarray, count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class PenalisedTerm:
     """Some columns of a source, times a gate. Its coefficients share one prior variance."""
 
-    source: Source
+    source: FeatureSource
     columns: np.ndarray
     #: Terms of one kind have variances that are drawn towards each other. The kind None is not shrunk.
     kind: str | None
@@ -143,14 +143,14 @@ class Term:
     #: Where the search for its variance starts, if an earlier fit has found one.
     variance: float | None = None
 
-    def gated(self, gate: int) -> Term:
+    def gated(self, gate: int) -> PenalisedTerm:
         return replace(self, gate=gate, kind=f"{self.kind} by {gate}")
 
 
 class Basis:
     """The design matrix of some terms, after a column of ones."""
 
-    def __init__(self, terms: Sequence[Term]) -> None:
+    def __init__(self, terms: Sequence[PenalisedTerm]) -> None:
         self.terms = terms
         sizes = [len(term.columns) for term in terms]
         #: The term of each column but the first.
@@ -159,10 +159,10 @@ class Basis:
         ends = 1 + np.cumsum(sizes, dtype=int)
         self.spans = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
 
-    def matrix(self, points: Points) -> np.ndarray:
+    def matrix(self, points: EncodedRows) -> np.ndarray:
         result = np.empty((self.width, len(points)))
         result[0] = 1
-        made: dict[Source, np.ndarray] = {}
+        made: dict[FeatureSource, np.ndarray] = {}
         for term, span in zip(self.terms, self.spans, strict=True):
             if term.source not in made:
                 raw = term.source.raw(points).T
@@ -173,18 +173,18 @@ class Basis:
         return result.T
 
 
-class Expansion:
+class FittedBasis:
     """A basis times its coefficients, with each source's mixing folded in so that it predicts quickly."""
 
     def __init__(self, basis: Basis, coefficients: np.ndarray, gates: int) -> None:
         self._intercept = coefficients[0]
         #: For each source, the coefficients of its raw functions under each gate.
-        self.parts: dict[Source, np.ndarray] = {}
+        self.parts: dict[FeatureSource, np.ndarray] = {}
         for term, span in zip(basis.terms, basis.spans, strict=True):
             part = self.parts.setdefault(term.source, np.zeros((len(term.source.mixing), gates)))
             part[:, term.gate] += term.source.mixing[:, term.columns] @ coefficients[span]
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         total = np.zeros(points.gates.shape)
         # A kernel's matrix for this many rows stays in the processor's cache.
         for start in range(0, len(points), 1024):

@@ -18,7 +18,7 @@ MOST_GATES = 8
 
 
 @dataclass(frozen=True)
-class Points:
+class EncodedRows:
     """Some rows, in each form that a member reads. Every array has the rows on its first axis."""
 
     given: Values
@@ -32,12 +32,12 @@ class Points:
     def __len__(self) -> int:
         return len(self.plain)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> Points:
+    def __getitem__(self, rows: np.ndarray | slice) -> EncodedRows:
         given = {name: values[rows] for name, values in self.given.items()}
-        return Points(given, self.plain[rows], self.warped[rows], self.gates[rows])
+        return EncodedRows(given, self.plain[rows], self.warped[rows], self.gates[rows])
 
 
-class Layout:
+class Schema:
     """What the problem's columns are, whichever rows are fitted."""
 
     def __init__(self, problem: Problem) -> None:
@@ -69,9 +69,9 @@ def _with_arms(column: Column) -> Column:
 
 
 class Encoding:
-    """Makes `Points` of the columns that vary among the training rows."""
+    """Makes `EncodedRows` of the columns that vary among the training rows."""
 
-    def __init__(self, layout: Layout, given: Values, rows: int) -> None:
+    def __init__(self, layout: Schema, given: Values, rows: int) -> None:
         self.layout, matrix = layout, layout.matrix(given, rows)
         self._fillings = {}
         for index, filled in layout.fillings().items():
@@ -96,7 +96,7 @@ class Encoding:
         for index, (filled, typical) in self._fillings.items():
             matrix[matrix[:, index] == filled, index] = typical
 
-    def points(self, given: Values, rows: int) -> Points:
+    def points(self, given: Values, rows: int) -> EncodedRows:
         """From flat columns. A row with an unknown level or a NaN is NaN in every column."""
         matrix = self.layout.matrix(given, rows)
         self._fill(matrix)
@@ -106,7 +106,7 @@ class Encoding:
         for index, warp in self._warps.items():
             warped[:, index] = warp(plain[:, index])
         gates = np.column_stack([np.ones(rows), warped[:, : min(self.treated, MOST_GATES)]])
-        return Points(given, plain, warped, gates)
+        return EncodedRows(given, plain, warped, gates)
 
 
 class _Warp:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from eifkit.models.auto.encoding import Points
+from eifkit.models.auto.encoding import EncodedRows
 from eifkit.models.auto.links import IDENTITY, LOGIT, Link
-from eifkit.models.auto.sample import Member, Sample
+from eifkit.models.auto.targets import Member, Target
 from eifkit.models.learners.scikit import Features, FittedEstimator, classifies, title
 
 
@@ -31,13 +31,13 @@ class _Guest:
     centre: float
     unit: float
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         means = (self.fitted.at(points.given)[-1] - self.centre) / self.unit
         return np.broadcast_to(self.link.score(means), len(points))
 
 
 def guest_members(
-    learners: dict[str, Any], features: Features, sample: Sample, centre: float, unit: float
+    learners: dict[str, Any], features: Features, sample: Target, centre: float, unit: float
 ) -> dict[str, Member]:
     """Each learner sees the data in its own units. None joins the stack of a scale."""
     if not features.names or sample.link not in (IDENTITY, LOGIT):
@@ -47,7 +47,7 @@ def guest_members(
     }
 
 
-def _cross_validated(learner: Any, features: Features, sample: Sample, centre: float, unit: float) -> Member:
+def _cross_validated(learner: Any, features: Features, sample: Target, centre: float, unit: float) -> Member:
     matrix, classes = features.points(sample.points.given)[0], 2 if classifies(learner) else 0
     values = sample.values.astype(int) if classes else centre + unit * sample.values
     weights = sample.weights if np.ptp(sample.weights) else np.ones(len(sample))

@@ -8,22 +8,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from eifkit.models.auto.encoding import Points
-from eifkit.models.auto.sample import Member, Sample
+from eifkit.models.auto.encoding import EncodedRows
+from eifkit.models.auto.targets import Member, Target
 
 #: A member with a smaller share is dropped, since each costs time at every prediction.
-NEGLIGIBLE = 0.05
+LEAST_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class Mixture:
-    parts: Sequence[tuple[float, Callable[[Points], np.ndarray]]]
+    parts: Sequence[tuple[float, Callable[[EncodedRows], np.ndarray]]]
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         return np.sum([share * predict(points) for share, predict in self.parts], axis=0)
 
 
-def mix(sample: Sample, members: Mapping[str, Member]) -> tuple[Member, dict[str, float]]:
+def mix(sample: Target, members: Mapping[str, Member]) -> tuple[Member, dict[str, float]]:
     """The best mixture, and each member's share in it."""
     scores = np.column_stack([member.held_out for member in members.values()])
     checked = np.isfinite(scores).all(axis=1)
@@ -32,7 +32,7 @@ def mix(sample: Sample, members: Mapping[str, Member]) -> tuple[Member, dict[str
         shares = np.zeros(len(members))
         shares[kept] = _best_shares(check, scores[checked][:, kept])
         kept = shares > 0
-        if shares[kept].min() >= min(NEGLIGIBLE, shares.max()):
+        if shares[kept].min() >= min(LEAST_SHARE, shares.max()):
             break
         kept &= shares > shares[kept].min()
     parts = [(share, member.predict) for share, member in zip(shares, members.values(), strict=True) if share]
@@ -41,7 +41,7 @@ def mix(sample: Sample, members: Mapping[str, Member]) -> tuple[Member, dict[str
     return mixed, dict(zip(members, shares.tolist(), strict=True))
 
 
-def _best_shares(sample: Sample, scores: np.ndarray) -> np.ndarray:
+def _best_shares(sample: Target, scores: np.ndarray) -> np.ndarray:
     """Newton's method on the simplex, from the best single member."""
     shares = np.eye(scores.shape[1])[np.argmin([sample.loss(column) for column in scores.T])]
     for _ in range(6):

@@ -11,12 +11,12 @@ import numpy as np
 from eifkit.checks import check_choice
 from eifkit.errors import EifkitError
 from eifkit.models.auto.effort import EFFORTS
-from eifkit.models.auto.encoding import Layout, Points
-from eifkit.models.auto.fitting import Training, is_probability
+from eifkit.models.auto.encoding import EncodedRows, Schema
 from eifkit.models.auto.guests import named
 from eifkit.models.auto.links import SIZE
 from eifkit.models.auto.predicting import Predictor, single_threaded
 from eifkit.models.auto.thresholds import fit_together
+from eifkit.models.auto.training_rows import TrainingRows, is_probability
 from eifkit.models.checks import training as checked
 from eifkit.models.design.factors import position, response_levels
 from eifkit.models.learners.learned_laws import LearnedClasses, LearnedMean, LocationScale
@@ -74,7 +74,7 @@ class Auto:
 
 class _Prepared:
     def __init__(self, model: Auto, problem: Problem) -> None:
-        self._problem, self._layout = problem, Layout(problem)
+        self._problem, self._layout = problem, Schema(problem)
         self._learners, self._effort = named(model.learners), EFFORTS[model.effort]
         levels, is_text = response_levels(problem), problem.response.labels is not None
         self._levels = levels if problem.needs == "law" or is_text or len(levels) == 2 else ()
@@ -94,20 +94,22 @@ class _Prepared:
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
         weights, values = checked(self._problem, weights, response)
         with single_threaded():
-            training = Training(self._problem, self._layout, self._learners, weights, seed)
+            training = TrainingRows(self._problem, self._layout, self._learners, weights, seed)
             return self._fit(training, values[training.places])
 
     def fit_along(self, weights: np.ndarray, seed: int, responses: np.ndarray) -> list[Law]:
         """Probabilities share their stacks, so each law is close to what `fit` gives, and not the same."""
         responses = np.array([checked(self._problem, weights, row)[1] for row in responses])
         with single_threaded():
-            training = Training(self._problem, self._layout, self._learners, np.asarray(weights, float), seed)
+            training = TrainingRows(
+                self._problem, self._layout, self._learners, np.asarray(weights, float), seed
+            )
             responses = responses[:, training.places]
             if self._problem.needs == "mean" and not self._levels and are_thresholds(responses):
                 return list(fit_together(training, np.clip(responses, 0, 1), self._effort))
             return [self._fit(training, values) for values in responses]
 
-    def _fit(self, training: Training, values: np.ndarray) -> Law:
+    def _fit(self, training: TrainingRows, values: np.ndarray) -> Law:
         if self._levels:
             return self._fit_levels(training, values)
         fit = training.fit(values, self._effort)
@@ -119,7 +121,7 @@ class _Prepared:
         law.diagnostics = training.diagnostics(values, fit.held_out, fit.shares)
         return law
 
-    def _fit_levels(self, training: Training, values: np.ndarray) -> Law:
+    def _fit_levels(self, training: TrainingRows, values: np.ndarray) -> Law:
         """A stack for each level against the others. Of two levels, one is enough."""
         count, codes = len(self._levels), position(np.array(self._levels), values)
         if (codes == count).any():
@@ -137,7 +139,7 @@ class _Prepared:
         return law
 
     def _fit_residuals(
-        self, training: Training, values: np.ndarray, residuals: np.ndarray
+        self, training: TrainingRows, values: np.ndarray, residuals: np.ndarray
     ) -> tuple[Predictor, Residuals]:
         """The scale and the shape, from held-out residuals: those on a fit's own rows are too narrow."""
         name = self._problem.response.name
@@ -174,10 +176,10 @@ def _normalised(chances: list[np.ndarray], count: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Masses:
-    chances: list[Callable[[Points], np.ndarray]]
+    chances: list[Callable[[EncodedRows], np.ndarray]]
     count: int
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         return _normalised([chance(points) for chance in self.chances], self.count)
 
 
@@ -185,9 +187,9 @@ class _Masses:
 class _LogWithin:
     """A log scale that keeps to its range in training, since a density divides by the scale."""
 
-    scale: Callable[[Points], np.ndarray]
+    scale: Callable[[EncodedRows], np.ndarray]
     least: float
     most: float
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         return np.log(np.clip(self.scale(points), self.least, self.most))

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from eifkit.models.auto.encoding import Encoding, Points
+from eifkit.models.auto.encoding import EncodedRows, Encoding
 from eifkit.models.protocol import Values
 from eifkit.models.threads import one_thread
 
 #: The most numbers in the encoded points of one piece, and in one remembered result.
-PIECE = 2**20
+CELLS_AT_ONCE = 2**20
 
 
 @cache
@@ -39,7 +39,7 @@ class Predictor:
     estimator = None
 
     def __init__(
-        self, encoding: Encoding, function: Callable[[Points], np.ndarray], outputs: int = 1
+        self, encoding: Encoding, function: Callable[[EncodedRows], np.ndarray], outputs: int = 1
     ) -> None:
         self._encoding, self._function, self._outputs = encoding, function, outputs
         self._recent: list[tuple[bytes, np.ndarray]] = []
@@ -58,13 +58,13 @@ class Predictor:
                 return result.copy()
         with single_threaded():
             result = self._evaluate(columns)
-        if result.size <= PIECE:
+        if result.size <= CELLS_AT_ONCE:
             self._recent = [(digest.digest(), result.copy()), *self._recent[:3]]
         return result
 
     def _evaluate(self, columns: Values) -> np.ndarray:
         shape = np.broadcast_shapes(*(values.shape for values in columns.values()))
-        size, step = prod(shape), max(1024, PIECE // max(16, self._encoding.layout.width))
+        size, step = prod(shape), max(1024, CELLS_AT_ONCE // max(16, self._encoding.layout.width))
         result = np.full((self._outputs, size), np.nan)
         for start in range(0, size, step):
             piece = slice(start, min(start + step, size))

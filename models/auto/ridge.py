@@ -8,28 +8,30 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import blas, cho_solve, cholesky, lapack
 
-from eifkit.models.auto.bases import Basis, Expansion, Term
+from eifkit.models.auto.bases import Basis, FittedBasis, PenalisedTerm
 from eifkit.models.auto.links import IDENTITY, LOGIT
-from eifkit.models.auto.sample import Member, Sample
+from eifkit.models.auto.targets import Member, Target
 
 #: The degrees of freedom of the prior that ties the variances of one kind. Fewer allow a sparser fit.
 TIES = 1.5
 #: The rows in one piece of a design matrix, and the most numbers of it that are held at once.
-PIECE, HELD = 2048, 2**26
+PIECE_ROWS, HELD = 2048, 2**26
 #: With more rows, leaving out a whole fold loses too little to be worth the time of leaving out each row.
-MANY_ROWS = 20_000
+ROWS_FOR_FOLDS = 20_000
 #: The most steps of Newton's method, and the most updates of the variances in all.
 STEPS, UPDATES = 8, 12
 
 
-class Ridge:
+class TunedRidge:
     """A fit of some terms, from the scores `start`.
 
     Each coefficient has a normal prior, whose variance is found by MacKay's fixed point. That needs only the
     Gram matrix, so tuning costs nothing in the rows. `tuned` is the freedom that was spent in choosing the terms.
     """
 
-    def __init__(self, terms: Sequence[Term], sample: Sample, start: np.ndarray, tuned: float = 0) -> None:
+    def __init__(
+        self, terms: Sequence[PenalisedTerm], sample: Target, start: np.ndarray, tuned: float = 0
+    ) -> None:
         self.basis, self._sample, self._tuned = Basis(terms), sample, tuned
         self._pieces: dict[int, np.ndarray] = {}
         self._is_free = np.array([term.kind is None for term in terms], dtype=bool)
@@ -49,11 +51,11 @@ class Ridge:
         if sample.clusters is not None:
             self._tighten()
         coefficients = np.append(self.coefficients[0] + self._centre, self.coefficients[1:])
-        self.expansion = Expansion(self.basis, coefficients, sample.points.gates.shape[1])
+        self.expansion = FittedBasis(self.basis, coefficients, sample.points.gates.shape[1])
         self.member = self._validated()
         self._pieces.clear()
 
-    def useful_terms(self) -> list[Term]:
+    def useful_terms(self) -> list[PenalisedTerm]:
         """The terms that the fit has not shrunk away, with their variances."""
         found = zip(self.basis.terms, self._variances, self._by_term(self._freedom), strict=True)
         return [replace(term, variance=variance) for term, variance, freedom in found if freedom > 0.1]
@@ -69,8 +71,8 @@ class Ridge:
     def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The design matrix in pieces. Those that fit in memory are kept, in single precision if they are many."""
         size = len(self._sample) * self.basis.width
-        for start in range(0, len(self._sample), PIECE):
-            rows = slice(start, start + PIECE)
+        for start in range(0, len(self._sample), PIECE_ROWS):
+            rows = slice(start, start + PIECE_ROWS)
             matrix = self._pieces.get(start)
             if matrix is None:
                 matrix = self.basis.matrix(self._sample.points[rows])
@@ -166,7 +168,7 @@ class Ridge:
     def _validated(self) -> Member:
         """Scores without each fold and each row, which are exact for least squares at fixed penalties."""
         by_fold = self._leave_folds_out()
-        if self._sample.clusters is None and len(self._sample) <= MANY_ROWS:
+        if self._sample.clusters is None and len(self._sample) <= ROWS_FOR_FOLDS:
             residuals = self._leave_rows_out()
         else:
             residuals = self._targets - by_fold[self._sample.folds, np.arange(len(self._sample))]

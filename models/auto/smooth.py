@@ -7,11 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from eifkit.models.auto.bases import Basis, Kernel, Lines, Spline, Term, Warps
+from eifkit.models.auto.bases import Basis, Lines, MaternFeatures, PenalisedTerm, Spline, Warps
 from eifkit.models.auto.effort import Effort
-from eifkit.models.auto.products import Products, find_products
-from eifkit.models.auto.ridge import Ridge
-from eifkit.models.auto.sample import Sample
+from eifkit.models.auto.interactions import Products, find_products
+from eifkit.models.auto.ridge import TunedRidge
+from eifkit.models.auto.targets import Target
 
 #: The rows on which knots, products and the kernel's distances are chosen.
 TUNING_ROWS = 6000
@@ -32,44 +32,47 @@ DIAGONAL = 0.1
 GAIN = 0.03
 
 
-def fit_lines(sample: Sample) -> Ridge:
+def fit_lines(sample: Target) -> TunedRidge:
     """Main effects and their products with the treatments, whose own effects are not shrunk."""
     width, treated = sample.points.plain.shape[1], sample.encoding.treated
     lines = Lines(width)
-    terms = [Term(lines, np.arange(treated), None), Term(lines, np.arange(treated, width), "line")]
+    terms = [
+        PenalisedTerm(lines, np.arange(treated), None),
+        PenalisedTerm(lines, np.arange(treated, width), "line"),
+    ]
     terms += [terms[1].gated(gate) for gate in _gates(sample) if width * gate <= 2 * MOST_GATED]
     start = sample.link.score(np.full(len(sample), sample.average(sample.values)))
-    return Ridge([term for term in terms if len(term.columns)], sample, start)
+    return TunedRidge([term for term in terms if len(term.columns)], sample, start)
 
 
-def _gates(sample: Sample) -> range:
+def _gates(sample: Target) -> range:
     return range(1, sample.points.gates.shape[1])
 
 
-def fit_splines(sample: Sample, linear: Ridge) -> Ridge:
+def fit_splines(sample: Target, linear: TunedRidge) -> TunedRidge:
     """An additive fit in which each column has its own penalties, so that it can be sparse."""
     points, treated = sample.points[:TUNING_ROWS], sample.encoding.treated
     (lines,), order = linear.expansion.parts, _by_promise(sample, linear)
-    terms = [Term(lines, np.array([column]), "line") for column in order]
+    terms = [PenalisedTerm(lines, np.array([column]), "line") for column in order]
     curved = order[~sample.encoding.is_binary[order] & (np.ptp(points.plain, axis=0) > 0)[order]][
         :MOST_CURVED
     ]
     warps, bends, wiggles = Warps(curved), [], []
     for place, column in enumerate(curved):
         if np.corrcoef(points.plain[:, column], points.warped[:, column])[0, 1] < 0.995:
-            bends.append(Term(warps, np.array([place]), "warp"))
+            bends.append(PenalisedTerm(warps, np.array([place]), "warp"))
         spline = Spline(points, column, KNOTS)
         curves = np.arange(spline.mixing.shape[1])
-        bends.append(Term(spline, curves[:2], "curve"))
+        bends.append(PenalisedTerm(spline, curves[:2], "curve"))
         if len(curves) > 2:
-            wiggles.append(Term(spline, curves[2:], "wiggle"))
+            wiggles.append(PenalisedTerm(spline, curves[2:], "wiggle"))
     room = MOST_GATED // (2 * max(1, len(_gates(sample))))
     gated = [term.gated(gate) for term in terms[:room] + bends[:room] for gate in _gates(sample)]
     terms[:treated] = [replace(term, kind=None) for term in terms[:treated]]
-    return Ridge([*terms, *bends, *wiggles, *gated], sample, linear.member.held_out)
+    return TunedRidge([*terms, *bends, *wiggles, *gated], sample, linear.member.held_out)
 
 
-def _by_promise(sample: Sample, linear: Ridge) -> np.ndarray:
+def _by_promise(sample: Target, linear: TunedRidge) -> np.ndarray:
     """The columns: treatments first, then by the size of their slopes and of the curvature that those miss."""
     (slopes,), points = linear.expansion.parts.values(), sample.points
     steps, curvature = sample.link.newton(sample.values, linear.member.held_out)
@@ -81,7 +84,7 @@ def _by_promise(sample: Sample, linear: Ridge) -> np.ndarray:
     return np.argsort(-promise, kind="stable")
 
 
-def fit_interactions(sample: Sample, linear: Ridge, additive: Ridge) -> Ridge | None:
+def fit_interactions(sample: Target, linear: TunedRidge, additive: TunedRidge) -> TunedRidge | None:
     """The additive fit with the steps and products that a search finds, if it finds any."""
     terms, some = additive.useful_terms(), sample[:TUNING_ROWS]
     order = _by_promise(sample, linear)
@@ -92,25 +95,29 @@ def fit_interactions(sample: Sample, linear: Ridge, additive: Ridge) -> Ridge | 
     if not found:
         return None
     source = Products(found)
-    terms += [Term(source, np.array([place]), "product") for place in range(len(found))]
-    return Ridge(terms, sample, scores, tuned=freedom)
+    terms += [PenalisedTerm(source, np.array([place]), "product") for place in range(len(found))]
+    return TunedRidge(terms, sample, scores, tuned=freedom)
 
 
-def fit_kernel(sample: Sample, linear: Ridge, additive: Ridge, effort: Effort) -> Ridge:
+def fit_kernel(sample: Target, linear: TunedRidge, additive: TunedRidge, effort: Effort) -> TunedRidge:
     """The additive fit with a kernel, which learns from its own gradients in which directions to vary."""
     some, width = sample[:TUNING_ROWS], sample.points.plain.shape[1]
     (slopes,) = linear.expansion.parts.values()
     index = slopes[:, 0] / max(np.std(some.points.plain @ slopes[:, 0]), 1e-12)
     terms, metric, best = additive.useful_terms(), _first_metric(additive, width), None
 
-    def fit(rows: Sample, metric: np.ndarray, number: int, start: np.ndarray) -> tuple[Ridge, Kernel]:
+    def fit(
+        rows: Target, metric: np.ndarray, number: int, start: np.ndarray
+    ) -> tuple[TunedRidge, MaternFeatures]:
         landmarks = min(len(rows) // 2, int(effort.landmarks * np.clip(len(rows) / 1000, 1, 16) ** 0.25))
-        kernel = Kernel(rows.points, index, metric, WIDTH, landmarks)
+        kernel = MaternFeatures(rows.points, index, metric, WIDTH, landmarks)
         features = np.arange(kernel.mixing.shape[1])
-        bands = [Term(kernel, features[a:b], f"band {a}") for a, b in pairwise(BANDS) if a < len(features)]
+        bands = [
+            PenalisedTerm(kernel, features[a:b], f"band {a}") for a, b in pairwise(BANDS) if a < len(features)
+        ]
         gated = [band.gated(gate) for band in bands[:GATED_BANDS] for gate in _gates(sample)]
         # Simulations put the freedom in a distance at half a degree for each column and each time it is learned.
-        return Ridge([*terms, *bands, *gated], rows, start, tuned=number * width / 2), kernel
+        return TunedRidge([*terms, *bands, *gated], rows, start, tuned=number * width / 2), kernel
 
     scores = additive.member.held_out[:TUNING_ROWS]
     for number in range(1, effort.kernels + 1):
@@ -127,7 +134,7 @@ def fit_kernel(sample: Sample, linear: Ridge, additive: Ridge, effort: Effort) -
     return fit(sample, best[1], best[2], additive.member.held_out)[0]
 
 
-def _first_metric(additive: Ridge, width: int) -> np.ndarray:
+def _first_metric(additive: TunedRidge, width: int) -> np.ndarray:
     """Distances in which each column counts by its part in the additive fit."""
     strengths = np.zeros(width)
     for term, strength in zip(additive.basis.terms, additive.strengths(), strict=True):
@@ -139,7 +146,7 @@ def _first_metric(additive: Ridge, width: int) -> np.ndarray:
     return np.diag(np.sqrt(np.append((1 - INDEX) * shares, INDEX)))
 
 
-def _learned_metric(sample: Sample, kernel: Kernel, coefficients: np.ndarray) -> np.ndarray:
+def _learned_metric(sample: Target, kernel: MaternFeatures, coefficients: np.ndarray) -> np.ndarray:
     """A root of the covariance of the kernel's gradients: directions in which it is straight hardly count."""
     points = sample.points[:1000]
     gradients = kernel.slopes(points, points.gates @ coefficients.T)

@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eifkit.models.auto.effort import Effort
-from eifkit.models.auto.encoding import Points
+from eifkit.models.auto.encoding import EncodedRows
 from eifkit.models.auto.links import COUNT
 from eifkit.models.auto.mixing import mix
-from eifkit.models.auto.sample import Member, Sample
 from eifkit.models.auto.smooth import TUNING_ROWS, fit_interactions, fit_kernel, fit_lines, fit_splines
+from eifkit.models.auto.targets import Member, Target
 from eifkit.models.auto.trees import boost
 
 #: With fewer rows only a linear fit is tried; and an arm with fewer than four times as many is not fitted alone.
 FEWEST_ROWS = 15
 
 
-def own_members(sample: Sample, effort: Effort, floor: float | None = None) -> dict[str, Member]:
+def own_members(sample: Target, effort: Effort, floor: float | None = None) -> dict[str, Member]:
     """Auto's own members. `floor` is the value that stands for zero, if the response is never below it."""
     members = _regressions(sample, effort, floor)
     if "splines" not in members:
@@ -31,7 +31,7 @@ def own_members(sample: Sample, effort: Effort, floor: float | None = None) -> d
     return members
 
 
-def _regressions(sample: Sample, effort: Effort, floor: float | None) -> dict[str, Member]:
+def _regressions(sample: Target, effort: Effort, floor: float | None) -> dict[str, Member]:
     linear = fit_lines(sample)
     if len(sample) < FEWEST_ROWS or not sample.points.plain.shape[1]:
         return {"linear": linear.member}
@@ -49,7 +49,7 @@ def _regressions(sample: Sample, effort: Effort, floor: float | None) -> dict[st
 class _Exponential:
     """Takes a fit on the log scale back to the response's. It stops growing soon after the training rows."""
 
-    predict: Callable[[Points], np.ndarray]
+    predict: Callable[[EncodedRows], np.ndarray]
     floor: float
     unit: float
     highest: float
@@ -57,11 +57,11 @@ class _Exponential:
     def of(self, scores: np.ndarray) -> np.ndarray:
         return self.floor + self.unit * COUNT.mean(np.minimum(scores, self.highest))
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         return self.of(self.predict(points))
 
 
-def _log_linear(sample: Sample, floor: float, rival: Member) -> Member:
+def _log_linear(sample: Target, floor: float, rival: Member) -> Member:
     """A multiplicative fit, as suits counts and costs. It gets splines if its lines beat the rival's."""
     unit = sample.average(sample.values) - floor
     counts = replace(sample, values=(sample.values - floor) / unit, link=COUNT)
@@ -77,7 +77,7 @@ def _log_linear(sample: Sample, floor: float, rival: Member) -> Member:
     return mix(sample, {"linear": member, "splines": as_member(fit_splines(counts, linear).member)})[0]
 
 
-def _arms(sample: Sample) -> np.ndarray | None:
+def _arms(sample: Target) -> np.ndarray | None:
     """Which rows have the higher level of the only treatment, if it has two and each has rows enough."""
     if sample.encoding.treated != 1 or not sample.encoding.is_binary[0] or len(sample) > TUNING_ROWS:
         return None
@@ -90,16 +90,16 @@ def _arms(sample: Sample) -> np.ndarray | None:
     return arms
 
 
-def _alone(points: Points) -> Points:
+def _alone(points: EncodedRows) -> EncodedRows:
     return replace(points, gates=points.gates[:, :1])
 
 
 @dataclass(frozen=True)
 class _ByArm:
-    lower: Callable[[Points], np.ndarray]
-    higher: Callable[[Points], np.ndarray]
+    lower: Callable[[EncodedRows], np.ndarray]
+    higher: Callable[[EncodedRows], np.ndarray]
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         scores, is_higher = np.empty(len(points)), points.plain[:, 0] > 0
         for predict, rows in (self.lower, ~is_higher), (self.higher, is_higher):
             if rows.any():
@@ -107,7 +107,7 @@ class _ByArm:
         return scores
 
 
-def _by_arm(sample: Sample, arms: np.ndarray, effort: Effort, floor: float | None) -> Member:
+def _by_arm(sample: Target, arms: np.ndarray, effort: Effort, floor: float | None) -> Member:
     """A stack of regressions for each arm, for arms whose responses have little in common."""
     held_out, by_fold, fits = np.empty(len(sample)), np.empty((sample.folds.max() + 1, len(sample))), []
     for rows in ~arms, arms:

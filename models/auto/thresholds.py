@@ -14,10 +14,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from eifkit.models.auto.effort import Effort
-from eifkit.models.auto.encoding import Points
-from eifkit.models.auto.fitting import Fit, Training
+from eifkit.models.auto.encoding import EncodedRows
 from eifkit.models.auto.links import LOGIT, SIZE
 from eifkit.models.auto.predicting import Predictor
+from eifkit.models.auto.training_rows import MemberFit, TrainingRows
 from eifkit.models.base_laws import MeanOnly
 from eifkit.models.protocol import Array, Law, Values
 
@@ -39,10 +39,10 @@ def _terms(average: np.ndarray, spread: np.ndarray, gates: np.ndarray) -> np.nda
 
 @dataclass(frozen=True)
 class _Terms:
-    average: Callable[[Points], np.ndarray]
-    spread: Callable[[Points], np.ndarray]
+    average: Callable[[EncodedRows], np.ndarray]
+    spread: Callable[[EncodedRows], np.ndarray]
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         return _terms(self.average(points), self.spread(points), points.gates.T)
 
 
@@ -56,7 +56,7 @@ class _Probability(MeanOnly):
         return LOGIT.mean(np.tensordot(self._coefficients, self._terms.at(given), 1))
 
 
-def fit_together(training: Training, responses: np.ndarray, effort: Effort) -> Sequence[Law]:
+def fit_together(training: TrainingRows, responses: np.ndarray, effort: Effort) -> Sequence[Law]:
     """A law for each row of `responses`, whose columns are the training rows."""
     average = training.fit(responses.mean(axis=0), effort, LOGIT)
     rows = np.isfinite(average.held_out)
@@ -76,7 +76,9 @@ def fit_together(training: Training, responses: np.ndarray, effort: Effort) -> S
     return laws
 
 
-def _fit_spread(training: Training, responses: np.ndarray, average: Fit, effort: Effort) -> Fit:
+def _fit_spread(
+    training: TrainingRows, responses: np.ndarray, average: MemberFit, effort: Effort
+) -> MemberFit:
     """A stack for how widely a row's law spreads, apart from what its average explains of that.
 
     The law's spread is that within a row's own responses, which is nil for indicators, and that between rows.

@@ -9,9 +9,9 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from eifkit.models.auto.effort import Effort
-from eifkit.models.auto.encoding import Points
+from eifkit.models.auto.encoding import EncodedRows
 from eifkit.models.auto.mixing import mix
-from eifkit.models.auto.sample import Member, Sample
+from eifkit.models.auto.targets import Member, Target
 
 BINS = 128
 #: Folds are boosted until this many rows have been held out.
@@ -21,7 +21,7 @@ CHECKED_ROWS = 1800
 class _Bins:
     """Numbers the ranges of each column once, which scikit-learn would otherwise work out for each batch."""
 
-    def __init__(self, points: Points) -> None:
+    def __init__(self, points: EncodedRows) -> None:
         self._edges = []
         for column in points.plain[:20_000].T:
             values = np.unique(column)
@@ -29,7 +29,7 @@ class _Bins:
                 values = np.unique(np.quantile(column, np.linspace(0, 1, BINS)))
             self._edges.append((values[1:] + values[:-1]) / 2)
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         columns = zip(self._edges, points.plain.T, strict=True)
         return np.column_stack([edges.searchsorted(column) for edges, column in columns]).astype(float)
 
@@ -38,19 +38,19 @@ class _Bins:
 class Boosted:
     """The average of the fits that each left out one fold. None is fitted again on all the rows."""
 
-    start: Callable[[Points], np.ndarray]
+    start: Callable[[EncodedRows], np.ndarray]
     shift: float
     kept: float
     bins: _Bins
     batches: tuple[tuple[float, HistGradientBoostingRegressor], ...]
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         features = self.bins(points)
         moves = sum(length * trees.predict(features) for length, trees in self.batches)
         return self.shift + self.kept * self.start(points) + moves
 
 
-def boost(sample: Sample, smooth: Member, effort: Effort) -> Member:
+def boost(sample: Target, smooth: Member, effort: Effort) -> Member:
     """Each batch of trees takes one step of Newton's method, whose length the held-out rows choose."""
     folds = 1 + int(
         min(np.searchsorted(np.cumsum(np.bincount(sample.folds)), CHECKED_ROWS), sample.folds.max())
@@ -81,7 +81,7 @@ def boost(sample: Sample, smooth: Member, effort: Effort) -> Member:
     return member
 
 
-def _part_kept(sample: Sample, smooth: Member) -> float:
+def _part_kept(sample: Target, smooth: Member) -> float:
     """The part of the smooth fit that the trees start from: half, or more if its errors are small beside it.
 
     From all of it they would spend themselves undoing its ripples about a step, and from none on drawing its
@@ -94,7 +94,7 @@ def _part_kept(sample: Sample, smooth: Member) -> float:
 
 
 def _fit_batch(
-    sample: Sample, features: np.ndarray, scores: np.ndarray, fold: int, rounds: int, rate: float
+    sample: Target, features: np.ndarray, scores: np.ndarray, fold: int, rounds: int, rate: float
 ) -> HistGradientBoostingRegressor:
     rows = sample.folds != fold
     steps, curvature = sample.link.newton(sample.values[rows], scores[rows])

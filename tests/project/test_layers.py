@@ -1,5 +1,6 @@
 """What import-linter's contracts in pyproject.toml cannot see."""
 
+import ast
 import importlib
 import subprocess
 import sys
@@ -23,6 +24,14 @@ def test_no_folder_is_too_full_to_take_in():
     sizes = Counter(path.parent.relative_to(ROOT) for path in modules)
     assert {folder.parts[0] for folder in sizes} == set(folders)
     assert {folder: size for folder, size in sizes.items() if size > MOST_MODULES} == {}
+
+
+def test_no_class_is_named_like_another():
+    paths = [path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
+    nodes = [node for path in paths for node in ast.parse(path.read_text(encoding="utf-8")).body]
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef) and node.name[0] != "_")
+    assert names["Result"] == 1
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_deriving_never_imports_jax():

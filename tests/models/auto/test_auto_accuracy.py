@@ -224,7 +224,7 @@ def test_a_users_learners_join_where_they_can():
 
 def test_many_rows_are_fitted_in_pieces_and_checked_on_some(monkeypatch):
     monkeypatch.setattr("eifkit.models.auto.ridge.HELD", 100_000)
-    monkeypatch.setattr("eifkit.models.auto.ridge.MANY_ROWS", 6500)
+    monkeypatch.setattr("eifkit.models.auto.ridge.ROWS_FOR_FOLDS", 6500)
     truth, frame = SHAPES["product"][0], covariates(7000)
     law = fit(frame, truth(frame) + noise(7000), "law")
     assert rmse(law.mean(AT_NEW), truth(NEW)) < 0.25

@@ -7,12 +7,12 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
 from sklearn.gaussian_process.kernels import Matern
 
-from eifkit.models.auto.bases import Kernel, Lines, Spline, Term
-from eifkit.models.auto.encoding import Encoding, Layout
+from eifkit.models.auto.bases import Lines, MaternFeatures, PenalisedTerm, Spline
+from eifkit.models.auto.encoding import Encoding, Schema
 from eifkit.models.auto.links import COUNT, IDENTITY, LOGIT, SIZE
 from eifkit.models.auto.mixing import mix
-from eifkit.models.auto.ridge import Ridge
-from eifkit.models.auto.sample import Member, Sample, effective
+from eifkit.models.auto.ridge import TunedRidge
+from eifkit.models.auto.targets import Member, Target, effective
 
 ROWS = 80
 FRAME = study(ROWS)
@@ -21,10 +21,10 @@ WEIGHTS = effective(np.random.default_rng(0).uniform(1, 3, ROWS))
 
 def sample_of(response, link=IDENTITY, clusters=None):
     problem = problem_of(FRAME, response, ["x", "z", "a", "g"])
-    encoding = Encoding(Layout(problem), problem.data, ROWS)
+    encoding = Encoding(Schema(problem), problem.data, ROWS)
     values, folds = problem.data[response], np.arange(ROWS) % 4
     values = (values - values.mean()) / values.std() if link is IDENTITY else values
-    return Sample(encoding, encoding.points(problem.data, ROWS), values, WEIGHTS, link, folds, clusters, 0)
+    return Target(encoding, encoding.points(problem.data, ROWS), values, WEIGHTS, link, folds, clusters, 0)
 
 
 def test_indicators_are_centred_but_not_scaled():
@@ -36,7 +36,7 @@ def test_indicators_are_centred_but_not_scaled():
 @pytest.mark.parametrize("clusters", [None, np.arange(ROWS) % 16])
 def test_held_out_scores_are_those_of_fitting_again(clusters):
     sample = sample_of("real", clusters=clusters)
-    member = Ridge([Term(Lines(6), np.arange(3), None)], sample, np.zeros(ROWS)).member
+    member = TunedRidge([PenalisedTerm(Lines(6), np.arange(3), None)], sample, np.zeros(ROWS)).member
     design, roots = np.column_stack([np.ones(ROWS), sample.points.plain[:, :3]]), np.sqrt(WEIGHTS)
 
     def without(out):
@@ -52,10 +52,12 @@ def test_held_out_scores_are_those_of_fitting_again(clusters):
 
 def test_held_out_scores_allow_for_the_tuning_of_penalties():
     sample, lines = sample_of("positive"), Lines(6)
-    terms = [Term(lines, np.array([column]), "line") for column in range(6)]
-    fit = Ridge(terms, sample, np.zeros(ROWS))
+    terms = [PenalisedTerm(lines, np.array([column]), "line") for column in range(6)]
+    fit = TunedRidge(terms, sample, np.zeros(ROWS))
     again = [
-        Ridge(terms, sample[np.arange(ROWS) != row], np.zeros(ROWS - 1)).member.predict(sample.points)[row]
+        TunedRidge(terms, sample[np.arange(ROWS) != row], np.zeros(ROWS - 1)).member.predict(sample.points)[
+            row
+        ]
         for row in range(ROWS)
     ]
     optimism = sample.loss(np.array(again)) - sample.loss(fit.member.predict(sample.points))
@@ -65,7 +67,7 @@ def test_held_out_scores_allow_for_the_tuning_of_penalties():
 @pytest.mark.parametrize(("response", "link"), [("binary", LOGIT), ("count", COUNT), ("positive", SIZE)])
 def test_an_unshrunk_fit_minimises_its_loss(response, link):
     sample = sample_of(response, link)
-    fit = Ridge([Term(Lines(6), np.arange(2), None)], sample, np.zeros(ROWS))
+    fit = TunedRidge([PenalisedTerm(Lines(6), np.arange(2), None)], sample, np.zeros(ROWS))
     design = np.column_stack([np.ones(ROWS), sample.points.plain[:, :2]])
     best = minimize(lambda coefficients: sample.loss(design @ coefficients), np.zeros(3)).x
     np.testing.assert_allclose(fit.member.predict(sample.points), design @ best, atol=0.04)
@@ -85,7 +87,7 @@ def test_a_ridge_on_the_spline_penalises_its_second_derivative():
 
 def test_the_kernel_is_materns_when_every_row_is_a_landmark():
     points, step = sample_of("real").points, 1e-6
-    kernel = Kernel(points, np.zeros(6), np.eye(7), 1.5, ROWS)
+    kernel = MaternFeatures(points, np.zeros(6), np.eye(7), 1.5, ROWS)
     features, exact = kernel.raw(points) @ kernel.mixing, Matern(np.sqrt(5), nu=2.5)
     np.testing.assert_allclose(
         features @ features.T, exact(kernel.coordinates(points) @ kernel.metric), atol=1e-6
@@ -97,7 +99,7 @@ def test_the_kernel_is_materns_when_every_row_is_a_landmark():
 
 @pytest.mark.parametrize(("response", "link"), [("real", IDENTITY), ("binary", LOGIT)])
 def test_the_shares_minimise_the_loss_on_the_simplex(response, link, monkeypatch):
-    monkeypatch.setattr("eifkit.models.auto.mixing.NEGLIGIBLE", 0.01)
+    monkeypatch.setattr("eifkit.models.auto.mixing.LEAST_SHARE", 0.01)
     sample, rng = sample_of(response, link), np.random.default_rng(0)
     scores = sample.values + rng.normal(size=(4, ROWS)) * np.array([[1], [1.2], [1.5], [300]])
     members = {str(place): Member(np.sum, row, np.tile(row, (4, 1))) for place, row in enumerate(scores)}

@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from eifkit.models.auto.encoding import Encoding, Points
+from eifkit.models.auto.encoding import EncodedRows, Encoding
 from eifkit.models.auto.links import Link
 
 
 @dataclass(frozen=True)
-class Sample:
+class Target:
     """A response to fit. The rows are in random order, so any run of them is a random sample."""
 
     encoding: Encoding
-    points: Points
+    points: EncodedRows
     values: np.ndarray
     #: They sum to the effective number of rows, so their scale as given does not matter.
     weights: np.ndarray
@@ -30,7 +30,7 @@ class Sample:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> Sample:
+    def __getitem__(self, rows: np.ndarray | slice) -> Target:
         return replace(
             self,
             points=self.points[rows],
@@ -61,7 +61,7 @@ class Sample:
 class Member:
     """A fitted function on the link's scale, and its value at each row when fitted without it (or NaN)."""
 
-    predict: Callable[[Points], np.ndarray]
+    predict: Callable[[EncodedRows], np.ndarray]
     held_out: np.ndarray
     #: For each fold, its value at every row when fitted without that fold (or NaN). Boosting starts from these.
     by_fold: np.ndarray

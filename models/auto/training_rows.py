@@ -10,26 +10,26 @@ import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.models.auto.effort import Effort
-from eifkit.models.auto.encoding import Encoding, Layout, Points
+from eifkit.models.auto.encoding import EncodedRows, Encoding, Schema
 from eifkit.models.auto.guests import guest_members
 from eifkit.models.auto.links import IDENTITY, LOGIT, Link
 from eifkit.models.auto.mixing import mix
-from eifkit.models.auto.sample import Sample, effective
 from eifkit.models.auto.smooth import fit_lines
 from eifkit.models.auto.stack import own_members
+from eifkit.models.auto.targets import Target, effective
 from eifkit.models.learners.scikit import Features
 from eifkit.models.protocol import Problem
 
-FOLDS = 4
+INNER_FOLDS = 4
 #: A nested mean of probabilities may pass 0 or 1 by this much through rounding.
-ROUNDING = 1e-9
+OVERSHOOT = 1e-9
 
 
 @dataclass(frozen=True)
 class Stack:
     """A fitted mean, in the response's own units."""
 
-    score: Callable[[Points], np.ndarray]
+    score: Callable[[EncodedRows], np.ndarray]
     link: Link
     centre: float = 0.0
     unit: float = 1.0
@@ -38,13 +38,13 @@ class Stack:
     def of(self, scores: np.ndarray) -> np.ndarray:
         return np.clip(self.centre + self.unit * self.link.mean(scores), *self.bounds)
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         return self.of(self.score(points))
 
 
 @dataclass(frozen=True)
-class Fit:
-    mean: Callable[[Points], np.ndarray]
+class MemberFit:
+    mean: Callable[[EncodedRows], np.ndarray]
     #: The mean at each training row when fitted without it. NaN where a large sample had no need to check.
     held_out: np.ndarray
     shares: Mapping[str, float]
@@ -54,19 +54,19 @@ class Fit:
 class _Constant:
     value: float
 
-    def __call__(self, points: Points) -> np.ndarray:
+    def __call__(self, points: EncodedRows) -> np.ndarray:
         return np.full(len(points), self.value)
 
 
 def is_probability(values: np.ndarray) -> bool:
-    return bool(values.min() >= -ROUNDING and values.max() <= 1 + ROUNDING)
+    return bool(values.min() >= -OVERSHOOT and values.max() <= 1 + OVERSHOOT)
 
 
-class Training:
+class TrainingRows:
     """The rows of positive weight, in random order. Nothing that is fitted here sees any other row."""
 
     def __init__(
-        self, problem: Problem, layout: Layout, learners: dict[str, Any], weights: np.ndarray, seed: int
+        self, problem: Problem, layout: Schema, learners: dict[str, Any], weights: np.ndarray, seed: int
     ) -> None:
         self._problem, self._learners, self._seed = problem, learners, seed
         #: Each row's place in the problem's data.
@@ -80,12 +80,12 @@ class Training:
             labels, clusters = np.unique(problem.clusters[self.places], return_inverse=True)
             self._clusters = clusters if len(labels) < len(clusters) else None
 
-    def fit(self, values: np.ndarray, effort: Effort, link: Link | None = None) -> Fit:
+    def fit(self, values: np.ndarray, effort: Effort, link: Link | None = None) -> MemberFit:
         """The stack for a value at each row. Rows where that is NaN are left out."""
         rows = np.isfinite(values)
         known = values[rows]
         if np.ptp(known) <= 1e-14 * np.abs(known).max():
-            return Fit(_Constant(known[0]), np.full(len(values), known[0]), {"constant": 1.0})
+            return MemberFit(_Constant(known[0]), np.full(len(values), known[0]), {"constant": 1.0})
         bounds = (-np.inf, np.inf)
         if link in (None, LOGIT) and is_probability(known):
             bounds, known = (0.0, 1.0), np.clip(known, 0, 1)
@@ -100,9 +100,9 @@ class Training:
         mixed, shares = mix(sample, members)
         stack, held_out = Stack(mixed.predict, link, centre, unit, bounds), np.full(len(values), np.nan)
         held_out[rows] = stack.of(mixed.held_out)
-        return Fit(stack, held_out, shares)
+        return MemberFit(stack, held_out, shares)
 
-    def _sample(self, values: np.ndarray, rows: np.ndarray, link: Link) -> tuple[Sample, float, float]:
+    def _sample(self, values: np.ndarray, rows: np.ndarray, link: Link) -> tuple[Target, float, float]:
         """A sample of the response in the units that its link expects, with its centre and its unit."""
         weights, centre, unit = effective(self.weights[rows]), 0.0, 1.0
         if link is IDENTITY:
@@ -113,7 +113,7 @@ class Training:
         points = self.points if rows.all() else self.points[rows]
         clusters = None if self._clusters is None else self._clusters[rows]
         folds = self._folds(values, clusters)
-        sample = Sample(
+        sample = Target(
             self.encoding, points, (values - centre) / unit, weights, link, folds, clusters, self._seed
         )
         return sample, centre, unit
@@ -137,7 +137,7 @@ class Training:
         """Folds that keep each cluster whole; or without clusters, that share a rare level evenly."""
         if clusters is None:
             ranks = np.argsort(np.argsort(values == values.max(), kind="stable"))
-            return ranks % min(FOLDS, len(values))
+            return ranks % min(INNER_FOLDS, len(values))
         _, numbers, sizes = np.unique(clusters, return_inverse=True, return_counts=True)
         if len(sizes) < 2:
             raise EifkitError(
@@ -145,7 +145,7 @@ class Training:
                 "training rows are all in one. Use more clusters, or GLM()."
             )
         order = np.lexsort([np.random.default_rng(self._seed).random(len(sizes)), -sizes])
-        return (np.argsort(order) % FOLDS)[numbers]
+        return (np.argsort(order) % INNER_FOLDS)[numbers]
 
     def diagnostics(
         self, values: np.ndarray, held_out: np.ndarray, shares: Mapping[str, float]

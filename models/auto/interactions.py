@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eifkit.models.auto.encoding import Points
-from eifkit.models.auto.sample import Sample
+from eifkit.models.auto.encoding import EncodedRows
+from eifkit.models.auto.targets import Target
 
 #: How often the residuals are screened, how many products each screening offers, and how many it may take.
 PASSES, OFFERED, TAKEN = 5, 24, 8
@@ -21,30 +21,30 @@ HURDLE = 6.0
 COARSE, FINE = np.linspace(0.1, 0.9, 5), np.linspace(0.02, 0.98, 65)
 
 
-class Factor(NamedTuple):
+class Ingredient(NamedTuple):
     """A warped column if `side` is 0, or the indicator that it is above (1) or below (-1) the cut."""
 
     column: int
     side: int = 0
     cut: float = 0.0
 
-    def at(self, points: Points) -> np.ndarray:
+    def at(self, points: EncodedRows) -> np.ndarray:
         values = points.warped[:, self.column]
         if not self.side:
             return values
         return (values > self.cut if self.side > 0 else values <= self.cut).astype(float)
 
 
-Product = tuple[Factor, ...]
+Interaction = tuple[Ingredient, ...]
 
 
 class Products:
     """Some products, as a source of terms."""
 
-    def __init__(self, products: Sequence[Product]) -> None:
+    def __init__(self, products: Sequence[Interaction]) -> None:
         self.products, self.mixing = products, np.eye(len(products))
 
-    def raw(self, points: Points) -> np.ndarray:
+    def raw(self, points: EncodedRows) -> np.ndarray:
         result = np.ones((len(self.products), len(points)))
         for row, factors in zip(result, self.products, strict=True):
             for factor in factors:
@@ -53,8 +53,8 @@ class Products:
 
 
 def find_products(
-    sample: Sample, design: np.ndarray, scores: np.ndarray, columns: np.ndarray
-) -> tuple[list[Product], float]:
+    sample: Target, design: np.ndarray, scores: np.ndarray, columns: np.ndarray
+) -> tuple[list[Interaction], float]:
     """The products that add most to a design whose fit has these scores, and the freedom spent in finding them."""
     search = _Search(sample, design, scores, columns)
     for _ in range(PASSES):
@@ -64,8 +64,8 @@ def find_products(
 
 
 class _Search:
-    def __init__(self, sample: Sample, design: np.ndarray, scores: np.ndarray, columns: np.ndarray) -> None:
-        self.found: list[Product] = []
+    def __init__(self, sample: Target, design: np.ndarray, scores: np.ndarray, columns: np.ndarray) -> None:
+        self.found: list[Interaction] = []
         self.freedom, self._clusters = 0.0, sample.cluster_sums()
         self._points, self._is_binary = sample.points, sample.encoding.is_binary
         steps, curvature = sample.link.newton(sample.values, scores)
@@ -77,7 +77,7 @@ class _Search:
         self._span = (axes[:, kept] / np.sqrt(sizes[kept])).T @ rooted
         self._residuals = self._apart((scores + steps) * self._roots)
         self._least = 1e-9 * np.sum(((scores + steps) * self._roots) ** 2)
-        self._factors: list[Product] = [
+        self._factors: list[Interaction] = [
             (factor,) for column in columns.tolist() for factor in self._factors_of(column)
         ]
         self._centred = self._centre(self._factors)
@@ -90,30 +90,30 @@ class _Search:
             self._parent_values = np.concatenate([self._parent_values, gated])
         self._hurdle = HURDLE + 4 * np.log(2 * len(self._factors))
 
-    def _factors_of(self, column: int) -> list[Factor]:
+    def _factors_of(self, column: int) -> list[Ingredient]:
         if self._is_binary[column]:
-            return [Factor(column, 1)]
-        return [Factor(column), *(Factor(column, 1, cut) for cut in self._cuts(column, COARSE))]
+            return [Ingredient(column, 1)]
+        return [Ingredient(column), *(Ingredient(column, 1, cut) for cut in self._cuts(column, COARSE))]
 
     def _cuts(self, column: int, probabilities: np.ndarray) -> list[float]:
         ordered = np.sort(self._points.warped[:, column])
         return np.unique(ordered[(probabilities * len(ordered)).astype(int)]).tolist()
 
-    def _centre(self, products: Sequence[Product]) -> np.ndarray:
+    def _centre(self, products: Sequence[Interaction]) -> np.ndarray:
         values = Products(products).raw(self._points).T
         return (values - values.mean(axis=1, keepdims=True)).astype(np.float32)
 
     def _apart(self, rows: np.ndarray) -> np.ndarray:
         return rows - rows @ self._span.T @ self._span
 
-    def screen(self) -> list[Product]:
+    def screen(self) -> list[Interaction]:
         """The most promising products. One of centred factors is nearly orthogonal to an additive fit."""
         grown = [factors for factors in self.found if len(factors) < DEGREE]
         parents, values = [*self._parents, *grown], np.concatenate([self._parent_values, self._centre(grown)])
         pulls = (values * (self._residuals * self._roots).astype(np.float32)) @ self._centred.T
         sizes = (values**2 * (self._roots**2).astype(np.float32)) @ (self._centred**2).T
         gains = pulls**2 / (sizes + 1e-3)
-        offers: dict[tuple[int, ...], Product] = {}
+        offers: dict[tuple[int, ...], Interaction] = {}
         best = np.argpartition(-gains.ravel(), min(gains.size, 20 * OFFERED) - 1)[: 20 * OFFERED]
         for place in best[np.argsort(-gains.ravel()[best], kind="stable")].tolist():
             factors = parents[place // len(self._factors)] + self._factors[place % len(self._factors)]
@@ -125,7 +125,7 @@ class _Search:
         ]
         return [*steps, *(variant for factors in offers.values() for variant in _either_side(factors))]
 
-    def take_from(self, offers: Sequence[Product]) -> bool:
+    def take_from(self, offers: Sequence[Interaction]) -> bool:
         """Add the best offers in turn while they clear the hurdle, and say whether any did."""
         before, rows = len(self.found), self._rows(offers)
         for _ in range(TAKEN):
@@ -146,7 +146,7 @@ class _Search:
             rows -= np.outer(rows @ row, row)
         return len(self.found) > before
 
-    def _rows(self, products: Sequence[Product]) -> np.ndarray:
+    def _rows(self, products: Sequence[Interaction]) -> np.ndarray:
         return self._apart(Products(products).raw(self._points).T * self._roots)
 
     def _gains(self, rows: np.ndarray) -> np.ndarray:
@@ -163,7 +163,7 @@ class _Search:
         # The robust variance holds the signal too, so it would hide a large effect in a few rows if it counted fully.
         return pulls.sum(axis=1) ** 2 / np.maximum(plain, robust / 2)
 
-    def _sharpened(self, factors: Product) -> Product | None:
+    def _sharpened(self, factors: Interaction) -> Interaction | None:
         """A product with each cut in its best place, if it then clears the hurdle."""
         for place, factor in enumerate(factors):
             if factor.side and not self._is_binary[factor.column]:
@@ -174,7 +174,7 @@ class _Search:
         return factors if self._gains(self._rows([factors]))[0] > self._hurdle else None
 
 
-def _either_side(factors: Product) -> Iterator[Product]:
+def _either_side(factors: Interaction) -> Iterator[Interaction]:
     sides = [(1, -1) if factor.side else (0,) for factor in factors]
     for chosen in product(*sides):
         yield tuple(factor._replace(side=side) for factor, side in zip(factors, chosen, strict=True))

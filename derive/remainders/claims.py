@@ -34,7 +34,7 @@ from eifkit.derive.finite.search.drafts import Draft
 from eifkit.derive.finite.search.examination import Examination
 from eifkit.derive.finite.verdicts import Verdict, law_table
 from eifkit.derive.language import Expression, lift
-from eifkit.derive.remainders.cancellation import Sample, Trial
+from eifkit.derive.remainders.cancellation import NudgedLaw, Trial
 from eifkit.derive.remainders.differences import Divided, mapping
 from eifkit.derive.remainders.display import RemainderNotation
 from eifkit.derive.remainders.estimated_law import FittedLaw, evaluated_by, laws_for, smaller
@@ -46,7 +46,7 @@ from eifkit.errors import EifkitError
 #: The difference between the two sides of a claim on a law with estimates, and what to say if it is not zero.
 Test = Callable[[FittedLaw], tuple[Any, list[str]]]
 #: A law with estimates, from a draft and a number of digits.
-Fit = Callable[[Draft, int], FittedLaw]
+FitOfDraft = Callable[[Draft, int], FittedLaw]
 
 
 def check_remainder(estimand: Expression, candidate: Any, form: str, laws: int, seed: int) -> Verdict:
@@ -138,7 +138,7 @@ def check_robust(estimand: Expression, nuisances: Any, form: str, laws: int, see
 
 
 def _on_laws(
-    claim: str, scheme: Scheme, claimed: sp.Expr, fit: Fit, test: Test, laws: int, seed: int
+    claim: str, scheme: Scheme, claimed: sp.Expr, fit: FitOfDraft, test: Test, laws: int, seed: int
 ) -> Verdict:
     own = variables(scheme.psi)
     for slot in (slot for slot in variables(claimed) if slot not in own):
@@ -211,7 +211,7 @@ def _free_scalars(scheme: Scheme) -> list[Fitted]:
     trial = Trial(scheme, needed=2)
     free: list[Fitted] = []
 
-    def slopes(scalar: Fitted, sample: Sample) -> list[Any]:
+    def slopes(scalar: Fitted, sample: NudgedLaw) -> list[Any]:
         true = {
             other: FittedLaw(sample.law, scheme, 0).evaluate(Apply(*other.args)) for other in [*free, scalar]
         }
