@@ -150,10 +150,10 @@ def _variants(fit: Fit) -> tuple[Sequence[Laws], float]:
     """Other fits of the nuisances, and the factor from their variance to that of the fit's error."""
     plan, trained = fit.plan, fit.trained
     if trained.has_draws:
-        (laws,) = trained.used.laws
+        (laws,) = trained.whole.laws
         total = min(law.draws for law in laws.values() if law.draws)
         picks = [slice(draw, draw + 1) for draw in range(0, total, -(-total // REFITS))]
-        return [Laws({task: law.select(pick) for task, law in laws.items()}) for pick in picks], 1.0
+        return [laws.select(pick) for pick in picks], 1.0
     folds = trained.points.laws
     traits = [traits_of(task.model) for task in plan.tasks]
     if len(folds) == 1 and not any(trait.flexible or trait.sampled or trait.by_cell for trait in traits):

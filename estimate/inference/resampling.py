@@ -12,12 +12,12 @@ import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import Finding, caution, note
-from eifkit.estimate.nuisances.fitted_laws import Laws
 from eifkit.estimate.parallel.progress import progress
 from eifkit.estimate.parallel.workers import spread
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.scores.crossfit import Nuisances
 from eifkit.estimate.scores.evaluation import CHUNK
+from eifkit.estimate.scores.training import Trained
 
 #: The largest share of resamples that may fail before the interval is refused.
 MOST_FAILURES = 0.1
@@ -75,16 +75,16 @@ def _resampled(
 
 
 def posterior(
-    plan: Plan, nuisances: Nuisances, rng: np.random.Generator
+    plan: Plan, trained: Trained, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, list[Finding]]:
     """The plain and the method's own draws, each of shape (draws, estimands).
 
     Each draw of the models meets Dirichlet weights on the rows (Yiu, Fong, Holmes and Rousseau). They
     are the posterior of the covariates' law in the plain draw, and they average the influence function
-    in the corrected one.
+    in the corrected one. With folds, a corrected draw takes each row's score from a posterior that has not seen it.
     """
-    laws, sample, findings = nuisances.laws[0], plan.sample, []
-    counts = {law.draws for law in laws.values() if law.draws} or {1000}
+    sample, findings = plan.sample, []
+    counts = {law.draws for law in trained.used.laws[0].values() if law.draws} or {1000}
     if len(counts) > 1:
         findings.append(
             note(f"The models hold different numbers of draws: the first {min(counts)} are used.")
@@ -98,11 +98,15 @@ def posterior(
         weights = rng.standard_exponential((step, units))
         weights = weights if sample.clusters is None else weights.take(sample.clusters, axis=1)
         weights *= sample.weights
-        some = Laws({task: law.select(chunk) if law.draws else law for task, law in laws.items()})
-        drawn = replace(nuisances, laws=[some], weights=weights)
+        drawn = _drawn(trained.whole, chunk, weights)
         estimates = plan.estimate(drawn, plug_in=True, influence=False)
         plain[chunk] = estimates.values.T
         if plan.options.recipe.is_debiased:
+            drawn = _drawn(trained.used, chunk, weights) if trained.unsplit else drawn
             estimates = plan.estimate(drawn, influence=False)
         corrected[chunk] = estimates.values.T
     return plain, corrected, [*findings, *estimates.findings]
+
+
+def _drawn(nuisances: Nuisances, chunk: slice, weights: np.ndarray) -> Nuisances:
+    return replace(nuisances, laws=[fold.select(chunk) for fold in nuisances.laws], weights=weights)

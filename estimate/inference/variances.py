@@ -106,8 +106,8 @@ def _is_posterior(plan: Plan, trained: Trained) -> bool:
 
 
 def _from_posterior(plan: Plan, trained: Trained, rng: np.random.Generator) -> Inference:
-    laws, findings = trained.used.laws[0], []
-    if plan.options.variance or trained.used.folds.any():
+    laws, findings, is_split = trained.originals[0], [], trained.used.folds.any()
+    if plan.options.variance or (is_split and not plan.options.recipe.is_debiased):
         raise EifkitError(
             "A posterior gives its own intervals, from all the rows. Drop variance= and folds=."
         )
@@ -118,7 +118,11 @@ def _from_posterior(plan: Plan, trained: Trained, rng: np.random.Generator) -> I
                 'Give one inference="laplace", "svi" or "nuts".'
             )
         findings.append(note(f"Held at a point estimate in every draw: {'; '.join(fixed)}."))
-    plain, draws, said = posterior(plan, trained.used, rng)
+    if is_split:
+        findings.append(
+            note("The correction is cross-fitted. The plain draws are from a fit to all the rows.")
+        )
+    plain, draws, said = posterior(plan, trained, rng)
     kind = "corrected posterior" if plan.options.recipe.is_debiased else "plain posterior"
     covariance = np.atleast_2d(np.cov(draws.T))
     return Inference(kind, draws.mean(axis=0), covariance, None, draws, plain, findings=(*findings, *said))

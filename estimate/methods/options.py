@@ -86,7 +86,7 @@ class Options:
         keyed = models if isinstance(models, Mapping) else {...: models}
         form, stabilise = self.form, self.stabilise
         if form is None:
-            # Draws cannot pass through a nested regression.
+            # Draws pass exactly through an integral, and through a nested regression only by a linear approximation.
             may_regress = "form" in self.recipe.options and not self.recipe.needs_draws
             form = "regression" if may_regress and traits_of(keyed.get(...)).self_tuning else "density"
         is_tuning = any(traits_of(model).self_tuning for model in (*keyed.values(), self.riesz))
@@ -154,9 +154,7 @@ class Options:
         if variance is None or variance in recipe.variances:
             return
         if recipe.needs_draws:
-            raise EifkitError(
-                "A posterior gives its own intervals, from all the rows. Drop variance= and folds=."
-            )
+            raise EifkitError("A posterior gives its own intervals. Drop variance=.")
         raise EifkitError(
             f"The efficient influence function is not the influence function of the {self.method} estimator. "
             'Use variance="sandwich" or "bootstrap".'

@@ -8,7 +8,6 @@ POSTERIOR = Method(
     one_step,
     options=("stabilise", "clip", "kernel", "form"),
     variances=(),
-    cross_fits=False,
     is_debiased=True,
     debiases_inner_means=True,
     keeps_draws=True,

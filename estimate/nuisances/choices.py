@@ -63,7 +63,7 @@ class Choices:
             self._used[node] = {node}
             return self._models[node]
         if is_probability and self.default is self._built_in:
-            return GLM(family="bernoulli")
+            return GLM(family="bernoulli", inference=self._built_in.inference)
         return self.default
 
     def regresses(self, node: Definition) -> bool:

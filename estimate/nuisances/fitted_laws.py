@@ -39,6 +39,10 @@ class Laws(dict[Any, Any]):
         """The same laws, with each posterior collapsed to a point estimate."""
         return Laws({task: law.collapse() if law.draws else law for task, law in self.items()})
 
+    def select(self, draws: slice) -> Laws:
+        """The same laws, with only these posterior draws."""
+        return Laws({task: law.select(draws) if law.draws else law for task, law in self.items()})
+
     def remembered(self, key: Hashable, predict: Callable[[], Array]) -> Array:
         """A prediction that several formulas share is made once, while there is room to keep it."""
         if key in self._predictions:
@@ -56,7 +60,7 @@ def joint_of(laws: Mapping[Any, Any], tasks: Sequence[Task]) -> JointLaw | None:
     return laws[source] if is_shared and laws[source].has_blocks else None
 
 
-def _points_key(given: Values) -> bytes:
+def points_key(given: Values) -> bytes:
     digest = sha256()
     for name, values in given.items():
         digest.update(repr((name, np.shape(values))).encode())
@@ -77,7 +81,7 @@ class GridRegression:
 
         A solver moves only the unknown, so `memory` keeps each threshold's prediction between its steps.
         """
-        memory, points = Laws() if memory is None else memory, _points_key(given)
+        memory, points = Laws() if memory is None else memory, points_key(given)
         position = np.interp(unknown, self.thresholds, np.arange(len(self.thresholds)))
         shares = np.maximum(0, 1 - np.abs(position - np.arange(len(self.thresholds))))
         used = np.flatnonzero(shares.any(axis=0)).tolist()

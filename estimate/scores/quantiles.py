@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
 from eifkit.derive.core.nodes import Slot
+from eifkit.derive.core.parameters import Unknown
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.findings import Finding, caution, note
+from eifkit.estimate.scores.components import Estimate
+from eifkit.estimate.scores.counts import with_running_sums
+from eifkit.estimate.scores.crossfit import Nuisances
 from eifkit.estimate.scores.root_families import BRACKETS, Family, Solutions
 from eifkit.estimate.scores.solving import Function, Solver
 
 #: With fewer effective rows than this beyond a quantile, its interval is not to be trusted.
 FEWEST_BEYOND = 5
+#: The most whole numbers that are listed as the places where a CDF of counts may jump.
+MOST_JUMPS = 10**6
 Z = float(ndtri(0.975))
 
 
@@ -24,6 +30,18 @@ Z = float(ndtri(0.975))
 class Quantiles(Family):
     #: A table that holds the outcome.
     table: Table
+    #: Whether there are many draws of a CDF that rises only at whole numbers.
+    on_counts: bool = False
+
+    def estimate(
+        self, nuisances: Nuisances, plug_in: bool, influence: bool, on_thresholds: bool
+    ) -> dict[Unknown, Estimate]:
+        if len(nuisances.weights) > 1 and not self.on_counts:
+            summed = [with_running_sums(fold, self._outcome.columns[0]) for fold in nuisances.laws]
+            if all(summed):
+                quick = replace(nuisances, laws=[fold for fold in summed if fold])
+                return replace(self, on_counts=True).estimate(quick, plug_in, influence, on_thresholds)
+        return super().estimate(nuisances, plug_in, influence, on_thresholds)
 
     @staticmethod
     def thresholds_for(outcome: np.ndarray, count: int) -> np.ndarray:
@@ -58,15 +76,30 @@ class Quantiles(Family):
         reach = (np.ptp(inner) or 1.0) * np.array([0.5, 20])
         return np.concatenate([inner[0] - reach[::-1], inner, inner[-1] + reach])
 
+    def _solver(self, function: Function, draws: int) -> Solver:
+        grid, jumps = self._brackets, self._distinct[0]
+        if not self.on_counts:
+            return Solver(function, grid, jumps, draws)
+        # The model's CDF jumps at counts that nobody has, too.
+        jumps = np.union1d(jumps, np.arange(min(grid[-1], MOST_JUMPS)))
+        start = np.quantile(self.table.observed(self._outcome.columns[0]), self._targets.min())
+        return Solver.around(function, grid, jumps, draws, self._targets, start)
+
     def _solve(self, function: Function, draws: int, on_thresholds: bool) -> tuple[Solver, Solutions]:
-        solver, levels = Solver(function, self._brackets, self._distinct[0], draws), self._targets
+        solver, levels = self._solver(function, draws), self._targets
         if not (reached := solver.reaches(levels).all(axis=1)).all():
             raise EifkitError(
                 f"The estimated CDF of {self._outcome.title} runs from {solver.values.min():.3g} to "
                 f"{solver.values.max():.3g}, so it never reaches {levels[~reached][0]:g}. Choose a less extreme "
                 "quantile."
             )
-        values = _interpolated(function, self.thresholds, levels) if on_thresholds else solver(levels)
+        if on_thresholds:
+            values = _interpolated(function, self.thresholds, levels)
+        elif self.on_counts:
+            # One level at a time keeps each value near the last, from which its CDF is summed.
+            values = np.concatenate([solver(level) for level in levels[:, None]])
+        else:
+            values = solver(levels)
         findings, order = [], np.argsort(levels)
         if (np.diff(values[order], axis=0) < 0).any():
             values[order] = np.sort(values, axis=0)

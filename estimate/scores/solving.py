@@ -18,9 +18,38 @@ SLACK = 1e-12
 class Solver:
     """Finds where a function rises through given levels. It may jump at the sorted points `jumps`."""
 
-    def __init__(self, function: Function, grid: np.ndarray, jumps: np.ndarray, equations: int) -> None:
+    def __init__(
+        self,
+        function: Function,
+        grid: np.ndarray,
+        jumps: np.ndarray,
+        equations: int,
+        values: np.ndarray | None = None,
+    ) -> None:
+        """`values` are the function's on the grid, if they are known."""
         self._function, self._grid, self._jumps = function, grid, jumps
-        self.values = function(np.repeat(grid[:, None], equations, axis=1))
+        self.values = function(np.repeat(grid[:, None], equations, axis=1)) if values is None else values
+
+    @classmethod
+    def around(
+        cls,
+        function: Function,
+        grid: np.ndarray,
+        jumps: np.ndarray,
+        equations: int,
+        levels: np.ndarray,
+        start: float,
+    ) -> Solver:
+        """A solver on only as much of the grid, outwards from `start`, as brackets every level in every equation."""
+        first = last = min(int(np.searchsorted(grid, start)), len(grid) - 1)
+        values = [function(np.full((1, equations), grid[first]))]
+        while first > 0 and (values[0] >= levels.min() - SLACK).any():
+            first -= 1
+            values.insert(0, function(np.full((1, equations), grid[first])))
+        while last < len(grid) - 1 and (values[-1] < levels.max() - SLACK).any():
+            last += 1
+            values.append(function(np.full((1, equations), grid[last])))
+        return cls(function, grid[first : last + 1], jumps, equations, np.concatenate(values))
 
     def reaches(self, levels: np.ndarray) -> np.ndarray:
         """For each level and equation, whether the function rises through it somewhere on the grid."""

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from eifkit.derive.core.parameters import unknowns
-from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import training_rows
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws
@@ -19,7 +18,8 @@ from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.parallel.workers import spread
 from eifkit.estimate.scores.crossfit import Nuisances, not_finite
-from eifkit.estimate.scores.evaluation import Evaluator
+from eifkit.estimate.scores.evaluation import CHUNK, Evaluator
+from eifkit.estimate.scores.shifts import Shifted, Shifts, mean_and_shifts
 from eifkit.models.protocol import FitsAlong, traits_of
 
 
@@ -31,6 +31,13 @@ class Trained:
     points: Nuisances
     #: The laws of each fold as they were fitted.
     originals: list[Laws]
+    #: If draws are cross-fitted, the nuisances fitted on all the rows too. Only those are the models' posterior.
+    unsplit: Nuisances | None = None
+
+    @property
+    def whole(self) -> Nuisances:
+        """The nuisances of the plain posterior."""
+        return self.unsplit or self.used
 
     @property
     def has_draws(self) -> bool:
@@ -55,7 +62,9 @@ class Training:
         used = Nuisances(folds, laws, weights[None], self.seed, self.points)
         if not any(law.draws for law in laws[0].values()):
             return Trained(used, used, originals)
-        return Trained(used, replace(used, laws=[fold.at_points() for fold in originals]), originals)
+        points = replace(used, laws=[fold.at_points() for fold in originals])
+        unsplit = self(np.zeros_like(folds), weights).used if folds.any() else None
+        return Trained(used, points, originals, unsplit)
 
     def _fit_fold(self, folds: np.ndarray, weights: np.ndarray, fold: int) -> tuple[Laws, Laws]:
         """One fold's laws, as fitted and as used. Folds run in any process, so none may rely on another's fit."""
@@ -67,34 +76,50 @@ class Training:
                     originals[task.source] = laws[task.source] = task.prepared.fit(training, self.seed + fold)
                 continue
             seed = zlib.crc32(f"{task.column} {sorted(task.predictors)} {fold} {self.seed}".encode()) >> 1
+            shifts = None
             if task.column is not None:
                 originals[task] = task.prepared.fit(training[task.rows], seed)
-            elif self.keeps_draws and any(law.draws for law in laws.values()):
-                raise EifkitError(
-                    "A posterior cannot pass through a nested regression, whose response would differ for "
-                    'each draw. Use form="density", or method="one-step".'
-                )
             else:
                 evaluator = Evaluator(binding, laws, training[None], self.seed + fold, self.points)
-                originals[task] = _regress(task, evaluator, seed)
+                originals[task], shifts = _regress(task, evaluator, seed)
             laws[task] = originals[task] if self.keeps_draws else originals[task].collapse()
+            if shifts is not None:
+                laws[task] = Shifted.of(laws[task], shifts)
         return originals, laws
 
 
-def _regress(task: Task, evaluator: Evaluator, seed: int) -> Any:
-    """Regress the fitted integrand of a mean on what it is given, at each threshold if it has an unknown."""
+def _regress(task: Task, evaluator: Evaluator, seed: int) -> tuple[Any, Shifts | None]:
+    """Regress the fitted integrand of a mean on what it is given, at each threshold if it has an unknown.
+
+    If the integrand has draws, their mean is regressed, and the shifts say how each draw would move that fit.
+    """
+    weights, laws = evaluator.weights[0, task.rows], evaluator.laws
     if task.thresholds is not None:
-        evaluator = replace(evaluator, unknowns={unknowns(task.response)[0]: task.thresholds[:, None]})
+        # The thresholds take the axis of the draws.
+        at_thresholds = {unknowns(task.response)[0]: task.thresholds[:, None]}
+        points = laws.at_points() if evaluator.draws > 1 else laws
+        responses = _responses(task, replace(evaluator, laws=points, unknowns=at_thresholds))
+        if isinstance(task.prepared, FitsAlong):
+            fits = task.prepared.fit_along(weights, seed, responses)
+        else:
+            fits = [task.prepared.fit(weights, seed, row) for row in responses]
+        return GridRegression(task.thresholds, [law.collapse() for law in fits]), None
+    if evaluator.draws == 1:
+        responses = _responses(task, evaluator)
+        return task.prepared.fit(
+            weights, seed, responses if isinstance(task.node, Ratio) else responses[0]
+        ), None
+    total, step = min(law.draws for law in laws.values() if law.draws), max(1, CHUNK // len(weights))
+    chunks = (laws.select(slice(start, min(start + step, total))) for start in range(0, total, step))
+    mean, shifts = mean_and_shifts(
+        task, weights, (_responses(task, replace(evaluator, laws=some)) for some in chunks)
+    )
+    return task.prepared.fit(weights, seed, mean), shifts
+
+
+def _responses(task: Task, evaluator: Evaluator) -> np.ndarray:
     responses = np.concatenate(evaluator.at_rows(task.node.formulas, task.rows))
-    weights = evaluator.weights[0, task.rows]
-    bad = ~np.isfinite(responses).all(axis=0) & (weights > 0)
+    bad = ~np.isfinite(responses).all(axis=0) & (evaluator.weights[0, task.rows] > 0)
     if bad.any():
         raise not_finite(task.response, evaluator, np.arange(evaluator.table.size)[task.rows][bad])
-    responses = np.where(np.isfinite(responses), responses, 0.0)
-    if task.thresholds is None:
-        return task.prepared.fit(weights, seed, responses if isinstance(task.node, Ratio) else responses[0])
-    if isinstance(task.prepared, FitsAlong):
-        laws = task.prepared.fit_along(weights, seed, responses)
-    else:
-        laws = [task.prepared.fit(weights, seed, row) for row in responses]
-    return GridRegression(task.thresholds, [law.collapse() for law in laws])
+    return np.where(np.isfinite(responses), responses, 0.0)
