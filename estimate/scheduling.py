@@ -24,6 +24,7 @@ from eifkit.estimate.data.uses import columns_of, later_columns
 from eifkit.estimate.findings import caution, note
 from eifkit.estimate.parallel.remote import ExecutorError
 from eifkit.estimate.parallel.workers import check_executor, spread
+from eifkit.estimate.planning.given_draws import check_one_frame
 from eifkit.estimate.planning.hooks import PlanningHooks
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.missing import complete_cases, read_policies, with_gaps_mended
@@ -66,6 +67,7 @@ class Schedule:
                 "imputed frames."
             )
         job = replace(job, has_default_folds=folds is None and self.repeats == 1)
+        check_one_frame(job.models, bool(self.by), len(frames) > 1)
         folds = read_folds(options.default_folds if folds is None else folds, frames[0].index)
         if self.repeats > 1 and (isinstance(folds, np.ndarray) or folds == 1):
             raise EifkitError(

@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from eifkit.models.bayes.own.custom import NumPyro
+from eifkit.models.bayes.own.from_draws import FromDraws
+from eifkit.models.bayes.own.joint import JointNumPyro
 from eifkit.models.bayes.stock.hurdle import Hurdle
 from eifkit.models.bayes.stock.regressions import (
     Heteroskedastic,
@@ -29,9 +31,11 @@ __all__ = [
     "GLM",
     "Auto",
     "Column",
+    "FromDraws",
     "Heteroskedastic",
     "Horseshoe",
     "Hurdle",
+    "JointNumPyro",
     "Known",
     "Law",
     "Learner",

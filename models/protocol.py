@@ -82,6 +82,8 @@ class Law(ABC):
     support: tuple[float, ...] | None = None
     #: The number of posterior draws held; 0 for a point estimate.
     draws: int = 0
+    #: The number of equally long chains in which those draws lie, one after another.
+    chains: int = 1
     #: What the fit measured about itself, such as divergences, R-hat and effective sample size.
     diagnostics: Mapping[str, float] = {}
 
@@ -197,6 +199,8 @@ class Traits:
     by_cell: bool = False
     #: Unless the user says otherwise, `fit` is to regress nested means where it can, and to steady the weights.
     self_tuning: bool = False
+    #: The number of posterior draws that it was handed, if any. Its law is then the same whatever the rows.
+    given_draws: int = 0
 
 
 def traits_of(model: Any) -> Traits:
@@ -240,9 +244,25 @@ class JointLaw(ABC):
         """The mean of each of some columns, given none of the others."""
         raise NotImplementedError
 
+    def select(self, draws: slice) -> JointLaw:
+        """As for a `Law`."""
+        return self
+
+    def collapse(self) -> JointLaw:
+        """As for a `Law`."""
+        return self
+
     def unabridged(self) -> JointLaw:
         """The fit to diagnose, if this one sets some of its parts to zero."""
         return self
+
+
+@runtime_checkable
+class ChecksProblems(Protocol):
+    """A prepared joint model that can tell, before it is fitted, whether it provides the laws that are needed."""
+
+    def check_problems(self, problems: Sequence[Problem]) -> None:
+        """Refuse these laws, if its fits would not provide them all."""
 
 
 @runtime_checkable

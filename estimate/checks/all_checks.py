@@ -12,6 +12,7 @@ from eifkit.estimate.inference.weights import poor_weights
 
 CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     design.models_and_method,
+    design.given_draws,
     design.clipping,
     design.learned_weights,
     columns.constant_outcomes,

@@ -20,7 +20,10 @@ class Choices:
     """A user's models by key. A nuisance's own key comes first, then its variable's, then the default."""
 
     def __init__(self, models: Any, slots: Sequence[Slot], sampled: bool) -> None:
-        self._built_in = self.default = GLM(inference="laplace" if sampled else "map")
+        each = models.values() if isinstance(models, Mapping) else [models]
+        # With as many draws as a model was handed, none of those is left unused.
+        draws = max((traits_of(model).given_draws for model in each), default=0) or None
+        self._built_in = self.default = GLM(inference="laplace", draws=draws) if sampled else GLM()
         self._models: dict[Hashable, Model] = {}
         self._written: dict[Hashable, Any] = {}
         self._used: dict[Hashable, set[Hashable]] = {}

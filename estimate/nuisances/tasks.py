@@ -16,7 +16,7 @@ from eifkit.estimate.data.folds import whole_units
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import Pins, columns_of
 from eifkit.estimate.nuisances.ratios import Ratio, RatioModel
-from eifkit.models.protocol import Column, JointModel, Model, Prepared, Problem, traits_of
+from eifkit.models.protocol import ChecksProblems, Column, JointModel, Model, Prepared, Problem, traits_of
 
 Arms = dict[Slot, list[sp.Expr]]
 
@@ -138,6 +138,9 @@ class Tasks:
             joint.table = table = Table.joined(joint.tables)
             table.require(list(table.columns))
             joint.prepared = joint.model.prepare_joint(table.columns, table.values)
+            if isinstance(joint.prepared, ChecksProblems):
+                served = [task for task in self._tasks.values() if task.source is joint]
+                joint.prepared.check_problems([_problem_of(task) for task in served])
         for task in self._tasks.values():
             task.prepared = task.source.prepared if task.source else task.model.prepare(_problem_of(task))
 

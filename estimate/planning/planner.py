@@ -26,6 +26,7 @@ from eifkit.estimate.nuisances.binder import Setting, bind, by_bayes
 from eifkit.estimate.nuisances.choices import Choices, check_model
 from eifkit.estimate.nuisances.kernels import Smoother, check_bandwidths
 from eifkit.estimate.nuisances.tasks import Tasks
+from eifkit.estimate.planning.given_draws import check_given_draws
 from eifkit.estimate.planning.hooks import PlanningHooks
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.plans import Plan
@@ -60,6 +61,7 @@ def make_plan(job: Job, hooks: PlanningHooks) -> Plan:
     _check_options_apply(plan, planner.is_through_known)
     plan.check_arms(reader.sample.weights != 0, jointly=options.recipe.has_weights)
     planner.tasks.prepare()
+    check_given_draws(plan)
     notes = [note(text) for estimand in job.estimands.values() for text in estimand._context.notes]
     findings = [*notes, *choices.findings(), *_doses(plan), *_unused_models(plan, choices), *_two_minds(job)]
     return replace(plan, findings=(*findings, *job.findings))

@@ -17,9 +17,11 @@ from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.weights import values_at_rows
 from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.nuisances.tasks import Task
-from eifkit.estimate.planning.listing import task_names
+from eifkit.estimate.planning.listing import task_names, told_apart
 from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.scores.crossfit import CrossFit
+from eifkit.models.bayes.arviz_data import Observed, as_arviz
 from eifkit.models.protocol import Array
 
 #: The most rows that a law is given at once.
@@ -147,3 +149,22 @@ def _coded_values(plan: Plan, at: Mapping[Any, Any]) -> dict[str, float]:
             raise EifkitError(f"at sets {name} to {value!r}, and it takes {takes}.")
         settings[name] = codes[value] if codes else float(value)
     return settings
+
+
+def posterior_as_arviz(answer: Answer, draws: Mapping[str, np.ndarray]) -> Any:
+    """Draws of the estimands in the chains of the models, with what the models predict if each has one fit."""
+    total, fit = len(next(iter(draws.values()))), answer.first
+    sampled = {task: law for task in fit.plan.tasks if (law := fit.trained.originals[0][task]).draws}
+    counts = {law.chains if law.draws == total else 1 for law in sampled.values() if law.chains > 1}
+    chains = counts.pop() if len(counts) == 1 and not answer.parts else 1
+    tasks = [task for task, law in sampled.items() if task.column is not None and law.draws >= total]
+    if answer.parts or answer.folds.any():
+        tasks = []
+    laws = []
+    for task, name in zip(tasks, told_apart(str(task.column) for task in tasks), strict=True):
+        values = task.table.values
+        observed = Observed(
+            name, values[str(task.column)], {p: values[p] for p in task.predictors}, task.rows
+        )
+        laws.append((sampled[task].select(slice(0, total)), observed))
+    return as_arviz({name: values.reshape(chains, -1) for name, values in draws.items()}, laws=laws)

@@ -16,11 +16,10 @@ from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.planning.listing import nuisance_table
 from eifkit.estimate.reports.answers import Answer, Unavailable
 from eifkit.estimate.reports.diagnostics import Diagnostics, diagnose
-from eifkit.estimate.reports.predictions import predictions
+from eifkit.estimate.reports.predictions import posterior_as_arviz, predictions
 from eifkit.estimate.reports.sensitivity import Sensitivity, sensitivity
 from eifkit.estimate.reports.stability import Stability, stability
 from eifkit.estimate.reports.summary import Summary, describe
-from eifkit.models.bayes.arviz_data import as_arviz
 
 
 class Result:
@@ -191,13 +190,15 @@ class Result:
         return plot(self._answer, level)
 
     def to_arviz(self) -> Any:
-        """The estimands' posterior draws as ArviZ data. Each of `laws` converts its own parameters."""
+        """The estimands' posterior draws as ArviZ data, chain by chain, with each sampled column's observed
+        values, log likelihood and predictive draws. Each of `laws` converts its own parameters.
+        """
         plain, draws = pd.DataFrame(self.plain_draws), pd.DataFrame(self.draws)
         names = [str(label) for label in self._labels]
-        groups = {name: draws.iloc[:, i].to_numpy()[None] for i, name in enumerate(names)}
+        groups = {name: draws.iloc[:, i].to_numpy() for i, name in enumerate(names)}
         if self.variance == "corrected posterior":
-            groups |= {f"{name} (plain)": plain.iloc[:, i].to_numpy()[None] for i, name in enumerate(names)}
-        return as_arviz(groups)
+            groups |= {f"{name} (plain)": plain.iloc[:, i].to_numpy() for i, name in enumerate(names)}
+        return posterior_as_arviz(self._answer, groups)
 
     def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """A row for each estimand, with the columns estimate, std_error, lower and upper."""

@@ -73,7 +73,8 @@ class Training:
         for task, binding in self.tasks.items():
             if task.source:
                 if task.source not in laws:
-                    originals[task.source] = laws[task.source] = task.prepared.fit(training, self.seed + fold)
+                    originals[task.source] = joint = task.prepared.fit(training, self.seed + fold)
+                    laws[task.source] = joint if self.keeps_draws else joint.collapse()
                 continue
             seed = zlib.crc32(f"{task.column} {sorted(task.predictors)} {fold} {self.seed}".encode()) >> 1
             shifts = None

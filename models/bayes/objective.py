@@ -5,7 +5,7 @@ Everything here must run inside `jax.enable_x64`.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from math import ceil, prod
@@ -14,16 +14,36 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.hmc import hmc
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
 from eifkit.errors import EifkitError
 from eifkit.models.protocol import Array
 
 #: NUTS learns correlations up to this many parameters; warm-up is too short to estimate more.
 DENSE = 24
+
+#: Whether the mass matrix is dense, or the blocks of sites within which it is.
+Mass = bool | tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The settings of NUTS that its compiled code depends on."""
+
+    warmup: int
+    draws: int
+    mass: Mass
+    depth: int
+
+
+class DiscreteSite(EifkitError):
+    """A latent site is discrete."""
+
+    name = ""
 
 
 def trace_at(model: Callable[[], Any], place: Callable[[str, Any, tuple[int, ...]], Array]) -> dict[str, Any]:
@@ -43,10 +63,12 @@ def trace_at(model: Callable[[], Any], place: Callable[[str, Any, tuple[int, ...
         if site["type"] != "sample" or site["value"] is not None:
             return None
         if site["fn"].support.is_discrete:
-            raise EifkitError(
+            error = DiscreteSite(
                 f"The latent site {name!r} is discrete. Sum it out, as with dist.MixtureSameFamily; "
                 "if it is the response, give it obs=y."
             )
+            error.name = name
+            raise error
         bijection = biject_to(site["fn"].support)
         shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
         return place(name, bijection, tuple(bijection.inverse_shape(shape)))
@@ -182,7 +204,7 @@ class Objective:
                 f"The starting values name {unknown}, which are not latent sites of {self.label}."
             )
         values = {name: np.asarray(value, dtype=float) for name, value in (start or {}).items()}
-        centre = np.array(_unconstrain(self.program, values, self.arrays)) if values else np.zeros(self.size)
+        centre = np.array(unconstrain(self.program, values, self.arrays)) if values else np.zeros(self.size)
         for width in [radius, *np.geomspace(0.01, 20, 100)]:
             point = centre + rng.uniform(-width, width, self.size)
             if np.isfinite(self.slope(point)[0]):
@@ -192,12 +214,32 @@ class Objective:
             "lies in the support of its distribution, and that scales and rates are positive."
         )
 
+    def initial_by(self, strategy: Callable[..., Any], rng: np.random.Generator) -> np.ndarray:
+        """The point at which NumPyro would start under one of its strategies."""
+        key, model = jax.random.key(rng.integers(2**31)), self.program.bind(self.arrays)
+        try:
+            sites = initialize_model(key, model, init_strategy=strategy).param_info.z
+        except Exception as error:
+            raise EifkitError(f"init_strategy finds no starting point for {self.label}: {error}") from error
+        return np.concatenate([np.ravel(sites[name]) for name in self.program.shapes]).astype(float)
+
+    def mass(self, dense_mass: bool | Sequence[Sequence[str]] | None) -> Mass:
+        if dense_mass is None or isinstance(dense_mass, bool):
+            return self.size <= DENSE if dense_mass is None else dense_mass
+        names = [name for block in dense_mass for name in block]
+        if len(set(names)) < len(names) or not set(names) <= set(self.program.shapes):
+            raise EifkitError(
+                f"dense_mass names {names}, but may name each latent site of {self.label} once, and those are "
+                f"{list(self.program.shapes)}."
+            )
+        return tuple(map(tuple, dense_mass))
+
     def chain(
-        self, point: np.ndarray, rng: np.random.Generator, warmup: int, draws: int, target_accept: float
+        self, shape: Chain, point: np.ndarray, rng: np.random.Generator, target_accept: float
     ) -> dict[str, np.ndarray]:
         """One chain of NUTS after its warm-up: the positions, and the statistics under ArviZ's names."""
-        run = _nuts_chain(self.program, warmup, draws, target_accept, point, rng.integers(2**31), self.arrays)
-        return {name: np.array(values)[warmup:] for name, values in run.items()}
+        run = _nuts_chain(self.program, shape, target_accept, point, rng.integers(2**31), self.arrays)
+        return {name: np.array(values)[shape.warmup :] for name, values in run.items()}
 
 
 @partial(jax.jit, static_argnums=0)
@@ -217,7 +259,7 @@ def _sites_at_draws(program: KeyedModel, points: Array, arrays: list[Array]) -> 
 
 
 @partial(jax.jit, static_argnums=0)
-def _unconstrain(program: KeyedModel, values: dict[str, Array], arrays: list[Array]) -> Array:
+def unconstrain(program: KeyedModel, values: dict[str, Array], arrays: list[Array]) -> Array:
     def place(name: str, bijection: Any, shape: tuple[int, ...]) -> Array:
         if name in values:
             return jnp.broadcast_to(values[name], bijection.forward_shape(program.shapes[name]))
@@ -230,22 +272,22 @@ def _unconstrain(program: KeyedModel, values: dict[str, Array], arrays: list[Arr
     return jnp.concatenate([part.ravel() for part in free.values()])
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=(0, 1))
 def _nuts_chain(
     program: KeyedModel,
-    warmup: int,
-    draws: int,
+    shape: Chain,
     accept: Array,
     point: Array,
     seed: Array,
     arrays: list[Array],
 ) -> dict[str, Array]:
     # numpyro.infer.MCMC compiles its loop again on every run; its kernel under one jit compiles once.
-    begin, advance = hmc(partial(program.potential, arrays=arrays), algo="NUTS")
+    begin, advance = hmc(lambda position: program.potential(ravel_pytree(position)[0], arrays), algo="NUTS")
     first = begin(
-        point,
-        warmup,
-        dense_mass=point.size <= DENSE,
+        point if isinstance(shape.mass, bool) else split_by_site(point, program.shapes),
+        shape.warmup,
+        dense_mass=shape.mass if isinstance(shape.mass, bool) else list(shape.mass),
+        max_tree_depth=shape.depth,
         target_accept_prob=accept,
         trajectory_length=None,
         rng_key=jax.random.key(seed),
@@ -254,7 +296,7 @@ def _nuts_chain(
     def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
         state = advance(state)
         return state, {
-            "position": state.z,
+            "position": ravel_pytree(state.z)[0],
             "diverging": state.diverging,
             "energy": state.energy,
             "lp": -state.potential_energy,
@@ -262,4 +304,4 @@ def _nuts_chain(
             "acceptance_rate": state.accept_prob,
         }
 
-    return jax.lax.scan(step, first, length=warmup + draws)[1]
+    return jax.lax.scan(step, first, length=shape.warmup + shape.draws)[1]

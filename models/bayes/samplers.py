@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
@@ -12,7 +12,8 @@ import numpy as np
 
 from eifkit.checks import check_choice, check_count
 from eifkit.errors import EifkitError, EifkitWarning
-from eifkit.models.bayes.arviz_data import as_arviz
+from eifkit.models.bayes.arviz_data import Observed, as_arviz
+from eifkit.models.protocol import Law
 
 INFERENCES = ("map", "laplace", "svi", "nuts")
 #: Beyond these, the draws of NUTS cannot be taken for the posterior.
@@ -40,11 +41,12 @@ class Posterior:
     #: The negative log posterior there.
     height: float = np.nan
 
-    def to_arviz(self) -> Any:
-        """The draws and the sampler's statistics as ArviZ data, chain by chain."""
+    def to_arviz(self, law: Law | None = None, observed: Observed | None = None) -> Any:
+        """The draws and the sampler's statistics as ArviZ data, chain by chain, with what their law predicts."""
         if self.method == "map":
             raise EifkitError('A mode has no draws to convert. Use inference="laplace", "svi" or "nuts".')
-        return as_arviz(self._by_chain(self.draws), self._by_chain(self.statistics))
+        laws = [(law, observed)] if law and observed else []
+        return as_arviz(self._by_chain(self.draws), self._by_chain(self.statistics), laws)
 
     def _by_chain(self, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {name: array.reshape(self.chains, -1, *array.shape[1:]) for name, array in arrays.items()}
@@ -58,6 +60,9 @@ class Sampling:
     chains: int | None = None
     warmup: int | None = None
     target_accept: float | None = None
+    dense_mass: bool | Sequence[Sequence[str]] | None = None
+    max_tree_depth: int | None = None
+    init_strategy: Callable[..., Any] | None = None
 
     def settings(self, method: str, target_accept: float = 0.9) -> dict[str, Any]:
         """Keywords for `fit_posterior`. A setting that the method would not use is refused."""
@@ -71,12 +76,39 @@ class Sampling:
 
 
 def check_settings(
-    method: str, draws: int = 1000, chains: int = 4, warmup: int = 500, target_accept: float = 0.9
+    method: str,
+    draws: int = 1000,
+    chains: int = 4,
+    warmup: int = 500,
+    target_accept: float = 0.9,
+    dense_mass: Any = None,
+    max_tree_depth: int = 10,
+    init_strategy: Any = None,
 ) -> None:
     """Refuse settings that `fit_posterior` cannot honour."""
     check_choice("inference", method, INFERENCES)
-    for name, count in (("draws", draws), ("chains", chains), ("warmup", warmup)):
+    for name, count in (
+        ("draws", draws),
+        ("chains", chains),
+        ("warmup", warmup),
+        ("max_tree_depth", max_tree_depth),
+    ):
         check_count(name, count, 1)
+    if max_tree_depth > 30:
+        raise EifkitError(
+            f"A tree has up to 2 ** max_tree_depth steps, so it can be at most 30, not {max_tree_depth}."
+        )
+    is_blocks = isinstance(dense_mass, list | tuple) and all(
+        isinstance(b, list | tuple) and b for b in dense_mass
+    )
+    if not (is_blocks or isinstance(dense_mass, bool | None)):
+        raise EifkitError(
+            f'dense_mass is True, False or blocks of sites, as in [("b", "sigma")], not {dense_mass!r}.'
+        )
+    if not (init_strategy is None or callable(init_strategy)):
+        raise EifkitError(
+            f"init_strategy is one of NumPyro's, such as init_to_median, not {init_strategy!r}."
+        )
     if not isinstance(target_accept, Real) or not 0 < target_accept < 1:
         raise EifkitError(f"target_accept must lie strictly between 0 and 1, not {target_accept!r}.")
     if method == "nuts" and (draws % chains or draws < 4 * chains):
@@ -96,6 +128,9 @@ def fit_posterior(
     chains: int = 4,
     warmup: int = 500,
     target_accept: float = 0.9,
+    dense_mass: bool | Sequence[Sequence[str]] | None = None,
+    max_tree_depth: int = 10,
+    init_strategy: Callable[..., Any] | None = None,
     start: Mapping[str, Any] | None = None,
     label: str = "the model",
 ) -> Posterior:
@@ -107,7 +142,7 @@ def fit_posterior(
     The mode is that of the density of the unconstrained parameters (the log of a scale, say), Jacobian
     included. `start` gives starting values for some sites, and `label` names the model in messages.
     """
-    check_settings(method, draws, chains, warmup, target_accept)
+    check_settings(method, draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy)
     import jax
 
     from eifkit.models.bayes import approximations, objective
@@ -118,11 +153,15 @@ def fit_posterior(
         statistics: dict[str, np.ndarray] = {}
         precision, height = None, np.nan
         if method == "nuts":
-            starts = [target.initial(start, rng, 0.1 if start else 2.0) for _ in range(chains)]
-            runs = [target.chain(point, rng, warmup, draws // chains, target_accept) for point in starts]
+            if init_strategy is None:
+                starts = [target.initial(start, rng, 0.1 if start else 2.0) for _ in range(chains)]
+            else:
+                starts = [target.initial_by(init_strategy, rng) for _ in range(chains)]
+            shape = objective.Chain(warmup, draws // chains, target.mass(dense_mass), max_tree_depth)
+            runs = [target.chain(shape, point, rng, target_accept) for point in starts]
             statistics = {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
             points = statistics.pop("position")
-            diagnostics = _judge_chains(
+            diagnostics = judge_chains(
                 points.reshape(chains, -1, target.size), statistics["diverging"], label
             )
         elif method == "svi":
@@ -146,7 +185,7 @@ def fit_posterior(
     )
 
 
-def _judge_chains(chains: np.ndarray, diverging: np.ndarray, label: str) -> dict[str, float]:
+def judge_chains(chains: np.ndarray, diverging: np.ndarray, label: str) -> dict[str, float]:
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
     with np.errstate(all="ignore"):

@@ -110,6 +110,10 @@ class Site:
         with _Observe(self.name, y, weights):
             self.function(data, None, **dict(self.options), **constants)
 
+    @property
+    def shown(self) -> Shown:
+        return Shown(self)
+
     def distribution(
         self, parameters: Mapping[str, Array], data: ModelData, constants: Mapping[str, Array]
     ) -> Any:
@@ -120,6 +124,16 @@ class Site:
         self, parameters: Mapping[str, Array], data: ModelData, constants: Mapping[str, Array], y: Array
     ) -> Array:
         return log_density(self.distribution(parameters, data, constants), y)[0]
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A site's function with the response passed to it, as its author runs it."""
+
+    site: Site
+
+    def __call__(self, data: ModelData, y: Array) -> None:
+        self.site.function(data, y)
 
 
 def is_traced(*trees: Any) -> bool:

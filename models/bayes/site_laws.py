@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from math import ceil
 from typing import Any
@@ -16,6 +16,7 @@ import numpy as np
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import checks
+from eifkit.models.bayes.arviz_data import Observed
 from eifkit.models.bayes.objective import KeyedModel, Objective
 from eifkit.models.bayes.responses import At, Response
 from eifkit.models.bayes.samplers import Posterior, fit_posterior
@@ -48,6 +49,9 @@ class SiteTraining:
         return fit_posterior(self.owner.site, arguments, start=start, label=self.owner.label, **settings)
 
 
+Solver = Callable[[SiteTraining], tuple[Constants, Posterior]]
+
+
 @dataclass(frozen=True)
 class PreparedSite:
     """A site for a problem. `solve` chooses the constants of the function and finds its posterior."""
@@ -57,15 +61,24 @@ class PreparedSite:
     site: Site
     response: Response
     encode: Callable[[Values, int], ModelData]
-    settings: Mapping[str, Any]
-    solve: Callable[[SiteTraining], tuple[Constants, Posterior]]
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    solve: Solver | None = None
     is_affine: Callable[[Collection[str]], bool] | None = None
     #: Deterministic sites with a value for each row, which must be computed afresh at other inputs.
     by_row: Collection[str] = ()
+    #: The class of its laws, if they do not run a NumPyro function.
+    kind: type[SiteLaw] | None = None
 
     def __post_init__(self) -> None:
-        column = self.problem.response
-        if not self.response.is_discrete and column.levels and (self.problem.needs == "law" or column.labels):
+        self.check_suits(self.problem)
+
+    def holding(self, posterior: Posterior) -> PreparedSite:
+        """The same site, with a posterior that was found elsewhere and serves whatever the rows."""
+        return replace(self, solve=partial(_as_found, posterior))
+
+    def check_suits(self, problem: Problem) -> None:
+        column = problem.response
+        if not self.response.is_discrete and column.levels and (problem.needs == "law" or column.labels):
             raise EifkitError(
                 f"The column {column.name!r} is discrete, with {len(column.levels)} values, but "
                 f"{self.description} gives it a continuous law, whose density is not a probability. Choose a "
@@ -90,20 +103,23 @@ class PreparedSite:
         # A row that is left out copies one that is not, so nothing in it can reach the density or its slope.
         rows = np.where(weights > 0, np.arange(count), weights.argmax())
         values = values[rows]
-        self._check_support(values)
+        self.check_support(values)
         training = SiteTraining(self, self.data.take(rows), self.response.code(values), weights, seed)
+        assert self.solve is not None
         constants, posterior = self.solve(training)
         sites = {name: draws for name, draws in posterior.draws.items() if name not in self.by_row}
         if posterior.method == "map":
             return ModeLaw(
-                self, constants, sites, posterior, rows[:1], values[:1], 0, posterior.unconstrained[0]
+                self, constants, sites, posterior, rows[:1], values[:1], point=posterior.unconstrained[0]
             )
         probes = np.random.default_rng(0).choice(count, 256, p=weights / weights.sum())
-        return SiteLaw(
-            self, constants, sites, posterior, probes, values[probes], len(posterior.unconstrained)
+        given = {name: self.problem.data[name] for name in self.names}
+        observed = Observed(self.problem.response.name, values, given, weights > 0)
+        return (self.kind or SiteLaw)(
+            self, constants, sites, posterior, probes, values[probes], len(posterior.unconstrained), observed
         )
 
-    def _check_support(self, values: np.ndarray) -> None:
+    def check_support(self, values: np.ndarray) -> None:
         support = self.response.support
         if not self.response.is_discrete:
             return
@@ -119,6 +135,10 @@ class PreparedSite:
             )
 
 
+def _as_found(posterior: Posterior, _: SiteTraining) -> tuple[Constants, Posterior]:
+    return {}, posterior
+
+
 @dataclass(eq=False)
 class SiteLaw(Law):
     """The site's distribution at each draw of the other `sites`. The probes are some training rows."""
@@ -130,8 +150,10 @@ class SiteLaw(Law):
     probe_rows: np.ndarray
     probe_values: np.ndarray
     draws: int = 0
+    observed: Observed | None = None
 
     def __post_init__(self) -> None:
+        self.chains = self.posterior.chains if self.draws == len(self.posterior.unconstrained) else 1
         self.support, self.diagnostics = self.owner.response.support, self.posterior.diagnostics
 
     def mean(self, given: Values) -> Array:
@@ -158,7 +180,7 @@ class SiteLaw(Law):
             return True
         return self.owner.is_affine is not None and self.owner.is_affine(columns)
 
-    def select(self, draws: slice) -> Law:
+    def select(self, draws: slice) -> SiteLaw:
         if not self.draws:
             return self
         if not (count := len(range(self.draws)[draws])):
@@ -168,13 +190,13 @@ class SiteLaw(Law):
     def collapse(self) -> Law:
         if not self.draws:
             return self
-        means = {name: values.mean(axis=0, keepdims=True) for name, values in self.sites.items()}
+        means = {name: _average(values) for name, values in self.sites.items()}
         law = replace(self, sites=means, draws=0)
         stride = ceil(self.draws / 64)
         some = self.select(slice(0, None, stride))
         given = {name: self.owner.problem.data[name][self.probe_rows] for name in self.owner.names}
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs, own = (np.log(each.density(self.probe_values, given)) for each in (some, law))
+            logs, own = some._predictions(given), law._predictions(given)
             distances = ((np.vstack([own, logs]) - logs.mean(axis=0)) ** 2).sum(axis=1)
         # Averaging over draws that differ by a symmetry, such as a sign, gives a law unlike any of them.
         if self.draws == 1 or not distances[0] > np.median(distances[1:]) + 1e-12:
@@ -191,8 +213,13 @@ class SiteLaw(Law):
             law, sites={name: values[central : central + 1] for name, values in self.sites.items()}
         )
 
+    def _predictions(self, given: Values) -> Array:
+        """What two laws must agree on to count as alike."""
+        return np.log(self.density(self.probe_values, given))
+
     def to_arviz(self) -> Any:
-        return self.posterior.to_arviz()
+        whole = replace(self, sites=self._fitted, draws=len(self.posterior.unconstrained))
+        return self.posterior.to_arviz(whole, self.observed)
 
     def _at(self, given: Values) -> At:
         if absent := [name for name in self.owner.names if name not in given]:
@@ -253,6 +280,12 @@ class ModeLaw(SiteLaw):
         return Objective(
             owner.site, {**row, "constants": self.constants, "weights": np.zeros(1)}, owner.label
         )
+
+
+def _average(draws: np.ndarray) -> np.ndarray:
+    """The mean as one draw. That of whole numbers is rounded, since they may index."""
+    mean = draws.mean(axis=0, keepdims=True)
+    return mean if draws.dtype.kind == "f" else mean.round().astype(draws.dtype)
 
 
 def _result(array: Array) -> Array:

@@ -18,6 +18,7 @@ from eifkit.models.glm.priors import Ridge
 from eifkit.models.protocol import Array, Column, Law, Values, node_shape
 
 if TYPE_CHECKING:
+    from eifkit.models.bayes.arviz_data import Observed
     from eifkit.models.bayes.samplers import Posterior
 
 
@@ -48,9 +49,12 @@ class LinearLaw(Law):
     values: Array
     posterior: Posterior | None = None
     diagnostics: Mapping[str, float] = field(default_factory=dict)
+    observed: Observed | None = None
 
     def __post_init__(self) -> None:
         self.draws = len(self.values) if self.values.ndim == 2 else 0
+        if self.posterior is not None and self.draws == len(self.posterior.unconstrained):
+            self.chains = self.posterior.chains
 
     @property
     def coefficients(self) -> dict[str, Any]:
@@ -84,7 +88,7 @@ class LinearLaw(Law):
         posterior = replace(self.posterior, draws=self._sites())
         if self.draws != len(posterior.unconstrained):
             posterior = replace(posterior, chains=1, statistics={})
-        return posterior.to_arviz()
+        return posterior.to_arviz(self, self.observed)
 
     @property
     def parameters(self) -> np.ndarray:

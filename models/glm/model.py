@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,8 +13,10 @@ from scipy.linalg import solve_triangular
 
 from eifkit.checks import check_choice
 from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.models.bayes.arviz_data import Observed
 from eifkit.models.bayes.samplers import LARGEST_EXCESS, Posterior, Sampling, fit_posterior
 from eifkit.models.checks import check_prior, training
+from eifkit.models.design.factors import inputs
 from eifkit.models.design.matrices import Blockwise, Design
 from eifkit.models.glm import spans
 from eifkit.models.glm.families import Normal, Poisson
@@ -50,6 +52,7 @@ class GLM:
         link: "logit" (the default) or "probit", for a Bernoulli response.
         draws: The number of posterior draws, over all chains together; 1,000 by default.
         chains, warmup, target_accept: The settings of NUTS; 4, 500 and 0.9 by default.
+        dense_mass, max_tree_depth, init_strategy: Passed to NumPyro's NUTS.
     """
 
     formula: str | None = None
@@ -62,6 +65,9 @@ class GLM:
     chains: int | None = None
     warmup: int | None = None
     target_accept: float | None = None
+    dense_mass: Any = None
+    max_tree_depth: int | None = None
+    init_strategy: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str | None):
@@ -77,9 +83,7 @@ class GLM:
         self._settings()
 
     def _settings(self) -> dict[str, Any]:
-        sampling = Sampling(
-            draws=self.draws, chains=self.chains, warmup=self.warmup, target_accept=self.target_accept
-        )
+        sampling = Sampling(**{field.name: getattr(self, field.name) for field in fields(Sampling)})
         return sampling.settings(self.inference)
 
     @property
@@ -143,8 +147,9 @@ class PreparedGLM:
         try:
             with threads_for(len(self.design.blockwise)):
                 if isinstance(self.family, Normal):
-                    return self._fit_normal(weights, values, seed)
-                return self._fit_discrete(weights, values, seed, near)
+                    law = self._fit_normal(weights, values, seed)
+                else:
+                    law = self._fit_discrete(weights, values, seed, near)
         except (NoSolution, np.linalg.LinAlgError) as error:
             name = self.problem.response.name
             if getattr(error, "unbounded", False):
@@ -157,6 +162,10 @@ class PreparedGLM:
                 f"The fit of {name} by {self.description} did not converge. Use a firmer prior or fewer terms, "
                 "and look for extreme values."
             ) from error
+        if not law.draws:
+            return law
+        given = {name: self.problem.data[name] for name in inputs(self.problem)}
+        return replace(law, observed=Observed(self.problem.response.name, values, given, weights > 0))
 
     def _fit_normal(self, weights: np.ndarray, values: np.ndarray, seed: int) -> LinearLaw:
         values, total = self.family.encode(values), weights.sum()

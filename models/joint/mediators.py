@@ -45,6 +45,10 @@ class Mediators:
             isinstance(self.discrete, type) or not isinstance(self.discrete, Model)
         ):
             raise EifkitError(f"discrete takes a model such as GLM(link='probit'), not {self.discrete!r}.")
+        if traits_of(self.discrete).given_draws:
+            raise EifkitError(
+                "discrete is fitted to each discrete mediator, so it cannot be a model with given draws."
+            )
 
     @property
     def traits(self) -> Traits:

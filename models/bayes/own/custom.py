@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from eifkit.errors import EifkitError
+from eifkit.models.bayes.own.calls import calls_of, read_columns, title
+from eifkit.models.bayes.own.draws import check_is_column, draws_for
 from eifkit.models.bayes.samplers import Posterior, Sampling
-from eifkit.models.design.factors import check_not_filled
+from eifkit.models.design.factors import check_not_filled, inputs
 from eifkit.models.protocol import Prepared, Problem, Traits
 
 if TYPE_CHECKING:
@@ -18,72 +21,94 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class NumPyro(Sampling):
-    """The law of the one site with `obs=y` in `model(data, y=None)`.
-
-    `data` maps each predictor's name to a 1-D array; text and whole numbers come as integers.
-    `data.rows` is the number of rows, and `data.levels[name]` the size of an array that a column can
-    index. For a discrete column, the site's values 0, 1, ... stand for its levels in order. A row's
-    distribution may depend on that row and on parameters that all rows share, and on nothing else.
-    """
+class OwnFunction(Sampling):
+    """A user's function, with either a way to fit it or the draws of their own fit."""
 
     model: Callable[..., Any]
     inference: str = "nuts"
+    _: KW_ONLY
+    posterior: Any = None
+    columns: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.model):
-            raise EifkitError(f"NumPyro takes a function model(data, y=None), not {self.model!r}.")
-        self.settings(self.inference)
+            raise EifkitError(
+                f"{type(self).__name__} takes a function model(data, y=None), not {self.model!r}. A fitted MCMC "
+                "follows its function, as posterior=mcmc."
+            )
+        object.__setattr__(self, "columns", read_columns(self.columns))
+        if self.posterior is None:
+            self.settings(self.inference)
+        else:
+            object.__setattr__(self, "posterior", draws_for(self, self.posterior, self.inference))
 
     @property
     def traits(self) -> Traits:
-        return Traits(parametric=True, sampled=self.inference != "map", names_predictors=True)
+        return Traits(
+            parametric=True,
+            sampled=self.inference != "map",
+            names_predictors=True,
+            given_draws=len(self.posterior or ()),
+        )
+
+    @property
+    def _description(self) -> str:
+        fit = self.inference if self.posterior is None else f"{len(self.posterior):,} given draws"
+        return f"{type(self).__name__}({title(self.model)}; {fit})"
+
+
+@dataclass(frozen=True)
+class NumPyro(OwnFunction):
+    """The law of the one site at which a NumPyro function observes the response.
+
+    A row's distribution may depend on that row and on parameters that all rows share, and on nothing
+    else. For a discrete column, the site's values 0, 1, ... stand for its levels in order.
+
+    Args:
+        model: A function whose arguments are named after columns, or `model(data, y=None)`. `data` maps
+            each predictor's name to a 1-D array; text and whole numbers come as integers. `data.rows` is
+            the number of rows, and `data.levels[name]` the size of an array that a column can index.
+        inference: "nuts", "svi", "laplace" or "map".
+        posterior: The draws of your own fit, as an MCMC, ArviZ data or a mapping. Nothing is then sampled.
+        columns: For an argument that is not named after a column, the column, or a list of them for a matrix.
+    """
 
     def prepare(self, problem: Problem) -> Prepared:
-        from eifkit.models.bayes.own.inspection import inspect
-        from eifkit.models.bayes.site_laws import PreparedSite
+        from eifkit.models.bayes.own.inspection import inspect_first
+        from eifkit.models.bayes.own.matching import matched
 
         check_not_filled(problem, "NumPyro")
-        description = (
-            f"NumPyro({getattr(self.model, '__name__', type(self.model).__name__)}; {self.inference})"
-        )
-        try:
-            found = inspect(_Function(self.model), problem)
-        except EifkitError as error:
-            raise EifkitError(f"{description} for {problem.response.name!r}: {error}") from error.__cause__
-        settings, solve = self.settings(self.inference), partial(_infer_and_check, found.check)
-        return PreparedSite(
-            description,
-            problem,
-            found.site,
-            found.response,
-            found.encoder,
-            settings,
-            solve,
-            by_row=found.by_row,
-        )
+        name = problem.response.name
+        label = f"{self._description} for {name!r}"
+        if self.posterior is not None:
+            check_is_column(problem, self._description)
+        with naming(label):
+            calls = calls_of(self.model, self.columns, list(inputs(problem)), name)
+            found = inspect_first(calls, problem, refits=self.posterior is None)
+        if self.posterior is None:
+            solve = partial(_infer_and_check, found.check)
+            return found.prepared(self._description, problem, self.settings(self.inference), solve)
+        prepared = found.prepared(self._description, problem)
+        prepared.check_support(problem.data[name])
+        y = found.response.code(problem.data[name])
+        arguments = {"data": prepared.data, "y": y.astype(int) if found.response.is_discrete else y}
+        with naming(label):
+            posterior = matched(self.posterior, found.site.shown, arguments, found.by_row, label)
+            found.check.after_fit(posterior.unconstrained[0], prepared.data, y)
+        return prepared.holding(posterior)
 
 
-@dataclass(frozen=True, eq=False)
-class _Function:
-    """A callable that is compared by identity, so that one without a hash can key compiled code."""
-
-    model: Callable[..., Any]
-
-    def __call__(self, data: Any, y: Any) -> None:
-        self.model(data, y=y)
-
-    def __hash__(self) -> int:
-        return id(self.model)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Function) and other.model is self.model
+@contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Say which model a refusal is about."""
+    try:
+        yield
+    except EifkitError as error:
+        raise EifkitError(f"{label}: {error}") from error.__cause__
 
 
 def _infer_and_check(check: RowCheck, training: SiteTraining) -> tuple[Constants, Posterior]:
     posterior = training.infer({})
-    try:
+    with naming(training.owner.label):
         check.after_fit(posterior.unconstrained[0], training.data, training.y)
-    except EifkitError as error:
-        raise EifkitError(f"{training.owner.label}: {error}") from error.__cause__
     return {}, posterior

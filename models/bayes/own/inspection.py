@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,24 @@ import numpyro.distributions as dist
 
 from eifkit.errors import EifkitError
 from eifkit.models.bayes.distributions import unwrap
-from eifkit.models.bayes.objective import trace_at_zero
+from eifkit.models.bayes.objective import DiscreteSite, trace_at_zero
+from eifkit.models.bayes.own.calls import Call
+from eifkit.models.bayes.own.rewriting import Summed
 from eifkit.models.bayes.own.row_checks import RowCheck, explained, log_densities
 from eifkit.models.bayes.responses import FiniteResponse, Response, SomeLabels, response_of
 from eifkit.models.bayes.site import ModelData, Site
+from eifkit.models.bayes.site_laws import PreparedSite, Solver
 from eifkit.models.design.factors import inputs
 from eifkit.models.protocol import Array, Column, Problem, Values
 
 #: Whole numbers above this overflow when raised to a modest power, so they stay floats unless they index.
 LARGE = 1000
+
+Found = TypeVar("Found")
+
+
+class _NeedsResponse(EifkitError):
+    """A function fails when its response is None."""
 
 
 @dataclass(frozen=True)
@@ -73,24 +82,78 @@ class Inspected:
     by_row: set[str]
     check: RowCheck
 
+    def prepared(
+        self,
+        description: str,
+        problem: Problem,
+        settings: Mapping[str, Any] | None = None,
+        solve: Solver | None = None,
+    ) -> PreparedSite:
+        return PreparedSite(
+            description,
+            problem,
+            self.site,
+            self.response,
+            self.encoder,
+            settings or {},
+            solve,
+            by_row=self.by_row,
+        )
 
-def inspect(function: Callable[..., Any], problem: Problem) -> Inspected:
+
+def first_that_passes(calls: Sequence[Call], read: Callable[[Call], Found]) -> Found:
+    """What is read from the first way of calling a function that works, or else the likeliest way's refusal."""
+    errors = []
+    for call in calls:
+        try:
+            return read(call)
+        except EifkitError as error:
+            errors.append(error)
+    if calls[0].arguments is None and isinstance(errors[0].__cause__, TypeError | AttributeError):
+        raise EifkitError(
+            f"{errors[0]} Its first argument names no column, so it was given the mapping of them all. If it is "
+            'a matrix or a column, say so, as in columns={"X": ["age", "sex"]}.'
+        ) from errors[0].__cause__
+    raise errors[0]
+
+
+def inspect_first(calls: Sequence[Call], problem: Problem, refits: bool) -> Inspected:
+    def read(call: Call) -> Inspected:
+        try:
+            return inspect(call, problem, refits)
+        except DiscreteSite:
+            return inspect(Summed(call), problem, refits)
+        except _NeedsResponse:
+            return inspect(replace(call, needs_response=True), problem, refits)
+
+    return first_that_passes(calls, read)
+
+
+def fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
+    """A digest of what a function computes, which includes the global variables that it reads."""
+    code = jax.make_jaxpr(function)(*arguments)
+    return hashlib.sha256(
+        b"".join([str(code).encode(), *(np.asarray(c).tobytes() for c in code.consts)])
+    ).hexdigest()
+
+
+def inspect(function: Callable[..., Any], problem: Problem, refits: bool) -> Inspected:
     columns = inputs(problem)
     given = {name: problem.data[name] for name in columns}
     with jax.enable_x64(True):
-        encoder = _encoder(function, columns, given, problem.rows)
+        encoder = encoder_for(partial(_survey, function), columns, given, problem.rows)
         data = encoder(given, problem.rows)
         with explained("on its data"):
             survey = _survey(function, data)
-        with explained("on one row alone. Take every size from data.rows or data.levels"):
+        with explained("on one row alone. Take the number of rows from len of a column, or from data.rows"):
             alone = _survey(function, data.take(np.arange(1)))
         if varying := [name for name, shape in survey.latent.items() if alone.latent.get(name) != shape]:
             raise EifkitError(
                 f"The latent site {varying[0]!r} has a value for each row, which says nothing about other rows "
                 "or other inputs. Integrate it out (a Poisson with gamma noise is dist.NegativeBinomial2), or "
-                "index it by a group column, with its size from data.levels."
+                "index it by a group column, with a fixed size or one from data.levels."
             )
-        response = _matched(survey.response, problem.response)
+        response = with_levels(survey.response, problem.response)
         # A finite value on the site's scale, for a response that is only known at each fit.
         values = problem.data.get(
             problem.response.name, np.full(problem.rows, (response.support or (0.5,))[0])
@@ -98,21 +161,23 @@ def inspect(function: Callable[..., Any], problem: Problem) -> Inspected:
         y = np.asarray(response.code(values), dtype=float)
         point = {name: np.zeros(shape) for name, shape in survey.latent.items()}
         site = Site(function, survey.name)
-        with explained("with y=None. Use y only as obs=y, and take the number of rows from data.rows"):
-            code = jax.make_jaxpr(partial(log_densities, site, False))(point, data, y)
-        digest = hashlib.sha256(
-            b"".join([str(code).encode(), *(np.asarray(c).tobytes() for c in code.consts)])
-        )
-        site = replace(site, fingerprint=digest.hexdigest())
-        check = RowCheck(site, survey.latent)
+        try:
+            with explained("with y=None. Use y only as obs=y"):
+                site = replace(
+                    site, fingerprint=fingerprint(partial(log_densities, site, False), point, data, y)
+                )
+        except EifkitError as error:
+            raise _NeedsResponse(str(error)) from error.__cause__
+        check = RowCheck(site, survey.latent, refits)
         check.before_fits(data, y)
     by_row = {name for name, shape in survey.deterministic.items() if alone.deterministic.get(name) != shape}
     return Inspected(site, response, encoder, by_row, check)
 
 
-def _encoder(
-    function: Callable[..., Any], columns: Mapping[str, Column], given: Values, rows: int
+def encoder_for(
+    run: Callable[[ModelData], Any], columns: Mapping[str, Column], given: Values, rows: int
 ) -> Encoder:
+    """`run` raises if the model cannot take some data."""
     ranges = {}
     for name, values in given.items():
         # These rows may be a subgroup, and a function must read each subgroup as it would the whole frame.
@@ -128,7 +193,7 @@ def _encoder(
         """Those of these columns that the model cannot take as floats, by halving."""
         others = {name: ends for name, ends in ranges.items() if name not in names}
         try:
-            _survey(function, Encoder(others, levels)(given, rows))
+            run(Encoder(others, levels)(given, rows))
         except Exception:
             half = len(names) // 2
             return indices(names[:half]) + indices(names[half:]) if half else names
@@ -151,7 +216,7 @@ def _survey(function: Callable[..., Any], data: ModelData) -> Survey:
                 f"Exactly one site must have obs=y, but {len(observed)} do. Pass y as it is: for a transformed "
                 "response, use a distribution such as dist.LogNormal or dist.TransformedDistribution."
             )
-        law = _checked_law(observed[0], data.rows)
+        law = checked_law(observed[0], data.rows)
         shapes = {
             name: jnp.shape(site["value"]) for name, site in sites.items() if site["type"] == "deterministic"
         }
@@ -161,22 +226,22 @@ def _survey(function: Callable[..., Any], data: ModelData) -> Survey:
     return found[0]
 
 
-def _checked_law(site: dict[str, Any], rows: int) -> Any:
+def checked_law(site: dict[str, Any], rows: int) -> Any:
     law, name = unwrap(site["fn"]), site["name"]
     if isinstance(law, dist.MaskedDistribution) or site["scale"] is not None:
         raise EifkitError(f"The site {name!r} is masked or scaled. Remove that, and pass weights= to fit.")
     if law.event_shape or site["fn"].shape() not in ((), (1,), (rows,)):
         raise EifkitError(
             f"The site {name!r} must give one independent number for each row, but for {rows} rows its shape "
-            f"is {site['fn'].batch_shape} with events of shape {site['fn'].event_shape}. Take every size from "
-            "data.rows or data.levels, and every predictor from data."
+            f"is {site['fn'].batch_shape} with events of shape {site['fn'].event_shape}. Take every predictor "
+            "from the function's arguments, and the number of rows from len of a column or from data.rows."
         )
     if isinstance(law, dist.TransformedDistribution) and law.base_dist.support.is_discrete:
         raise EifkitError(f"The site {name!r} transforms a discrete distribution. Recode the column instead.")
     return law
 
 
-def _matched(response: Response, column: Column) -> Response:
+def with_levels(response: Response, column: Column) -> Response:
     """A finite site with a value for each of a column's levels stands for those levels."""
     count = len(column.levels or ())
     if isinstance(response, FiniteResponse) and column.levels and len(response.values) == count:

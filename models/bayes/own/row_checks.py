@@ -34,12 +34,11 @@ class RowCheck:
 
     site: Site
     latent: Mapping[str, tuple[int, ...]]
+    #: Whether it will be fitted to some of the rows. Otherwise its priors do not matter.
+    refits: bool = True
 
     def before_fits(self, data: ModelData, y: np.ndarray) -> None:
-        rng = np.random.default_rng(0)
-        # Small parameters keep the density finite when the predictors are large.
-        for radius in (1.0, 1e-2, 1e-5):
-            point = {name: rng.uniform(-radius, radius, shape) for name, shape in self.latent.items()}
+        for point in arbitrary_points(self.latent):
             self._check(point, data, y, 1e-9)
 
     def after_fit(self, unconstrained: np.ndarray, data: ModelData, y: np.ndarray) -> None:
@@ -48,8 +47,12 @@ class RowCheck:
             self._check(split_by_site(unconstrained, self.latent), data, y, IMMATERIAL)
 
     def _check(self, point: Values, data: ModelData, y: np.ndarray, tolerance: float) -> None:
-        def same(first: Array, second: Array) -> bool:
+        def same(first: Array, second: Array, tolerance: float = tolerance) -> bool:
             return np.allclose(first, second, rtol=1e-7, atol=tolerance, equal_nan=True)
+
+        def same_prior(first: Array, second: Array) -> bool:
+            # A prior that was made outside the function is in single precision, and rounds accordingly.
+            return not self.refits or same(first, second, IMMATERIAL)
 
         with explained("while its rows are checked"):
             outside, hidden, shown, alone, replayed = _probe(self.site, point, data, y)
@@ -63,21 +66,39 @@ class RowCheck:
                 f"NumPyro does not replay the latent site {moved[0]!r} as it was drawn, as in a scan with "
                 "reverse=True. Scan forwards, and flip the inputs and the result."
             )
-        if not all(map(same, hidden, shown)):
+        if not same(hidden[0], shown[0]) or not same_prior(hidden[1], shown[1]):
             raise EifkitError(
                 "The model uses y for more than obs=y. Its priors and its distribution must not."
             )
-        if not same(hidden[1], alone[1]):
-            raise EifkitError(
-                "A prior, a factor or a second observed site of the model depends on the rows of data, so it "
-                "could not leave out a fold. Use fixed numbers in priors, and one site for the likelihood."
-            )
+        if not same_prior(hidden[1], alone[1]):
+            raise prior_reads_rows()
         if not same(hidden[0], alone[0]):
-            raise EifkitError(
-                "The model's distribution at one row depends on the other rows, as when it centres or "
-                "standardises a predictor, and would be wrong at counterfactual inputs. Standardise the "
-                "column beforehand, or by fixed numbers."
-            )
+            raise across_rows()
+
+
+def arbitrary_points(latent: Mapping[str, tuple[int, ...]]) -> list[Values]:
+    """Unconstrained parameters. Small ones keep the density finite when the predictors are large."""
+    rng = np.random.default_rng(0)
+    return [
+        {name: rng.uniform(-radius, radius, shape) for name, shape in latent.items()}
+        for radius in (1.0, 1e-2, 1e-5)
+    ]
+
+
+def prior_reads_rows() -> EifkitError:
+    return EifkitError(
+        "A prior, a factor or a further observed site of the model depends on the rows of data, so it could "
+        "not leave out a fold. Use fixed numbers in priors, and pass each column to obs= as it is. A function "
+        "that observes several columns is a JointNumPyro."
+    )
+
+
+def across_rows() -> EifkitError:
+    return EifkitError(
+        "The model's distribution at one row depends on the other rows, as when it centres or standardises a "
+        "predictor, and would be wrong at counterfactual inputs. Standardise the column beforehand, or by "
+        "fixed numbers."
+    )
 
 
 @contextmanager
@@ -89,7 +110,8 @@ def explained(where: str) -> Iterator[None]:
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise EifkitError(
             "The model needs the values of an array while it is being compiled. Use jax.numpy in place of "
-            f"numpy, jnp.where in place of if, and data.levels[name] for the number of groups. ({type(error).__name__})"
+            "numpy, and jnp.where in place of if. For the number of groups use a fixed number, or "
+            f"data.levels[name]. ({type(error).__name__})"
         ) from error
     except Exception as error:
         raise EifkitError(f"The model fails {where}. It raised {type(error).__name__}: {error}") from error

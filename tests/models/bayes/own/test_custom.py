@@ -198,7 +198,7 @@ REFUSED = [
     ("depends on the rows", lambda data, y=None: [factor("f", (b := unit("b")) * data["x"]), observe(b, y)]),
     ("past the end", lambda data, y=None: observe(unit("u", 3)[data["site"]], y)),
     ("more than obs=y", lambda data, y=None: observe(unit("b") + (0 if y is None else y), y)),
-    ("with y=None", lambda data, y=None: observe(unit("b") + y.mean(), y)),
+    ("more than obs=y", lambda data, y=None: observe(unit("b") + y.mean(), y)),
     ("but 0 do", lambda data, y=None: observe(unit("b"), jnp.log(y))),
     ("but 2 do", lambda data, y=None: [observe(unit("b"), y), observe(0.0, y, "again")]),
     ("is discrete", lambda data, y=None: observe(sample("z", dist.Bernoulli(0.5)), y)),
