@@ -5,6 +5,7 @@ to the standard error stream as they come.
 """
 
 import argparse
+import resource
 import sys
 import time
 import warnings
@@ -24,7 +25,7 @@ from threadpoolctl import threadpool_limits
 import eifkit as ek
 
 #: Each part, and how many data sets it runs on by default.
-RUNS = {"ihdp": 100, "acic": 10, "kang-schafer": 100, "lalonde": 1}
+RUNS = {"ihdp": 100, "acic": 10, "kang-schafer": 100, "lalonde": 1, "large": 1}
 RUNS |= {
     f"{name}{twin}": 100 for name in ("natural", "regime", "quantile", "dose") for twin in ("", "-linear")
 }
@@ -51,6 +52,15 @@ def kang_schafer(rng: np.random.Generator) -> Case:
     frame["a"] = rng.binomial(1, expit(-z1 + z2 / 2 - z3 / 4 - z4 / 10))
     frame["y"] = 210 + 27.4 * z1 + 13.7 * (z2 + z3 + z4) + rng.normal(size=1000)
     return Case(frame, BASELINE, {"effect": 0.0})
+
+
+def large(rng: np.random.Generator) -> Case:
+    """100,000 rows with 20 covariates, for time and memory."""
+    frame = pd.DataFrame(rng.normal(size=(100_000, 20))).add_prefix("x")
+    covariates, risk = list(frame), frame.x0.abs() + np.tanh(frame.x1 * frame.x2) + frame.x3 / 2 - 0.8
+    frame["a"] = rng.binomial(1, expit(0.7 * risk))
+    frame["y"] = frame.a + risk + frame[covariates[4:10]].sum(axis=1) / 3 + rng.normal(size=len(frame))
+    return Case(frame, covariates, {"effect": 1.0})
 
 
 def lalonde() -> Case:
@@ -154,6 +164,8 @@ def public_part(part: str, options: argparse.Namespace) -> tuple[Iterable[Case],
     cases: Iterable[Case]
     if part == "lalonde":
         cases = [lalonde()]
+    elif part == "large":
+        cases = map(large, generators())
     elif part == "kang-schafer":
         cases = map(kang_schafer, generators())
     else:
@@ -161,9 +173,11 @@ def public_part(part: str, options: argparse.Namespace) -> tuple[Iterable[Case],
         cases = (Case(frame, covariates, {"effect": truth}) for frame, covariates, truth in instances)
     entry, score = (ek.catalog.att, "ATTE") if part == "lalonde" else (ek.catalog.ate, "ATE")
     estimators: dict[str, Estimator] = {
-        "auto": partial(eifkit, lambda case: {"effect": entry("a", "y", case.covariates)}, "auto")
+        "auto": partial(
+            eifkit, lambda case: {"effect": entry("a", "y", case.covariates)}, "auto", riesz=options.riesz
+        )
     }
-    if not options.alone:
+    if not options.alone and part != "large":
         estimators |= {
             f"DoubleML, {name}": partial(doubleml, name, score) for name in ("forests", "LightGBM")
         }
@@ -175,7 +189,9 @@ def simulated_part(part: str, options: argparse.Namespace) -> tuple[Iterable[Cas
     estimands, truths = estimands_and_truths(name, linear)
     cases = (Case(getattr(World(rng, ROWS, linear), name)(), BASELINE, truths) for rng in generators())
     kernel = "gaussian" if name == "dose" else None
-    estimators: dict[str, Estimator] = {"auto": partial(eifkit, lambda _: estimands, "auto", kernel=kernel)}
+    estimators: dict[str, Estimator] = {
+        "auto": partial(eifkit, lambda _: estimands, "auto", kernel=kernel, riesz=options.riesz)
+    }
     if not options.alone:
         estimators["GLM"] = partial(eifkit, lambda _: estimands, None, kernel=kernel)
     return cases, estimators
@@ -228,6 +244,7 @@ def read_options() -> argparse.Namespace:
     )
     parser.add_argument("--runs", type=int, help="at most this many data sets in each part")
     parser.add_argument("--peer-share", type=float, default=1, help="the share of them that DoubleML gets")
+    parser.add_argument("--riesz", action="store_const", const="auto", help="learn each weight whole")
     parser.add_argument("--alone", action="store_true", help="leave out DoubleML and the GLMs")
     parser.add_argument("--ihdp", type=Path, help="the path of ihdp_100.npz")
     parser.add_argument("--acic", type=Path, help="the path of causallib's datasets/data/acic_challenge_2016")
@@ -243,8 +260,9 @@ if __name__ == "__main__":
     # The GLMs are wrong on purpose, and DoubleML warns of each extreme propensity.
     warnings.simplefilter("ignore")
     for part in options.parts:
-        make = public_part if part in ("ihdp", "acic", "kang-schafer", "lalonde") else simulated_part
+        make = public_part if part in ("ihdp", "acic", "kang-schafer", "lalonde", "large") else simulated_part
         cases, estimators = make(part, options)
         count = min(options.runs or RUNS[part], RUNS[part])
         with threadpool_limits(1):
             show(part, measure(islice(cases, count), estimators, round(options.peer_share * count) or 1))
+    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
