@@ -42,6 +42,8 @@ class Call:
     def __call__(self, data: Any, y: Array = None) -> None:
         import jax.numpy as jnp
 
+        from eifkit.models.bayes.own.rewriting import RandomModules
+
         named = {}
         for name, source in self.arguments or ():
             if isinstance(source, str):
@@ -50,10 +52,12 @@ class Call:
                 named[name] = jnp.stack([data[column] for column in source], axis=-1).astype(float)
         if self.response is not None:
             named[self.response] = jnp.zeros(data.rows) if y is None and self.needs_response else y
-        if self.arguments is None:
-            self.function.model(data, **named)
-        else:
-            self.function.model(**named)
+        with RandomModules() as modules:
+            if self.arguments is None:
+                self.function.model(data, **named)
+            else:
+                self.function.model(**named)
+        modules.check_priors()
 
 
 def title(model: Callable[..., Any]) -> str:

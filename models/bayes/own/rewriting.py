@@ -8,6 +8,7 @@ from itertools import product
 from math import prod
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
@@ -22,6 +23,38 @@ from eifkit.models.protocol import Array
 
 #: The function runs once for each component of a mixture.
 MOST_COMPONENTS = 32
+
+
+class RandomModules(Messenger):
+    """Hide the `param` site of a network's weights, which `random_flax_module` only reads the shapes of."""
+
+    def __init__(self) -> None:
+        self._weights: dict[str, Any] = {}
+        self._is_starting = False
+        super().__init__()
+
+    def __enter__(self) -> RandomModules:
+        super().__enter__()
+        return self
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "param" and msg["name"].endswith("$params"):
+            msg["stop"] = True
+        elif msg["type"] == "prng_key" and self._is_starting:
+            msg.update(value=jax.random.key(0), stop=True)
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "param" and msg["name"].endswith("$params"):
+            self._weights[msg["name"]], self._is_starting = msg["value"], msg["value"] is None
+
+    def check_priors(self) -> None:
+        """NumPyro puts an empty node in the place of each weight that it gives a prior."""
+        for name, weights in self._weights.items():
+            if left := [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(weights)]:
+                raise EifkitError(
+                    f"The weights {left[0]} of the network {name.removesuffix('$params')!r} have no prior. "
+                    "Use random_flax_module or random_nnx_module, with a prior for every weight."
+                )
 
 
 class _Component(Messenger):
@@ -85,11 +118,6 @@ class Summed:
         if site["scale"] is not None or isinstance(laws[0], dist.MaskedDistribution):
             raise EifkitError(
                 f"The site {site['name']!r} is masked or scaled. Remove that, and pass weights= to fit."
-            )
-        if laws[0].support.is_discrete:
-            raise EifkitError(
-                f"The latent site {next(iter(first.classes))!r} is discrete, and is summed out only under a continuous "
-                "response. Sum it out yourself, as with dist.ZeroInflatedPoisson or dist.MixtureSameFamily."
             )
         shares = dist.Categorical(logits=jnp.stack([run.log_share for run in runs], axis=-1))
         parts = [law.expand(jnp.broadcast_shapes(law.batch_shape, marker.shape)) for law in laws]

@@ -77,6 +77,26 @@ def test_a_hilbert_space_process_is_near_the_exact_one():
     np.testing.assert_allclose(fit(model).mean(AT), exact, atol=1e-5)
 
 
+def test_a_random_flax_layer_is_a_ridge_regression():
+    linen, nnx = pytest.importorskip("flax.linen"), pytest.importorskip("flax.nnx")
+    from numpyro.contrib.module import random_flax_module, random_nnx_module
+
+    def by_linen(X, y=None, prior=None, use_bias=False):
+        layer = linen.Dense(1, use_bias=use_bias)
+        net = random_flax_module("net", layer, prior or dist.Normal(), input_shape=(2,))
+        sample("y", dist.Normal(net(X)[:, 0]), obs=y)
+
+    layer = nnx.Linear(2, 1, use_bias=False, rngs=nnx.Rngs(0))
+
+    def by_nnx(X, y=None):
+        sample("y", dist.Normal(random_nnx_module("net", layer, dist.Normal())(X)[:, 0]), obs=y)
+
+    for model in by_linen, by_nnx:
+        np.testing.assert_allclose(fit(model, columns={"X": ["x", "z"]}).mean(AT), RIDGE)
+    with pytest.raises(EifkitError, match=r"bias.* have no prior"):
+        fit(partial(by_linen, prior={"kernel": dist.Normal()}, use_bias=True), columns={"X": ["x", "z"]})
+
+
 def test_an_enumerated_mixture_is_the_mixture_written_out():
     def parameters(x):
         shift = deterministic("shift", 2 * sample("half", dist.LogNormal()))
@@ -101,3 +121,15 @@ def test_an_enumerated_mixture_is_the_mixture_written_out():
     np.testing.assert_allclose(law.mean(AT), (2 * share - 1) * shift)
     expected = share * stats.norm.cdf(1, shift, 2) + (1 - share) * stats.norm.cdf(1, -shift)
     np.testing.assert_allclose(law.cdf(1.0, AT), expected)
+
+
+def test_an_enumerated_count_is_a_zero_inflated_poisson():
+    def model(x, y=None):
+        share, rate = sample("share", dist.Beta(1, 1)), sample("rate", dist.LogNormal())
+        with plate("rows", len(x)):
+            sample("y", dist.Poisson(1e-12 + rate * sample("active", dist.Bernoulli(share))), obs=y)
+
+    law = fit(model, np.where(x > 0, np.round(np.abs(3 * Y)), 0))
+    share, rate = (law.posterior.draws[name].item() for name in ("share", "rate"))
+    np.testing.assert_allclose(law.mean(AT), share * rate)
+    np.testing.assert_allclose(law.cdf(2.0, AT), 1 - share + share * stats.poisson.cdf(2, rate))
