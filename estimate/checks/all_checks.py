@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from eifkit.estimate.checks import arms, columns, design, misfit, regularity
+from eifkit.estimate.checks import arms, columns, design, given, misfit, regularity
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.inference.conditioning import weak_matrices
 from eifkit.estimate.inference.fits import Fit
@@ -12,11 +12,12 @@ from eifkit.estimate.inference.weights import poor_weights
 
 CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     design.models_and_method,
-    design.given_draws,
+    given.given_draws,
     design.clipping,
     design.learned_weights,
     columns.constant_outcomes,
     columns.identifiers,
+    columns.products_with_a_treatment,
     columns.overfitted_levels,
     columns.point_indicators,
     arms.few_rows_or_clusters,

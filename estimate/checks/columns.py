@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
 from eifkit.derive.core.nodes import Density, Equals, Slot, definitions, parts_under
+from eifkit.estimate.checks.misfit import checked_rows
 from eifkit.estimate.data.table import Reading, Table
 from eifkit.estimate.data.uses import columns_of, covariate_columns, statements
 from eifkit.estimate.findings import Finding, caution
@@ -58,6 +60,27 @@ def identifiers(fit: Fit) -> Iterator[Finding]:
                 f"The covariate {name} {fault}. Leave it out of the covariates, or merge its levels. If it groups "
                 "rows that depend on each other, give it as cluster=."
             )
+
+
+def products_with_a_treatment(fit: Fit) -> Iterator[Finding]:
+    """Such a column keeps its value when the treatment is set, so the models answer another question."""
+    plan, rows = fit.plan, checked_rows(fit.plan.sample)
+    treatments = [slot.columns[0] for slot in plan.treatments if slot.nature == "discrete"]
+    for treatment, name in product(treatments, covariate_columns(list(plan.estimands.values()))):
+        values, arms = plan.table.values[name][rows], plan.table.values[treatment][rows]
+        if plan.table.columns[name].levels is not None or values.all():
+            continue
+        for arm in (arms == level for level in plan.table.columns[treatment].levels or ()):
+            if (
+                min(arm.sum(), (~arm).sum()) >= FEW_ROWS
+                and not values[arm].any()
+                and np.mean(values[~arm] != 0) > 0.5
+            ):
+                yield caution(
+                    f"The covariate {name} is zero throughout one arm of {treatment}, as a product with the "
+                    "treatment would be. It stays as it is when the treatment is set, so the estimate is wrong. "
+                    "Leave it out, and put the product in the model."
+                )
 
 
 def overfitted_levels(fit: Fit) -> Iterator[Finding]:

@@ -11,13 +11,10 @@ from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.weights import clipped_estimand
-from eifkit.estimate.nuisances.tasks import Task
-from eifkit.models.protocol import Law, traits_of
+from eifkit.models.protocol import traits_of
 
 #: Below this many clusters of equal weight, a variance from their totals tends to be too small.
 FEW_CLUSTERS = 30
-#: With this many parameters for each row, residuals in the sample understate a standard error by 5%.
-MOST_PARAMETERS = 0.1
 
 
 def models_and_method(fit: Fit) -> Iterator[Finding]:
@@ -32,42 +29,6 @@ def models_and_method(fit: Fit) -> Iterator[Finding]:
             "With a flexible learner, an interval is valid only for a cross-fitted one-step or tmle estimate. "
             "This one may be too narrow or off centre."
         )
-
-
-def given_draws(fit: Fit) -> Iterator[Finding]:
-    """What follows from a model's not being fitted here."""
-    plan, laws = fit.plan, fit.trained.originals[0]
-    for task in plan.tasks:
-        if not traits_of(task.model).given_draws:
-            continue
-        name = task.prepared.description
-        text = (
-            f"{name} is not fitted here: its draws keep what they learned from any row, held out or dropped."
-        )
-        if fit.trained.used.folds.any():
-            text += " They are the same in every fold, so it is not cross-fitted."
-        if np.ptp(plan.sample.weights):
-            text += " The sampling weights apply to the averages over rows, and not to its draws."
-        yield note(text)
-        if (
-            plan.options.recipe.is_debiased
-            and (share := _parameters_per_row(task, laws[task])) > MOST_PARAMETERS
-        ):
-            yield caution(
-                f"{name} has about {share:.2g} effective parameters for each row of {task.column}. If its draws "
-                "have seen these rows, its residuals are too small and the interval may be too narrow. Let it be "
-                'sampled here, without posterior=, and cross-fitted by method="one-step".'
-            )
-
-
-def _parameters_per_row(task: Task, law: Law) -> float:
-    """The posterior variance of a row's mean over that of its residual, which for least squares is p / n."""
-    assert task.column is not None
-    values = task.table.values
-    given = {name: values[name][task.rows][:2000] for name in task.predictors}
-    means = law.select(slice(0, None, max(1, law.draws // 64))).mean(given)
-    with np.errstate(all="ignore"):
-        return means.var(axis=0).mean() / np.mean((values[task.column][task.rows][:2000] - means) ** 2)
 
 
 def clipping(fit: Fit) -> Iterator[Finding]:

@@ -1,6 +1,7 @@
 """A posterior that the user brings is used as it is, and what would need a new fit is refused."""
 
 import pickle
+import warnings
 from functools import cache, partial
 
 import jax
@@ -243,3 +244,24 @@ def test_a_matrix_holds_the_probabilities_of_the_levels():
 def test_a_function_that_is_no_law_is_refused(message, function, levels):
     with pytest.raises(EifkitError, match=message):
         law_from(function, a, Column("y", levels))
+
+
+def test_what_given_draws_hide_is_warned_of():
+    rng = np.random.default_rng(0)
+    site, x = np.arange(400) % 40, rng.normal(size=400)
+    a = site % 2
+    frame = pd.DataFrame({"site": site, "x": x, "a": a, "ax": a * x, "y": 2 * a + x + rng.normal(size=400)})
+    draws = {"effect": rng.normal(2, 0.1, 50)}
+
+    def said(frame, covariates, draws, **options):
+        model = ek.models.FromDraws(lambda draw, data: draw["effect"] * data["a"] + data["x"], draws)
+        arms = tuple(frame.a.iloc[[1, 0]])
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            ek.fit(ek.catalog.ate("a", "y", covariates, contrast=arms), frame, {"y": model}, **options)
+        return " ".join(str(warning.message) for warning in caught)
+
+    assert said(frame, "x", draws) == ""
+    assert "a is the same within each level of site" in said(frame, ["x", "site"], draws)
+    assert "ax is zero throughout one arm" in said(frame, ["x", "ax"], draws)
+    assert "too few draws" in said(frame, "x", {"effect": draws["effect"][:4]}, method="posterior")
+    assert "'drug' as 0, 'placebo' as 1" in said(frame.assign(a=np.where(a, "drug", "placebo")), "x", draws)
