@@ -76,7 +76,9 @@ def test_kernel_score_is_the_mediation_score_with_kernels_for_indicators():
     def crossed(treatment):
         return E(E(E(Y, given=[treatment, M, X]).at({treatment: 1}), given=[treatment, X]).at({treatment: 0}))
 
-    smoothed = str(ek.eif(crossed(Variable("A", kind="continuous")), kernel="gaussian")).splitlines()
+    mean = crossed(Variable("A", kind="continuous"))
+    assert str(ek.eif(mean, kernel="gaussian")).splitlines()[0].endswith("(Y - μ(M, A, X))")
+    smoothed = str(ek.eif(mean, kernel=ek.Kernel(residual="target"))).splitlines()
     assert smoothed[:3] == [
         "EIF = K_h(A - 1) · f₂(M | 0, X) / (f₁(1 | X) · f₂(M | 1, X)) · (Y - μ(M, 1, X))",
         "    + K_h(A) / f₁(0 | X) · (μ(M, 1, X) - η(0, X))",

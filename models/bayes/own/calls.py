@@ -29,7 +29,7 @@ class Function:
 
 
 @dataclass(frozen=True)
-class Call:
+class Invocation:
     """One reading of a function's arguments, as a function of `data` and the response `y`."""
 
     function: Function
@@ -83,7 +83,7 @@ def read_columns(columns: Any) -> Columns:
 
 def calls_of(
     model: Callable[..., Any], columns: Columns, available: Collection[str], response: str | None
-) -> list[Call]:
+) -> list[Invocation]:
     """The ways to call a function, likeliest first. A first argument that names a column may take either."""
     function, stated = Function(model), dict(columns)
     parameters = list(inspect.signature(model).parameters.values())
@@ -103,7 +103,7 @@ def calls_of(
 
 def _with_mapping(
     function: Function, parameters: Sequence[inspect.Parameter], response: str | None
-) -> list[Call]:
+) -> list[Invocation]:
     if not parameters or parameters[0].kind in (parameters[0].KEYWORD_ONLY, parameters[0].VAR_KEYWORD):
         return []
     rest = [p for p in parameters[1:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
@@ -116,7 +116,7 @@ def _with_mapping(
             return []
     if any(p.default is p.empty and p.name != name for p in rest):
         return []
-    return [Call(function, None, name)]
+    return [Invocation(function, None, name)]
 
 
 def _with_names(
@@ -125,7 +125,7 @@ def _with_names(
     stated: Mapping[str, str | tuple[str, ...]],
     available: Collection[str],
     response: str | None,
-) -> Call:
+) -> Invocation:
     sources = {p.name: p.name for p in parameters if p.name in (*available, response)} | dict(stated)
     taker = next((name for name, source in sources.items() if source == response), None)
     if response is not None and taker is None:
@@ -149,7 +149,7 @@ def _with_names(
                 f'here. Say what it stands for, as in columns={{"{p.name}": "age"}}, or with a list of columns '
                 f"for a matrix. If it is a constant, fix it: functools.partial(model, {p.name}=...)."
             )
-    return Call(function, arguments, taker)
+    return Invocation(function, arguments, taker)
 
 
 def _response_among(parameters: Sequence[inspect.Parameter]) -> str | None:

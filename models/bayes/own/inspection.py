@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 from eifkit.errors import EifkitError
 from eifkit.models.bayes.distributions import unwrap
 from eifkit.models.bayes.objective import DiscreteSite, trace_at_zero
-from eifkit.models.bayes.own.calls import Call
+from eifkit.models.bayes.own.calls import Invocation
 from eifkit.models.bayes.own.rewriting import Summed
 from eifkit.models.bayes.own.row_checks import RowCheck, explained, log_densities
 from eifkit.models.bayes.responses import FiniteResponse, Response, SomeLabels, response_of
@@ -101,7 +101,7 @@ class Inspected:
         )
 
 
-def first_that_passes(calls: Sequence[Call], read: Callable[[Call], Found]) -> Found:
+def first_that_passes(calls: Sequence[Invocation], read: Callable[[Invocation], Found]) -> Found:
     """What is read from the first way of calling a function that works, or else the likeliest way's refusal."""
     errors = []
     for call in calls:
@@ -117,8 +117,8 @@ def first_that_passes(calls: Sequence[Call], read: Callable[[Call], Found]) -> F
     raise errors[0]
 
 
-def inspect_first(calls: Sequence[Call], problem: Problem, refits: bool) -> Inspected:
-    def read(call: Call) -> Inspected:
+def inspect_first(calls: Sequence[Invocation], problem: Problem, refits: bool) -> Inspected:
+    def read(call: Invocation) -> Inspected:
         try:
             return inspect(call, problem, refits)
         except DiscreteSite:

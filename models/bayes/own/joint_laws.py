@@ -12,7 +12,7 @@ import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.models.bayes.objective import DiscreteSite, split_by_site
-from eifkit.models.bayes.own.calls import Call
+from eifkit.models.bayes.own.calls import Invocation
 from eifkit.models.bayes.own.custom import naming
 from eifkit.models.bayes.own.draws import Draws
 from eifkit.models.bayes.own.inspection import Inspected, encoder_for, fingerprint, first_that_passes, inspect
@@ -126,7 +126,7 @@ class ProgramLaw(JointLaw):
 
 
 def prepare_program(
-    calls: Sequence[Call],
+    calls: Sequence[Invocation],
     columns: Mapping[str, Column],
     values: Mapping[str, np.ndarray],
     description: str,
@@ -167,7 +167,7 @@ def prepare_program(
 
 
 def _read(
-    columns: Mapping[str, Column], values: Mapping[str, np.ndarray], call: Call
+    columns: Mapping[str, Column], values: Mapping[str, np.ndarray], call: Invocation
 ) -> tuple[Program, dict[str, tuple[int, ...]], ModelData]:
     rows = len(next(iter(values.values())))
     data = encoder_for(partial(survey_program, call), columns, values, rows)(values, rows)

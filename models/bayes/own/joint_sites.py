@@ -15,7 +15,7 @@ from numpyro.primitives import Messenger
 from eifkit.errors import EifkitError
 from eifkit.models.bayes.distributions import log_density, unwrap
 from eifkit.models.bayes.objective import trace_at, trace_at_zero
-from eifkit.models.bayes.own.calls import Call
+from eifkit.models.bayes.own.calls import Invocation
 from eifkit.models.bayes.own.inspection import checked_law
 from eifkit.models.bayes.own.row_checks import explained, prior_reads_rows
 from eifkit.models.bayes.site import ModelData
@@ -26,7 +26,7 @@ from eifkit.models.protocol import Array, Values
 class Program:
     """A function of every column. `sites` pairs each column that it observes with the name of its site."""
 
-    call: Call
+    call: Invocation
     sites: tuple[tuple[str, str], ...]
     #: Equal programs share compiled code, and this tells apart runs whose global variables have changed.
     fingerprint: str = ""
@@ -80,7 +80,7 @@ class _Only(Messenger):
             msg["value"] = self.stand_in
 
 
-def survey_program(call: Call, data: ModelData) -> tuple[Program, dict[str, tuple[int, ...]]]:
+def survey_program(call: Invocation, data: ModelData) -> tuple[Program, dict[str, tuple[int, ...]]]:
     """The program, and the unconstrained shape of each latent site, without computing anything."""
     found: list[Any] = []
 

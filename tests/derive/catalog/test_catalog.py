@@ -58,6 +58,7 @@ def test_remainder_is_of_second_order(estimand):
 @pytest.mark.parametrize(
     "estimand", list(estimands(name for name in ENTRIES if name not in {*SMOOTHED, "quantile_effect"}))
 )
+@pytest.mark.filterwarnings("ignore:'share' divides by")
 def test_saturated_fit_is_the_plug_in(estimand):
     slots = variables(estimand.expr)
     levels = {

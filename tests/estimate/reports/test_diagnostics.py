@@ -184,7 +184,9 @@ def test_ordinary_data_give_no_warning():
 
 
 def test_a_wrong_propensity_shows_in_the_balance():
-    notes = ek.fit(ATE, confounded(6000), {"A": GLM("v")}, folds=2).diagnostics().notes
+    # The default regression lacks the product of A and u, so both models are wrong.
+    with pytest.warns(ek.EifkitWarning, match="The form of the models looks wrong"):
+        notes = ek.fit(ATE, confounded(6000), {"A": GLM("v")}, folds=2).diagnostics().notes
     assert any("u is still" in note for note in notes)
 
 

@@ -179,7 +179,7 @@ def test_bad_settings_are_refused(setting):
         fitted().sensitivity(**setting)
 
 
-@pytest.mark.filterwarnings("ignore:The weight")
+@pytest.mark.filterwarnings("ignore:The weight", "ignore:A more flexible model")
 def test_weights_that_are_far_off_warn_and_then_give_no_bound():
     def bounds(chance):
         return ek.fit(
