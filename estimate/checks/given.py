@@ -12,6 +12,7 @@ from eifkit.estimate.checks.misfit import MOST_ROWS
 from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.nuisances.tasks import Task
+from eifkit.estimate.planning.blocks import lies_within
 from eifkit.estimate.planning.plans import MANY_LEVELS
 from eifkit.models.protocol import Law, traits_of
 
@@ -67,8 +68,10 @@ def _absorbed_noise(fit: Fit, task: Task) -> Iterator[Finding]:
         return
     values = task.table.values
     for group, treatment in product(task.factors, task.treatments):
-        arms = pd.Series(values[treatment]).groupby(values[group]).nunique()
-        if group != treatment and MANY_LEVELS <= len(arms) <= task.table.size / 2 and (arms == 1).all():
+        is_grouping = (
+            group != treatment and MANY_LEVELS <= len(np.unique(values[group])) <= task.table.size / 2
+        )
+        if is_grouping and lies_within(values[group], values[treatment]):
             yield caution(
                 f"{treatment} is the same within each level of {group}. If {task.prepared.description} has an effect "
                 "for each level, its residuals hide their noise, and the interval is far too narrow. Use "

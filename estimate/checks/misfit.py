@@ -7,7 +7,7 @@ Under a right weight it does not move, however wrong the node is.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import hypot, prod
 from typing import Any
@@ -333,13 +333,18 @@ def _change(
         is_higher = point[node.over[0]][0] == fits.binding.table.columns[node.over[0].columns[0]].levels[1]  # type: ignore[index]
         return np.clip(value + np.where(is_higher, change, -change), value / 4, (3 + value) / 4)
 
-    if _is_integrated_apart(node, score):
-        # The same few points serve with and without the leftover, so that their error cancels.
+    def without_and_with() -> list[CrossFit]:
+        """The same few points serve with and without the leftover, so that their error cancels."""
         coarse = replace(fits.nuisances, points=16)
-        before, after = (
-            CrossFit(fits.binding, coarse, {node: adjust}).at_rows(*formulas, within=False)
-            for adjust in (lambda _, __, value: value, added)
-        )
+        return [
+            CrossFit(fits.binding, coarse, {node: adjust}) for adjust in (lambda _, __, value: value, added)
+        ]
+
+    def gain(before: Sequence[Array], after: Sequence[Array]) -> Array:
+        return (after[0] - before[0]) * members / fits.mean(members) + after[1] - before[1]
+
+    if _is_integrated_apart(node, score):
+        before, after = (own.at_rows(*formulas, within=False) for own in without_and_with())
     else:
         # The means that use the node keep their fits, as nested regressions would, so nothing is integrated again.
         compiled, evaluator = compile_formulas(*formulas), fits.evaluator(0)
@@ -359,15 +364,10 @@ def _change(
             for leaf, values in zip(compiled.leaves, leaves, strict=True)
             if leaf in chances and leaf.free_symbols <= {*node.given} - {*settings(score.mean)}
         )
-    change = (after[0] - before[0]) * members / fits.mean(members) + after[1] - before[1]
+    change = gain(before, after)
     tempered = change * temper
     if steadied is not None:
-        coarse = replace(fits.nuisances, points=16)
-        before, after = (
-            steadied.at_rows(CrossFit(fits.binding, coarse, {node: adjust}))
-            for adjust in (lambda _, __, value: value, added)
-        )
-        change = (after[0] - before[0]) * members / fits.mean(members) + after[1] - before[1]
+        change = gain(*map(steadied.at_rows, without_and_with()))
     both = np.concatenate([np.broadcast_to(rows, (1, len(members))) for rows in (change, tempered)])
     return np.nan_to_num(both, posinf=0.0, neginf=0.0)
 

@@ -28,12 +28,11 @@ def clustered_by_blocks(job: Job, plan: Plan) -> Job | None:
     if clusters is None:
         return None
     count = clusters.max() + 1
-    is_in_sample = not isinstance(job.folds, np.ndarray) and job.folds == 1
     for name, values in plan.factors.items():
         levels = len(np.unique(values))
-        most = FEW_UNITS if is_in_sample and levels >= MANY_LEVELS else SPLIT_UNITS
+        most = FEW_UNITS if job.is_in_sample and levels >= MANY_LEVELS else SPLIT_UNITS
         is_small = 2 < levels < count <= most * levels
-        if is_small and _lies_within(clusters, values) and job.frame[name].notna().all():
+        if is_small and lies_within(clusters, values) and job.frame[name].notna().all():
             text = (
                 f"Each level of {name} holds a few whole clusters, whose residuals cancel once it is fitted. So the "
                 f"variance takes the {levels:,} levels of {name} as its clusters."
@@ -47,14 +46,14 @@ def as_matched_sets(job: Job, plan: Plan) -> Job | None:
 
     Held-out residuals would overstate the error, and a propensity that is the same in every level cannot overfit.
     """
-    is_free = job.has_default_folds or (not isinstance(job.folds, np.ndarray) and job.folds == 1)
+    is_free = job.has_default_folds or job.is_in_sample
     if not (is_free and plan.treatments and all(traits_of(task.model).parametric for task in plan.tasks)):
         return None
     clusters, treatments = plan.sample.clusters, columns_of(plan.treatments)
     for name, values in plan.thin_factors(FEW_UNITS).items():
         if name in treatments or job.frame[name].isna().any():
             continue
-        if not is_balanced(plan, values) or not (clusters is None or _lies_within(values, clusters)):
+        if not is_balanced(plan, values) or not (clusters is None or lies_within(values, clusters)):
             continue
         options = replace(job.options, cluster=job.options.cluster or name)
         text = (
@@ -72,5 +71,6 @@ def is_balanced(plan: Plan, levels: np.ndarray) -> bool:
     return np.allclose(means, means.iloc[0])
 
 
-def _lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
+def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether all the rows that share a value of `inner` share one of `outer`."""
     return bool((pd.Series(outer).groupby(inner).nunique() == 1).all())

@@ -43,6 +43,11 @@ class Job:
         models, options = with_words_read(models), replace(options, riesz=with_words_read(options.riesz))
         return cls(_by_label(estimands), is_scalar, frame, models, options.for_models(models))
 
+    @property
+    def is_in_sample(self) -> bool:
+        """Whether cross-fitting is turned off."""
+        return not isinstance(self.folds, np.ndarray) and self.folds == 1
+
     def at_rows(self, rows: np.ndarray) -> Job:
         folds = self.folds[rows] if isinstance(self.folds, np.ndarray) else self.folds
         return replace(self, frame=self.frame[rows], folds=folds)
