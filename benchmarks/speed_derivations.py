@@ -13,7 +13,7 @@ from typing import Any
 
 import eifkit as ek
 from eifkit import eif, remainder
-from eifkit.derive.core.nodes import settings
+from eifkit.derive.core.walks import settings
 
 arguments = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "make_catalog.py"))["arguments"]
 THREE_LEVELS = "negative_control with three levels"

@@ -9,8 +9,9 @@ import sympy as sp
 from eifkit.derive.appendix import appendix
 from eifkit.derive.calculus.derivation import Derivation
 from eifkit.derive.calculus.summands import summands, swept
-from eifkit.derive.core.nodes import Definition, Slot, definitions, modelled
+from eifkit.derive.core.nodes import Definition, Slot
 from eifkit.derive.core.smoothing import Kernel, as_kernel, residual_of
+from eifkit.derive.core.walks import definitions, modelled
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.derive.printing.layout import over_common_denominator, tidied
 from eifkit.derive.printing.notation import Notation, aligned

@@ -6,7 +6,8 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from eifkit.derive.core.grammar import check_variables
-from eifkit.derive.core.nodes import applications, variables
+from eifkit.derive.core.nodes import applications
+from eifkit.derive.core.walks import variables
 from eifkit.derive.language import Expression, Variable, constant, plain
 from eifkit.derive.roots import quantile
 from eifkit.errors import EifkitError

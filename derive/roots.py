@@ -11,8 +11,9 @@ from typing import Any
 import sympy as sp
 
 from eifkit.derive.core.curves import Curve
-from eifkit.derive.core.nodes import AtMost, Slot, definitions, variables
+from eifkit.derive.core.nodes import AtMost, Slot
 from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown, rewritten, unknowns
+from eifkit.derive.core.walks import definitions, variables
 from eifkit.derive.finite.generic_laws import generic_laws
 from eifkit.derive.finite.intervals import sign
 from eifkit.derive.language import Expression, Variable, as_estimand, constant

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import eifkit as ek
-from eifkit.derive.core.nodes import settings
+from eifkit.derive.core.walks import settings
 
 PAGE = Path(__file__).with_name("catalog.md")
 INTRODUCTION = """# Catalog

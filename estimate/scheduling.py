@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from eifkit.checks import check_count
-from eifkit.derive.core.nodes import variables
+from eifkit.derive.core.walks import variables
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import read_folds

@@ -23,14 +23,11 @@ from eifkit.derive.core.nodes import (
     InverseEntry,
     Label,
     Slot,
-    bodies,
     fingerprint,
     parts_in,
-    parts_under,
-    settings,
-    variables,
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, rewritten
+from eifkit.derive.core.walks import bodies, parts_under, settings, variables
 from eifkit.derive.verify.counterexamples import Examiner
 
 #: The judge's digits, the least difference that it believes, and its value of a root.

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import eifkit as ek
-from eifkit.derive.core.nodes import Apply, Mean, applications, is_regression, variables
+from eifkit.derive.core.nodes import Apply, Mean, applications
+from eifkit.derive.core.walks import is_regression, variables
 from eifkit.estimate.scores.compiler import compile_formulas
 from eifkit.models.joint.control_equations import moments, tables
 from eifkit.models.joint.control_laws import split

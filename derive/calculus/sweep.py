@@ -10,18 +10,8 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import Measure, average, split_product
 from eifkit.derive.core.grammar import check_differentiable, check_form
-from eifkit.derive.core.nodes import (
-    Definition,
-    Density,
-    Mean,
-    Slot,
-    applications,
-    definitions,
-    partial,
-    settings,
-    unknown_node,
-    variables,
-)
+from eifkit.derive.core.nodes import Definition, Density, Mean, Slot, applications, unknown_node
+from eifkit.derive.core.walks import definitions, partial, settings, variables
 from eifkit.errors import EifkitError
 
 #: The most products that one node's adjoint may sum. A regime that mixes both arms in every period doubles them.

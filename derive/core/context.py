@@ -11,19 +11,10 @@ from typing import Any, Protocol
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import (
-    Apply,
-    Slot,
-    applications,
-    by_name,
-    fingerprint,
-    modelled,
-    parts_in,
-    settings,
-    variables,
-)
+from eifkit.derive.core.nodes import Apply, Slot, applications, by_name, fingerprint, parts_in
 from eifkit.derive.core.ordering import causal_order, merged_order
 from eifkit.derive.core.parameters import Root, without_roots
+from eifkit.derive.core.walks import modelled, settings, variables
 
 #: (outcome, variable, level): the outcome is defined only where the variable has that level.
 DefinedWhere = tuple[Slot, Slot, sp.Expr]

@@ -20,15 +20,12 @@ from eifkit.derive.core.nodes import (
     Label,
     Slot,
     applications,
-    bodies,
     by_name,
     parts_in,
-    parts_under,
-    settings,
     unknown_node,
-    variables,
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
+from eifkit.derive.core.walks import bodies, parts_under, settings, variables
 from eifkit.errors import EifkitError
 
 #: The functions that the verifier and the compiler can both evaluate, besides arithmetic and powers.

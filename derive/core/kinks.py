@@ -25,16 +25,15 @@ from eifkit.derive.core.nodes import (
     Near,
     Slot,
     applications,
-    bodies,
     by_name,
     fingerprint,
     parts_in,
-    parts_under,
     slots_in,
     unknown_node,
 )
 from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.core.ranges import bounds, may_change_sign, span
+from eifkit.derive.core.walks import bodies, parts_under
 
 Inputs = Mapping[sp.Expr, Any]
 

@@ -13,7 +13,8 @@ from functools import lru_cache
 import networkx as nx
 import sympy as sp
 
-from eifkit.derive.core.nodes import Slot, applications, bodies, settings, variables
+from eifkit.derive.core.nodes import Slot, applications
+from eifkit.derive.core.walks import bodies, settings, variables
 
 
 @lru_cache(maxsize=4096)

@@ -13,15 +13,8 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import (
-    Definition,
-    Slot,
-    applications,
-    definitions,
-    fingerprint,
-    parts_in,
-    parts_under,
-)
+from eifkit.derive.core.nodes import Definition, Slot, applications, fingerprint, parts_in
+from eifkit.derive.core.walks import definitions, parts_under
 
 
 class Unknown(sp.AtomicExpr):

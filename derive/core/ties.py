@@ -11,7 +11,8 @@ from collections.abc import Collection, Sequence
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Definition, Density, Mean, modelled, settings
+from eifkit.derive.core.nodes import Definition, Density, Mean
+from eifkit.derive.core.walks import modelled, settings
 
 
 def tied_laws(estimand: sp.Expr, score: Sequence[sp.Expr], form: str) -> set[Density]:

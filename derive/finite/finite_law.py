@@ -21,10 +21,10 @@ from eifkit.derive.core.nodes import (
     Mean,
     Slot,
     as_value,
-    parts_under,
     unknown_node,
 )
 from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown
+from eifkit.derive.core.walks import parts_under
 from eifkit.derive.finite.arithmetic import (
     DIGITS,
     Dual,

@@ -10,18 +10,9 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import (
-    Equals,
-    Indicator,
-    Label,
-    Slot,
-    as_value,
-    fingerprint,
-    parts_under,
-    settings,
-    variables,
-)
+from eifkit.derive.core.nodes import Equals, Indicator, Label, Slot, as_value, fingerprint
 from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.walks import parts_under, settings, variables
 from eifkit.derive.finite.finite_law import value_at
 from eifkit.derive.finite.intervals import sign
 from eifkit.derive.language import constant

@@ -11,8 +11,9 @@ import sympy as sp
 
 from eifkit.derive.calculus.summands import summands
 from eifkit.derive.core.grammar import check_means
-from eifkit.derive.core.nodes import Slot, as_value, variables
+from eifkit.derive.core.nodes import Slot, as_value
 from eifkit.derive.core.ranges import span
+from eifkit.derive.core.walks import variables
 from eifkit.derive.finite.arithmetic import AGREED_DIGITS, MOST_SPARE_DIGITS, Precision
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.intervals import Imprecise, as_float, decades, uncertainty

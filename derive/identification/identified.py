@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from eifkit.derive.core.nodes import variables as variables_of
+from eifkit.derive.core.walks import variables as variables_of
 from eifkit.derive.identification.constraints import constraint
 from eifkit.derive.identification.graph import Graph, several_nodes
 from eifkit.derive.identification.parsing import arrows, listed, node_text

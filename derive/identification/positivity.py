@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Apply, Density, Mean, Slot, parts_under, unknown_node
+from eifkit.derive.core.nodes import Apply, Density, Mean, Slot, unknown_node
+from eifkit.derive.core.walks import parts_under
 from eifkit.derive.identification.back_doors import Period
 from eifkit.derive.identification.parsing import listed
 from eifkit.derive.identification.query import NodeValues, Query, equations

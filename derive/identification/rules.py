@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import settings, variables
+from eifkit.derive.core.walks import settings, variables
 from eifkit.derive.identification import positivity
 from eifkit.derive.identification.back_doors import Period, periods
 from eifkit.derive.identification.id_algorithm import NodeKernel, district_kernels

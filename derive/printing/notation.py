@@ -22,14 +22,11 @@ from eifkit.derive.core.nodes import (
     Near,
     Slot,
     applications,
-    definitions,
     fingerprint,
-    is_regression,
-    parts_under,
     unknown_node,
-    variables,
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
+from eifkit.derive.core.walks import definitions, is_regression, parts_under, variables
 from eifkit.derive.printing.layout import is_coefficient
 
 _GREEK = {"mu": "μ", "eta": "η", "pi": "π", "psi": "ψ", "theta": "θ"}

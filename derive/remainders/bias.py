@@ -8,7 +8,8 @@ from itertools import product
 from typing import Any
 
 from eifkit.derive.core.kinks import moving_kinks
-from eifkit.derive.core.nodes import Apply, applications, definitions, partial, slots_in
+from eifkit.derive.core.nodes import Apply, applications, slots_in
+from eifkit.derive.core.walks import definitions, partial
 from eifkit.derive.remainders.cancellation import NudgedLaw, Trial
 from eifkit.derive.remainders.estimated_law import FittedLaw
 from eifkit.derive.remainders.expansion import MOST_ERRORS, Expansion

@@ -15,8 +15,9 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Apply, Density, Fitted, Indicator, Slot, parts_under, slots_in
+from eifkit.derive.core.nodes import Apply, Density, Fitted, Indicator, Slot, slots_in
 from eifkit.derive.core.ranges import span
+from eifkit.derive.core.walks import parts_under
 from eifkit.derive.finite.arithmetic import Precision
 from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues, has_functions
 from eifkit.derive.finite.intervals import Undefined, decades, middle, sign, uncertainty

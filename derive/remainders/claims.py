@@ -14,19 +14,9 @@ import pandas as pd
 import sympy as sp
 
 from eifkit.derive.core.grammar import check_variables
-from eifkit.derive.core.nodes import (
-    Apply,
-    Density,
-    Fitted,
-    Slot,
-    by_name,
-    definitions,
-    fingerprint,
-    parts_in,
-    parts_under,
-    variables,
-)
+from eifkit.derive.core.nodes import Apply, Density, Fitted, Slot, by_name, fingerprint, parts_in
 from eifkit.derive.core.ranges import span
+from eifkit.derive.core.walks import definitions, parts_under, variables
 from eifkit.derive.finite.arithmetic import Dual, Precision, agree
 from eifkit.derive.finite.finite_law import FiniteLaw, is_rational
 from eifkit.derive.finite.intervals import Undefined, as_float

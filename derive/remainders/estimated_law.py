@@ -19,12 +19,12 @@ from eifkit.derive.core.nodes import (
     Mean,
     Slot,
     as_value,
-    definitions,
     fingerprint,
     slots_in,
     unknown_node,
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns, with_unknowns, without_roots
+from eifkit.derive.core.walks import definitions
 from eifkit.derive.finite.arithmetic import agree
 from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
 from eifkit.derive.finite.generic_laws import generic_laws, normalised, random_masses

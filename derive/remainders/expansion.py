@@ -22,14 +22,12 @@ from eifkit.derive.core.nodes import (
     Fitted,
     Mean,
     applications,
-    bodies,
-    definitions,
     fingerprint,
     parts_in,
-    settings,
     unused_copy,
 )
 from eifkit.derive.core.products import replaced, shared_factor, times
+from eifkit.derive.core.walks import bodies, definitions, settings
 from eifkit.derive.remainders.cancellation import GenericPoint, Trial
 from eifkit.derive.remainders.differences import difference, mapping, truth
 from eifkit.derive.remainders.scheme import Estimation, Scheme

@@ -21,16 +21,11 @@ from eifkit.derive.core.nodes import (
     Mean,
     Slot,
     applications,
-    bodies,
-    definitions,
-    is_regression,
-    modelled,
-    parts_under,
-    settings,
     unknown_node,
 )
 from eifkit.derive.core.parameters import Root, Unknown, unknowns, with_unknowns
 from eifkit.derive.core.ties import is_tied, tied_laws
+from eifkit.derive.core.walks import bodies, definitions, is_regression, modelled, parts_under, settings
 from eifkit.derive.language import Expression, applied
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.differences import with_hats

@@ -29,11 +29,10 @@ from eifkit.derive.core.nodes import (
     Near,
     Slot,
     by_name,
-    settings,
     unknown_node,
-    variables,
 )
 from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.walks import settings, variables
 from eifkit.derive.finite.supports import comparisons
 from eifkit.derive.verify.polynomials import (
     ONE,

@@ -13,7 +13,8 @@ import sympy as sp
 from eifkit.checks import check_count
 from eifkit.derive.core.grammar import check_differentiable, check_form, check_variables
 from eifkit.derive.core.kinks import kink_caveats
-from eifkit.derive.core.nodes import Fitted, parts_under, variables
+from eifkit.derive.core.nodes import Fitted
+from eifkit.derive.core.walks import parts_under, variables
 from eifkit.derive.finite.arithmetic import MOST_SPARE_DIGITS, agree
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.generic_laws import generic_laws

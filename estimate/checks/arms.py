@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eifkit.derive.core.nodes import Slot, settings
+from eifkit.derive.core.nodes import Slot
+from eifkit.derive.core.walks import settings
 from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.data.table import Table, arm_name
 from eifkit.estimate.data.uses import Pins, statements

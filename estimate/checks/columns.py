@@ -7,7 +7,8 @@ from itertools import product
 
 import numpy as np
 
-from eifkit.derive.core.nodes import Density, Equals, Slot, definitions, parts_under
+from eifkit.derive.core.nodes import Density, Equals, Slot
+from eifkit.derive.core.walks import definitions, parts_under
 from eifkit.estimate.checks.misfit import checked_rows
 from eifkit.estimate.data.table import Reading, Table
 from eifkit.estimate.data.uses import columns_of, covariate_columns, statements

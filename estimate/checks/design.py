@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from eifkit.derive.core.nodes import modelled
+from eifkit.derive.core.walks import modelled
 from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.inference.fits import Fit

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from eifkit.derive.core.nodes import Definition, Density, Equals, Mean, definitions, settings
+from eifkit.derive.core.nodes import Definition, Density, Equals, Mean
+from eifkit.derive.core.walks import definitions, settings
 from eifkit.errors import EifkitError
 from eifkit.estimate.checks.leftovers import EVIDENT, Leftover, LevelMeans, Probes, fit_leftover
 from eifkit.estimate.data.sample import Sample

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from eifkit.derive.core.nodes import Mean, modelled, settings
+from eifkit.derive.core.nodes import Mean
+from eifkit.derive.core.walks import modelled, settings
 from eifkit.errors import EifkitError
 from eifkit.estimate.checks.columns import constant_columns
 from eifkit.estimate.data.folds import assign_folds

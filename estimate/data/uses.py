@@ -12,23 +12,9 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.context import Context, overall_parts
-from eifkit.derive.core.nodes import (
-    Apply,
-    Definition,
-    Density,
-    Equals,
-    Label,
-    Near,
-    Slot,
-    applications,
-    bodies,
-    definitions,
-    is_empirical,
-    parts_under,
-    settings,
-    variables,
-)
+from eifkit.derive.core.nodes import Apply, Definition, Density, Equals, Label, Near, Slot, applications
 from eifkit.derive.core.parameters import unknowns
+from eifkit.derive.core.walks import bodies, definitions, is_empirical, parts_under, settings, variables
 from eifkit.derive.language import Expression
 from eifkit.estimate.data.table import Table
 

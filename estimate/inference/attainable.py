@@ -9,18 +9,10 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.calculus.sweep import adjoints
-from eifkit.derive.core.nodes import (
-    Apply,
-    Indicator,
-    Mean,
-    Slot,
-    bodies,
-    definitions,
-    parts_in,
-    variables,
-)
+from eifkit.derive.core.nodes import Apply, Indicator, Mean, Slot, parts_in
 from eifkit.derive.core.parameters import Root, rewritten
 from eifkit.derive.core.ranges import bounds
+from eifkit.derive.core.walks import bodies, definitions, variables
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.inference.scales import LINEAR, LOG, LOGIT, Scale

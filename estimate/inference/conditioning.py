@@ -14,16 +14,8 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from eifkit.derive.core.nodes import (
-    Apply,
-    Density,
-    Equals,
-    InverseEntry,
-    Slot,
-    applications,
-    by_name,
-    is_regression,
-)
+from eifkit.derive.core.nodes import Apply, Density, Equals, InverseEntry, Slot, applications, by_name
+from eifkit.derive.core.walks import is_regression
 from eifkit.derive.language import constant, plain
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import effective_size

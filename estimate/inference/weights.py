@@ -12,7 +12,8 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import Draw
 from eifkit.derive.calculus.sweep import Step
-from eifkit.derive.core.nodes import Apply, Equals, Near, Slot, settings
+from eifkit.derive.core.nodes import Apply, Equals, Near, Slot
+from eifkit.derive.core.walks import settings
 from eifkit.derive.printing.spelled import spelled_out
 from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.findings import Finding, caution

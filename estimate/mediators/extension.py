@@ -12,9 +12,10 @@ import pandas as pd
 import sympy as sp
 
 from eifkit.derive.catalog.many_mediators import SampledAverage, studies_in, studies_of
-from eifkit.derive.core import nodes
+from eifkit.derive.core import walks
 from eifkit.derive.core.context import Context
-from eifkit.derive.core.nodes import Apply, Mean, Slot, applications, definitions
+from eifkit.derive.core.nodes import Apply, Mean, Slot, applications
+from eifkit.derive.core.walks import definitions
 from eifkit.derive.language import Expression
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import note
@@ -92,7 +93,7 @@ def _with_sampling_error(
     errors = {}
     for average in sampled:
         slopes = [
-            float(sp.Add(*(nodes.partial(formula, mean) for mean in own & {*average.means})).xreplace(values))
+            float(sp.Add(*(walks.partial(formula, mean) for mean in own & {*average.means})).xreplace(values))
             for formula, own in used
         ]
         if any(slopes):

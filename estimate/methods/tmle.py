@@ -15,8 +15,9 @@ import sympy as sp
 from scipy.special import expit, logit
 
 from eifkit.derive.calculus.sweep import Step
-from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, definitions, is_regression
+from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot
 from eifkit.derive.core.parameters import unknowns
+from eifkit.derive.core.walks import definitions, is_regression
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import note
 from eifkit.estimate.methods.debiasing import OneStep

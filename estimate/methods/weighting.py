@@ -8,8 +8,9 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step
-from eifkit.derive.core.nodes import Mean, definitions, is_regression
+from eifkit.derive.core.nodes import Mean
 from eifkit.derive.core.parameters import rewritten
+from eifkit.derive.core.walks import definitions, is_regression
 from eifkit.errors import EifkitError
 from eifkit.estimate.methods.method import BOOTSTRAPS, Method
 from eifkit.estimate.methods.plug_in import PlugIn

@@ -19,13 +19,11 @@ from eifkit.derive.core.nodes import (
     Mean,
     Slot,
     applications,
-    is_empirical,
-    is_regression,
-    settings,
     unknown_node,
 )
 from eifkit.derive.core.parameters import unknowns
 from eifkit.derive.core.ties import is_tied, tied_laws
+from eifkit.derive.core.walks import is_empirical, is_regression, settings
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import Pins, columns_of, fixed_slots, law_key, rows_that_count

@@ -8,19 +8,8 @@ from functools import cached_property, lru_cache
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import (
-    Apply,
-    Definition,
-    Mean,
-    Near,
-    Slot,
-    applications,
-    definitions,
-    is_empirical,
-    partial,
-    parts_under,
-    variables,
-)
+from eifkit.derive.core.nodes import Apply, Definition, Mean, Near, Slot, applications
+from eifkit.derive.core.walks import definitions, is_empirical, partial, parts_under, variables
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import Pins, columns_of
 from eifkit.estimate.nuisances.kernels import Smoother

@@ -13,17 +13,9 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import average
 from eifkit.derive.core.context import Context, overall_parts
-from eifkit.derive.core.nodes import (
-    Apply,
-    Definition,
-    Mean,
-    Slot,
-    definitions,
-    expectation,
-    settings,
-    variables,
-)
+from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, expectation
 from eifkit.derive.core.parameters import Root, Unknown, rewritten
+from eifkit.derive.core.walks import definitions, settings, variables
 from eifkit.derive.language import Expression, Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.uses import law_key

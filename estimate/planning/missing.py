@@ -10,8 +10,9 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.context import Context, overall_means
-from eifkit.derive.core.nodes import Apply, Slot, variables
+from eifkit.derive.core.nodes import Apply, Slot
 from eifkit.derive.core.ordering import merged_order
+from eifkit.derive.core.walks import variables
 from eifkit.derive.language import Expression, Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.frames import check_columns

@@ -12,9 +12,10 @@ import sympy as sp
 
 from eifkit.derive.core.context import Context, overall_means, overall_parts
 from eifkit.derive.core.grammar import check_differentiable
-from eifkit.derive.core.nodes import Apply, Mean, Slot, settings, variables
+from eifkit.derive.core.nodes import Apply, Mean, Slot
 from eifkit.derive.core.parameters import Equation, Root, Unknown, unknowns, without_roots
 from eifkit.derive.core.smoothing import residual_of
+from eifkit.derive.core.walks import settings, variables
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.frames import check_columns

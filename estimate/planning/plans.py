@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from eifkit.derive.core.nodes import Slot, settings
+from eifkit.derive.core.nodes import Slot
+from eifkit.derive.core.walks import settings
 from eifkit.derive.language import Expression
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import training_rows

@@ -15,8 +15,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from eifkit.derive.core.nodes import parts_in, settings
+from eifkit.derive.core.nodes import parts_in
 from eifkit.derive.core.parameters import Root
+from eifkit.derive.core.walks import settings
 from eifkit.derive.language import Expression
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.answers import Answer

@@ -21,19 +21,10 @@ from scipy.special import ndtri, stdtrit
 from eifkit.checks import check_finite, check_number
 from eifkit.derive.calculus.measures import Measure
 from eifkit.derive.calculus.sweep import Step
-from eifkit.derive.core.nodes import (
-    Apply,
-    Mean,
-    Slot,
-    applications,
-    definitions,
-    expectation,
-    is_regression,
-    partial,
-    settings,
-)
+from eifkit.derive.core.nodes import Apply, Mean, Slot, applications, expectation
 from eifkit.derive.core.ordering import merged_order
 from eifkit.derive.core.parameters import unknowns, without_roots
+from eifkit.derive.core.walks import definitions, is_regression, partial, settings
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.methods.debiasing import OneStep

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eifkit.derive.core.nodes import Near, bodies
+from eifkit.derive.core.nodes import Near
+from eifkit.derive.core.walks import bodies
 from eifkit.errors import EifkitError
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.uncertainty import Inference

@@ -8,7 +8,8 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from eifkit.derive.core.nodes import Apply, settings
+from eifkit.derive.core.nodes import Apply
+from eifkit.derive.core.walks import settings
 from eifkit.derive.language import Expression
 from eifkit.derive.printing.notation import Notation
 from eifkit.estimate.inference.conditioning import describe_conditioning

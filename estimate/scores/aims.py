@@ -9,7 +9,8 @@ from functools import lru_cache
 import sympy as sp
 
 from eifkit.derive.calculus.measures import Draw, Measure, Point
-from eifkit.derive.core.nodes import Definition, Equals, Mean, Slot, modelled, slots_in
+from eifkit.derive.core.nodes import Definition, Equals, Mean, Slot, slots_in
+from eifkit.derive.core.walks import modelled
 from eifkit.estimate.nuisances.ratios import Ratio
 
 

@@ -15,8 +15,9 @@ import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step
 from eifkit.derive.core.context import overall_parts
-from eifkit.derive.core.nodes import Apply, Slot, definitions, fingerprint, modelled
+from eifkit.derive.core.nodes import Apply, Slot, fingerprint
 from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.walks import definitions, modelled
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.nuisances.binding import Binding

@@ -9,19 +9,8 @@ from typing import Protocol
 import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step, sweep
-from eifkit.derive.core.nodes import (
-    Apply,
-    Density,
-    Equals,
-    Mean,
-    Slot,
-    applications,
-    at_level,
-    bodies,
-    is_empirical,
-    modelled,
-    settings,
-)
+from eifkit.derive.core.nodes import Apply, Density, Equals, Mean, Slot, applications, at_level
+from eifkit.derive.core.walks import bodies, is_empirical, modelled, settings
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.scores.aims import Aim
 from eifkit.estimate.scores.compiler import Floor

@@ -26,11 +26,10 @@ from eifkit.derive.core.nodes import (
     Slot,
     applications,
     at_level,
-    bodies,
-    is_empirical,
     unknown_node,
 )
 from eifkit.derive.core.parameters import Unknown, unknowns
+from eifkit.derive.core.walks import bodies, is_empirical
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.nuisances.binding import Binding

@@ -16,17 +16,8 @@ from math import prod
 import numpy as np
 import sympy as sp
 
-from eifkit.derive.core.nodes import (
-    Apply,
-    AtMost,
-    Definition,
-    Indicator,
-    Mean,
-    Slot,
-    applications,
-    definitions,
-    is_empirical,
-)
+from eifkit.derive.core.nodes import Apply, AtMost, Definition, Indicator, Mean, Slot, applications
+from eifkit.derive.core.walks import definitions, is_empirical
 from eifkit.errors import EifkitError
 from eifkit.estimate.nuisances.binder import needs_only_a_mean
 from eifkit.estimate.nuisances.binding import Binding

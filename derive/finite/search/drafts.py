@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Slot, definitions
+from eifkit.derive.core.nodes import Slot
+from eifkit.derive.core.walks import definitions
 from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
 from eifkit.derive.finite.generic_laws import normalised
 from eifkit.derive.finite.intervals import Undefined

@@ -21,14 +21,13 @@ from eifkit.derive.core.nodes import (
     Label,
     Slot,
     applications,
-    bodies,
     parts_in,
-    settings,
     slots_in,
     unknown_node,
 )
 from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.core.ranges import bounds, distance_from_zero, may_change_sign, span, takes_few_values
+from eifkit.derive.core.walks import bodies, settings
 from eifkit.derive.finite.intervals import sign
 
 #: How far from zero the argument of an exponential may be, for it to be neither negligible nor overwhelming.

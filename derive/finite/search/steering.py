@@ -8,8 +8,9 @@ from fractions import Fraction
 from itertools import islice
 from typing import Any
 
-from eifkit.derive.core.nodes import Slot, parts_under, variables
+from eifkit.derive.core.nodes import Slot
 from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.walks import parts_under, variables
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.intervals import Undefined, decades, sign
 from eifkit.derive.finite.search.drafts import Draft, Knob, Places, estimate_knobs, mass_knobs, value_knobs

@@ -9,7 +9,8 @@ from expressions import random_estimand
 
 import eifkit as ek
 from eifkit import E, P, Variable
-from eifkit.derive.core.nodes import Density, definitions
+from eifkit.derive.core.nodes import Density
+from eifkit.derive.core.walks import definitions
 
 
 @pytest.mark.parametrize("name", REFERENCE)

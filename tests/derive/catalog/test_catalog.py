@@ -9,7 +9,7 @@ from claims import assert_exact_and_minimal
 from entries import ENTRIES, SMOOTHED, estimands_of
 
 import eifkit as ek
-from eifkit.derive.core.nodes import settings, variables
+from eifkit.derive.core.walks import settings, variables
 from eifkit.derive.finite.arithmetic import agree
 from eifkit.derive.finite.generic_laws import generic_laws
 from eifkit.derive.language import plain

@@ -6,8 +6,9 @@ import sympy as sp
 
 import eifkit as ek
 from eifkit import E, Variable
-from eifkit.derive.core.nodes import Definition, Indicator, Mean, definitions, variables
+from eifkit.derive.core.nodes import Definition, Indicator, Mean
 from eifkit.derive.core.parameters import rewritten
+from eifkit.derive.core.walks import definitions, variables
 from eifkit.derive.language import Expression
 
 X, Y = Variable("X", levels=(0, 1)), Variable("Y", levels=(0, 1, 2))

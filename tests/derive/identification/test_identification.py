@@ -10,7 +10,8 @@ from causal_models import Model
 
 import eifkit as ek
 from eifkit import E, Variable
-from eifkit.derive.core.nodes import Density, definitions
+from eifkit.derive.core.nodes import Density
+from eifkit.derive.core.walks import definitions
 from eifkit.derive.identification import nested_means
 
 BACK_DOOR = "X -> A; X -> Y; A -> Y"

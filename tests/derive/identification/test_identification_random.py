@@ -12,7 +12,8 @@ import pytest
 from causal_models import Model, causal_paths, random_graph, text
 
 import eifkit as ek
-from eifkit.derive.core.nodes import Mean, definitions, variables
+from eifkit.derive.core.nodes import Mean
+from eifkit.derive.core.walks import definitions, variables
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
