@@ -135,8 +135,8 @@ def fit(
         method: "one-step", "plug-in", "weighting", "tmle", "posterior", "least-squares", or for quantiles
             "inverse-cdf".
         folds: The number of folds for cross-fitting, or each row's fold; 1 turns it off. The default
-            is 5 for "one-step", "tmle" and "inverse-cdf", and 1 otherwise, with the sandwich, or with
-            stabilise="regression".
+            is 5 for "one-step", "tmle" and "inverse-cdf", and for "posterior" with a flexible sampled
+            model. It is 1 otherwise, with the sandwich, or with stabilise="regression".
         seed: Decides the folds, the samplers, the resamples and any sampled integrals.
         form: "density" integrates nested means against fitted laws. "regression" fits them directly,
             and takes density ratios from classifiers. The default is "regression" with "auto", and else "density".

@@ -24,10 +24,12 @@ from eifkit.models.protocol import Column, Law, Model, Parametric, Prepared, Pro
 
 if TYPE_CHECKING:
     from eifkit.models.auto.model import Auto
+    from eifkit.models.bart.model import BART
     from eifkit.models.joint.mediators import Mediators
     from eifkit.models.joint.negative_controls import NegativeControl
 
 __all__ = [
+    "BART",
     "GLM",
     "Auto",
     "Column",
@@ -55,7 +57,12 @@ __all__ = [
 ]
 
 #: Loaded on first use, so that importing the others never imports JAX or scikit-learn.
-_LAZY = {"Auto": "auto.model", "Mediators": "joint.mediators", "NegativeControl": "joint.negative_controls"}
+_LAZY = {
+    "BART": "bart.model",
+    "Auto": "auto.model",
+    "Mediators": "joint.mediators",
+    "NegativeControl": "joint.negative_controls",
+}
 
 
 def __getattr__(name: str) -> Any:

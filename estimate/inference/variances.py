@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eifkit.errors import EifkitError
-from eifkit.estimate.findings import note
+from eifkit.estimate.findings import caution, note
 from eifkit.estimate.inference.attainable import rounding_error, scale_of
 from eifkit.estimate.inference.extensions import Replanner
 from eifkit.estimate.inference.resampling import bootstrap, posterior
@@ -122,6 +122,12 @@ def _from_posterior(plan: Plan, trained: Trained, rng: np.random.Generator) -> I
         findings.append(
             note("The correction is cross-fitted. The plain draws are from a fit to all the rows.")
         )
+    elif plan.options.has_flexible_draws:
+        text = (
+            "A flexible model fits its own rows too closely, so this credible interval may be too narrow or off "
+            'centre. Use method="posterior" with folds=5.'
+        )
+        findings.append(caution(text))
     plain, draws, said = posterior(plan, trained, rng)
     kind = "corrected posterior" if plan.options.recipe.is_debiased else "plain posterior"
     covariance = np.atleast_2d(np.cov(draws.T))

@@ -60,6 +60,8 @@ class Options:
     seed: int = 0
     #: Whether the cap was not asked for, and so holds only in the means whose own models want it.
     caps_by_model: bool = False
+    #: Whether some model's posterior adapts its shape to the rows. It is read from the models.
+    has_flexible_draws: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, tuple(METHODS))
@@ -89,10 +91,12 @@ class Options:
             # Draws pass exactly through an integral, and through a nested regression only by a linear approximation.
             may_regress = "form" in self.recipe.options and not self.recipe.needs_draws
             form = "regression" if may_regress and traits_of(keyed.get(...)).self_tuning else "density"
+        is_flexible = any(traits.flexible and traits.sampled for traits in map(traits_of, keyed.values()))
+        settled = replace(self, form=form, has_flexible_draws=is_flexible)
         is_tuning = any(traits_of(model).self_tuning for model in (*keyed.values(), self.riesz))
         if stabilise is None and is_tuning and "stabilise" in self.recipe.options:
-            return replace(self, form=form, stabilise="capped", caps_by_model=isinstance(models, Mapping))
-        return replace(self, form=form, stabilise=None if stabilise == "none" else stabilise)
+            return replace(settled, stabilise="capped", caps_by_model=isinstance(models, Mapping))
+        return replace(settled, stabilise=None if stabilise == "none" else stabilise)
 
     @property
     def recipe(self) -> Method:
@@ -117,6 +121,8 @@ class Options:
 
     @property
     def default_folds(self) -> int:
+        if self.recipe.needs_draws and self.has_flexible_draws:
+            return ONE_STEP.folds
         return 1 if self.variance == "sandwich" or self.stabilise == "regression" else self.recipe.folds
 
     def _check_special_options(self) -> None:

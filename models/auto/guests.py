@@ -1,9 +1,10 @@
-"""A user's own scikit-learn estimators as members of a stack."""
+"""A user's own scikit-learn estimators, or models of the protocol, as members of a stack."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from eifkit.models.auto.encoding import EncodedRows
 from eifkit.models.auto.links import IDENTITY, LOGIT, Link
 from eifkit.models.auto.targets import Member, Target
 from eifkit.models.learners.scikit import Features, FittedEstimator, classifies, title
+from eifkit.models.protocol import Column, Model, Problem, Values
 
 
 def named(learners: Sequence[Any]) -> dict[str, Any]:
@@ -26,40 +28,72 @@ def named(learners: Sequence[Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class _Guest:
-    fitted: FittedEstimator
+    mean: Callable[[Values], np.ndarray]
     link: Link
     centre: float
     unit: float
 
     def __call__(self, points: EncodedRows) -> np.ndarray:
-        means = (self.fitted.at(points.given)[-1] - self.centre) / self.unit
+        means = (self.mean(points.given) - self.centre) / self.unit
         return np.broadcast_to(self.link.score(means), len(points))
 
 
+#: From the training rows among a sample's, to the fitted mean in the response's own units.
+Fitter = Callable[[np.ndarray], Callable[[Values], np.ndarray]]
+
+
 def guest_members(
-    learners: dict[str, Any], features: Features, sample: Target, centre: float, unit: float
+    learners: dict[str, Any], problem: Problem, sample: Target, centre: float, unit: float
 ) -> dict[str, Member]:
     """Each learner sees the data in its own units. None joins the stack of a scale."""
+    features = Features(list(sample.encoding.layout.columns.values()), problem)
     if not features.names or sample.link not in (IDENTITY, LOGIT):
         return {}
-    return {
-        name: _cross_validated(learner, features, sample, centre, unit) for name, learner in learners.items()
-    }
+    members, values = {}, centre + unit * sample.values
+    for name, learner in learners.items():
+        if isinstance(learner, Model):
+            fitter = _of_model(learner, problem, sample, values)
+        else:
+            fitter = _of_estimator(learner, features, sample, values)
+        members[name] = _cross_validated(fitter, sample, centre, unit)
+    return members
 
 
-def _cross_validated(learner: Any, features: Features, sample: Target, centre: float, unit: float) -> Member:
+def _of_model(model: Model, problem: Problem, sample: Target, values: np.ndarray) -> Fitter:
+    response = Column(problem.response.name, (0.0, 1.0) if sample.is_binary else None)
+    data = {**sample.points.given, response.name: values}
+    prepared = model.prepare(
+        replace(
+            problem, response=response, data=data, rows=len(sample), needs="mean", clusters=sample.clusters
+        )
+    )
+    return lambda rows: prepared.fit(sample.weights * rows, sample.seed).collapse().mean
+
+
+def _of_estimator(learner: Any, features: Features, sample: Target, values: np.ndarray) -> Fitter:
     matrix, classes = features.points(sample.points.given)[0], 2 if classifies(learner) else 0
-    values = sample.values.astype(int) if classes else centre + unit * sample.values
+    values = sample.values.astype(int) if classes else values
     weights = sample.weights if np.ptp(sample.weights) else np.ones(len(sample))
 
-    def fit(rows: np.ndarray | slice) -> _Guest:
+    def fit(rows: np.ndarray) -> Callable[[Values], np.ndarray]:
         fitted = FittedEstimator(
             learner, features, matrix[:, rows], values[rows], weights[rows], sample.seed, classes
         )
-        return _Guest(fitted, sample.link, centre, unit)
+        return partial(_last_output, fitted)
+
+    return fit
+
+
+def _last_output(fitted: FittedEstimator, given: Values) -> np.ndarray:
+    return fitted.at(given)[-1]
+
+
+def _cross_validated(fitter: Fitter, sample: Target, centre: float, unit: float) -> Member:
+    def fit(rows: np.ndarray) -> _Guest:
+        return _Guest(fitter(rows), sample.link, centre, unit)
 
     folds = sample.folds.max() + 1
     held_out = np.empty(len(sample))
     for inside in (sample.folds == fold for fold in range(folds)):
         held_out[inside] = fit(~inside)(sample.points[inside])
-    return Member(fit(slice(None)), held_out, np.full((folds, len(sample)), np.nan))
+    return Member(fit(np.ones(len(sample), bool)), held_out, np.full((folds, len(sample)), np.nan))

@@ -22,7 +22,7 @@ from eifkit.models.design.factors import position, response_levels
 from eifkit.models.learners.learned_laws import LearnedClasses, LearnedMean, LocationScale
 from eifkit.models.learners.residuals import Residuals
 from eifkit.models.learners.scikit import classifies, title
-from eifkit.models.protocol import Law, Prepared, Problem, Traits
+from eifkit.models.protocol import Law, Model, Prepared, Problem, Traits
 
 #: The fewest training rows from which the shape of a density is estimated.
 FEWEST_FOR_A_DENSITY = 10
@@ -36,7 +36,8 @@ class Auto:
 
     Args:
         learners: scikit-learn estimators to add to the stack. A regressor joins the stack of every mean and
-            probability, and a classifier those of discrete responses.
+            probability, and a classifier those of discrete responses. A model such as `BART()` joins as
+            a regressor does.
         effort: "low", "medium" or "high". More effort buys a finer kernel and slower boosting; "low" has no trees.
     """
 
@@ -51,6 +52,8 @@ class Auto:
                 f"learners must be a list of estimators, such as [Ridge()]; got {self.learners!r}."
             )
         for learner in self.learners:
+            if isinstance(learner, Model) and not isinstance(learner, type):
+                continue
             if isinstance(learner, type) or not all(hasattr(learner, name) for name in ("fit", "get_params")):
                 raise EifkitError(
                     f"A learner must be a scikit-learn estimator, such as Ridge(), not {learner!r}."

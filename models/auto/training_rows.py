@@ -17,7 +17,6 @@ from eifkit.models.auto.mixing import mix
 from eifkit.models.auto.smooth import fit_lines
 from eifkit.models.auto.stack import own_members
 from eifkit.models.auto.targets import Target, effective
-from eifkit.models.learners.scikit import Features
 from eifkit.models.protocol import Problem
 
 INNER_FOLDS = 4
@@ -95,8 +94,7 @@ class TrainingRows:
         sample, centre, unit = self._sample(known, rows, link)
         members = own_members(sample, effort, -centre / unit if link is IDENTITY and bounds[0] == 0 else None)
         if self._learners:
-            features = Features(list(self.encoding.layout.columns.values()), self._problem)
-            members |= guest_members(self._learners, features, sample, centre, unit)
+            members |= guest_members(self._learners, self._problem, sample, centre, unit)
         mixed, shares = mix(sample, members)
         stack, held_out = Stack(mixed.predict, link, centre, unit, bounds), np.full(len(values), np.nan)
         held_out[rows] = stack.of(mixed.held_out)

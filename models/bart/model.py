@@ -1,0 +1,225 @@
+"""`BART`: its settings, its priors' scales, and how well its chains agree."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from importlib.util import find_spec
+
+import numpy as np
+from scipy.special import ndtri
+
+from eifkit.checks import check_count
+from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.models.bart.forest import Bins, Forest
+from eifkit.models.bart.laws import Inputs, Surface, TreeMean, TreeNormal, TreeProbit
+from eifkit.models.checks import training
+from eifkit.models.design.factors import response_levels
+from eifkit.models.learners.scikit import Features
+from eifkit.models.protocol import Column, Law, Prepared, Problem, Traits
+
+#: The prior standard deviation of a probit. That of a continuous mean is a quarter of the response's range.
+PROBIT_SPREAD = 1.5
+#: A propensity is only a feature, so one short chain serves: its warmup, draws and thinning.
+FEATURE_CHAIN = 100, 20, 5
+#: Among many columns, a treatment or its propensity is offered for a split as often as this share of them.
+TREATMENT_SHARE = 1 / 8
+#: The most training rows at which the chains are compared one by one, and the most in one step of an average.
+PROBES, BATCH = 200, 2000
+LARGEST_R_HAT = 1.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class BART:
+    """Bayesian additive regression trees, for a continuous or a binary response. It needs the extra `bart`.
+
+    The priors are those of Chipman, George and McCulloch (2010), and the package bartz samples the trees.
+
+    Args:
+        trees: The number of trees in the sum.
+        draws: The number of draws kept, over all chains together.
+        chains: The number of chains.
+        warmup: The sweeps that each chain makes before its first draw.
+        thin: The sweeps from one draw to the next.
+        propensity: Whether a model with a treatment among its predictors also gets that treatment's fitted mean
+            given the others, as Hahn, Murray and Carvalho (2020) advise.
+    """
+
+    trees: int = 50
+    draws: int = 400
+    chains: int = 4
+    warmup: int = 300
+    thin: int = 2
+    propensity: bool = True
+
+    def __post_init__(self) -> None:
+        for name in "trees", "draws", "chains", "warmup", "thin":
+            check_count(name, getattr(self, name), 1)
+        if self.draws % self.chains or self.draws < 4 * self.chains:
+            raise EifkitError(
+                f"draws counts all chains together, so it must be a multiple of chains={self.chains} "
+                f"with at least 4 for each, not {self.draws}."
+            )
+        if not isinstance(self.propensity, bool):
+            raise EifkitError(f"propensity is True or False, not {self.propensity!r}.")
+        if find_spec("bartz") is None:
+            raise EifkitError("BART needs the package bartz, which comes with the extra 'bart'.")
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(flexible=True, sampled=True, self_tuning=True)
+
+    def prepare(self, problem: Problem) -> Prepared:
+        return _Prepared(self, problem)
+
+
+class _Prepared:
+    def __init__(self, model: BART, problem: Problem) -> None:
+        self._model, self._problem, levels = model, problem, response_levels(problem)
+        name, is_text = problem.response.name, problem.response.labels is not None
+        if levels and len(levels) != 2 and (is_text or problem.needs == "law"):
+            raise EifkitError(
+                f"BART models a continuous or a binary response, and {name} has {len(levels)} levels. Give it a "
+                f'model of its own, as in models={{{name!r}: "auto", ...: BART()}}.'
+            )
+        self._levels = levels if len(levels) == 2 else ()
+        columns = (*problem.predictors, *problem.earlier)
+        self._treatments = [column for column in columns if column.name in problem.treatments]
+        covariates = [column for column in columns if column.name not in problem.treatments]
+        self._features = Features([*self._treatments, *covariates], problem)
+        self._set, self._covariates = Features(self._treatments, problem), Features(covariates, problem)
+        self._has_propensity = model.propensity and bool(self._treatments and covariates)
+        parts = ["probit" if self._levels else "normal", f"{model.trees} trees"]
+        if self._has_propensity:
+            parts.append(f"with the propensity of {', '.join(self._set.columns)}")
+        self.description = f"BART({'; '.join(parts)})"
+
+    def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
+        problem, model = self._problem, self._model
+        weights, values = training(problem, weights, response)
+        rows, name = weights > 0, problem.response.name
+        given = {column: problem.data[column][rows] for column in self._features.columns}
+        weights, values = weights[rows], values[rows]
+        if self._levels:
+            if not np.isin(values, self._levels).all():
+                raise EifkitError(f"{name} has values that are not among its levels.")
+            values = (values == self._levels[1]) * 1.0
+        elif problem.needs == "law" and not np.ptp(values):
+            raise EifkitError(f"{name} is constant, so it has no density.")
+        grower = _Grower(model.trees, given, weights, problem.rows, np.random.default_rng(seed))
+        inputs = Inputs(self._features, self._propensities(grower))
+        chances = np.ones(len(self._features.names) + len(inputs.propensities))
+        chances[: len(self._set.names)] = chances[len(self._features.names) :] = max(
+            1.0, TREATMENT_SHARE * len(chances)
+        )
+        chain = model.warmup, model.draws // model.chains, model.thin
+        surface, noise = grower(inputs, chances, values, bool(self._levels), model.chains, chain)
+        monitored, pointwise = self._monitor(surface, given)
+        diagnostics = _judge(monitored, pointwise, name)
+        law: Law
+        if self._levels:
+            law = TreeProbit(surface, noise, monitored)
+            law.support = self._levels
+        else:
+            kind = TreeMean if problem.needs == "mean" else TreeNormal
+            law = kind(surface, noise, monitored | {"noise": noise.reshape(model.chains, -1)})
+        law.diagnostics = diagnostics
+        return law
+
+    def _propensities(self, grower: _Grower) -> list[Surface]:
+        """The posterior mean of each of the treatments' columns, given the covariates."""
+        if not self._has_propensity:
+            return []
+        inputs, chances = Inputs(self._covariates), np.ones(len(self._covariates.names))
+        surfaces = []
+        for treatment in self._treatments:
+            columns = Features([treatment], self._problem).points(grower.given)[0]
+            # Of two levels' indicators, either says all.
+            for column in columns[-1:] if len(treatment.levels or ()) == 2 else columns:
+                is_binary = len(np.unique(column)) == 2
+                values = (column == column.max()) * 1.0 if is_binary else column
+                surfaces.append(grower(inputs, chances, values, is_binary, 1, FEATURE_CHAIN)[0].collapse())
+        return surfaces
+
+    def _monitor(self, surface: Surface, given: dict[str, np.ndarray]) -> tuple[dict, np.ndarray]:
+        """By chain and draw: the surface's average and each treatment's average effect on it; and its values."""
+        rows = len(next(iter(given.values()), [0]))
+        values = surface({name: column[:: -(-rows // PROBES)] for name, column in given.items()})
+        monitored = {"average": _average(surface, given, {}, rows)}
+        for column in self._treatments:
+            ends = _ends(column, given[column.name])
+            low, high = (_average(surface, given, {column.name: end}, rows) for end in ends)
+            monitored[f"effect of {column.name}"] = high - low
+        shape = self._model.chains, self._model.draws // self._model.chains
+        return {name: draws.reshape(shape) for name, draws in monitored.items()}, values.reshape(*shape, -1)
+
+
+def _average(surface: Surface, given: dict[str, np.ndarray], fixed: dict, rows: int) -> np.ndarray:
+    """Each draw's mean over all the rows. Over only some, it would keep the chains' quarrels about single rows."""
+    parts = ({name: column[i : i + BATCH] for name, column in given.items()} for i in range(0, rows, BATCH))
+    return np.sum([surface(part | fixed).sum(axis=1) for part in parts], axis=0) / rows
+
+
+def _ends(treatment: Column, values: np.ndarray) -> np.ndarray:
+    return np.quantile(values, [0, 1] if treatment.levels else [0.25, 0.75], method="lower")
+
+
+@dataclass(frozen=True)
+class _Grower:
+    """Fits forests to one set of training rows."""
+
+    trees: int
+    given: dict[str, np.ndarray]
+    weights: np.ndarray
+    room: int
+    rng: np.random.Generator
+
+    def __call__(
+        self,
+        inputs: Inputs,
+        chances: np.ndarray,
+        values: np.ndarray,
+        is_binary: bool,
+        chains: int,
+        chain: tuple[int, int, int],
+    ) -> tuple[Surface, np.ndarray]:
+        """The draws of the surface, and of the noise's standard deviation."""
+        from eifkit.models.bart.sampler import Target, sample
+
+        points = np.broadcast_to(inputs(self.given)[0], (len(chances), len(values)))
+        bins, mean = Bins.of(points), float(np.average(values, weights=self.weights))
+        if is_binary:
+            least = 1 / (2 + self.weights.sum())
+            centre, unit = float(ndtri(np.clip(mean, least, 1 - least))), 1.0
+            offset, spread = centre, PROBIT_SPREAD
+        else:
+            centre, unit, offset, spread = mean, float(np.ptp(values)) / 4, None, 1.0
+            values = (values - centre) / (unit or 1.0)
+        target = Target(bins(points), chances, values, self.weights, offset, spread, self.room)
+        trace = sample(target, self.trees, chains, *chain, seed=int(self.rng.integers(2**31)))
+        forest = Forest.of(trace.columns, trace.splits, trace.leaves)
+        return Surface(inputs, bins, forest, centre, unit), unit * trace.noise.astype(float)
+
+
+def _judge(monitored: dict[str, np.ndarray], pointwise: np.ndarray, name: str) -> dict[str, float]:
+    """Chains of trees seldom agree at single points, so only the averages that estimands are made of can warn."""
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    averages = np.stack(list(monitored.values()), axis=-1)
+    total = averages[..., 0].size
+    # What is the same in every draw, such as the effect of a treatment that no tree uses, has nothing to explore.
+    with np.errstate(all="ignore"):
+        r_hat, at_points = (np.nan_to_num(split_gelman_rubin(x), nan=1.0) for x in (averages, pointwise))
+        sizes = np.nan_to_num(effective_sample_size(averages), nan=total)
+    if r_hat.max() > LARGEST_R_HAT:
+        warnings.warn(
+            f"BART's chains for {name} disagree on the {list(monitored)[r_hat.argmax()]}: R-hat is "
+            f"{r_hat.max():.3g}. Raise warmup and thin.",
+            EifkitWarning,
+            stacklevel=3,
+        )
+    return {
+        "r_hat": float(r_hat.max()),
+        "effective_sample_size": float(np.where(sizes < 0, total, sizes).min()),
+        "pointwise_r_hat": float(np.median(at_points)),
+    }
