@@ -36,6 +36,10 @@ ROLES: dict[str, Any] = {
 #: Arguments for one entry, where those above do not suit it.
 ARGUMENTS: dict[str, dict[str, Any]] = {
     "controlled_direct_effect": {"level": 0},
+    "did_cross_sections": {"period": "T"},
+    "did_panel": {"before": "Y0", "after": "Y1"},
+    "did_staggered": {"cohort": "G", "outcomes": {1: "Y1", 2: "Y2"}, "cohorts": [2]},
+    "transported_effect": {"population": "S"},
     "mediator_effects": {"mediators": ["M1", "M2"], "graph": "M1 -> M2"},
     "pairwise": {"estimand": ek.catalog.ate, "levels": [0, 1], "treatment": "A", "outcome": "Y"},
     "regime_effect": {

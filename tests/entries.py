@@ -15,15 +15,23 @@ ENTRIES = {
     "controlled_direct_effect": ROLES
     | {"mediator": "M", "level": 0, "confounders": "C", "covariates": STRATUM},
     "counterfactual_mean": ROLES,
+    "did_cross_sections": ROLES | {"period": "T", "covariates": STRATUM},
+    "did_panel": {"treatment": "A", "before": "Y0", "after": "Y1", "covariates": STRATUM},
+    "did_staggered": {"cohort": "G", "outcomes": {1: "Y1", 2: "Y2"}, "cohorts": [2], "covariates": STRATUM},
     "dose_response": ROLES | {"doses": [1.5]},
+    "incremental_effect": ROLES,
+    "interventional_effects": ROLES | {"mediators": "M", "confounders": "C", "covariates": STRATUM},
     "late": ROLES | {"instrument": "Z"},
+    "manski_bounds": {"treatment": ek.Variable("A", levels=(0, 1)), "outcome": "Y"},
     "mediation_surface": ROLES | {"mediators": "M", "doses": [4.5], "references": [6]},
     "mediator_effects": ROLES | {"mediators": ["M1", "M2"], "graph": "M1 -> M2", "covariates": STRATUM},
     "missing_mean": {"outcome": "Y", "observed": "R", "covariates": "X"},
     "natural_effects": ROLES | {"mediators": "M"},
     "negative_control": ROLES | {"control_exposure": "Z", "control_outcome": "W"},
     "odds_ratio": ROLES,
+    "overlap_effect": ROLES,
     "pairwise": ROLES | {"estimand": ek.catalog.ate, "levels": ["a", "b"]},
+    "partially_linear": ROLES,
     "path_specific": ROLES | {"mediators": "M", "confounders": "C", "covariates": STRATUM},
     "quantile_effect": ROLES,
     "regime_effect": {
@@ -36,6 +44,7 @@ ENTRIES = {
     "risk_ratio": ROLES,
     "share_mediated": ROLES | {"mediators": "M"},
     "survivor_effect": ROLES | {"survived": "S"},
+    "transported_effect": ROLES | {"population": "S", "covariates": STRATUM},
 }
 #: Entries that set a continuous treatment, and so have a smoothed score in place of an influence function.
 SMOOTHED = {"dose_response", "mediation_surface"}

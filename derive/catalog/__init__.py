@@ -10,6 +10,7 @@ from eifkit.derive.catalog.adjustment import (
     quantile_effect,
     risk_ratio,
 )
+from eifkit.derive.catalog.differences import did_cross_sections, did_panel, did_staggered
 from eifkit.derive.catalog.doses import dose_response, mediation_surface
 from eifkit.derive.catalog.longitudinal import regime_effect, survivor_effect
 from eifkit.derive.catalog.many_mediators import mediator_effects
@@ -21,25 +22,36 @@ from eifkit.derive.catalog.mediation import (
     share_mediated,
 )
 from eifkit.derive.catalog.negative_controls import negative_control
+from eifkit.derive.catalog.redrawn import interventional_effects, transported_effect
+from eifkit.derive.catalog.weighted import incremental_effect, manski_bounds, overlap_effect, partially_linear
 
 __all__ = [
     "ate",
     "att",
     "controlled_direct_effect",
     "counterfactual_mean",
+    "did_cross_sections",
+    "did_panel",
+    "did_staggered",
     "dose_response",
+    "incremental_effect",
+    "interventional_effects",
     "late",
+    "manski_bounds",
     "mediation_surface",
     "mediator_effects",
     "missing_mean",
     "natural_effects",
     "negative_control",
     "odds_ratio",
+    "overlap_effect",
     "pairwise",
+    "partially_linear",
     "path_specific",
     "quantile_effect",
     "regime_effect",
     "risk_ratio",
     "share_mediated",
     "survivor_effect",
+    "transported_effect",
 ]

@@ -39,6 +39,8 @@ class Context:
     #: Caveats to print with every result.
     notes: tuple[str, ...] = ()
     defined_where: tuple[DefinedWhere, ...] = ()
+    #: Triples (variable, least, greatest) that the formula takes for granted, so that a fit can check them.
+    within: tuple[tuple[Slot, float, float], ...] = ()
     sources: tuple[Source, ...] = ()
     #: Pairs (matrix, rank) of the pseudo-inverses that are written out, so that a fit can check them.
     pseudo_inverted: tuple[tuple[sp.ImmutableMatrix, int], ...] = ()

@@ -156,3 +156,14 @@ def _check_declared_levels(slot: Slot, table: Table) -> None:
             f"{slot.title} is declared with the levels {list(slot.levels)}, but its column also holds "
             f"{[plain(level) for level in stray[:5]]}. Declare all its levels, or recode the column."
         )
+
+
+def check_limits(table: Table, within: Sequence[tuple[Slot, float, float]]) -> None:
+    """Refuse a column that leaves the limits that an estimand assumes for it."""
+    for slot, low, high in within:
+        seen = table.observed(slot.columns[0])
+        if seen.min() < low or seen.max() > high:
+            raise EifkitError(
+                f"The estimand assumes that {slot.title} lies between {low} and {high}, but its column runs from "
+                f"{seen.min():.6g} to {seen.max():.6g}. Give the least and greatest values that it could take."
+            )

@@ -19,7 +19,7 @@ from eifkit.derive.core.walks import settings, variables
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.frames import check_columns
-from eifkit.estimate.data.reader import Reader
+from eifkit.estimate.data.reader import Reader, check_limits
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.findings import Finding, caution, note
@@ -128,7 +128,9 @@ class _Planner:
 
     def _table(self, mean: Apply, context: Context) -> Table:
         slots = [*variables(mean), *self.hooks.variables(context, self.reader.frame)]
-        return self.reader.table(slots, context.where_defined(mean))
+        table = self.reader.table(slots, context.where_defined(mean))
+        check_limits(table, [limits for limits in context.within if limits[0] in slots])
+        return table
 
     def _through(self, component: Component, context: Context) -> tuple[Mean, ...] | None:
         through = self.job.options.through

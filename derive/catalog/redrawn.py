@@ -1,0 +1,76 @@
+"""Effects in which some variables are drawn from the law that they have elsewhere: in another arm or population."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from eifkit.derive.language import E, Expression, constant
+from eifkit.derive.roles import Name, Names, arms, effects, entry, group, single, versus
+from eifkit.errors import EifkitError
+
+
+def interventional_effects(
+    treatment: Name,
+    outcome: Name,
+    mediators: Names,
+    confounders: Names,
+    covariates: Names = (),
+    contrast: Sequence[Any] = (1, 0),
+) -> dict[Hashable, Expression]:
+    """Direct and indirect effects with the mediators drawn at random, past `confounders` that the treatment affects.
+
+    The mediators are drawn from their law in one arm, given the covariates. It returns "direct", with that law
+    held at the reference level's, "indirect", and their sum "overall", which need not be the average effect.
+
+    >>> list(interventional_effects("A", "Y", mediators="M", confounders="L", covariates="X"))
+    ['direct', 'indirect', 'overall']
+    """
+    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
+    X = group(covariates, "X", A, Y)
+    C = group(confounders, "C", A, Y, *X)
+    M = group(mediators, "M", A, Y, *X, *C)
+    if not M:
+        raise EifkitError("Name at least one mediator.")
+
+    def mean(received: Any, for_mediators: Any) -> Expression:
+        mu = E(Y, given=[*M, *C, A, *X]).at({A: received})
+        held = E(mu, over=C, given=[A, *X]).at({A: received})
+        return E(E(held, over=M, given=[A, *X]).at({A: for_mediators}))
+
+    a, reference = arms(contrast)
+    top, crossed, bottom = mean(a, a), mean(a, reference), mean(reference, reference)
+    parts = {"direct": crossed - bottom, "indirect": top - crossed, "overall": top - bottom}
+    return effects(parts, f"{versus(A, contrast)}, interventional effect", [*X, A, *C, *M, Y])
+
+
+def transported_effect(
+    treatment: Name,
+    outcome: Name,
+    population: Name,
+    covariates: Names = (),
+    contrast: Sequence[Any] = (1, 0),
+    study: Any = 1,
+    target: Any = 0,
+) -> Expression:
+    """The average effect in a target population, from a study of another in which it is the same given covariates.
+
+    The column `population` is `study` in the study's rows and `target` in the target's, which need only
+    the covariates. It returns one estimand.
+
+    >>> transported_effect("A", "Y", "in_trial", ["age", "sex"]).contrast
+    'A = 1 versus 0, where in_trial = 0'
+    """
+    A, S = single(treatment, "treatment", "discrete"), single(population, "population", "discrete")
+    Y = single(outcome, "outcome")
+    X = group(covariates, "X", S, A, Y)
+    if constant(study) == constant(target):
+        raise EifkitError(
+            f"study and target are both {study!r}. For the study's own effect, use ate on its rows."
+        )
+    a, reference = arms(contrast)
+    mu = E(Y, given=[A, S, *X]).at({S: study})
+    effect = E(mu.at({A: a}) - mu.at({A: reference}), given=[S]).at({S: target})
+    seen = tuple((variable.expr, S.expr, constant(study)) for variable in (A, Y))
+    compared = f"{versus(A, contrast)}, where {S.name} = {target!r}"
+    return entry(effect._with_context(defined_where=seen), "transported effect", compared, [*X, S, A, Y])
