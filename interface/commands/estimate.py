@@ -18,12 +18,17 @@ PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
 def estimate(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV, Parquet, Excel or Stata file.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE", help="A CSV, Parquet, Excel, Stata, SPSS, SAS or R file, or - for standard input."
+        ),
+    ],
     treatment: Annotated[list[str], option("COLUMN", "The treatment.")],
     outcome: Annotated[list[str], option("COLUMN", "The outcome.")],
     covariates: Annotated[Texts, option("A,B", "The columns to adjust for.")] = None,
     contrast: Annotated[
-        Texts, option("LEVEL,REFERENCE", "The treatments to compare; 1,0 if it has just those.")
+        Texts, option("LEVEL,REFERENCE", "The treatments to compare; 1,0 or yes,no if it has just those.")
     ] = None,
     event: Annotated[Texts, option("LEVEL", "Estimate the effect on the chance of this outcome.")] = None,
     graph: Annotated[
@@ -79,7 +84,10 @@ def estimate(
     na: Annotated[Texts, option("VALUE", "One more value that means missing, such as -99.")] = None,
     decimal: Annotated[Text, option("MARK", "The decimal mark, if the file does not show it.")] = None,
     encoding: Annotated[Text, option("NAME", "The code page of a text file, such as cp1252.")] = None,
-    sheet: Annotated[Text, option("NAME", "The sheet of a workbook.")] = None,
+    sheet: Annotated[
+        Text, option("NAME", "The sheet of a workbook, or the table of a zip or .RData file.")
+    ] = None,
+    dates: Annotated[Text, option("ORDER", "day-first or month-first, if the dates do not show it.")] = None,
     confidence: Annotated[float, option("LEVEL", "The level of the intervals; 0.95 by default.")] = 0.95,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not tables.")] = False,
     plot: Annotated[Path | None, option("FILE", "Write a plot as .png, .pdf or .svg.")] = None,
@@ -141,6 +149,7 @@ def estimate(
         "decimal": decimal,
         "encoding": encoding,
         "sheet": sheet,
+        "dates": dates,
     }
     fitting: dict[str, Any] = {
         "method": method,
@@ -176,7 +185,10 @@ def estimate(
     }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EifkitWarning)
-        data = read_columns(file, [*names, *identifiers], Hints(**hints, identifiers=identifiers))
+        groups = [name for name in (roles["treatment"], design["by"]) if name is not None]
+        data = read_columns(
+            file, [*names, *identifiers], Hints(**hints, identifiers=identifiers, groups=groups)
+        )
         try:
             posed = question.pose(data, design["by"])
             result = ek.fit(

@@ -95,8 +95,8 @@ class Question:
         """`by` is the column of any subgroups."""
         frame, notes = data.frame, []
         outcome = data.columns[self.outcome]
-        if self.event is not None:
-            event = outcome.level(self.event)
+        if self.event is not None or outcome.yes_and_no:
+            event = outcome.level((outcome.yes_and_no or "")[0] if self.event is None else self.event)
             frame[self.outcome] = (outcome.values == event).astype(float).where(outcome.values.notna())
             others = some([level for level in outcome.levels if level != event]) or "no value"
             notes.append(f"The outcome is 1 where {self.outcome} = {event!r}, and 0 at {others}.")
@@ -178,6 +178,8 @@ class Question:
         levels = treatment.levels
         if levels in ([0, 1], ["0", "1"]):
             return levels[1], levels[0]
+        if (answers := treatment.yes_and_no) is not None:
+            return answers
         if len(levels) < 2:
             raise EifkitError(
                 f"The treatment {self.treatment!r} is always {levels[0]!r}, so nothing can be compared."

@@ -1,4 +1,4 @@
-"""Interpret one column's cells as numbers or as labels. What could be read in two ways is refused."""
+"""Interpret one column's cells as numbers, dates or labels. What could be read in two ways is refused."""
 
 from __future__ import annotations
 
@@ -14,6 +14,15 @@ import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError
+from eifkit.files.dates import (
+    ORDERS,
+    DateParts,
+    as_written,
+    date_parts,
+    packed_parts,
+    spelled_days,
+    typed_days,
+)
 from eifkit.files.spelling import Spelling, folded, readings, spelled_number, trimmed
 
 #: "None" is not here, since it is often a level, as of smoking or schooling.
@@ -25,6 +34,7 @@ _AMOUNT = re.compile(r"(?:\W{1,3}|[A-Z]{3} |[A-Z]{1,2}\$ ?)?\d")
 _CODE = re.compile(r"0\d+")
 _ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)")
 _TRUTH = {"false": 0, "true": 1}
+_ANSWERS = (("yes", "no"), ("y", "n"), ("true", "false"), ("t", "f"))
 
 #: What the user said of a column. An identifier, such as a cluster, is only ever compared with others.
 DeclaredKind = Literal["numeric", "categorical", "identifier"]
@@ -50,6 +60,14 @@ class FileColumn:
             return list(self.values.cat.categories)
         return [int(v) if v.is_integer() else v for v in np.unique(self.values.dropna()).tolist()]
 
+    @property
+    def yes_and_no(self) -> tuple[str, str] | None:
+        """Its two labels, if they say yes and no."""
+        if self.is_numeric or len(self.levels) != 2:
+            return None
+        spelled = {folded(level): level for level in self.levels}
+        return next(((spelled[yes], spelled[no]) for yes, no in _ANSWERS if {yes, no} == set(spelled)), None)
+
     def level(self, text: str) -> Any:
         """The value that a user means by some text."""
         levels = self.levels
@@ -68,7 +86,8 @@ def some(items: Sequence[Any], most: int = 8) -> str:
 class Cells:
     """A column to interpret by its distinct values, which are numbered in the order that they first appear."""
 
-    def __init__(self, cells: pd.Series, spelling: Spelling) -> None:
+    def __init__(self, cells: pd.Series, spelling: Spelling, names_groups: bool = False) -> None:
+        self.names_groups = names_groups
         self.cells, self.name, self.spelling = cells, cells.name, spelling
         try:
             self.codes, distinct = pd.factorize(cells)
@@ -103,11 +122,11 @@ class Cells:
 
     def inferred(self, kind: DeclaredKind | None) -> FileColumn:
         texts = {code: value for code, value in self.present.items() if isinstance(value, str)}
+        if (dates := self.as_dates(texts, kind)) is not None:
+            return dates
         for code, value in self.present.items():
             if not isinstance(value, str | Real | Decimal):
-                self.refuse(
-                    code, "a date or time. Convert it to a number, or name the column in --categorical"
-                )
+                self.refuse(code, "which is no number, date or word. Convert it to a number")
         if all(isinstance(v, bool) or folded(str(v)) in _TRUTH for v in self.present.values()):
             return self.as_numbers({c: _TRUTH[folded(str(v))] for c, v in self.present.items()}, _TRUTH)
         by_mark = {mark: {code: spelled_number(text, mark) for code, text in texts.items()} for mark in ".,"}
@@ -119,21 +138,100 @@ class Cells:
             if len(amounts) > max(FEW_AMOUNTS, len(words) / 2):
                 self.refuse(
                     amounts[0],
-                    f"one of {len(amounts):,} values that look like amounts or dates. Write them as bare "
-                    "numbers, or name the column in --categorical",
+                    f"one of {len(amounts):,} values that look like amounts or dates. Write amounts as bare "
+                    "numbers, and dates as 2020-01-31. Only if each names a group of many rows, as an age band "
+                    "does, name the column in --categorical",
                 )
             return self.as_labels(texts, merge=True)
         for code, text in texts.items():
             if kind is None and _CODE.fullmatch(text):
                 self.refuse(code, "which may be a code. Name the column in --categorical or in --numeric")
         mark = self.decimal_mark(by_mark)
-        column = self.as_numbers({**self.present, **by_mark[mark]}, {})
+        numbers = {**self.present, **by_mark[mark]}
+        if kind is None and (dates := self.as_packed_dates(numbers)) is not None:
+            return dates
+        column = self.as_numbers(numbers, {})
         other = by_mark["." if mark == "," else ","]
         # Of the values that depend on the mark, one that either mark could read is the best to show.
         differing = [c for c in texts if other[c] != by_mark[mark][c] and (mark == "," or "," in texts[c])]
         if differing:
             code = min(differing, key=lambda code: other[code] is None)
             column.notes.append(f"In {self.name}, {texts[code]!r} is read as {by_mark[mark][code]:.15g}.")
+        return column
+
+    def as_dates(self, texts: Mapping[int, str], kind: DeclaredKind | None) -> FileColumn | None:
+        """The column as days, if it holds dates. A few months, such as 2020-01, may be any kind of label."""
+        with_months = kind == "numeric" or len(texts) > FEW_AMOUNTS
+        parts = {code: found for code, text in texts.items() if (found := date_parts(text, with_months))}
+        days = {c: found for c, value in self.present.items() if (found := typed_days(value)) is not None}
+        dated = [*parts, *days]
+        if not dated:
+            return None
+        if self.names_groups and kind is None:
+            return self.as_labels(self.present, merge=True)
+        if others := [code for code in self.present if code not in parts and code not in days]:
+            counts = self.counts()
+            if counts[others].sum() <= counts[dated].sum():
+                advice = (
+                    f"Correct it, or pass --na {_as_label(self.present[others[0]])!r} if it means missing"
+                )
+                self.refuse(others[0], f"among dates. {advice}")
+            if days:
+                self.refuse(next(iter(days)), "a date among other values. Correct it")
+            return None
+        for code, found in parts.items():
+            if len(found["year"]) == 2:
+                self.refuse(
+                    code,
+                    "a date whose century and order are unclear. Write years with four digits, or name the column in "
+                    "--categorical if it holds a few codes and no dates",
+                )
+        return self.as_days(days | self.in_order(parts))
+
+    def as_packed_dates(self, numbers: Mapping[int, Any]) -> FileColumn | None:
+        """Many numbers that are all like 20200131 are dates, since hardly 4% of that range is."""
+        if len(numbers) <= FEW_AMOUNTS or self.names_groups:
+            return None
+        days = {}
+        for code, number in numbers.items():
+            parts = packed_parts(float(number))
+            if parts is None or (found := spelled_days(parts, ORDERS[0])) is None:
+                return None
+            days[code] = found
+        return self.as_days(days)
+
+    def in_order(self, parts: Mapping[int, DateParts]) -> dict[int, float]:
+        """Each date in days, in the one order of day and month that the column allows."""
+        orders = ORDERS if self.spelling.dates is None else (self.spelling.dates,)
+        read = [{code: spelled_days(found, order) for code, found in parts.items()} for order in orders]
+        for code in parts:
+            if all(days[code] is None for days in read):
+                told = "" if self.spelling.dates is None else f" with --dates {self.spelling.dates}"
+                self.refuse(code, f"which is no day of the calendar{told}. Correct it")
+        unread = sorted(([code for code in parts if days[code] is None] for days in read), key=len)
+        if unread[0]:
+            other = self.present[unread[1][0]]
+            self.refuse(
+                unread[0][0], f"but also {other!r}. Put the day and the month in one order throughout"
+            )
+        possible = [
+            {c: d for c, d in days.items() if d is not None} for days in read if None not in days.values()
+        ]
+        if unsure := [code for code in parts if possible[0][code] != possible[-1][code]]:
+            self.refuse(
+                unsure[0],
+                "whose day and month could be either way. Pass --dates day-first or --dates month-first",
+            )
+        return possible[0]
+
+    def as_days(self, days: Mapping[int, float]) -> FileColumn:
+        # A day's number is no missing code, even if it is 99.
+        self.sentinels = []
+        column, first = self.as_numbers(days, {}), next(iter(days))
+        column.notes.append(
+            f"In {self.name}, dates are read as days, counted from 1970: {_as_label(self.present[first])!r} is "
+            f"{days[first]:.10g}."
+        )
         return column
 
     def decimal_mark(self, by_mark: Mapping[str, Mapping[int, float | None]]) -> str:
@@ -163,7 +261,7 @@ class Cells:
         return next(iter(marks))
 
     def labelled(self, named: Mapping[int, str], kind: DeclaredKind | None) -> FileColumn:
-        """Stata's labelled codes. Those of 0 and 1 mean the same as numbers and as labels."""
+        """Codes with labels. Those of 0 and 1 mean the same as numbers and as labels."""
         aliases = {folded(label): self.present[code] for code, label in named.items()}
         if kind == "numeric" or (kind is None and set(self.present.values()) <= {0, 1}):
             column = self.as_numbers(self.present, aliases)
@@ -268,4 +366,4 @@ def _as_stored(value: float | None, is_single: bool = False) -> list[float]:
 
 def _as_label(value: Any) -> str:
     """A value as a label. A whole number has one, whether or not it was saved with a point."""
-    return re.sub(r"^(-?\d+)\.0$", r"\1", str(value))
+    return re.sub(r"^(-?\d+)\.0$", r"\1", value if isinstance(value, str) else as_written(value))

@@ -1,4 +1,4 @@
-"""Open a data file, whatever its format, as cells that are not yet interpreted."""
+"""Open a text or a workbook as rows of cells that are not yet interpreted."""
 
 from __future__ import annotations
 
@@ -7,15 +7,12 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from eifkit.errors import EifkitError
 
@@ -30,12 +27,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
-}
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password. Save it as .xlsx without a password",
-    b"\x1f\x8b": "compressed, or one of R's own files. Unpack it, or save it as CSV",
-    b"$FL": "an SPSS file. Save it as CSV or for Stata",
-    b"ARROW1": "a Feather file. Save it as Parquet",
 }
 
 NumberedRow = tuple[int, Sequence[Any]]
@@ -55,44 +46,6 @@ class Grid:
     undecoded: bytes | None = None
 
 
-@dataclass(frozen=True)
-class Typed:
-    """A file that marks its own names and types."""
-
-    frame: pd.DataFrame
-    #: Stata's labels for the codes of each column.
-    labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
-
-
-def open_file(path: Path, encoding: str | None, sheet: str | None) -> Typed | list[Grid]:
-    """The content decides the format, since files are often saved under another format's extension."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise EifkitError(f"Cannot read {path}: {error.strerror}.") from None
-    if not data.strip():
-        raise EifkitError(f"{path} is empty.")
-    for start, what in _UNSUPPORTED.items():
-        if data.startswith(start):
-            raise EifkitError(f"{path} is {what}.")
-    is_excel, is_parquet = data.startswith(b"PK\x03\x04"), data.startswith(b"PAR1\x15")
-    is_stata = bool(re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", data))
-    if sheet is not None and not is_excel:
-        raise EifkitError(f"--sheet is for Excel workbooks, and {path} is not one.")
-    if not (is_excel or is_parquet or is_stata):
-        return _splits(path, data, encoding)
-    if encoding is not None:
-        raise EifkitError(f"--encoding is for text files, and {path} is not one.")
-    if is_excel:
-        with _library(path, "an Excel workbook"):
-            return _sheets(path, data, sheet)
-    if is_parquet:
-        with _library(path, "Parquet"):
-            return _parquet(data)
-    with _library(path, "a Stata file"):
-        return _stata(data)
-
-
 def code_page_advice(data: bytes, value: str) -> str:
     """What to do about a value of a file that is not UTF-8. A guess is offered, and never acted on."""
     from charset_normalizer import from_bytes
@@ -107,7 +60,7 @@ def code_page_advice(data: bytes, value: str) -> str:
 
 
 @contextmanager
-def _library(path: Path, kind: str) -> Iterator[None]:
+def library_errors(title: str, kind: str) -> Iterator[None]:
     # Readers raise errors of any type at a damaged file, and warn of styles that do not bear on values.
     try:
         with warnings.catch_warnings():
@@ -116,32 +69,16 @@ def _library(path: Path, kind: str) -> Iterator[None]:
     except EifkitError:
         raise
     except Exception as error:
-        raise EifkitError(f"Cannot read {path} as {kind} ({error}). Save it again, or as CSV.") from None
+        raise EifkitError(f"Cannot read {title} as {kind} ({error}). Save it again, or as CSV.") from None
 
 
-def _parquet(data: bytes) -> Typed:
-    from pyarrow import BufferReader, parquet
-
-    table = parquet.ParquetFile(BufferReader(data)).read(use_threads=False)
-    # Without its metadata, a saved index is a column like any other. Objects keep long identifiers exact.
-    return Typed(table.to_pandas(ignore_metadata=True, integer_object_nulls=True, use_threads=False))
-
-
-def _stata(data: bytes) -> Typed:
-    with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False) as reader:
-        frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to say which set of labels a column uses.
-        used = zip(frame.columns, reader._lbllist, strict=True)
-        return Typed(frame, {column: sets[name] for column, name in used if name in sets})
-
-
-def _sheets(path: Path, data: bytes, chosen: str | None) -> list[Grid]:
+def sheets(title: str, data: bytes, chosen: str | None) -> list[Grid]:
     from openpyxl import load_workbook
 
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    sheets = [s for s in book.worksheets if chosen is None or s.title.casefold() == chosen.casefold()]
-    if not sheets:
-        raise EifkitError(f"{path} has no sheet {chosen!r}. Its sheets are {book.sheetnames}.")
+    found = [s for s in book.worksheets if chosen is None or s.title.casefold() == chosen.casefold()]
+    if not found:
+        raise EifkitError(f"{title} has no sheet {chosen!r}. Its sheets are {book.sheetnames}.")
 
     def below(sheet: Any, header: int) -> Iterator[NumberedRow]:
         # Some programs write a wrong size, which would cut the sheet short.
@@ -149,16 +86,16 @@ def _sheets(path: Path, data: bytes, chosen: str | None) -> list[Grid]:
         return islice(enumerate(sheet.iter_rows(values_only=True), start=1), header, None)
 
     def all_below(sheet: Any, header: int) -> Iterator[NumberedRow]:
-        with _library(path, "an Excel workbook"):
+        with library_errors(title, "an Excel workbook"):
             return iter(list(below(sheet, header)))
 
     return [
-        Grid(list(islice(below(s, 0), MOST_TITLE_ROWS)), partial(all_below, s), sheet=s.title) for s in sheets
+        Grid(list(islice(below(s, 0), MOST_TITLE_ROWS)), partial(all_below, s), sheet=s.title) for s in found
     ]
 
 
-def _splits(path: Path, data: bytes, encoding: str | None) -> list[Grid]:
-    text, is_known = _decode(path, data, encoding)
+def splits(title: str, data: bytes, encoding: str | None) -> list[Grid]:
+    text, is_known = _decode(title, data, encoding)
     # Not splitlines, which also breaks at form feeds and other characters that a cell may hold.
     lines = io.StringIO(text, newline=None).readlines()
     declared = re.match(r'"?sep=(.)"?\s*\n', lines[0]) if lines else None
@@ -197,7 +134,7 @@ def _records(lines: list[str], separator: str, header: int) -> Iterator[Numbered
         raise EifkitError(f"Cannot read the record that starts on line {start}: {error}. {advice}") from None
 
 
-def _decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
+def _decode(title: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
     """The text, and whether its encoding is known. If not, each byte that is not UTF-8 is kept as it is."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     even, odd = data[:200:2], data[1:200:2]
@@ -213,5 +150,5 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
             return data.decode(name, "surrogateescape"), False
         line = data[: error.start].decode(name, "replace").count("\n") + 1
         raise EifkitError(
-            f"Line {line} of {path} is not {name} text. Name its encoding with --encoding, or save it as UTF-8."
+            f"Line {line} of {title} is not {name} text. Name its encoding with --encoding, or save it as UTF-8."
         ) from None

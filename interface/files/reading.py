@@ -19,8 +19,11 @@ import pandas as pd
 
 from eifkit.errors import EifkitError
 from eifkit.files.cells import Cells, DeclaredKind, FileColumn, some
-from eifkit.files.grids import Grid, NumberedRow, Typed, code_page_advice, open_file
+from eifkit.files.dates import ORDERS
+from eifkit.files.formats import Source, open_file, title_of
+from eifkit.files.grids import Grid, NumberedRow, code_page_advice
 from eifkit.files.spelling import Spelling, decimal_marks, folded, trimmed
+from eifkit.files.typed import Typed
 
 #: The rows that are searched for the file's decimal mark.
 SAMPLED_ROWS = 500
@@ -41,6 +44,10 @@ class Hints:
     numeric: Sequence[str] = ()
     #: Columns, such as clusters, whose values are only ever compared with each other.
     identifiers: Sequence[str] = ()
+    #: Columns, such as subgroups, in which a date names a group and is no number of days.
+    groups: Sequence[str] = ()
+    #: Whether 01/02/2020 has the day or the month first.
+    dates: str | None = None
 
 
 @dataclass(frozen=True)
@@ -58,35 +65,38 @@ class FileData:
         return pd.DataFrame({name: column.values for name, column in self.columns.items()})
 
 
-def read_columns(path: Path, names: Sequence[str], hints: Hints | None = None) -> FileData:
+def read_columns(file: Path, names: Sequence[str], hints: Hints | None = None) -> FileData:
     hints, names = hints or Hints(), list(dict.fromkeys(names))
     kinds = _kinds(names, hints)
     if hints.decimal not in (None, ".", ","):
         raise EifkitError(f"--decimal takes a point or a comma, not {hints.decimal!r}.")
-    source = open_file(path, hints.encoding, hints.sheet)
-    header: Sequence[Any]
+    if hints.dates not in (None, *ORDERS):
+        raise EifkitError(f"--dates takes day-first or month-first, not {hints.dates!r}.")
+    path, sources = title_of(file), open_file(file, hints.encoding, hints.sheet)
+    source, (line, header) = _find_header(path, sources, names)
     notes: list[str] = []
+    if len({other.sheet for other in sources}) > 1:
+        notes.append(f"The data are from the table {source.sheet!r}.")
     labels, separator = {}, None
     if isinstance(source, Typed):
-        header = list(source.frame.columns)
         places = _places(path, header, names)
         whole = source.frame.set_axis(range(1, len(source.frame) + 1))
         cells = {name: whole.iloc[:, place].rename(name) for name, place in places.items()}
         labels = {name: source.labels.get(header[place], {}) for name, place in places.items()}
         sample = list(whole.head(SAMPLED_ROWS).itertuples(index=False))
     else:
-        grid, (line, header) = _find_header(path, source, names)
-        places, separator = _places(path, header, names, grid.undecoded), grid.separator
-        cells, sample = _collect_cells(grid, line, header, places)
-        if len(source) > 1 and not separator:
-            notes.append(f"The data are from the sheet {grid.sheet!r}.")
-        if any(number < line and _filled(row) for number, row in grid.top):
+        places, separator = _places(path, header, names, source.undecoded), source.separator
+        cells, sample = _collect_cells(source, line, header, places)
+        if any(number < line and _filled(row) for number, row in source.top):
             notes.append(f"The header is on {_unit(separator)} {line}, and what is above it is not used.")
     if not sample:
         raise EifkitError(f"{path} has a header, but no rows of data.")
     marks: Callable[[], set[str]] = cache(lambda: decimal_marks(cell for row in sample for cell in row))
-    spelling = Spelling(_unit(separator), hints.na, hints.decimal, marks, separator)
-    columns = {n: Cells(cells[n], spelling).read(kinds.get(n), labels.get(n, {})) for n in names}
+    spelling = Spelling(_unit(separator), hints.na, hints.decimal, marks, separator, hints.dates)
+    columns = {
+        name: Cells(cells[name], spelling, name in hints.groups).read(kinds.get(name), labels.get(name, {}))
+        for name in names
+    }
     notes += [note for column in columns.values() for note in column.notes]
     return FileData(
         columns, spelling.unit, notes, [c for column in columns.values() for c in column.cautions]
@@ -131,7 +141,7 @@ def _filled(row: Sequence[Any]) -> int:
     return 0
 
 
-def _find_header(path: Path, grids: list[Grid], names: Sequence[str]) -> tuple[Grid, NumberedRow]:
+def _find_header(path: str, grids: list[Source], names: Sequence[str]) -> tuple[Source, NumberedRow]:
     """The first row that has all the names, or else the likeliest header, so that a refusal can show it."""
     wanted = set(map(_header_key, names))
 
@@ -142,14 +152,14 @@ def _find_header(path: Path, grids: list[Grid], names: Sequence[str]) -> tuple[G
     best = [(grid, max(grid.top, key=merit)) for grid in grids if grid.top]
     if not best:
         raise EifkitError(f"{path} has no rows.")
-    sheets = [grid.sheet for grid, row in best if grid.sheet and merit(row)[0] == len(wanted)]
+    sheets = list(dict.fromkeys(grid.sheet for grid, row in best if merit(row)[0] == len(wanted)))
     if len(sheets) > 1:
-        raise EifkitError(f"The sheets {some(sheets)} all have these columns. Choose one with --sheet.")
+        raise EifkitError(f"The tables {some(sheets)} all have these columns. Choose one with --sheet.")
     return max(best, key=lambda pair: merit(pair[1]))
 
 
 def _places(
-    path: Path, header: Sequence[Any], names: Sequence[str], undecoded: bytes | None = None
+    path: str, header: Sequence[Any], names: Sequence[str], undecoded: bytes | None = None
 ) -> dict[str, int]:
     places: dict[str, int] = {}
     titles = {_header_key(cell): trimmed(str(cell))[:60] for cell in header if _header_key(cell)}
@@ -158,7 +168,9 @@ def _places(
         if not found:
             foreign = [title for title in titles.values() if not title.isascii()]
             if any(re.search(r"[\x00-\x08\x0e-\x1f]", title) for title in titles.values()):
-                raise EifkitError(f"{path} is not a CSV, TSV, Parquet, Excel or Stata file. Save it as one.")
+                raise EifkitError(
+                    f"{path} is not a CSV, Parquet, Excel, Stata, SPSS, SAS or R file. Save it as one."
+                )
             if undecoded and foreign and not name.isascii():
                 advice = code_page_advice(undecoded, foreign[0])
                 raise EifkitError(f"The header has {_printable(foreign[0])!r}, which is not UTF-8. {advice}")

@@ -60,3 +60,5 @@ class Spelling:
     #: The decimal marks that the whole file shows. It is called only for a column that does not show its own.
     marks: Callable[[], set[str]]
     separator: str | None
+    #: The order of the day and the month, if the user gave it.
+    dates: str | None

@@ -154,6 +154,18 @@ def test_every_format_gives_the_same_digits(report):
     assert "'West'" in document["warnings"][0]
 
 
+def test_yes_and_no_and_dates_need_no_options(report):
+    coded = STUDY.assign(day=(1000 * STUDY["age"]).round())
+    coded.to_csv("study.csv")
+    when = (pd.Timestamp("1970-01-01") + pd.to_timedelta(coded["day"], "D")).dt.strftime("%d/%m/%Y")
+    words = {"a": coded["a"].map({1: "Yes", 0: "No"}), "z": coded["z"].map({1: "y", 0: "n"})}
+    coded.assign(day=when, **words).to_csv("words.csv.gz")
+    options = "--treatment a --outcome z --covariates day --folds 2"
+    document = report(f"words.csv.gz {options}")
+    assert document["settings"]["contrast"] == ["Yes", "No"]
+    assert numbers(document) == pytest.approx(numbers(report(f"study.csv {options}")), rel=1e-9)
+
+
 def test_a_warning_of_the_fit_reaches_the_user_and_the_json(report):
     document = report("study.csv --treatment hours --outcome y --covariates age --doses 9 --folds 1")
     assert any("effective sample size" in warning for warning in document["warnings"])

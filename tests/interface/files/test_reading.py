@@ -1,7 +1,6 @@
 """Each way to save one table gives the values that were typed here, or a message that names the cause."""
 
 import datetime
-import gzip
 import unicodedata
 
 import numpy as np
@@ -132,7 +131,6 @@ REFUSED = {
     "no values": (CLEAN.assign(arm=None).to_csv(), "Every value of the column 'arm' is missing"),
     "empty": (" \n", "is empty"),
     "binary": (bytes(range(256)), "not a CSV"),
-    "compressed": (gzip.compress(TEXT.encode()), "compressed"),
     "old excel": (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
     "damaged excel": (b"PK\x03\x04", "as an Excel workbook"),
     "damaged parquet": (CLEAN.to_parquet()[:99], "as Parquet"),
@@ -234,8 +232,8 @@ def test_spellings_are_merged_with_a_warning_unless_declared(load):
     assert values(apart)["gene"] == ["AA", "Aa", "AA"]
 
 
-@pytest.mark.parametrize("pattern", ["${}", "{} kg", "{}%", "2020-01-{:02}", "0{}"])
-def test_amounts_dates_and_codes_are_categories_only_on_request(load, pattern):
+@pytest.mark.parametrize("pattern", ["${}", "{} kg", "{}%", "{} janv. 2020", "0{}"])
+def test_amounts_foreign_dates_and_codes_are_categories_only_on_request(load, pattern):
     cells = [pattern.format(i) for i in range(1, 13)]
     content = "x,y\n" + "".join(f"{cell},1\n" for cell in cells)
     with pytest.raises(EifkitError, match=r"Line 2 .* --categorical"):
