@@ -15,6 +15,8 @@ import sympy as sp
 from eifkit.derive.core.conditions import with_indicators
 from eifkit.derive.core.context import Context, overall_means
 from eifkit.derive.core.curves import Curve, pointwise
+from eifkit.derive.core.doses.policies import is_policy
+from eifkit.derive.core.doses.rates import check_variable, differentiated
 from eifkit.derive.core.grammar import (
     check_apart,
     check_nesting,
@@ -74,7 +76,10 @@ class Expression(Rendered):
         self._free = slots_in(expr).union(free)
 
     def at(self, values: Mapping[Any, Any]) -> Expression:
-        """This expression with variables bound, all at once, to constants or functions of the data."""
+        """This expression with variables bound, all at once, to constants or functions of the data.
+
+        A continuous variable that is bound to a function of itself, as in `{D: D + 1}`, follows that policy.
+        """
         if not isinstance(values, Mapping):
             raise EifkitError(f".at takes a mapping such as {{A: 1}}, not {values!r}.")
         binding, context, free = {}, self._context, set[Slot]()
@@ -84,8 +89,30 @@ class Expression(Rendered):
             check_setting(slot, bound.expr)
             binding[slot] = bound.expr
             context |= bound._context
+            if slot.nature == "any" and is_policy(slot, bound.expr):
+                context |= Context(
+                    notes=(f"{slot.title} is taken to be continuous, since it has no levels.",)
+                )
             free |= bound._free
         return Expression(checked(self.expr.xreplace(binding)), context, self._free - set(binding) | free)
+
+    def diff(self, variable: Any) -> Expression:
+        """The derivative in a continuous variable that is free in this expression.
+
+        >>> D, Y = Variable("D", kind="continuous"), Variable("Y")
+        >>> print(E(Y, given=[D]).diff(D))
+        ∂_D μ(D)
+        where
+          μ(D) = E[Y | D]
+        """
+        slot = self._free_slot(variable, ".diff cannot vary")
+        check_variable(slot)
+        assumed = (
+            f"A derivative in {slot.title} is integrated by parts, so the density of {slot.title}, times any weight "
+            "on the derivative, must fall to zero at both ends of its range."
+        )
+        context = self._context | Context(notes=(assumed,))
+        return Expression(differentiated(self.expr, slot), context, self._free)
 
     def named(self, label: str, contrast: str | None = None) -> Expression:
         """The same expression, with a name and a description of its contrast for summaries."""
@@ -114,7 +141,7 @@ class Expression(Rendered):
         means = overall_means(self.expr, self._context)
         return frozenset((mean, context.fitted_as(mean)) for mean, context in means)
 
-    def _free_slot(self, key: Any) -> Slot:
+    def _free_slot(self, key: Any, refusal: str = ".at cannot bind") -> Slot:
         slot = key.expr if isinstance(key, Expression) else key
         for candidate in self._free:
             known_as = candidate if isinstance(slot, Slot) else candidate.title
@@ -122,7 +149,7 @@ class Expression(Rendered):
                 return candidate
         names = ", ".join(slot.title for slot in by_name(self._free)) or "none"
         raise EifkitError(
-            f".at cannot bind {key}: it is not a free variable of this expression (those are: {names}). "
+            f"{refusal} {key}: it is not a free variable of this expression (those are: {names}). "
             "Condition on it with given=, using the same Variable."
         )
 

@@ -8,12 +8,14 @@ copy for as long as another slot's law depends on it.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import permutations
 
 import sympy as sp
 
+from eifkit.derive.calculus.changes import changed
+from eifkit.derive.calculus.kernels import Draw, Kernels, Moved, Point, Substitution
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
@@ -27,44 +29,8 @@ from eifkit.derive.core.nodes import (
     slots_in,
     unused_copy,
 )
-from eifkit.derive.core.products import replaced
+from eifkit.derive.core.products import replaced, shared_factor
 
-Substitution = Mapping[Slot, sp.Expr]
-
-
-@dataclass(frozen=True)
-class Draw:
-    """The slot follows its variable's law, given these variables at these values."""
-
-    given: tuple[tuple[Slot, sp.Expr], ...]
-
-    @classmethod
-    def of(cls, given: Substitution) -> Draw:
-        return cls(tuple((slot, given[slot]) for slot in by_name(given)))
-
-    def replace(self, binding: Substitution) -> Draw:
-        return Draw(tuple((slot, value.xreplace(binding)) for slot, value in self.given))
-
-    @property
-    def parents(self) -> set[Slot]:
-        return {slot for _, value in self.given for slot in value.free_symbols}
-
-
-@dataclass(frozen=True)
-class Point:
-    """The slot equals this value."""
-
-    value: sp.Expr
-
-    def replace(self, binding: Substitution) -> Point:
-        return Point(self.value.xreplace(binding))
-
-    @property
-    def parents(self) -> set[Slot]:
-        return self.value.free_symbols
-
-
-Kernels = dict[Slot, Draw | Point]
 #: The density of a variable at a value.
 DensityAt = tuple[Slot, sp.Expr, Draw]
 
@@ -150,23 +116,41 @@ class Measure:
         if as_observed:
             factor = replaced(factor, fixed)
         rest = Measure(kernels, replaced(factor * value, held)).integrated(hidden)
+        parts = [
+            (number * jacobian, Measure(moved, product)._over_observed(node, fixed, order, by_bayes))
+            for jacobian, moved, product in changed(rest.kernels, rest.factor, hidden)
+        ]
+        if len(parts) == 1:
+            return sp.Mul(*parts[0])
+        # The pieces of a policy make one weight.
+        shared = shared_factor([part for _, part in parts])
+        if len({scale for scale, _ in parts}) == 1:
+            number = parts[0][0]
+        return number * (shared * sp.Add(*(scale / number * (part / shared) for scale, part in parts)))
+
+    def _over_observed(
+        self, node: Definition, fixed: Substitution, order: Sequence[Slot], by_bayes: Collection[Slot]
+    ) -> sp.Expr:
+        """This measure's density, with the slots `fixed` at their levels, over that of what a node is given."""
+        hidden = set(self.kernels) - set(node.shown)
         weight = [at_level(slot, level) for slot, level in fixed.items()]
         powers: Counter[DensityAt] = Counter()
-        for slot, kernel in rest.kernels.items():
+        for slot, kernel in self.kernels.items():
             if slot in hidden:
                 continue
             if isinstance(kernel, Point):
                 weight.append(Equals(slot, kernel.value))
             else:
-                powers.update(_chain_rule(dict(kernel.given) | {slot: slot}, order))
-                powers.subtract(_chain_rule(dict(kernel.given), order))
+                at, law = (kernel.source, kernel.law) if isinstance(kernel, Moved) else (slot, kernel)
+                powers.update(_chain_rule(dict(law.given) | {slot: at}, order))
+                powers.subtract(_chain_rule(dict(law.given), order))
         powers.subtract(_chain_rule({slot: fixed.get(slot, slot) for slot in node.given}, order))
         for slot in reversed(order):
             if slot in by_bayes:
                 _apply_bayes_rule(powers, slot, order)
         weight += [density(v, at, dict(law.given)) ** k for (v, at, law), k in powers.items() if k]
-        latent = {slot: kernel for slot, kernel in rest.kernels.items() if slot in hidden}
-        return number * Measure(latent, sp.Mul(*weight, rest.factor)).integrated(hidden).factor
+        latent = {slot: kernel for slot, kernel in self.kernels.items() if slot in hidden}
+        return Measure(latent, sp.Mul(*weight, self.factor)).integrated(hidden).factor
 
 
 def average(integrand: sp.Expr, over: Collection[Slot], given: Substitution) -> sp.Expr:

@@ -8,7 +8,9 @@ from functools import lru_cache
 
 import sympy as sp
 
+from eifkit.derive.calculus.changes import by_parts
 from eifkit.derive.calculus.measures import Measure, average, split_product
+from eifkit.derive.core.doses.rates import Rate
 from eifkit.derive.core.grammar import check_differentiable, check_form
 from eifkit.derive.core.nodes import Definition, Density, Mean, Slot, applications, unknown_node
 from eifkit.derive.core.walks import definitions, partial, settings, variables
@@ -67,7 +69,11 @@ def adjoints(expr: sp.Expr, order: tuple[Slot, ...]) -> tuple[tuple[Definition, 
     found = []
     for node in reversed(received):
         for adjoint in received[node].values():
-            if adjoint.factor != 0:
+            if adjoint.factor != 0 and isinstance(node, Rate):
+                pass_down(
+                    Measure(*by_parts(adjoint.kernels, adjoint.factor, node.along, node.slots)), node.of()
+                )
+            elif adjoint.factor != 0:
                 found.append((node, adjoint))
                 for formula in node.formulas:
                     pass_down(adjoint.extended(node, order), formula)

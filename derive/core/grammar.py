@@ -8,6 +8,8 @@ from itertools import product
 
 import sympy as sp
 
+from eifkit.derive.core.doses.policies import fixed_doses, pieces, policies
+from eifkit.derive.core.doses.rates import at_one_dose
 from eifkit.derive.core.kinks import jumps, singled_out
 from eifkit.derive.core.nodes import (
     Apply,
@@ -22,10 +24,11 @@ from eifkit.derive.core.nodes import (
     applications,
     by_name,
     parts_in,
+    slots_in,
     unknown_node,
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
-from eifkit.derive.core.walks import bodies, parts_under, settings, variables
+from eifkit.derive.core.walks import bodies, parts_under, variables
 from eifkit.errors import EifkitError
 
 #: The functions that the verifier and the compiler can both evaluate, besides arithmetic and powers.
@@ -103,7 +106,9 @@ def check_operand(operand: sp.Expr, numeric: bool) -> None:
 def check_setting(slot: Slot, value: sp.Expr) -> None:
     if slot.nature == "block":
         raise EifkitError(f"The block {slot.title} cannot be set. Give each treatment a Variable of its own.")
-    if applications(value) or value.has(Unknown):
+    # A textbook's influence function of a quantile holds a density at that quantile.
+    is_solution = isinstance(value, Unknown) and value.equation is not None and slot.nature != "discrete"
+    if not is_solution and (applications(value) or value.has(Unknown)):
         raise EifkitError(
             f"{slot.title} can be set to a function of the data, but not of a mean or density, nor a parameter."
         )
@@ -143,15 +148,26 @@ def check_differentiable(expr: sp.Expr, smoothed: bool = False) -> None:
             "An estimand may be a smooth function of roots and quantiles, but cannot hold one inside a mean, "
             "nor its .solution, which ignores that it moves with the law."
         )
-    for slot, values in settings(expr).items():
-        if slot.nature != "discrete" and smoothed and not all(value.is_number for value in values):
+    _check_doses(expr, smoothed)
+
+
+def _check_doses(expr: sp.Expr, smoothed: bool) -> None:
+    for slot, values in policies(expr).items():
+        for policy in values:
+            pieces(policy, slot, slot)
+    for use in parts_under(Apply, expr):
+        for slot in use.definition.varied:
+            if not slots_in(use.binding[slot]):
+                raise at_one_dose(slot)
+    for slot, values in fixed_doses(expr).items():
+        if smoothed and not all(value.is_number for value in values):
             raise EifkitError(f"With a kernel, {slot.title} can be set to numbers only; got {values}.")
-        if slot.nature != "discrete" and not smoothed:
+        if not smoothed:
             raise EifkitError(
                 f"{slot.title} is set with .at but is not declared discrete. At one value of a continuous "
                 "variable an estimand is not pathwise differentiable, so it has no influence function. "
                 f"If it is discrete, say so: Variable({slot.title!r}, levels=(0, 1)). "
-                'If it is continuous, smooth it with kernel="gaussian".'
+                f'If it is continuous, smooth it with kernel="gaussian", or shift it, as in {slot.title} + 1.'
             )
 
 

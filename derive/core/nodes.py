@@ -126,6 +126,8 @@ class Definition(sp.Atom):
     response: sp.Expr
     #: Whether its term is centred by an integral under a law, where a regression is centred by itself.
     needs_an_integral: bool
+    #: The slots in which it is a derivative.
+    varied: tuple[Slot, ...] = ()
 
     def _hashable_content(self) -> tuple[str]:
         return (self.digest,)

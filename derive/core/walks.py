@@ -51,10 +51,15 @@ def variables(*expressions: sp.Expr) -> tuple[Slot, ...]:
 
 
 def settings(*expressions: sp.Expr) -> dict[Slot, list[sp.Expr]]:
-    """For each variable that `.at` binds inside a mean or density, the values that it is given."""
+    """For each variable that `.at` binds inside a mean or density, the values that it is given.
+
+    A variable that is only differentiated in is a treatment too, with no values.
+    """
     found: dict[Slot, dict[sp.Expr, None]] = {}
     for body in bodies(*expressions):
         for application in applications(body):
+            for slot in application.definition.varied:
+                found.setdefault(slot.variable, {})
             for slot, value in application.binding.items():
                 if not (isinstance(value, Slot) and value.variable == slot.variable):
                     found.setdefault(slot.variable, {})[value] = None
@@ -69,7 +74,7 @@ def is_regression(definition: Definition) -> bool:
 def is_empirical(application: Apply) -> bool:
     """Whether this is an average or a frequency over the whole sample, or over one subgroup of it."""
     definition, binding = application.definition, application.binding
-    if any(binding[slot].free_symbols for slot in definition.given):
+    if definition.varied or any(binding[slot].free_symbols for slot in definition.given):
         return False
     match definition:
         case Mean():
@@ -82,7 +87,8 @@ def is_empirical(application: Apply) -> bool:
 
 def modelled(*expressions: sp.Expr) -> set[Definition]:
     """The definitions under some expressions that need a model, since some use of them is not empirical."""
-    return {use.definition for use in parts_under(Apply, *expressions) if not is_empirical(use)}
+    uses = parts_under(Apply, *expressions)
+    return {use.definition for use in uses if not is_empirical(use) and not use.definition.varied}
 
 
 @lru_cache(maxsize=16384)

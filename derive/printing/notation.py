@@ -8,6 +8,7 @@ from math import isqrt
 
 import sympy as sp
 
+from eifkit.derive.core.doses.rates import Rate
 from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
@@ -96,8 +97,10 @@ class Notation:
         for node in definitions(*expressions):
             self._depth[node] = 1 + max((self._depth[child.definition] for child in node.children), default=0)
         self._matrices = sorted(_matrices(expressions), key=fingerprint)
-        nodes = sorted(self._depth, key=lambda node: (node not in first, self.position(node)))
-        totals, seen = Counter(map(_letter, first)), Counter[str]()
+        # A derivative goes by the name of its function.
+        named = [node for node in self._depth if not node.varied]
+        nodes = sorted(named, key=lambda node: (node not in first, self.position(node)))
+        totals, seen = Counter(map(_letter, first.intersection(named))), Counter[str]()
         self._names: dict[Definition, str] = {}
         for node in nodes:
             letter = _letter(node)
@@ -120,6 +123,8 @@ class Notation:
                 return self._word(expr.title) + "'" * expr.primes
             case Label():
                 return self._word(expr.text) if self.latex else repr(expr.text)
+            case Apply(definition=Rate() as rate):
+                return self._partial(rate) + self(type(expr)(rate.of, *expr.args[1:]))
             case Fitted():
                 letter, mark, index = self.name(expr.definition).partition("_")
                 hatted = self._pick(f"{letter[0]}\u0302{letter[1:]}", rf"\hat{{{letter}}}{mark}{index}")
@@ -157,13 +162,18 @@ class Notation:
             case _:
                 raise unknown_node(expr, "the notation")
 
+    def _partial(self, rate: Rate) -> str:
+        return self._pick(f"∂_{self(rate.along)} ", rf"\partial_{{{self(rate.along)}}} ")
+
     def _comparison(self, indicator: Indicator, relation: str) -> str:
         left, right = map(self, indicator.args)
         return self._pick("1", r"\mathbf{1}") + f"({left} {relation} {right})"
 
     def _power(self, expr: sp.Pow) -> str:
         base, power = self(expr.base), self(expr.exp)
-        if not isinstance(expr.base, Slot | Apply):
+        if not isinstance(expr.base, Slot | Apply) or isinstance(
+            getattr(expr.base, "definition", None), Rate
+        ):
             base = self._bracket(base)
         elif self.latex:
             base = f"{{{base}}}"
@@ -181,6 +191,8 @@ class Notation:
                 return f"E{over}{opening}{self(node.integrand)}{bar}{closing}"
             case Density():
                 return f"p({self(node.over[0])}{bar})"
+            case Rate():
+                return self._partial(node) + self.meaning(node.of)
             case _:
                 raise unknown_node(node, "the notation")
 
@@ -222,7 +234,7 @@ class Notation:
     def definition_of(self, expr: sp.Expr) -> str:
         """An expression spelled out, with the legend that it needs."""
         legend = self.legend(expr)
-        if isinstance(expr, Apply) and expr == expr.definition():
+        if isinstance(expr, Apply) and expr == expr.definition() and not expr.definition.varied:
             legend.remove((self(expr), self.meaning(expr.definition)))
             head = self.meaning(expr.definition)
         else:

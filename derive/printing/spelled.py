@@ -18,7 +18,11 @@ class _Spelled(Notation):
             return f"K({self(expr.args[0])} ≈ {self(expr.args[1])})"
         if expr.is_Rational and not expr.is_Integer:
             return f"{float(expr):.6g}"
-        if not isinstance(expr, Apply) or expr.definition.over[0] not in expr.binding:
+        if (
+            not isinstance(expr, Apply)
+            or expr.definition.varied
+            or expr.definition.over[0] not in expr.binding
+        ):
             return super().__call__(expr)
         first, *given = (self(s) if s == v else f"{self(s)} = {self(v)}" for s, v in expr.binding.items())
         return f"p({first} | {', '.join(given)})" if given else f"p({first})"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.doses.rates import Rate
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
@@ -48,6 +49,8 @@ class Setting:
     grid: np.ndarray | None
     #: The classifier that learns weights, if they are to be learned.
     riesz: Model | None
+    #: The value of a function of the data alone at every row.
+    at_rows: Callable[[sp.Expr], np.ndarray]
 
 
 def bind(mean: Apply, formulas: Sequence[sp.Expr], setting: Setting, shared: Tasks) -> Binding:
@@ -115,6 +118,8 @@ class _Walk:
             match node:
                 case Ratio():
                     self._visit_ratio(node)
+                case Rate():
+                    self.visit(node.of(), fixed)
                 case Mean():
                     self._visit_mean(application, node, fixed, arm)
                 case Density():
@@ -142,7 +147,8 @@ class _Walk:
             self._table.require(columns_of(node.given), rows_that_count(formula, self._table))
             self.visit(formula, {})
         assert self._setting.riesz is not None
-        self.needs.setdefault(node, Requirement(node, RatioModel(self._setting.riesz)))
+        moved = {slot.columns[0]: self._setting.at_rows(policy) for slot, policy in node.moves}
+        self.needs.setdefault(node, Requirement(node, RatioModel(self._setting.riesz, moved)))
 
     def _visit_density(self, application: Apply, node: Density, fixed: Pins, arm: Pins) -> None:
         (variable,) = node.over

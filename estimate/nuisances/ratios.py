@@ -3,13 +3,14 @@
 For a weight t x g(V), where t is the indicator or kernel of its arm, E[t g(V) f(V)] = E[s f(V)] for every f. Here s
 is the weight of the step before, so both sides are averages over observed rows. That is the first-order condition
 of a Riesz regression under any Bregman loss. Under the logistic one, g is the odds of a weighted classifier of
-the two sides, so any model of a binary response can fit it.
+the two sides, so any model of a binary response can fit it. For the weight of a policy, the second average
+takes f at the doses that the policy gives.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from typing import Any
 
@@ -21,6 +22,8 @@ from eifkit.errors import EifkitError
 from eifkit.models.base_laws import MeanOnly
 from eifkit.models.protocol import Array, Column, Law, Model, Prepared, Problem, Traits, Values, traits_of
 
+Moves = tuple[tuple[Slot, sp.Expr], ...]
+
 
 class Ratio(Mean):
     """E[`integrand` | given] / E[`arm` | given], which times `arm` is the weight `derived`.
@@ -30,27 +33,34 @@ class Ratio(Mean):
 
     arm: sp.Expr
     derived: sp.Expr
+    #: The policies that move some of the variables `given` in the rows of `integrand`.
+    moves: Moves
 
-    def __new__(cls, integrand: sp.Expr, arm: sp.Expr, given: Iterable[Slot], derived: sp.Expr) -> Ratio:
+    def __new__(
+        cls, integrand: sp.Expr, arm: sp.Expr, given: Iterable[Slot], derived: sp.Expr, moves: Moves = ()
+    ) -> Ratio:
         given = set(given)
         self: Any = super().__new__(cls, integrand, (slots_in(integrand) | slots_in(arm)) - given, given)
-        self.arm, self.derived = arm, derived
-        self.digest = sha256(f"ratio {self.digest} {fingerprint(arm)}".encode()).hexdigest()[:32]
+        self.arm, self.derived, self.moves = arm, derived, moves
+        sides = fingerprint((arm, *moves) if moves else arm)
+        self.digest = sha256(f"ratio {self.digest} {sides}".encode()).hexdigest()[:32]
         return self
 
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return self.integrand, self.arm, self.given, self.derived
+        return self.integrand, self.arm, self.given, self.derived, self.moves
 
     @property
     def formulas(self) -> tuple[sp.Expr, ...]:
         return self.integrand, self.arm
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RatioModel:
     """Fits a `Ratio` with a `classifier` of two copies of the rows: one for each of its formulas."""
 
     classifier: Model
+    #: The columns that differ in the first copy.
+    moved: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def traits(self) -> Traits:
@@ -58,7 +68,10 @@ class RatioModel:
 
     def prepare(self, problem: Problem) -> Prepared:
         side = Column("the side of a learned weight", levels=(0.0, 1.0))
-        data = {name: np.tile(values, 2) for name, values in problem.data.items()}
+        data = {
+            name: np.concatenate([self.moved.get(name, values), values])
+            for name, values in problem.data.items()
+        }
         data[side.name] = np.repeat([1.0, 0.0], problem.rows)
         # A model's inner folds must not part a row from its copy.
         units = np.arange(problem.rows) if problem.clusters is None else problem.clusters

@@ -11,11 +11,12 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.context import Context, overall_means, overall_parts
+from eifkit.derive.core.doses.policies import fixed_doses
 from eifkit.derive.core.grammar import check_differentiable
 from eifkit.derive.core.nodes import Apply, Mean, Slot
 from eifkit.derive.core.parameters import Equation, Root, Unknown, unknowns, without_roots
 from eifkit.derive.core.smoothing import residual_of
-from eifkit.derive.core.walks import settings, variables
+from eifkit.derive.core.walks import variables
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.frames import check_columns
@@ -27,6 +28,7 @@ from eifkit.estimate.nuisances.binder import Setting, bind, by_bayes
 from eifkit.estimate.nuisances.choices import Choices, check_model
 from eifkit.estimate.nuisances.kernels import Smoother, check_bandwidths
 from eifkit.estimate.nuisances.tasks import Tasks
+from eifkit.estimate.planning.continuous import check_moved_doses, data_at_rows
 from eifkit.estimate.planning.given_draws import check_given_draws
 from eifkit.estimate.planning.hooks import PlanningHooks
 from eifkit.estimate.planning.jobs import Job
@@ -109,7 +111,8 @@ class _Planner:
         options, order, table = self.job.options, context.order_of(mean), self._table(mean, context)
         choices, form = self.choices.within(context, table), options.form or "density"
         ratios = by_bayes(mean, order, choices, form)
-        doses = columns_of(slot for slot in settings(mean) if slot.nature != "discrete")
+        doses = columns_of(fixed_doses(mean))
+        check_moved_doses(mean, table)
         smoother = Smoother(options.kernel, table, doses) if options.kernel and doses else None
         own = Component(
             mean,
@@ -123,7 +126,9 @@ class _Planner:
         components = own.with_inner_numbers() if options.recipe.debiases_inner_means else [own]
         estimators = [(component, options.recipe.estimator(component)) for component in components]
         formulas = [formula for _, estimator in estimators for formula in estimator.formulas]
-        setting = Setting(table, order, choices, form, smoother, grid, options.riesz)
+        setting = Setting(
+            table, order, choices, form, smoother, grid, options.riesz, partial(data_at_rows, table)
+        )
         return Score(bind(mean, formulas, setting, tasks), estimators)
 
     def _table(self, mean: Apply, context: Context) -> Table:
@@ -182,7 +187,7 @@ def _check_estimands(job: Job) -> None:
         ]:
             raise EifkitError(f"The parameter {free[0]} has no value. Solve for it with ek.root.")
     if options.kernel:
-        check_bandwidths(options.kernel, columns_of(s for s in settings(*formulas) if s.nature != "discrete"))
+        check_bandwidths(options.kernel, columns_of(fixed_doses(*formulas)))
     if options.recipe.own_models and job.models is not None:
         raise EifkitError(
             f'method="{options.method}" is its own model. Drop models=, or use method="plug-in".'
@@ -213,11 +218,10 @@ def _doses(plan: Plan) -> Iterator[Finding]:
     for score in plan.scores:
         if score.binding.smoother and plan.options.recipe.has_weights:
             yield note(str(score.binding.smoother))
-        for slot, values in settings(score.mean).items():
-            if slot.nature != "discrete":
-                seen = score.binding.table.observed(slot.columns[0])
-                doses, low, high = outside.setdefault(slot.title, ([], seen.min(), seen.max()))
-                doses += [float(value) for value in values if not low <= value <= high]
+        for slot, values in fixed_doses(score.mean).items():
+            seen = score.binding.table.observed(slot.columns[0])
+            doses, low, high = outside.setdefault(slot.title, ([], seen.min(), seen.max()))
+            doses += [float(value) for value in values if not low <= value <= high]
     for title, (doses, low, high) in outside.items():
         if doses:
             yield caution(

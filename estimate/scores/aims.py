@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import sympy as sp
 
-from eifkit.derive.calculus.measures import Draw, Measure, Point
-from eifkit.derive.core.nodes import Definition, Equals, Mean, Slot, slots_in
+from eifkit.derive.calculus.changes import natural_dose
+from eifkit.derive.calculus.kernels import Draw, Moved, Point
+from eifkit.derive.calculus.measures import Measure
+from eifkit.derive.core.nodes import Definition, Equals, Mean, Slot, by_name, slots_in
 from eifkit.derive.core.walks import modelled
 from eifkit.estimate.nuisances.ratios import Ratio
 
@@ -18,7 +20,7 @@ from eifkit.estimate.nuisances.ratios import Ratio
 class Aim:
     """The `kernels` of an adjoint, at a node that is `over` some variables and `given` others."""
 
-    kernels: tuple[tuple[Slot, Draw | Point], ...]
+    kernels: tuple[tuple[Slot, Draw | Point | Moved], ...]
     over: tuple[Slot, ...]
     given: tuple[Slot, ...]
     order: tuple[Slot, ...]
@@ -80,4 +82,29 @@ def _learned(aim: Aim) -> Ratio | None:
             if inputs and inputs <= shown:
                 before = aim.at_draw(slot)
                 return Ratio(before.with_learned_weight(before.weight), arm, inputs, aim.weight)
-    return None
+    return _learned_policy(aim, arm, inputs)
+
+
+def _learned_policy(aim: Aim, arm: sp.Expr, inputs: frozenset[Slot]) -> Ratio | None:
+    """The law that is aimed at is the one before the last policies, with each row's doses then moved."""
+    measure = Measure(dict(aim.kernels), sp.S.One)
+    measure = measure.integrated(set(measure.kernels) - inputs)
+    kernels, needed = measure.kernels, set().union(*(kernel.parents for kernel in measure.kernels.values()))
+    last = {
+        slot: natural for slot in kernels if slot not in needed and (natural := natural_dose(kernels, slot))
+    }
+    if not last:
+        return None
+    names = {natural: slot for slot, natural in last.items()}
+    points = (
+        (slot, kernel) for slot, kernel in kernels.items() if slot in last and isinstance(kernel, Point)
+    )
+    moves = tuple((slot, point.value.xreplace(names)) for slot, point in points)
+    unmoved = Measure(
+        {slot: kernel for slot, kernel in kernels.items() if slot not in last}, sp.S.One
+    ).renamed(names)
+    if not slots_in(sp.Tuple(*(policy for _, policy in moves))) <= inputs:
+        return None
+    given = by_name(slot for slot in unmoved.kernels if slot in aim.given)
+    before = replace(aim, kernels=tuple(unmoved.kernels.items()), given=given)
+    return Ratio(before.with_learned_weight(before.weight), arm, inputs, aim.weight, moves)

@@ -9,6 +9,7 @@ from typing import Protocol
 import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step, sweep
+from eifkit.derive.core.doses.policies import policies
 from eifkit.derive.core.nodes import Apply, Density, Equals, Mean, Slot, applications, at_level
 from eifkit.derive.core.walks import bodies, is_empirical, modelled, settings
 from eifkit.estimate.findings import Finding
@@ -99,7 +100,7 @@ class Component:
             chance for chance in propensities(term) if chance.definition.over[0] in settings(self.mean)
         ]
         floored = {chance: Floor(chance, self.clip) for chance in chances}
-        return sp.Mul(*(f.xreplace(floored) if f.is_Pow else f for f in sp.Mul.make_args(term)))
+        return term.xreplace({divisor: divisor.xreplace(floored) for divisor in _divisors(term)})
 
 
 class Estimator(Protocol):
@@ -128,9 +129,17 @@ def gate(levels: Mapping[Slot, sp.Expr]) -> sp.Expr:
 
 def propensities(term: sp.Expr) -> list[Apply]:
     """The modelled densities that a product divides by."""
-    divisors = [f.base for f in sp.Mul.make_args(term) if f.is_Pow and f.exp.is_negative]
+    divisors = dict.fromkeys(divisor.base for divisor in _divisors(term))
     return [
         d
         for d in divisors
         if isinstance(d, Apply) and isinstance(d.definition, Density) and not is_empirical(d)
     ]
+
+
+def _divisors(term: sp.Expr) -> list[sp.Pow]:
+    """The negative powers in a product, and in each piece of a policy's weight."""
+    factors = list(sp.Mul.make_args(term))
+    for total in (factor for factor in sp.Mul.make_args(term) if factor.is_Add and policies(factor)):
+        factors += [factor for piece in total.args for factor in sp.Mul.make_args(piece)]
+    return [factor for factor in factors if factor.is_Pow and factor.exp.is_negative]

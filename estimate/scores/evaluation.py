@@ -14,6 +14,7 @@ from math import prod
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.doses.rates import Rate
 from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
@@ -199,8 +200,10 @@ class Evaluator:
             result = np.array(codes, dtype=float)[point[value][0].astype(int)]
         else:
             self._check_numeric(slot)
-            result = self.evaluate([value], point, jit=False)[0]
-        if check and not np.isin(result, column.levels or ()).all():
+            # Where a piece of a policy has no inverse, an indicator switches its term off.
+            with np.errstate(invalid="ignore", divide="ignore"):
+                result = self.evaluate([value], point, jit=False)[0]
+        if check and slot.nature == "discrete" and not np.isin(result, column.levels or ()).all():
             raise EifkitError(
                 f"The estimand sets {slot.title} to {value}, which is not always one of its levels."
             )
@@ -212,8 +215,20 @@ class Evaluator:
                 return self._mean(node, point)
             case Density():
                 return self._density(node, point)
+            case Rate():
+                return self._rate(node, point)
             case _:
                 raise unknown_node(node, "the evaluation of a score")
+
+    def _rate(self, node: Rate, point: Position) -> Array:
+        """A central difference. Across a model's steps it is wide, with a bias that is small beside n^-1/2."""
+        step = float(np.std(self.table.observed(node.along.columns[0])))
+        step *= 1e-4 if self._integrator.is_smooth(node.of(), node.along) else self.table.size**-0.25 / 2
+        (dose,) = point[node.along]
+        above, below = (
+            self._application(node.of(), {**point, node.along: (dose + change,)}) for change in (step, -step)
+        )
+        return (above - below) / (2 * step)
 
     def _density(self, node: Density, point: Position) -> Array:
         tasks = [task for _, task in self.binding.chains[node]]

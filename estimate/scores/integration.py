@@ -16,6 +16,7 @@ from math import prod
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.doses.rates import undifferentiated
 from eifkit.derive.core.nodes import Apply, AtMost, Definition, Indicator, Mean, Slot, applications
 from eifkit.derive.core.walks import definitions, is_empirical
 from eifkit.errors import EifkitError
@@ -24,7 +25,7 @@ from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import joint_of
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.scores.compiler import namespace
-from eifkit.models.protocol import Array, Law
+from eifkit.models.protocol import Array, Law, traits_of
 
 #: The arrays of each slot, one for each of its columns.
 Position = Mapping[Slot, tuple[Array, ...]]
@@ -83,6 +84,16 @@ class Integrator:
                 'non-linear is made of each. Use form="regression", or raise points=.'
             )
         return self._sampling_rule(node, count), count
+
+    def is_smooth(self, use: Apply, slot: Slot) -> bool:
+        """Whether a fitted node is known to have no step in one of its slots."""
+        node = undifferentiated(use.definition)
+        if slot in node.over and any(
+            traits_of(task.model).flexible for _, task in self._binding.chains[node]
+        ):
+            # A learner's density may step in its own variable, however smooth its mean is.
+            return False
+        return not is_empirical(use) and self._is_smooth(use, frozenset([slot]))
 
     def _step_rule(self, node: Mean, edges: list[tuple[sp.Expr, bool]]) -> Rule:
         def rule(point: Position, axes: int, value: Callable[[sp.Expr], Array]) -> tuple[Position, Array]:
@@ -240,7 +251,7 @@ class Integrator:
             return self._is_smooth(binding.expansions[node], moving)
         if node in binding.regressions:
             return self._laws_are_smooth([binding.regressions[node]], columns)
-        tasks = [] if is_empirical(use) else [task for _, task in binding.chains[node]]
+        tasks = [] if is_empirical(use) or node.varied else [task for _, task in binding.chains[node]]
         return self._laws_are_smooth(tasks, columns) and all(
             self._is_smooth(formula, moving) for formula in node.formulas
         )
