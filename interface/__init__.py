@@ -10,7 +10,7 @@ _HOMES = {
     "derive.influence": ("eif",),
     "derive.roots": ("Parameter", "quantile", "root"),
     "derive.core.smoothing": ("Kernel",),
-    "derive.finite.tables": ("exact",),
+    "derive.evaluation": ("exact",),
     "derive.verify.verification": ("verify",),
     "derive.identification": ("Graph", "NotIdentified", "identify"),
     "derive.remainders": ("fitted", "remainder"),

@@ -10,7 +10,7 @@ import pandas as pd
 import sympy as sp
 
 from eifkit.derive.calculus.summands import summands
-from eifkit.derive.core.grammar import check_means
+from eifkit.derive.core.doses.policies import policies
 from eifkit.derive.core.nodes import Slot, as_value
 from eifkit.derive.core.ranges import span
 from eifkit.derive.core.walks import variables
@@ -18,7 +18,7 @@ from eifkit.derive.finite.arithmetic import AGREED_DIGITS, MOST_SPARE_DIGITS, Pr
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.intervals import Imprecise, as_float, decades, uncertainty
 from eifkit.derive.finite.margins import Cell
-from eifkit.derive.language import Expression, as_estimand, constant
+from eifkit.derive.language import Expression, constant
 from eifkit.errors import EifkitError
 
 
@@ -32,24 +32,22 @@ class Exact:
 
     @cached_property
     def influence(self) -> pd.Series:
-        score = sp.Add(*summands(self._estimand))
-        values = [_float(self._law.evaluate(score, self._law.row(cell))) for cell in self._cells]
+        law, psi = self._law, self._estimand.expr
+        if policies(psi):
+            # A table has masses, which a policy moves with no Jacobian.
+            values = [_float(law.derivative(psi, {cell: Fraction(1)})) for cell in self._cells]
+        else:
+            score = sp.Add(*summands(self._estimand))
+            values = [_float(law.evaluate(score, law.row(cell))) for cell in self._cells]
         return pd.Series(values, index=self._index, name="influence")
 
     def __repr__(self) -> str:
         return f"Exact(value={self.value!r})"
 
 
-def exact(estimand: Any, table: pd.DataFrame) -> Exact:
-    """Evaluate an estimand in rational arithmetic. `table` has a row for each cell, and a column "mass".
-
-    The masses are scaled to sum to one, so counts will do.
-    """
-    estimand = as_estimand(estimand)
+def on_table(estimand: Expression, table: pd.DataFrame) -> Exact:
+    """The law has a cell for each row, with the mass in the column "mass"."""
     slots = variables(estimand.expr)
-    check_means(estimand.expr)
-    if not isinstance(table, pd.DataFrame):
-        raise EifkitError(f"The table must be a pandas DataFrame, not a {type(table).__name__}.")
     columns = [column for slot in slots for column in slot.columns]
     if "mass" in columns:
         raise EifkitError('The column "mass" holds the probabilities, so no variable may use that name.')

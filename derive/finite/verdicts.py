@@ -25,7 +25,7 @@ class Verdict:
 
     #: What was claimed, as a clause: "the candidate is the efficient influence function".
     claim: str
-    #: The number of finite laws on which the claim was evaluated.
+    #: The number of laws on which the claim was evaluated.
     laws: int
     #: Whether the arithmetic was rational throughout, with no rounding.
     rational: bool = True
@@ -39,6 +39,8 @@ class Verdict:
     notes: tuple[str, ...] = ()
     #: The parts of the claim that no law put to the test, a sentence each.
     untested: tuple[str, ...] = ()
+    #: If the laws had densities, the digits to which quadrature checked the claim.
+    smooth_digits: int | None = None
 
     def __bool__(self) -> bool:
         return not self.problems and not self.untested
@@ -54,6 +56,8 @@ class Verdict:
             return "proved"
         precision = "exactly" if self.rational else f"to {AGREED_DIGITS} digits"
         noun = "law" if self.laws == 1 else "laws"
+        if self.smooth_digits:
+            precision, noun = f"to {self.smooth_digits} digits", f"smooth {noun}"
         return f"checked {precision} on {self.laws} {noun}"
 
     def __repr__(self) -> str:

@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from itertools import product
-from typing import Any
 
 from eifkit.derive.core.kinks import moving_kinks
 from eifkit.derive.core.nodes import Apply, applications, slots_in
 from eifkit.derive.core.walks import definitions, partial
-from eifkit.derive.remainders.cancellation import NudgedLaw, Trial
-from eifkit.derive.remainders.estimated_law import FittedLaw
+from eifkit.derive.remainders.cancellation import Trial
 from eifkit.derive.remainders.expansion import MOST_ERRORS, Expansion
 from eifkit.derive.remainders.scheme import ModelPart, Scheme
 
@@ -61,12 +59,7 @@ def _confirmed(scheme: Scheme, trial: Trial, products: list[Product], by_level: 
     everything = scheme.nuisances(by_level)
 
     def harmless(wrong: Product) -> bool:
-        def summands(sample: NudgedLaw) -> list[Any]:
-            right = [nuisance for nuisance in everything if nuisance not in wrong]
-            fit = FittedLaw(sample.law, scheme, 0, right, nudges=sample.nudges)
-            return [fit.limit(), -fit.evaluate(scheme.psi)]
-
-        return trial.always_cancels(summands)
+        return trial.is_harmless([nuisance for nuisance in everything if nuisance not in wrong])
 
     confirmed: list[Product] = []
     while products:

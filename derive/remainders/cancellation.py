@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Context, Decimal
@@ -25,7 +25,7 @@ from eifkit.derive.finite.search.drafts import Draft
 from eifkit.derive.finite.search.examination import DRAWS_PER_LAW, Examination
 from eifkit.derive.finite.search.regions import Need, Regions
 from eifkit.derive.remainders.estimated_law import FittedLaw, Formulas, evaluated_by, laws_for, smaller
-from eifkit.derive.remainders.scheme import Scheme
+from eifkit.derive.remainders.scheme import ModelPart, Scheme
 from eifkit.derive.remainders.sums import Change, Points, Rounding, hashable
 from eifkit.derive.remainders.terms import Term
 from eifkit.errors import EifkitError
@@ -41,10 +41,10 @@ def rounding_for(scheme: Scheme) -> Rounding:
     parts = parts_under(sp.Pow, scheme.psi) | parts_under(sp.Function, scheme.psi)
     regions = Regions(scheme.psi, scheme.formulas[1:])
     steered = any(need is not Need.GIVEN for part in parts for need in regions.of(part).values())
-    return Rounding(Precision(span(*scheme.formulas)), steered or has_functions(scheme.psi))
+    return Rounding(Precision(span(*scheme.formulas)), steered or has_functions(*scheme.formulas))
 
 
-def _unchanged(factor: sp.Expr) -> sp.Expr:
+def unchanged(factor: sp.Expr) -> sp.Expr:
     return factor
 
 
@@ -71,7 +71,7 @@ class GenericPoint(Formulas):
         self._signs = signs
         self._points = Points(self, {}, rounding)
 
-    def is_zero(self, terms: Sequence[Term], change: Change = _unchanged) -> bool:
+    def is_zero(self, terms: Sequence[Term], change: Change = unchanged) -> bool:
         """Whether the integrands of terms with the same errors and slots sum to zero, after a `change`."""
         if not self._has_kinks:
             return self._is_zero_here(terms, change)
@@ -205,11 +205,20 @@ class Trial:
     def rounding(self) -> Rounding:
         return rounding_for(self._scheme)
 
-    def is_zero(self, terms: Sequence[Term], change: Change = _unchanged) -> bool:
+    def is_zero(self, terms: Sequence[Term], change: Change = unchanged) -> bool:
         """Whether some terms sum to zero after a `change`, when every nuisance and scalar is wrong."""
         return self.always_cancels(
             lambda sample: [value for term in terms for value in self._summands(term, change, sample)]
         )
+
+    def is_harmless(self, right: Collection[ModelPart]) -> bool:
+        """Whether the estimator is consistent with these nuisances right, and all the others wrong."""
+
+        def summands(sample: NudgedLaw) -> list[Any]:
+            fit = FittedLaw(sample.law, self._scheme, 0, right, nudges=sample.nudges)
+            return [fit.limit(), -fit.evaluate(self._scheme.psi)]
+
+        return self.always_cancels(summands)
 
     def always_cancels(self, summands: Callable[[NudgedLaw], Sequence[Any]]) -> bool:
         """False also if some region was not reached, or too few laws gave an answer."""

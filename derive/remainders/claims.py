@@ -30,7 +30,9 @@ from eifkit.derive.remainders.display import RemainderNotation
 from eifkit.derive.remainders.estimated_law import FittedLaw, evaluated_by, laws_for, smaller
 from eifkit.derive.remainders.result import Remainder, nuisance_names
 from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
+from eifkit.derive.remainders.smooth.checks import smooth_remainder, smooth_robustness
 from eifkit.derive.roles import several
+from eifkit.derive.smooth.smooth_law import smooth_variables
 from eifkit.errors import EifkitError
 
 #: The difference between the two sides of a claim on a law with estimates, and what to say if it is not zero.
@@ -42,7 +44,9 @@ FitOfDraft = Callable[[Draft, int], FittedLaw]
 def check_remainder(estimand: Expression, candidate: Any, form: str, laws: int, seed: int) -> Verdict:
     """Whether a formula, written with `fitted`, equals psi(P^) + E_P[EIF(P^)] - psi(P)."""
     scheme = Scheme(estimand, form)
-    claimed = _formula(candidate)
+    claimed, claim = _formula(candidate), f"the candidate is the remainder in the {form} form"
+    if smooth_variables(scheme.psi):
+        return smooth_remainder(claim, scheme, claimed, laws, seed)
     free = _free_scalars(scheme)
 
     def sides(fit: FittedLaw) -> tuple[Any, Any]:
@@ -62,7 +66,6 @@ def check_remainder(estimand: Expression, candidate: Any, form: str, laws: int, 
             )
         return actual - value, problems
 
-    claim = f"the candidate is the remainder in the {form} form"
     verdict = _on_laws(
         claim, scheme, claimed, partial(FittedLaw.of, scheme=scheme, free=free), test, laws, seed
     )
@@ -122,6 +125,8 @@ def check_robust(estimand: Expression, nuisances: Any, form: str, laws: int, see
     notation = RemainderNotation(scheme, [])
     names = "; ".join(scheme.name(nuisance, notation) for nuisance in sorted(right, key=scheme.position))
     claim = f"the estimator in the {form} form is consistent when only {{{names}}} are right"
+    if smooth_variables(scheme.psi):
+        return smooth_robustness(claim, scheme, right, laws, seed)
     return _on_laws(
         claim, scheme, sp.S.Zero, partial(FittedLaw.of, scheme=scheme, right=right), test, laws, seed
     )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Density, Slot
+from eifkit.derive.core.nodes import Apply, Density, Slot
 from eifkit.derive.core.products import shared_factor
 from eifkit.derive.printing.notation import Notation, aligned
 from eifkit.derive.remainders.differences import Divided
@@ -51,7 +51,9 @@ class RemainderNotation(Notation):
         for error, power in sorted(
             Counter(term.errors).items(), key=lambda p: self.position(p[0].definition)
         ):
-            difference = self._bracket(f"{self(error)} - {self._call(self.name(error.definition), error)}")
+            node = error.definition
+            true = self(Apply(*error.args)) if node.varied else self._call(self.name(node), error)
+            difference = self._bracket(f"{self(error)} - {true}")
             factors.append(f"{difference}^{power}" if power > 1 else difference)
         body = self._pick(" · ", r"\,").join(factors)
         if measures and _is_joint(term) and all(measure.startswith("dP(") for measure in measures):

@@ -34,11 +34,11 @@ from eifkit.derive.finite.search.drafts import Draft
 from eifkit.derive.remainders.differences import Divided, taylor, with_hats
 from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
 
-_POINT = Slot("t", "continuous", None, ())
+POINT = Slot("t", "continuous", None, ())
 
 
 @lru_cache(maxsize=256)
-def _arbitrary(number: sp.Expr) -> Fraction:
+def arbitrary(number: sp.Expr) -> Fraction:
     return Fraction(random.Random(fingerprint(number)).randint(1000, 3000), 1009)
 
 
@@ -51,10 +51,10 @@ class Formulas(FiniteLaw):
     def _value(self, expr: sp.Expr, row: SlotValues) -> Any:
         match expr:
             case Unknown() | Slope():
-                return _arbitrary(expr)
+                return arbitrary(expr)
             case Root():
                 moment, solution = expr.args
-                return _arbitrary(solution) + self.evaluate(moment, row) * (-1 / _arbitrary(Slope(solution)))
+                return arbitrary(solution) + self.evaluate(moment, row) * (-1 / arbitrary(Slope(solution)))
             case Divided():
                 return self._divided(expr, row)
             case _:
@@ -69,12 +69,10 @@ class Formulas(FiniteLaw):
         function, order = expr.args[0], int(expr.args[1])
         estimate, true = (self.evaluate(argument, row) for argument in expr.args[2:])
         if agree(estimate, true):
-            return self.evaluate(taylor(function, order, _POINT), {_POINT: true})
-        value = self.evaluate(taylor(function, 0, _POINT), {_POINT: estimate})
+            return self.evaluate(taylor(function, order, POINT), {POINT: true})
+        value = self.evaluate(taylor(function, 0, POINT), {POINT: estimate})
         for lower in range(order):
-            value = (value - self.evaluate(taylor(function, lower, _POINT), {_POINT: true})) / (
-                estimate - true
-            )
+            value = (value - self.evaluate(taylor(function, lower, POINT), {POINT: true})) / (estimate - true)
         return value
 
 
@@ -136,13 +134,7 @@ class FittedLaw(Formulas):
         return values
 
     def limit(self) -> Any:
-        """The limit of the estimator that debiases each number in the estimand, and then combines them."""
-        debiased: dict[Fitted, Any] = {}
-        for number in self._scheme.numbers:
-            inner = definitions(number)[:-1]
-            known = {s: debiased[s] for s in self._scheme.scalars if s in debiased and s.definition in inner}
-            debiased[Fitted(*number.args)] = sum(self.with_numbers(known).one_step(number))
-        return self.with_numbers(debiased).evaluate(with_hats(self._scheme.psi))
+        return debiased_limit(self, self._scheme)
 
     def with_numbers(self, numbers: Mapping[Fitted, Any]) -> FittedLaw:
         return FittedLaw(self._law, self._scheme, self._seed, self._right, (), numbers, self._nudges)
@@ -244,6 +236,16 @@ class FittedLaw(Formulas):
     def _rng(self, name: str) -> random.Random:
         # An estimate must not depend on the order in which formulas ask for it.
         return random.Random(f"{self._seed} {name}")
+
+
+def debiased_limit(fit: Any, scheme: Scheme) -> Any:
+    """The limit of the estimator that debiases each number in the estimand, and then combines them."""
+    debiased: dict[Fitted, Any] = {}
+    for number in scheme.numbers:
+        inner = definitions(number)[:-1]
+        known = {s: debiased[s] for s in scheme.scalars if s in debiased and s.definition in inner}
+        debiased[Fitted(*number.args)] = sum(fit.with_numbers(known).one_step(number))
+    return fit.with_numbers(debiased).evaluate(with_hats(scheme.psi))
 
 
 def evaluated_by(scheme: Scheme) -> list[sp.Expr]:

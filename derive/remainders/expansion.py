@@ -33,6 +33,7 @@ from eifkit.derive.remainders.differences import difference, mapping, truth
 from eifkit.derive.remainders.scheme import Estimation, Scheme
 from eifkit.derive.remainders.sums import Change
 from eifkit.derive.remainders.terms import Draws, Term, Terms, law_at
+from eifkit.errors import EifkitError
 
 #: The most errors in one product. Terms that get this far are kept as they are.
 MOST_ERRORS = 5
@@ -118,7 +119,13 @@ class Expansion:
                     self._unfold_error(terms, term, error)
 
     def _is_composite(self, error: Fitted) -> bool:
-        return self._scheme.kind(error.definition) in (Estimation.INTEGRAL, Estimation.AVERAGE)
+        is_composite = self._scheme.kind(error.definition) in (Estimation.INTEGRAL, Estimation.AVERAGE)
+        if is_composite and error.definition.varied:
+            raise EifkitError(
+                "The remainder multiplies the error in the derivative of a nested mean by another, and that cannot "
+                'be written in the errors of the laws under it. Use form="regression", which models that mean.'
+            )
+        return is_composite
 
     def _unfold_error(self, terms: Terms, term: Term, error: Fitted) -> None:
         """nu^ - nu is the integral of (p^ - p) h^ + p (h^ - h), with p^ - p split along its chain."""

@@ -13,12 +13,12 @@ from eifkit.derive.core.nodes import parts_in, slots_in
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.derive.printing.notation import Rendered
 from eifkit.derive.remainders.bias import bias_products
-from eifkit.derive.remainders.cancellation import Trial
 from eifkit.derive.remainders.differences import Divided
 from eifkit.derive.remainders.display import RemainderNotation, formulas_of
 from eifkit.derive.remainders.expansion import Expansion
 from eifkit.derive.remainders.robustness import RobustSets
 from eifkit.derive.remainders.scheme import ModelPart, Scheme
+from eifkit.derive.remainders.smooth.estimates import trial_for
 from eifkit.derive.remainders.terms import Term
 from eifkit.errors import EifkitError
 
@@ -32,7 +32,7 @@ class Remainder(Rendered):
     def __init__(self, estimand: Expression, form: str, by_level: bool) -> None:
         self.estimand, self.form, self.by_level = estimand, form, by_level
         self._scheme = Scheme(estimand, form)
-        self._trial = Trial(self._scheme)
+        self._trial = trial_for(self._scheme)
 
     @cached_property
     def expr(self) -> sp.Expr:
@@ -132,7 +132,7 @@ class Remainder(Rendered):
             notes.append("f[a, b] is (f(a) - f(b)) / (a - b), and f[a, b, b] is the next divided difference.")
         if self._trial.gave_up:
             notes.append(
-                "No finite law was small enough, or suitable, to look for cancellation between integrals. "
+                "No law was small enough, or suitable, to look for cancellation between integrals. "
                 "R is exact and each set is robust, but a smaller set might be robust too."
             )
         return [*notes, *self._scheme.caveats, *self.estimand._context.notes]

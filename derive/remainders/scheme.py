@@ -12,6 +12,8 @@ import sympy as sp
 
 from eifkit.derive.calculus.summands import summands
 from eifkit.derive.calculus.sweep import ratios_by_bayes, sweep
+from eifkit.derive.core.doses.policies import fixed_doses
+from eifkit.derive.core.doses.rates import Rate, undifferentiated, varied
 from eifkit.derive.core.kinks import kink_caveats
 from eifkit.derive.core.nodes import (
     Apply,
@@ -25,7 +27,7 @@ from eifkit.derive.core.nodes import (
 )
 from eifkit.derive.core.parameters import Root, Unknown, unknowns, with_unknowns
 from eifkit.derive.core.ties import is_tied, tied_laws
-from eifkit.derive.core.walks import bodies, definitions, is_regression, modelled, parts_under, settings
+from eifkit.derive.core.walks import bodies, definitions, is_regression, modelled, parts_under
 from eifkit.derive.language import Expression, applied
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.differences import with_hats
@@ -69,8 +71,8 @@ class Scheme:
 
     def __init__(self, estimand: Expression, form: str) -> None:
         #: The continuous variables that the estimand sets. Their kernels are taken as indicators.
-        self.doses = [slot for slot in settings(estimand.expr) if slot.nature == "continuous"]
-        undeclared = any(slot.nature == "any" for slot in settings(estimand.expr))
+        self.doses = [slot for slot in fixed_doses(estimand.expr) if slot.nature == "continuous"]
+        undeclared = any(slot.nature == "any" for slot in fixed_doses(estimand.expr))
         # In that limit a row's own dose is the target.
         self.summands = summands(estimand, form, "target" if self.doses and not undeclared else None)
         self.form, self.psi, self.order = form, estimand.expr, estimand._order()
@@ -121,6 +123,11 @@ class Scheme:
                 "tends to zero, so the bias of smoothing is left out. In a rate, read n as n h^d, for d "
                 "such variables."
             )
+        if along := varied(self.psi):
+            notes.append(
+                f"Where R holds a derivative in {', '.join(slot.title for slot in along)}, the error in a rate is "
+                "that of the derivative too."
+            )
         columns = [column for slot in self.order for column in slot.columns]
         if len(set(columns)) < len(columns):
             notes.append(
@@ -136,6 +143,8 @@ class Scheme:
                 return Estimation.FREQUENCY if marginal or node in self._empirical else Estimation.LAW
             case Mean():
                 return self._kind_of_mean(node)
+            case Rate():
+                return self.kind(node.of)
             case _:
                 raise unknown_node(node, "the models of a remainder")
 
@@ -165,7 +174,7 @@ class Scheme:
 
     def models(self, node: Definition) -> list[Definition]:
         """The models that a node's estimate uses directly."""
-        kind = self.kind(node)
+        kind, node = self.kind(node), undifferentiated(node)
         if kind in (Estimation.MOMENT, Estimation.INTEGRAL):
             return list(self.chain(node))
         return [node] if kind in (Estimation.LAW, Estimation.REGRESSION) else []

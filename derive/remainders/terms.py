@@ -11,6 +11,7 @@ import sympy as sp
 from eifkit.derive.calculus.measures import Draw, Measure
 from eifkit.derive.core.nodes import Apply, Equals, Fitted, Slot, density, fingerprint, slots_in
 from eifkit.derive.core.products import replaced, times
+from eifkit.derive.remainders.substitution import at_observed_doses
 
 #: The law of each slot, after those of the slots that it is given.
 Draws = Mapping[Slot, Draw]
@@ -81,8 +82,12 @@ class Terms:
         return iter([total.term for total in self._sums.values()])
 
     def add(self, laws: Draws, errors: Iterable[Fitted], coefficient: sp.Expr) -> None:
+        for integral in at_observed_doses(dict(laws), tuple(errors), coefficient):
+            self._add(*integral)
+
+    def _add(self, laws: Draws, errors: tuple[Fitted, ...], coefficient: sp.Expr) -> None:
         for part in sp.Add.make_args(coefficient):
-            term = _renamed(_pruned(self._without_gates(Term(laws, tuple(errors), part))))
+            term = _renamed(_pruned(self._without_gates(Term(laws, errors, part))))
             total = self._sums.setdefault(_likeness(term), _Sum())
             total.add(term)
             if not total.parts:

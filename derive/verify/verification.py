@@ -1,4 +1,4 @@
-"""Check a claim about an estimand against exact arithmetic on finite laws."""
+"""Check a claim about an estimand: exactly on finite laws, or by quadrature where it needs densities."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ from eifkit.derive.influence import InfluenceFunction, eif
 from eifkit.derive.language import Expression, as_estimand, lift
 from eifkit.derive.remainders.claims import check_remainder, check_robust
 from eifkit.derive.remainders.result import Remainder
+from eifkit.derive.smooth.comparisons import smooth_influence
+from eifkit.derive.smooth.smooth_law import smooth_variables
 from eifkit.derive.verify.counterexamples import Examiner, Faults
 from eifkit.derive.verify.proofs import provably_equal
 from eifkit.errors import EifkitError
@@ -89,13 +91,15 @@ def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng
         check_variables(slots)
     except EifkitError as error:
         raise EifkitError(f"{error} Build the estimand and the candidate from the same Variables.") from None
+    derived = isinstance(candidate, InfluenceFunction) and candidate.estimand == estimand
+    subject = "the derived formula" if derived else "the candidate"
+    claim = f"{subject} is the efficient influence function"
+    if smooth_variables(psi, score):
+        return smooth_influence(claim, psi, score, laws, rng.getrandbits(32))
     examiner = Examiner(psi, score, tuple(dict.fromkeys([*estimand._order(), *slots])), rng)
     generic = map(Draft.of, generic_laws([psi, score], rng, psi))
     examination = Examination([psi, score], lambda d: d.law(examiner.precision.digits), generic, laws)
     tried = _examined(examiner, examination)
-    derived = isinstance(candidate, InfluenceFunction) and candidate.estimand == estimand
-    subject = "the derived formula" if derived else "the candidate"
-    claim = f"{subject} is the efficient influence function"
     if any(faults for _, faults in tried):
         return _refutation(claim, examiner, tried)
     verdict = Verdict(claim, examination.telling or examination.answered, examiner.rational)

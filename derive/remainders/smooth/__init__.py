@@ -1,0 +1,1 @@
+"""Remainders of estimands that move a dose or differentiate in it."""
