@@ -10,6 +10,7 @@ import eifkit as ek
 from eifkit.derive.influence import InfluenceFunction
 from eifkit.derive.language import Expression
 from eifkit.derive.remainders.result import Remainder
+from eifkit.estimate.reports.estimated import Estimated
 from eifkit.estimate.reports.results import Result
 from eifkit.estimate.simulation import Simulation
 
@@ -32,7 +33,9 @@ def page() -> str:
     modules = {"eifkit": ek, "eifkit.models": ek.models, "eifkit.controls": ek.controls}
     sections = {f"`{title}`": {name: getattr(m, name) for name in m.__all__} for title, m in modules.items()}
     for title, kind in RETURNED.items():
-        sections[title] = {name: item for name, item in sorted(vars(kind).items()) if name[0] != "_"}
+        # A result shares most of its methods with a stored one, through their base.
+        own = vars(Estimated) | vars(kind) if kind is Result else vars(kind)
+        sections[title] = {name: item for name, item in sorted(own.items()) if name[0] != "_"}
     parts = (f"## {title}\n\n" + "\n".join(_entries(items)) for title, items in sections.items())
     return "\n\n".join([INTRODUCTION, *parts]) + "\n"
 

@@ -17,6 +17,7 @@ _HOMES = {
     "drawing": ("plot_mediators",),
     "estimate.mediators.discovery": ("discover",),
     "estimate.fitting": ("fit", "plan"),
+    "estimate.reports.stored.archives": ("load",),
     "estimate.simulation": ("simulate",),
 }
 _MODULES = ("catalog", "controls", "models")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eifkit.derive.core.nodes import Near
-from eifkit.estimate.data.table import Table
+from eifkit.checks import check_choice
+from eifkit.derive.core.nodes import Equals, Near, Slot, fingerprint, parts_in
+from eifkit.derive.language import plain
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.uncertainty import Inference
-from eifkit.estimate.inference.weights import Weight, poor_weights, values_at_rows
+from eifkit.estimate.inference.weights import Weight, poor_weights
+from eifkit.estimate.planning.listing import told_apart
+from eifkit.estimate.reports.balance import balance_table
 from eifkit.estimate.reports.overlap import Spread, overlap_table
 from eifkit.estimate.reports.predictions import fit_table
 from eifkit.estimate.reports.rendering import Section, Tables
@@ -35,6 +38,8 @@ class Diagnostics(Tables):
     nuisances: pd.DataFrame
     notes: tuple[str, ...]
     _spreads: list[Spread] = field(default_factory=list)
+    #: Words for the formulas that name the weights and the nuisances.
+    _titles: dict[str, str] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Each frame as a list of records, and the notes, in the types that JSON has."""
@@ -44,11 +49,14 @@ class Diagnostics(Tables):
         }
         return {**records, "notes": list(self.notes)}
 
-    def plot(self) -> Any:
-        """A matplotlib Figure of the overlap, the effective sample sizes, the balance and the fit."""
-        from eifkit.estimate.reports.report_plots import plot_diagnostics
+    def plot(self, panel: str | None = None) -> Any:
+        """A matplotlib Figure of all five frames, or of the one that `panel` names, such as "balance"."""
+        from eifkit.estimate.reports.pictures.diagnostics import plot_diagnostics
 
-        return plot_diagnostics(self._spreads, self.weights, self.balance, self.influential, self.nuisances)
+        check_choice("panel", panel, (None, *TABLES))
+        return plot_diagnostics(
+            self._spreads, {name: getattr(self, name) for name in TABLES}, self._titles, panel
+        )
 
     @property
     def _short_names(self) -> dict[str, str]:
@@ -58,7 +66,7 @@ class Diagnostics(Tables):
         worst_first = {
             "Weights": (self.weights, -self.weights["effective_rows"]),
             "Overlap: propensities in the population": (self.overlap, self.overlap["unmatched"]),
-            "Balance: standardised differences from the population": (
+            "Balance: standardised differences from the population, and between arms": (
                 self.balance,
                 self.balance["after"].abs(),
             ),
@@ -89,15 +97,35 @@ def diagnose(fit: Fit, inference: Inference) -> Diagnostics:
     if any(weight.arm.has(Near) for weight in each):
         weights.insert(1, "dose", [_dose(weight) for weight in each])
     overlap, spreads = overlap_table(fit)
-    rows = [(name, *row) for name, weight in zip(names, each, strict=True) for row in _balance(fit, weight)]
-    balance = pd.DataFrame(rows, columns=["weight", "covariate", "before", "after"])
-    balance = balance.astype({"before": float, "after": float})
-    influential, nuisances = _influential(fit, inference), fit_table(fit)
+    balance, influential = balance_table(fit), _influential(fit, inference)
+    nuisances, of_nuisances = fit_table(fit)
+    titles = dict(zip(names, _titles_of(each), strict=True)) | of_nuisances
     notes = [
         *(finding.text for finding in poor_weights(fit.weights)),
         *_remarks(fit, weights, balance, influential, nuisances),
     ]
-    return Diagnostics(weights, overlap, balance, influential, nuisances, tuple(notes), spreads)
+    return Diagnostics(weights, overlap, balance, influential, nuisances, tuple(notes), spreads, titles)
+
+
+def _titles_of(weights: Sequence[Weight]) -> list[str]:
+    """Two weights of one arm are told apart by what they balance."""
+    arms, titles = [_in_words(weight) for weight in weights], []
+    for arm, weight in zip(arms, weights, strict=True):
+        balanced = ", ".join(slot.title for slot in weight.targets)
+        titles.append(f"{arm}, balancing {balanced}" if balanced and arms.count(arm) > 1 else arm)
+    return told_apart(titles)
+
+
+def _in_words(weight: Weight) -> str:
+    """The rows that a weight falls on."""
+    parts = []
+    for gate in sorted(parts_in(weight.arm, Equals), key=fingerprint):
+        slot, level = gate.args
+        if isinstance(slot, Slot) and level.free_symbols:
+            parts.append(f"{slot.title} as the rule gives it")
+        elif isinstance(slot, Slot):
+            parts.append(f"{slot.title} {'near' if isinstance(gate, Near) else '='} {plain(level)}")
+    return ", ".join(parts) or "all the rows"
 
 
 def _dose(weight: Weight) -> Any:
@@ -107,36 +135,6 @@ def _dose(weight: Weight) -> Any:
     if not doses:
         return np.nan
     return doses if doses[1:] else doses[0]
-
-
-def _balance(fit: Fit, weight: Weight) -> Iterator[tuple[str, float, float]]:
-    """Each column's mean in the arm less its mean under the law aimed at, before and after weighting."""
-    table = weight.binding.table
-    arm, values, *targets = values_at_rows(
-        fit.under(weight.binding), [weight.arm, weight.formula, *weight.targets.values()]
-    )
-    for slot, target in zip(weight.targets, targets, strict=True):
-        for name in slot.columns:
-            seen = table.weights * ~table.incomplete([name])
-            masses = np.stack([seen, arm * seen, values * seen, target * seen])
-            if not masses.any(axis=1).all():
-                continue
-            masses /= masses.sum(axis=1, keepdims=True)
-            for label, column in _features(table, name):
-                if np.ptp(column[seen > 0]):
-                    column = column - masses[0] @ column
-                    before, after, aim = masses[1:] @ column / np.sqrt(masses[0] @ column**2)
-                    yield label, before - aim, after - aim
-
-
-def _features(table: Table, name: str) -> Iterator[tuple[str, np.ndarray]]:
-    column, values = table.columns[name], table.values[name]
-    if column.levels is None or (column.labels is None and len(column.levels) == 2):
-        yield name, values
-    else:
-        for level in column.levels[len(column.levels) == 2 :]:
-            label = "(missing)" if level == column.filled else column.label(level)
-            yield f"{name} = {label}", (values == level).astype(float)
 
 
 def _influential(fit: Fit, inference: Inference) -> pd.DataFrame:

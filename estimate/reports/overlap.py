@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from eifkit.derive.core.nodes import Apply
+from eifkit.derive.language import plain
 from eifkit.derive.printing.spelled import spelled_out
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.weights import overlap_of, values_at_rows
@@ -47,7 +49,17 @@ def overlap_table(fit: Fit) -> tuple[pd.DataFrame, list[Spread]]:
             shares = [
                 np.histogram(values, edges, weights=w)[0] / (w.sum() or 1) for w in (arm * sampling, mass)
             ]
-            spreads.append(Spread(spelled_out(chance), edges, shares[0], shares[1], unmatched))
+            spreads.append(Spread(_in_words(chance), edges, shares[0], shares[1], unmatched))
     numbers = [*QUANTILES, "least_in_arm", "unmatched"]
     frame = pd.DataFrame(rows, columns=["weight", "propensity", *numbers])
     return frame.astype(dict.fromkeys(numbers, float)), spreads
+
+
+def _in_words(chance: Apply) -> str:
+    slot = chance.definition.over[0]
+    level, is_discrete = chance.binding[slot], slot.nature == "discrete"
+    if level.free_symbols:
+        return f"fitted {'chance' if is_discrete else 'density'} of the row's {slot.title}"
+    if is_discrete:
+        return f"fitted chance of {slot.title} = {plain(level)}"
+    return f"fitted density of {slot.title} at {plain(level)}"

@@ -38,9 +38,9 @@ def predictions(fit: Fit, at: Mapping[Any, Any] | None) -> pd.DataFrame:
     return pd.DataFrame(columns, index=fit.plan.sample.index)
 
 
-def fit_table(fit: Fit) -> pd.DataFrame:
-    """For each nuisance, its errors on the rows where its response is seen."""
-    rows = {}
+def fit_table(fit: Fit) -> tuple[pd.DataFrame, dict[str, str]]:
+    """For each nuisance, its errors on the rows where its response is seen, and its name in words."""
+    rows, titles = {}, {}
     for task, name in task_names(fit.plan).items():
         if isinstance(task.node, Ratio):
             continue
@@ -50,7 +50,7 @@ def fit_table(fit: Fit) -> pd.DataFrame:
         weights[task.rows] = table.weights[task.rows]
         used = (weights > 0) & np.isfinite(predicted).all(axis=0)
         if not used.any():
-            rows[name] = 0, np.nan, np.nan, np.nan
+            rows[name], titles[name] = (0, np.nan, np.nan, np.nan), _in_words(task)
             continue
         observed, weights = _responses(fits, task)[:, used], weights[used] / weights[used].sum()
         error = ((observed - np.array(predicted)[:, used]) ** 2 @ weights).mean()
@@ -60,9 +60,18 @@ def fit_table(fit: Fit) -> pd.DataFrame:
             with np.errstate(divide="ignore"):
                 log_loss = -np.log(_density(fits, task, {}, None)[used]) @ weights
         explained = 1 - error / spread if np.ptp(observed, axis=1).any() else np.nan
-        rows[name if task.column else names[0]] = used.sum(), np.sqrt(error), explained, log_loss
+        name = name if task.column else names[0]
+        rows[name], titles[name] = (used.sum(), np.sqrt(error), explained, log_loss), _in_words(task)
     columns = ["nuisance", "rows", "rmse", "r_squared", "log_loss"]
-    return pd.DataFrame([(name, *row) for name, row in rows.items()], columns=columns)
+    frame = pd.DataFrame([(name, *row) for name, row in rows.items()], columns=columns)
+    return frame, dict(zip(titles, told_apart(titles.values()), strict=True))
+
+
+def _in_words(task: Task) -> str:
+    if task.column is not None:
+        return f"model of {task.column}"
+    names = ", ".join(slot.title for slot in task.node.over)
+    return f"regression over {names}"
 
 
 def _predicted(fits: CrossFit, task: Task, name: str, at: Mapping[str, float]) -> Iterator[tuple[str, Array]]:

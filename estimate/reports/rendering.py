@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from html import escape
 from textwrap import fill
 
+import numpy as np
 import pandas as pd
 
 from eifkit.estimate.inference.uncertainty import Inference
@@ -39,6 +40,15 @@ def estimate_table(inference: Inference, level: float, simultaneous: bool = Fals
     return pd.DataFrame(
         {"estimate": inference.values, "std_error": inference.std_errors, "lower": lower, "upper": upper}
     )
+
+
+def rounded(estimate: float, lower: float, upper: float) -> list[str]:
+    """An estimate and its limits, to the same decimals: enough for two digits of the width, and three of each."""
+    sizes = [size for size in (10 * (upper - lower), max(abs(estimate), upper - lower)) if 0 < size < np.inf]
+    decimals = max([0, *(2 - int(np.floor(np.log10(size))) for size in sizes)])
+    if decimals > 8 or abs(estimate) >= 1e12:
+        return [f"{value:.3g}" for value in (estimate, lower, upper)]
+    return [f"{value:z,.{decimals}f}" for value in (estimate, lower, upper)]
 
 
 def inert(html: str) -> str:

@@ -2,125 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 
-from eifkit.checks import check_finite
 from eifkit.errors import EifkitError
-from eifkit.estimate.inference import multiplicity
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.planning.listing import nuisance_table
-from eifkit.estimate.reports.answers import Answer, Unavailable
+from eifkit.estimate.reports.answers import Answer
+from eifkit.estimate.reports.confounding.sensitivity import Sensitivity, sensitivity
 from eifkit.estimate.reports.diagnostics import Diagnostics, diagnose
+from eifkit.estimate.reports.estimated import Estimated, Record
+from eifkit.estimate.reports.layouts import Layout, layout_of
 from eifkit.estimate.reports.predictions import posterior_as_arviz, predictions
-from eifkit.estimate.reports.sensitivity import Sensitivity, sensitivity
 from eifkit.estimate.reports.stability import Stability, stability
-from eifkit.estimate.reports.summary import Summary, describe
+from eifkit.estimate.reports.stored.archives import save
+from eifkit.estimate.reports.summaries.accounts import Account
 
 
-class Result:
+class Result(Estimated):
     """Estimates with their uncertainty. One estimand gives floats, and several give a Series by label."""
 
     def __init__(self, answer: Answer) -> None:
-        self._answer, self._inference, self._labels = answer, answer.inference, answer.labels
-        self.method = answer.plan.options.method
-        self.n = answer.sample.size
-        #: "eif", "sandwich", "bootstrap", "bootstrap-t", "corrected posterior", "plain posterior", "rubin" or None.
-        self.variance = answer.inference.kind
-        self.notes = tuple(dict.fromkeys(finding.text for finding in answer.findings))
-        #: A row for each matrix that the estimands invert, with how far it is from singular.
-        self.conditioning = answer.conditioning
-        #: The result of each imputed frame, or else of each subgroup, or else of each repeat.
-        self.parts: Mapping[Any, Result] = {key: Result(part) for key, part in answer.parts.items()}
-
-    @property
-    def estimate(self) -> Any:
-        """The point estimate, which for a posterior is its mean."""
-        return self._by_label(self._inference.values, "estimate")
-
-    @property
-    def std_error(self) -> Any:
-        """The standard error that `variance` names, or NaN where the method has no valid one."""
-        return self._by_label(self._inference.std_errors, "std_error")
-
-    @property
-    def degrees_of_freedom(self) -> Any:
-        """Those of a Student's interval, as with clusters or imputed frames, and otherwise infinity."""
-        degrees = self._inference.degrees
-        return self._by_label(
-            np.full(len(self._labels), np.inf) if degrees is None else degrees, "degrees_of_freedom"
+        record = Record(
+            answer.plan.options.method,
+            answer.labels,
+            answer.is_scalar,
+            answer.sample.index,
+            answer.folds,
+            answer.inference,
+            answer.findings,
+            answer.conditioning,
         )
+        super().__init__(record, {key: Result(part) for key, part in answer.parts.items()})
+        self._answer = answer
 
-    @property
-    def covariance(self) -> pd.DataFrame:
-        """The joint covariance of the estimates."""
-        return pd.DataFrame(self._needs_variance(), index=self._labels, columns=self._labels)
+    @cached_property
+    def _layout(self) -> Layout:  # type: ignore[override]
+        return layout_of(self._answer)
 
-    def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> Any:
-        """The confidence or credible interval: a pair, or a frame with the columns lower and upper.
-
-        `simultaneous` intervals cover all the estimands at once, by the largest standardised error.
-        """
-        self._needs_variance()
-        limits = self.to_frame(level, simultaneous)[["lower", "upper"]]
-        return tuple(limits.iloc[0].tolist()) if self._answer.is_scalar else limits
-
-    def p_values(
-        self, adjust: str | None = None, among: Iterable[Hashable] | None = None, null: float | None = None
-    ) -> Any:
-        """Two-sided p-values for each estimand being `null`, from the same distribution as the intervals.
-
-        `null` is by default 1 for a ratio, and otherwise 0.
-
-        `adjust` is "holm" for the chance of any false rejection, or "benjamini-hochberg" for the false
-        discovery rate. The family of tests is all the estimands, or the labels `among`.
-        """
-        self._needs_variance()
-        if null is not None:
-            check_finite("null", null)
-        rows = {label: row for row, label in enumerate(self._labels)}
-        labels = list(rows if among is None else dict.fromkeys(among))
-        if not labels or not set(labels) <= set(rows):
-            raise EifkitError(f"among takes a list of the result's labels, such as {list(rows)[:2]}.")
-        chosen = [rows[label] for label in labels]
-        values = multiplicity.adjusted(multiplicity.p_values(self._inference, null)[chosen], adjust)
-        if self._answer.is_scalar:
-            return float(values[0])
-        return pd.Series(values, self._labels[chosen], name="p_value")
-
-    @property
-    def influence(self) -> Any:
-        """Each row's centred influence on the estimate, with the frame's index."""
-        if self.variance == "rubin":
-            raise Unavailable("Each imputed frame has its own influence values. Ask one of result.parts.")
-        if self._inference.influence is None:
-            raise Unavailable(
-                'This result has no influence values. They come with variance="eif" or "sandwich".'
-            )
-        return self._by_column(self._inference.influence.T, "influence", self._answer.sample.index)
-
-    @property
-    def draws(self) -> Any:
-        """The draws behind the interval: of the posterior (corrected, if the method is) or the bootstrap."""
-        if self._inference.draws is None:
-            raise Unavailable('This result has no draws. They come with method="posterior" or a bootstrap.')
-        return self._by_column(self._inference.draws, "draws")
-
-    @property
-    def plain_draws(self) -> Any:
-        """The posterior draws of the plug-in, before the correction."""
-        if self._inference.plain_draws is None:
-            raise Unavailable('This result has no posterior. Use method="posterior".')
-        return self._by_column(self._inference.plain_draws, "plain_draws")
-
-    @property
-    def folds(self) -> pd.Series:
-        """Each row's fold."""
-        return pd.Series(self._answer.folds, index=self._answer.sample.index, name="fold")
+    @cached_property
+    def _account(self) -> Account:  # type: ignore[override]
+        return Account.of(self._answer, self._layout)
 
     @property
     def nuisances(self) -> pd.DataFrame:
@@ -181,13 +107,7 @@ class Result:
     ) -> Stability:
         """The estimates at each of some bandwidths and values of `clip`, under the nuisances already fitted."""
         with jax.enable_x64(True):
-            return stability(self._only_fit(), self.to_frame(level), bandwidths, clips, level)
-
-    def plot(self, level: float = 0.95) -> Any:
-        """A matplotlib Figure: curves over quantiles or doses, a posterior, or else a forest plot."""
-        from eifkit.estimate.reports.plots import plot
-
-        return plot(self._answer, level)
+            return stability(self._only_fit(), self.to_frame(level), self._layout, bandwidths, clips, level)
 
     def to_arviz(self) -> Any:
         """The estimands' posterior draws as ArviZ data, chain by chain, with each sampled column's observed
@@ -200,19 +120,12 @@ class Result:
             groups |= {f"{name} (plain)": plain.iloc[:, i].to_numpy() for i, name in enumerate(names)}
         return posterior_as_arviz(self._answer, groups)
 
-    def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
-        """A row for each estimand, with the columns estimate, std_error, lower and upper."""
-        return self._answer.table(level, simultaneous)
+    def save(self, path: Any) -> None:
+        """Write the estimates, covariance, influence, draws, diagnostics and notes to a file that `ek.load` reads.
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """The estimand, the contrast, n, the model behind each nuisance, and the interval, as text."""
-        return describe(self._answer, level)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        The data and the models are not kept. If the write fails, any earlier file of that name is left whole.
+        """
+        save(self, path)
 
     def _only_fit(self) -> Fit:
         if self.parts:
@@ -221,19 +134,3 @@ class Result:
                 f"This result combines several fits. Ask one of them, such as result.parts[{first!r}]."
             )
         return self._answer.fit
-
-    def _needs_variance(self) -> np.ndarray:
-        if self._inference.covariance is None:
-            raise Unavailable(
-                f"The {self.method} estimate has no standard error unless one is asked for. "
-                'Use variance="sandwich" (parametric models) or "bootstrap", or method="one-step".'
-            )
-        return self._inference.covariance
-
-    def _by_label(self, values: np.ndarray, name: str) -> Any:
-        return float(values[0]) if self._answer.is_scalar else pd.Series(values, self._labels, name=name)
-
-    def _by_column(self, values: np.ndarray, name: str, index: pd.Index | None = None) -> Any:
-        if self._answer.is_scalar:
-            return pd.Series(values[:, 0], index=index, name=name)
-        return pd.DataFrame(values, index=index, columns=self._labels)

@@ -18,6 +18,7 @@ from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.inference.variances import infer, point_estimates
 from eifkit.estimate.inference.weights import clipped_estimand, measure_weights
 from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.reports.layouts import Layout
 from eifkit.estimate.reports.rendering import Section, Tables, estimate_table
 
 #: The default bandwidths, as multiples of the fit's own.
@@ -33,6 +34,7 @@ class Stability(Tables):
     _table: pd.DataFrame
     _original: pd.DataFrame
     _plan: Plan
+    _layout: Layout
     notes: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
@@ -41,9 +43,9 @@ class Stability(Tables):
 
     def plot(self) -> Any:
         """A matplotlib Figure of the estimates under each setting."""
-        from eifkit.estimate.reports.report_plots import plot_stability
+        from eifkit.estimate.reports.pictures.stability import plot_stability
 
-        return plot_stability(self._table, self._original, self._plan.estimands, _setting_of(self._plan))
+        return plot_stability(self._table, self._original, self._layout, _setting_of(self._plan))
 
     def _sections(self) -> Iterator[Section]:
         if len(self._original) == 1:
@@ -57,7 +59,9 @@ class Stability(Tables):
         yield "Notes", "\n".join(self.notes)
 
 
-def stability(fit: Fit, original: pd.DataFrame, bandwidths: Any, clips: Any, level: float) -> Stability:
+def stability(
+    fit: Fit, original: pd.DataFrame, layout: Layout, bandwidths: Any, clips: Any, level: float
+) -> Stability:
     plan, tables, notes = fit.plan, [], []
     options, own = plan.options, plan.bandwidths
     if not fit.weights.each:
@@ -109,7 +113,9 @@ def stability(fit: Fit, original: pd.DataFrame, bandwidths: Any, clips: Any, lev
         columns["clipped"] = weights.clipped
         tables.append(pd.DataFrame(columns))
     notes.append("Smoothing and clipping trade variance for a bias, which no interval here allows for.")
-    return Stability(pd.concat(tables, ignore_index=True), original, plan, tuple(dict.fromkeys(notes)))
+    return Stability(
+        pd.concat(tables, ignore_index=True), original, plan, layout, tuple(dict.fromkeys(notes))
+    )
 
 
 def _setting_of(plan: Plan) -> dict[str, Any]:

@@ -51,7 +51,23 @@ def test_weights_overlap_and_balance_match_their_definitions():
     assert np.average(overlap["median"] >= CHANCE, weights=w) == pytest.approx(0.5, abs=0.005)
     scaled = (u - np.average(u, weights=w)) / np.sqrt(np.cov(u, aweights=w, ddof=0))
     expected = [np.average(scaled, weights=weights) for weights in (w * TREATED, total)]
-    assert found.balance.set_index(["weight", "covariate"]).loc[name, "u"].tolist() == pytest.approx(expected)
+    assert found.balance.set_index(["weight", "covariate"]).loc[name, "u"].tolist()[:2] == pytest.approx(
+        expected
+    )
+
+
+@pytest.mark.parametrize("entry", [catalog.ate, catalog.att])
+def test_balance_between_arms_is_the_usual_standardised_difference(entry):
+    frame = FRAME.assign(v=(FRAME["v"] > 0).astype(int))
+    result = ek.fit(entry("A", "Y", ["u", "v"]), frame, folds=2)
+    chance, is_treated = result.predictions().filter(like="at A = 1").iloc[:, 0], frame["A"] == 1
+    weights = (chance if entry is catalog.att else 1) / chance.where(is_treated, 1 - chance)
+    of_controls = result.diagnostics().balance.iloc[:2].set_index("covariate")
+    for name, ddof in ("u", 1), ("v", 0):
+        arms, weighted = frame.groupby("A")[name], (frame[name] * weights).groupby(frame["A"]).sum()
+        means = arms.mean(), weighted / weights.groupby(frame["A"]).sum()
+        expected = [(mean[0] - mean[1]) / np.sqrt(arms.var(ddof=ddof).mean()) for mean in means]
+        assert of_controls.loc[name, ["between_before", "between_after"]].tolist() == pytest.approx(expected)
 
 
 def test_balance_aims_at_the_population_of_the_estimand():

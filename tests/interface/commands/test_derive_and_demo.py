@@ -130,7 +130,7 @@ def test_a_refusal_is_one_message_on_stderr(derive, graph, options, message):
 def test_the_demo_covers_its_true_effect():
     code, out, err = command("demo")
     assert (code, err) == (0, "")
-    lower, upper = re.search(r"^average treatment effect .* (\S+) +(\S+)$", out, re.MULTILINE).groups()
+    lower, upper = re.search(r"^average treatment effect .* (\S+) +(\S+) +\S+$", out, re.MULTILINE).groups()
     assert float(lower) < 2 < float(upper)
     assert "The true effect is 2." in out
 

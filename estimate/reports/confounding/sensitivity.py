@@ -31,7 +31,7 @@ from eifkit.estimate.methods.debiasing import OneStep
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.planning.plans import Plan
-from eifkit.estimate.reports.bounds import Bound
+from eifkit.estimate.reports.confounding.bounds import Bound
 from eifkit.estimate.reports.rendering import Section, Tables
 from eifkit.estimate.scores.combination import Combination, Score
 from eifkit.estimate.scores.components import Component, gate
@@ -63,7 +63,7 @@ class Sensitivity(Tables):
 
     def plot(self) -> Any:
         """A matplotlib Figure: contours of the bound nearer the null, over both strengths of the confounder."""
-        from eifkit.estimate.reports.report_plots import plot_sensitivity
+        from eifkit.estimate.reports.confounding.contours import plot_sensitivity
 
         values, stated = self.to_frame()["robustness_value"], (self._treatment, self._outcome)
         return plot_sensitivity(self._bounds, values, self._strength, stated, self._null)

@@ -1,9 +1,6 @@
-"""A result in words."""
+"""How a result was made, in words: its contrast, data, method, models and formulas."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
-from html import escape
 
 import numpy as np
 import pandas as pd
@@ -17,7 +14,7 @@ from eifkit.estimate.inference.scales import LOG, LOGIT
 from eifkit.estimate.planning.listing import notation_of, nuisance_table, task_names
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.reports.answers import Answer
-from eifkit.estimate.reports.rendering import inert
+from eifkit.estimate.reports.layouts import in_words
 from eifkit.models.protocol import traits_of
 
 _VARIANCES = {
@@ -42,22 +39,10 @@ MOST_FORMULAS = 8
 MOST_LINES = 24
 
 
-class Summary(str):
-    """Text that shows as itself at a prompt and in a notebook."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return inert(f"<pre>{escape(self)}</pre>")
-
-
-def describe(answer: Answer, level: float) -> Summary:
+def details(answer: Answer) -> dict[str, list[str]]:
+    """Lines by their title."""
     notation = notation_of(answer.plan, [estimand.expr for estimand in answer.estimands.values()])
-    estimates = answer.table(level).dropna(axis=1, how="all")
-    estimates = estimates.rename(columns={side: f"{side} {100 * level:g}%" for side in ("lower", "upper")})
-    sections = {
-        "Estimand": _formulas(answer, notation),
+    return {
         "Contrast": _contrasts(answer, notation),
         "Data": [_data(answer)],
         "Method": [_method(answer)],
@@ -71,11 +56,8 @@ def describe(answer: Answer, level: float) -> Summary:
         "Inverts": describe_conditioning(answer.conditioning),
         "Std error": [_variance(answer)],
         "Interval": _scales(answer),
-        "Note": [finding.text for finding in answer.findings if not finding.is_caution],
-        "Warning": [finding.text for finding in answer.findings if finding.is_caution],
+        "Estimand": _formulas(answer, notation),
     }
-    lines = [line for title, body in sections.items() for line in _titled(title, body)]
-    return Summary("\n".join([*lines, "", estimates.to_string(float_format="{:.6g}".format)]))
 
 
 def _formulas(answer: Answer, notation: Notation) -> list[str]:
@@ -83,10 +65,10 @@ def _formulas(answer: Answer, notation: Notation) -> list[str]:
     lines, spelled = [], set()
     for label, expr in shown.items():
         if isinstance(expr, Apply) and not expr.binding:
-            lines.append(f"{label} = {notation.meaning(expr.definition)}")
+            lines.append(f"{in_words(label)} = {notation.meaning(expr.definition)}")
             spelled.add(notation(expr))
         else:
-            lines.append(f"{label} = {notation(expr)}")
+            lines.append(f"{in_words(label)} = {notation(expr)}")
     lines += [
         f"  {name} = {meaning}" for name, meaning in notation.legend(*shown.values()) if name not in spelled
     ]
@@ -169,7 +151,7 @@ def _contrasts(answer: Answer, notation: Notation) -> list[str]:
     contrasts = {label: e.contrast or _set_values(e, notation) for label, e in answer.estimands.items()}
     if len(distinct := set(contrasts.values())) == 1:
         return list(distinct)
-    lines = [f"{label}: {contrast}" for label, contrast in contrasts.items()]
+    lines = [f"{in_words(label)}: {contrast}" for label, contrast in contrasts.items()]
     if len(lines) > MOST_FORMULAS:
         return [*lines[:MOST_FORMULAS], f"and {len(lines) - MOST_FORMULAS} more"]
     return lines
@@ -178,7 +160,3 @@ def _contrasts(answer: Answer, notation: Notation) -> list[str]:
 def _set_values(estimand: Expression, notation: Notation) -> str:
     values = settings(estimand.expr)
     return "; ".join(f"{s.title} at {' and '.join(map(notation, values[s]))}" for s in values) or "none"
-
-
-def _titled(title: str, lines: Sequence[str]) -> list[str]:
-    return [f"{title if index == 0 else '':<11}{line}" for index, line in enumerate(lines)]

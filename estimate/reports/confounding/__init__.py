@@ -1,0 +1,1 @@
+"""How far an unmeasured confounder could move a result."""

@@ -1,0 +1,130 @@
+"""What some estimands are, as far as their tables and pictures need to know. It is plain data, and can be stored."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from eifkit.derive.core.nodes import Apply, Indicator, Mean, Slot, parts_in
+from eifkit.derive.core.parameters import Root
+from eifkit.derive.core.walks import settings
+from eifkit.derive.language import Expression
+from eifkit.estimate.data.uses import statements
+from eifkit.estimate.inference.scales import LOG, LOGIT, Scale
+from eifkit.estimate.reports.answers import Answer
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Some estimands as curves: the name of the axis, and for each panel and line, its rows in order and their x."""
+
+    axis: str
+    panels: dict[str, dict[str, tuple[list[int], list[float]]]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    #: For each estimand, "ratio", "effect", or "level" for a mean or a quantile, which has no value of no effect.
+    kinds: list[str]
+    #: For each estimand, the name of its outcome, or "" if it has no single one.
+    outcomes: list[str]
+    curves: Curves | None
+
+    def quantity(self, rows: Iterable[int]) -> str:
+        """What some estimands measure, for an axis."""
+        (kind, outcome), *others = {(self.kinds[row], self.outcomes[row]) for row in rows}
+        if any(other != outcome for _, other in others) or not outcome:
+            return "ratio" if kind == "ratio" and all(k == kind for k, _ in others) else "estimate"
+        if others:
+            return f"estimate for {outcome}"
+        return {"ratio": f"ratio for {outcome}", "effect": f"effect on {outcome}", "level": outcome}[kind]
+
+
+def layout_of(answer: Answer) -> Layout:
+    estimands = list(answer.estimands.values())
+    kinds = [
+        _kind(estimand.expr, scale)
+        for estimand, scale in zip(estimands, answer.inference.scales, strict=True)
+    ]
+    outcomes = [outcome.title if (outcome := outcome_of(estimand)) else "" for estimand in estimands]
+    return Layout(kinds, outcomes, curves_of(answer.estimands))
+
+
+def outcome_of(estimand: Expression) -> Slot | None:
+    outcomes = {statement.outcome for statement in statements(estimand) if statement.order} - {None}
+    return outcomes.pop() if len(outcomes) == 1 else None
+
+
+def averaged(formula: sp.Expr) -> sp.Expr:
+    """What is left inside a chain of means, each of nothing but the next."""
+    while isinstance(formula, Apply) and isinstance(formula.definition, Mean):
+        formula = formula.definition.integrand
+    return formula
+
+
+def _kind(formula: sp.Expr, scale: Scale) -> str:
+    if scale is LOG:
+        return "ratio"
+    is_quantile = isinstance(formula, Root) and formula.args[1].equation.outcome is not None
+    is_mean = isinstance(averaged(formula), Slot | Indicator)
+    return "level" if scale is LOGIT or is_quantile or is_mean else "effect"
+
+
+def in_words(label: Any) -> str:
+    """A label without the brackets and quotes of a tuple, or the NaN that pads a short one."""
+    parts = [part for part in label if part == part] if isinstance(label, tuple) else [label]
+    return ", ".join(map(str, parts))
+
+
+def curves_of(by_label: Mapping[Hashable, Expression]) -> Curves | None:
+    """The estimands as curves, if a part of their labels takes three or more of their quantiles or doses."""
+    labels = [label if isinstance(label, tuple) else (label,) for label in by_label]
+    if len(set(map(len, labels))) > 1:
+        return None
+    grids, parts, names = _grids(list(by_label.values())), list(zip(*labels, strict=True)), dict[int, str]()
+    for position, part in enumerate(parts):
+        if all(isinstance(value, Real) for value in part):
+            matches = [
+                n for n, grid in grids.items() if np.isclose(np.c_[list(part)], grid).any(axis=1).all()
+            ]
+            unused = [name for name in matches if name not in names.values()]
+            if matches:
+                names[position] = unused[0] if unused else f"reference {matches[0]}"
+    along = next((position for position in names if len(set(parts[position])) >= 3), None)
+    if along is None:
+        return None
+    estimands, rows = list(by_label.values()), dict[str, dict[str, list[int]]]()
+    for row in sorted(range(len(labels)), key=lambda row: [labels[row][p] for p in names if p != along]):
+        words = tuple(part for position, part in enumerate(labels[row]) if position not in names)
+        if (own := estimands[row].label) and own not in words:
+            words = (own, *words)
+        line = ", ".join(f"{name} = {labels[row][p]:.4g}" for p, name in names.items() if p != along)
+        rows.setdefault(in_words(words or "estimate"), {}).setdefault(line, []).append(row)
+    x = np.array(parts[along], dtype=float)
+    return Curves(
+        names[along],
+        {
+            panel: {
+                line: (np.array(at)[np.argsort(x[at])].tolist(), sorted(x[at].tolist()))
+                for line, at in lines.items()
+            }
+            for panel, lines in rows.items()
+        },
+    )
+
+
+def _grids(estimands: list[Expression]) -> Mapping[str, list[float]]:
+    values = settings(*(estimand.expr for estimand in estimands))
+    order = dict.fromkeys(slot for estimand in estimands for slot in estimand._order())
+    doses = [slot for slot in order if slot in values and slot.nature != "discrete"]
+    grids = {slot.title: [float(dose) for dose in values[slot]] for slot in doses}
+    equations = [root.args[1].equation for estimand in estimands for root in parts_in(estimand.expr, Root)]
+    levels = [
+        -float(equation.moment.as_coeff_Add()[0]) for equation in equations if equation.outcome is not None
+    ]
+    return grids | {"quantile": levels}

@@ -1,0 +1,1 @@
+"""A result in words: the answer first, then what to doubt, and last the algebra."""

@@ -1,0 +1,165 @@
+"""Each arm of a study: its rows, its events, its observed mean and the mean that the estimands give it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from eifkit.derive.core.context import overall_parts
+from eifkit.derive.core.nodes import Apply, Mean, Slot, expectation
+from eifkit.derive.core.walks import settings, variables
+from eifkit.estimate.data.table import Table, arm_name
+from eifkit.estimate.data.uses import columns_of
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.reports.answers import Answer
+from eifkit.estimate.reports.layouts import averaged, in_words, outcome_of
+from eifkit.estimate.scores.combination import Score
+
+#: The most arms that are listed, subgroups included, and the most estimands that are split into their arms.
+MOST_ARMS, MOST_SPLIT = 24, 8
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The mean outcome under one level of a treatment, as part of an effect."""
+
+    level: sp.Expr
+    value: float
+    #: The rows that it is a mean over, as the values that they have. It is empty for all the rows.
+    population: str
+    #: What else must be the same for two sides to stand in one column.
+    key: Hashable
+
+
+def arm_table(answer: Answer) -> pd.DataFrame:
+    """A row for each arm, by its name. It is empty where no discrete treatment is set."""
+    if not answer.parts:
+        return _of_fit(answer.fit)
+    is_stacked = answer.part_kind == "subgroup"
+    if is_stacked and 2 * len(answer.parts) > MOST_ARMS:
+        return pd.DataFrame()
+    tables = {key: arm_table(part) for key, part in answer.parts.items()}
+    if is_stacked:
+        return pd.concat([table.rename(index=f"{key}, ".__add__) for key, table in tables.items()])
+    # Repeats and imputed frames are averaged, as their estimates are.
+    return pd.concat(tables.values()).groupby(level=0, sort=False).mean()
+
+
+def _of_fit(fit: Fit) -> pd.DataFrame:
+    table, treatments = fit.plan.table, _treatments(fit)
+    arms = [{slot: level} for slot, levels in treatments.items() for level in levels]
+    if len(arms) > MOST_ARMS:
+        return pd.DataFrame()
+    outcomes = {slot and slot.columns[0] for slot in map(outcome_of, fit.plan.estimands.values())}
+    outcome = outcomes.pop() if len(outcomes) == 1 else None
+    frame = pd.DataFrame([_observed(table, arm, outcome) for arm in arms], [arm_name(arm) for arm in arms])
+    if outcome is not None and len(treatments) == 1:
+        (treatment,) = treatments
+        for title, means in _adjusted(fit, treatment, outcome).items():
+            frame[title] = [means.get(arm[treatment], np.nan) for arm in arms]
+    return frame
+
+
+def _treatments(fit: Fit) -> dict[Slot, list[sp.Expr]]:
+    """The discrete variables that are set, with their levels. Those that a contrast names hide any others."""
+    estimands = fit.plan.estimands.values()
+    found = {}
+    for slot, values in settings(*(estimand.expr for estimand in estimands)).items():
+        if slot.nature == "discrete" and (levels := [value for value in values if not value.free_symbols]):
+            found[slot] = levels
+    contrasts = " ".join(f" {estimand.contrast}" for estimand in estimands)
+    named = {slot: levels for slot, levels in found.items() if f" {slot.title} = " in contrasts} or found
+    return {slot: levels for slot, levels in named.items() if len(levels) > 1} or named
+
+
+def _observed(table: Table, arm: dict[Slot, sp.Expr], name: str | None) -> dict[str, float]:
+    rows = table.rows_with({slot: [level] for slot, level in arm.items()}) & (table.weights > 0)
+    counts = {"rows": float(rows.sum())}
+    if name is None or name not in table.columns or table.columns[name].labels is not None:
+        return counts
+    seen = rows & ~table.incomplete([name])
+    if name in table.missing:
+        counts["without outcome"] = float((rows & ~seen).sum())
+    values = table.values[name][seen]
+    if table.columns[name].levels == (0, 1):
+        counts["events"] = float(values.sum())
+    mean = np.average(values, weights=table.weights[seen]) if seen.any() else np.nan
+    return counts | {"observed mean": float(mean)}
+
+
+def _adjusted(fit: Fit, treatment: Slot, outcome: str) -> dict[str, dict[sp.Expr, float]]:
+    """Columns of the arms' means by level: one, unless the estimands differ in their population or covariates."""
+    if fit.plan.options.trim is not None:
+        return {}
+    columns: dict[Hashable, tuple[Hashable, str, dict[sp.Expr, float]]] = {}
+    for index, label in enumerate(list(fit.plan.estimands)[:MOST_SPLIT]):
+        for side in _sides(fit, label, float(fit.inference.values[index]), treatment, outcome):
+            *_, means = columns.setdefault((side.population, side.key), (label, side.population, {}))
+            means.setdefault(side.level, side.value)
+    titled = {}
+    for label, population, means in columns.values():
+        title = f"adjusted mean, for those with {population}" if population else "adjusted mean"
+        titled[f"{title} ({in_words(label)})" if title in titled else title] = means
+    return titled
+
+
+def _sides(fit: Fit, label: Hashable, estimate: float, treatment: Slot, outcome: str) -> Iterator[_Side]:
+    """The two means that an effect compares, if it is a function of two such, or the mean of their difference."""
+    formula, scores = fit.plan.estimands[label].expr, fit.plan.scores_of(label)
+    is_split = isinstance(formula, Apply)
+    means = _terms(formula) if is_split else overall_parts(formula)
+    levels = [_level(mean, treatment) for mean in means if _is_mean_of(mean, outcome)]
+    if len(means) != 2 or len(set(levels) - {None}) != 2:
+        return
+    if is_split:
+        if (reference := _estimated(fit, scores[0], means[1])) is None:
+            return
+        # The other arm follows from the effect, so the two differ by it whatever the method.
+        values = [reference + estimate, reference]
+    else:
+        values = [float(np.mean(fit.estimates.means[mean])) for mean in means]
+    populations = {arm_name(mean.binding) for mean in means}
+    if len(populations) == 1:
+        others = {slot: tuple(at) for slot, at in settings(*means).items() if slot != treatment}
+        key = frozenset(columns_of(variables(*means))), frozenset(others.items())
+        yield from (
+            _Side(level, value, *populations, key) for level, value in zip(levels, values, strict=True)
+        )
+
+
+def _is_mean_of(formula: sp.Expr, column: str) -> bool:
+    inside = averaged(formula)
+    return isinstance(formula, Apply) and isinstance(inside, Slot) and inside.columns == (column,)
+
+
+def _terms(mean: Apply) -> list[sp.Expr]:
+    """E[f] and E[g], if this is E[f - g]."""
+    node = mean.definition
+    terms = sp.Add.make_args(node.integrand) if isinstance(node, Mean) else ()
+    signed = dict(term.as_coeff_Mul() for term in terms)
+    if len(terms) != 2 or set(signed) != {1, -1}:
+        return []
+    return [expectation(signed[sign], node.over, node.given).xreplace(mean.binding) for sign in (1, -1)]
+
+
+def _level(mean: Apply, treatment: Slot) -> sp.Expr | None:
+    """The one level that a mean sets the treatment to, or else that of the rows which it is over."""
+    levels = settings(mean.definition.integrand).get(treatment) or [mean.binding.get(treatment, treatment)]
+    return levels[0] if len(levels) == 1 and not levels[0].free_symbols else None
+
+
+def _estimated(fit: Fit, like: Score, mean: Apply) -> float | None:
+    """Another mean by the fit's own method, if it needs no other nuisance."""
+    recipe, own = fit.plan.options.recipe, replace(like.component, mean=mean)
+    components = own.with_inner_numbers() if recipe.debiases_inner_means else [own]
+    estimators = [(component, recipe.estimator(component)) for component in components]
+    if not all(
+        like.binding.provides(formula) for _, estimator in estimators for formula in estimator.formulas
+    ):
+        return None
+    found = Score(like.binding, estimators).estimate(fit.trained.points, plug_in=False, influence=False)
+    return float(np.mean(found.value))
