@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import eifkit as ek
-from eifkit.derive.core.walks import settings
+from eifkit.derive.core.doses.policies import fixed_doses
 
 PAGE = Path(__file__).with_name("catalog.md")
 INTRODUCTION = """# Catalog
@@ -42,6 +42,7 @@ ARGUMENTS: dict[str, dict[str, Any]] = {
     "transported_effect": {"population": "S"},
     "mediator_effects": {"mediators": ["M1", "M2"], "graph": "M1 -> M2"},
     "pairwise": {"estimand": ek.catalog.ate, "levels": [0, 1], "treatment": "A", "outcome": "Y"},
+    "policy_effect": {"shift": 1},
     "regime_effect": {
         "treatments": ["A1", "A2"],
         "covariates": ["L1", "L2"],
@@ -63,7 +64,7 @@ def arguments(name: str) -> dict[str, Any]:
 def results(estimand: Any) -> Iterator[str]:
     remainder = ek.remainder(estimand)
     yield from ("Functional:", f"```text\n{estimand}\n```")
-    if all(slot.nature == "discrete" for slot in settings(estimand.expr)):
+    if not fixed_doses(estimand.expr):
         yield from ("Efficient influence function:", f"```text\n{ek.eif(estimand)}\n```")
     else:
         yield "At one dose there is no influence function. The score, smoothed by a kernel:"

@@ -12,6 +12,7 @@ STRATUM = ek.Variable("X", levels=(0, 1))
 ENTRIES = {
     "ate": ROLES,
     "att": ROLES,
+    "average_derivative": ROLES,
     "controlled_direct_effect": ROLES
     | {"mediator": "M", "level": 0, "confounders": "C", "covariates": STRATUM},
     "counterfactual_mean": ROLES,
@@ -33,6 +34,7 @@ ENTRIES = {
     "pairwise": ROLES | {"estimand": ek.catalog.ate, "levels": ["a", "b"]},
     "partially_linear": ROLES,
     "path_specific": ROLES | {"mediators": "M", "confounders": "C", "covariates": STRATUM},
+    "policy_effect": ROLES | {"shift": 0.5, "scale": 0.8, "limits": (-2, 1)},
     "quantile_effect": ROLES,
     "regime_effect": {
         "treatments": ["A1", "A2"],
@@ -48,6 +50,8 @@ ENTRIES = {
 }
 #: Entries that set a continuous treatment, and so have a smoothed score in place of an influence function.
 SMOOTHED = {"dose_response", "mediation_surface"}
+#: Entries that have a meaning only on laws with densities.
+WITH_DENSITIES = {"average_derivative", "policy_effect"}
 
 
 def estimands_of(name):

@@ -25,7 +25,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Shell commands that these tests do not run, as patterns of the whole command.
 RUN_ELSEWHERE = {
     r"make (demo|test)": "They install the package and run these tests. The targets are checked below.",
-    r"\.venv/bin/python benchmarks/\w+\.py( [\w/.-]+)*": "A benchmark takes minutes, and needs an idle machine.",
+    r"\.venv/bin/python benchmarks/[\w/]+\.py( [\w/.-]+)*": "A benchmark takes minutes, and needs an idle machine.",
     r"python3 -m venv build/peers && build/peers/bin/pip install( [\w=.]+)+": "It installs a benchmark's peers.",
 }
 #: Blocks that are neither code nor its output, by their page and how they start.

@@ -11,7 +11,7 @@ from eifkit.derive.catalog.adjustment import (
     risk_ratio,
 )
 from eifkit.derive.catalog.differences import did_cross_sections, did_panel, did_staggered
-from eifkit.derive.catalog.doses import dose_response, mediation_surface
+from eifkit.derive.catalog.doses import average_derivative, dose_response, mediation_surface, policy_effect
 from eifkit.derive.catalog.longitudinal import regime_effect, survivor_effect
 from eifkit.derive.catalog.many_mediators import mediator_effects
 from eifkit.derive.catalog.mediation import (
@@ -28,6 +28,7 @@ from eifkit.derive.catalog.weighted import incremental_effect, manski_bounds, ov
 __all__ = [
     "ate",
     "att",
+    "average_derivative",
     "controlled_direct_effect",
     "counterfactual_mean",
     "did_cross_sections",
@@ -48,6 +49,7 @@ __all__ = [
     "pairwise",
     "partially_linear",
     "path_specific",
+    "policy_effect",
     "quantile_effect",
     "regime_effect",
     "risk_ratio",

@@ -1,8 +1,8 @@
-"""Effects of continuous treatments. `fit` and `eif` need a kernel for them."""
+"""Effects of continuous treatments. Those at a fixed dose need a kernel in `fit` and `eif`."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -12,6 +12,40 @@ from eifkit.derive.core.curves import Curve
 from eifkit.derive.language import E, Expression, Variable
 from eifkit.derive.roles import Name, Names, entry, group, several, single
 from eifkit.errors import EifkitError
+
+
+def policy_effect(
+    treatment: Name,
+    outcome: Name,
+    covariates: Names = (),
+    shift: float = 0,
+    scale: float = 1,
+    limits: Sequence[float] | None = None,
+) -> Expression:
+    """The change in the mean outcome had each dose D been `scale` x D + `shift`.
+
+    With `limits`, a pair (least, greatest), a dose that would be moved beyond them is left as it is. It returns
+    one estimand. Any other policy can be written with `.at`.
+
+    >>> policy_effect("cigarettes", "weight", ["age", "sex"], scale=0.8).contrast
+    '0.8 × cigarettes versus the doses as they are'
+    """
+    D, Y = single(treatment, "treatment", "continuous"), single(outcome, "outcome")
+    X = group(covariates, "X", D, Y)
+    policy, words = _policy(D, shift, scale, limits)
+    effect = E(E(Y, given=[D, *X]).at({D: policy}) - Y)
+    return entry(effect, "policy effect", f"{words} versus the doses as they are", [*X, D, Y])
+
+
+def average_derivative(treatment: Name, outcome: Name, covariates: Names = ()) -> Expression:
+    """The slope of the outcome's regression in the dose, averaged over the population. It returns one estimand.
+
+    >>> average_derivative("dose", "Y", ["age", "sex"]).contrast
+    'per unit of dose'
+    """
+    D, Y = single(treatment, "treatment", "continuous"), single(outcome, "outcome")
+    X = group(covariates, "X", D, Y)
+    return entry(E(E(Y, given=[D, *X]).diff(D)), "average derivative", f"per unit of {D.name}", [*X, D, Y])
 
 
 def dose_response(treatment: Names, outcome: Name, doses: Iterable[Any], covariates: Names = ()) -> Curve:
@@ -58,6 +92,33 @@ def mediation_surface(
             for name, part in zip(surface, parts, strict=True):
                 surface[name][name, first, second] = entry(part, name, contrast, [*X, *A, *M, Y])
     return {label: part for parts in surface.values() for label, part in parts.items()}
+
+
+def _policy(
+    D: Variable, shift: float, scale: float, limits: Sequence[float] | None
+) -> tuple[Expression, str]:
+    """The policy, and the same in words."""
+    if (
+        not all(isinstance(number, Real) for number in (shift, scale))
+        or scale <= 0
+        or (shift, scale) == (0, 1)
+    ):
+        raise EifkitError(
+            f"A policy needs a shift, or a positive scale other than 1; got {shift=} and {scale=}."
+        )
+    moved, words = scale * D + shift, D.name if scale == 1 else f"{scale:g} × {D.name}"
+    if shift:
+        words += f" + {shift:g}" if shift > 0 else f" - {-shift:g}"
+    if limits is None:
+        return moved, words
+    ends = several(limits)
+    if len(ends) != 2 or not all(isinstance(end, Real) for end in ends) or not ends[0] < ends[1]:
+        raise EifkitError(
+            f"limits must be the (least, greatest) dose that the policy may give, not {limits!r}."
+        )
+    low, high = ends
+    allowed = (1 if low == -np.inf else low <= moved) * (1 if high == np.inf else moved <= high)
+    return D + allowed * (moved - D), f"{words}, where that is from {low:g} to {high:g},"
 
 
 def _treatments(treatment: Names) -> list[Variable]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from eifkit.estimate.checks import arms, columns, design, given, misfit, regularity
+from eifkit.estimate.checks import arms, columns, design, doses, given, misfit, regularity
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.inference.conditioning import weak_matrices
 from eifkit.estimate.inference.fits import Fit
@@ -24,6 +24,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     arms.few_events,
     lambda fit: weak_matrices(fit.conditioning),
     lambda fit: poor_weights(fit.weights),
+    doses.moved_doses,
     design.roots,
     design.sampling_design,
     regularity.out_of_range,

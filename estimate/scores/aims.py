@@ -81,6 +81,8 @@ def _learned(aim: Aim) -> Ratio | None:
             shown = {slot, *(variable for variable, value in law.given if value == variable)}
             if inputs and inputs <= shown:
                 before = aim.at_draw(slot)
+                if before.weight == aim.weight:
+                    return _learned(before)
                 return Ratio(before.with_learned_weight(before.weight), arm, inputs, aim.weight)
     return _learned_policy(aim, arm, inputs)
 

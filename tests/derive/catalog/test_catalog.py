@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from claims import assert_exact_and_minimal
-from entries import ENTRIES, SMOOTHED, estimands_of
+from entries import ENTRIES, SMOOTHED, WITH_DENSITIES, estimands_of
 
 import eifkit as ek
 from eifkit.derive.core.walks import settings, variables
@@ -31,7 +31,7 @@ def test_every_entry_is_listed():
     assert sorted(ENTRIES) == sorted(ek.catalog.__all__)
 
 
-@every_differentiable
+@pytest.mark.parametrize("estimand", list(estimands(sorted(set(ENTRIES) - SMOOTHED - WITH_DENSITIES))))
 def test_influence_has_mean_zero(estimand):
     score = ek.eif(estimand).expr
     law = next(generic_laws([estimand.expr], random.Random(1), estimand.expr))
@@ -56,7 +56,8 @@ def test_remainder_is_of_second_order(estimand):
 
 @pytest.mark.filterwarnings("ignore:The estimand inverts")
 @pytest.mark.parametrize(
-    "estimand", list(estimands(name for name in ENTRIES if name not in {*SMOOTHED, "quantile_effect"}))
+    "estimand",
+    list(estimands(name for name in ENTRIES if name not in {*SMOOTHED, *WITH_DENSITIES, "quantile_effect"})),
 )
 @pytest.mark.filterwarnings("ignore:'share' divides by")
 def test_saturated_fit_is_the_plug_in(estimand):

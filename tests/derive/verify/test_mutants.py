@@ -3,13 +3,13 @@
 import pytest
 import sympy as sp
 from cases import CASES, A, Y
-from entries import ENTRIES, SMOOTHED, estimands_of
+from entries import ENTRIES, SMOOTHED, WITH_DENSITIES, estimands_of
 from mutants import MUTATIONS, Mutant, awkward_estimand, differs, outcome
 
 import eifkit as ek
 
 
-@pytest.mark.parametrize(("seed", "name"), list(enumerate(sorted(set(ENTRIES) - SMOOTHED))))
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(sorted(set(ENTRIES) - SMOOTHED - WITH_DENSITIES))))
 def test_a_mutant_of_each_catalog_entry_is_refuted(seed, name):
     estimand = next(iter(estimands_of(name).values()))
     is_different, report = outcome(estimand, MUTATIONS[seed % len(MUTATIONS)], seed)
