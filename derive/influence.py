@@ -9,6 +9,7 @@ import sympy as sp
 from eifkit.derive.appendix import appendix
 from eifkit.derive.calculus.derivation import Derivation
 from eifkit.derive.calculus.summands import summands, swept
+from eifkit.derive.core.follow_up import Martingale, Outlook
 from eifkit.derive.core.nodes import Definition, Slot
 from eifkit.derive.core.smoothing import Kernel, as_kernel, residual_of
 from eifkit.derive.core.walks import definitions, modelled
@@ -42,7 +43,7 @@ class InfluenceFunction(Expression):
     def nuisances(self) -> tuple[Nuisance, ...]:
         """The functions to estimate. Plain averages and frequencies are not among them."""
         formulas = (self.estimand.expr, *self._terms)
-        used = modelled(*formulas)
+        used = {node for node in modelled(*formulas) if not isinstance(node, Martingale | Outlook)}
         notation = self._notation()
         return tuple(Nuisance(node, notation) for node in definitions(*formulas) if node in used)
 

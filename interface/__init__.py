@@ -9,6 +9,7 @@ _HOMES = {
     "derive.language": ("E", "P", "Variable", "exp", "indicator", "inverse", "log", "sqrt"),
     "derive.influence": ("eif",),
     "derive.roots": ("Parameter", "quantile", "root"),
+    "derive.survival": ("incidence", "restricted_mean", "survival"),
     "derive.core.smoothing": ("Kernel",),
     "derive.evaluation": ("exact",),
     "derive.verify.verification": ("verify",),

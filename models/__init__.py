@@ -17,6 +17,7 @@ from eifkit.models.bayes.stock.regressions import (
 )
 from eifkit.models.bayes.stock.splines import Splines
 from eifkit.models.glm.model import GLM
+from eifkit.models.hazards.model import Hazard
 from eifkit.models.learners.known import Known
 from eifkit.models.learners.learner import Learner
 from eifkit.models.learners.saturated import Saturated
@@ -34,6 +35,7 @@ __all__ = [
     "Auto",
     "Column",
     "FromDraws",
+    "Hazard",
     "Heteroskedastic",
     "Horseshoe",
     "Hurdle",

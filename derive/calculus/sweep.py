@@ -11,6 +11,7 @@ import sympy as sp
 from eifkit.derive.calculus.changes import by_parts
 from eifkit.derive.calculus.measures import Measure, average, split_product
 from eifkit.derive.core.doses.rates import Rate
+from eifkit.derive.core.follow_up import FollowUp, Prospect
 from eifkit.derive.core.grammar import check_differentiable, check_form
 from eifkit.derive.core.nodes import Definition, Density, Mean, Slot, applications, unknown_node
 from eifkit.derive.core.walks import definitions, partial, settings, variables
@@ -93,10 +94,15 @@ def _term(
     match node:
         case Mean() if node.free and beside_regressions:
             return _centred(node, given, adjoint.weighted(node, node.integrand, order, by_bayes, own))
-        case Mean():
+        case Mean() | Prospect():
             return adjoint.weighted(node, node.integrand - node(), order, by_bayes, own)
         case Density():
             return _centred(node, given, adjoint.weighted(node, sp.S.One, order, by_bayes, own))
+        case FollowUp():
+            raise EifkitError(
+                "An estimand can hold ek.survival, ek.incidence and ek.restricted_mean, but not the hazards or the "
+                "sums of their influence functions."
+            )
         case _:
             raise unknown_node(node, "the sweep")
 

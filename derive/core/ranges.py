@@ -10,6 +10,7 @@ from typing import Any
 import sympy as sp
 from mpmath import iv
 
+from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Apply, Density, Indicator, Mean, Slot, parts_in
 from eifkit.derive.core.parameters import Unknown
 
@@ -45,6 +46,8 @@ def _bounds(expr: sp.Expr, positive: Set[sp.Expr], known: KnownRanges) -> Any:
             return iv.mpf([0, 1 if node.over[0].nature == "discrete" else inf])
         case Apply(definition=Mean() as node):
             return bounds(node.integrand, positive, known)
+        case Apply(definition=Prospect() as node):
+            return iv.mpf([0, bounds(node.payoff.horizon).b if node.payoff.kind == "time" else 1])
         case sp.Add():
             return sum(bounds(term, positive, known) for term in expr.args)
         case sp.Mul() if expr.args[0].is_Rational:

@@ -8,6 +8,7 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
@@ -81,6 +82,8 @@ def is_empirical(application: Apply) -> bool:
             return not (definition.given and application.free_symbols)
         case Density():
             return definition.over[0].nature == "discrete" or not application.free_symbols
+        case FollowUp():
+            return False
         case _:
             raise unknown_node(definition, "the choice of what needs a model")
 

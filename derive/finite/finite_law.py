@@ -9,6 +9,7 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
@@ -37,6 +38,7 @@ from eifkit.derive.finite.arithmetic import (
 from eifkit.derive.finite.finite_roots import soft_step, zero_between
 from eifkit.derive.finite.intervals import Interval, Undefined, decades, middle, sign
 from eifkit.derive.finite.margins import Cell, Margins
+from eifkit.derive.finite.product_integrals import follow_up_value
 
 SlotValues = Mapping[Slot, Any]
 
@@ -72,8 +74,10 @@ class FiniteLaw:
 
     def node(self, node: Definition, row: SlotValues) -> Any:
         """A mean or a density, at these values of its slots."""
-        masses = self.conditional(node.over, node.given, tuple(row[slot] for slot in node.given))
+        masses = self._true_masses(node, row)
         match node:
+            case FollowUp():
+                return follow_up_value(node, row, self._true_masses, self.evaluate)
             case Density():
                 return masses.get((row[node.over[0]],), Fraction(0))
             case Mean():
@@ -83,6 +87,9 @@ class FiniteLaw:
                 )
             case _:
                 raise unknown_node(node, "the evaluation on a finite law")
+
+    def _true_masses(self, law: Definition, row: SlotValues) -> dict[Cell, Any]:
+        return self.conditional(law.over, law.given, tuple(row[slot] for slot in law.given))
 
     def evaluate(self, expr: sp.Expr, row: SlotValues | None = None) -> Any:
         """The number that an expression is, at these values of its free variables."""

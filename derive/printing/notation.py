@@ -9,6 +9,7 @@ from math import isqrt
 import sympy as sp
 
 from eifkit.derive.core.doses.rates import Rate
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
@@ -28,6 +29,7 @@ from eifkit.derive.core.nodes import (
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
 from eifkit.derive.core.walks import definitions, is_regression, parts_under, variables
+from eifkit.derive.printing.hazard_sums import HazardSums, is_written_out, letter_of
 from eifkit.derive.printing.layout import is_coefficient
 
 _GREEK = {"mu": "μ", "eta": "η", "pi": "π", "psi": "ψ", "theta": "θ"}
@@ -191,17 +193,28 @@ class Notation:
                 return f"E{over}{opening}{self(node.integrand)}{bar}{closing}"
             case Density():
                 return f"p({self(node.over[0])}{bar})"
+            case FollowUp():
+                return self._hazards.meaning(node)
             case Rate():
                 return self._partial(node) + self.meaning(node.of)
             case _:
                 raise unknown_node(node, "the notation")
+
+    def head(self, node: Definition) -> str:
+        """A node as its row of a legend begins."""
+        return self._hazards.head(node) if isinstance(node, FollowUp) else self(node())
+
+    @property
+    def _hazards(self) -> HazardSums:
+        return HazardSums(self, self.name, self.latest_first, self.latex)
 
     def legend(self, *expressions: sp.Expr) -> list[tuple[str, str]]:
         """Pairs of a name and its meaning, for everything that these formulas use."""
         solved = [unknown for unknown in unknowns(*expressions) if unknown.equation]
         expressions = _with_moments(expressions)
         used = set(definitions(*expressions))
-        rows = [(self(node()), self.meaning(node)) for node in self._names if node in used]
+        named = [node for node in self._names if node in used and not is_written_out(node)]
+        rows = [(self.head(node), self.meaning(node)) for node in named] + self._hazards.stars(named)
         matrices = _matrices(expressions)
         rows += [(self._matrix_name(m), self._matrix(m)) for m in self._matrices if m in matrices]
         rows += [(f"g({self(unknown)})", f"{self(unknown.moment)} = 0") for unknown in solved]
@@ -235,7 +248,7 @@ class Notation:
         """An expression spelled out, with the legend that it needs."""
         legend = self.legend(expr)
         if isinstance(expr, Apply) and expr == expr.definition() and not expr.definition.varied:
-            legend.remove((self(expr), self.meaning(expr.definition)))
+            legend = [row for row in legend if row[0] != self.head(expr.definition)]
             head = self.meaning(expr.definition)
         else:
             head = self(expr)
@@ -292,6 +305,8 @@ class Notation:
                 return f"{name}({arguments(node.slots)})" if node.slots else name
             case Density():
                 return f"{name}({arguments(node.over)}{self._given(arguments(node.given))})"
+            case FollowUp():
+                return self._hazards.call(name, application)
             case _:
                 raise unknown_node(node, "the notation")
 
@@ -337,7 +352,7 @@ class Notation:
         ):
             if _divides(factor):
                 below.append(self.as_factor(factor.base**-factor.exp))
-            elif factor.is_Add:
+            elif factor.is_Add or is_written_out(factor):
                 sums.append(self.as_factor(factor))
             else:
                 above.append(self(factor))
@@ -392,5 +407,7 @@ def _letter(node: Definition) -> str:
             return "mu" if is_regression(node) else "eta"
         case Density():
             return "pi" if node.over[0].nature == "discrete" else "f"
+        case FollowUp():
+            return letter_of(node)
         case _:
             raise unknown_node(node, "the notation")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sympy as sp
 
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import Apply, Near
 from eifkit.derive.printing.notation import Notation
 
@@ -21,6 +22,7 @@ class _Spelled(Notation):
         if (
             not isinstance(expr, Apply)
             or expr.definition.varied
+            or isinstance(expr.definition, FollowUp)
             or expr.definition.over[0] not in expr.binding
         ):
             return super().__call__(expr)

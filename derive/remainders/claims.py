@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 import sympy as sp
 
+from eifkit.derive.core.follow_up import FollowUp, hazard_name
 from eifkit.derive.core.grammar import check_variables
 from eifkit.derive.core.nodes import Apply, Density, Fitted, Slot, by_name, fingerprint, parts_in
 from eifkit.derive.core.ranges import span
@@ -229,6 +230,10 @@ def _named_by(item: Any, scheme: Scheme) -> Collection[ModelPart]:
     if isinstance(expr, str):
         names = whole if expr in whole.values() else nuisance_names(scheme, by_level=True)
         found = [nuisance for nuisance, name in names.items() if name == expr]
+    if isinstance(expr, str) and not found:
+        found = [
+            part for part in whole if isinstance(part.model, FollowUp) and hazard_name(part.model) == expr
+        ]
     if isinstance(expr, str | Slot) and not found:
         laws = [nuisance for nuisance in whole if not nuisance.model.children]
         found = [law for law in laws if [slot.title for slot in law.model.over] == [str(expr)]]

@@ -11,6 +11,7 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import (
     Definition,
     Density,
@@ -30,6 +31,7 @@ from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
 from eifkit.derive.finite.generic_laws import generic_laws, normalised, random_masses
 from eifkit.derive.finite.intervals import sign
 from eifkit.derive.finite.margins import Cell
+from eifkit.derive.finite.product_integrals import follow_up_value
 from eifkit.derive.finite.search.drafts import Draft
 from eifkit.derive.remainders.differences import Divided, taylor, with_hats
 from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
@@ -174,6 +176,9 @@ class FittedLaw(Formulas):
         match node:
             case Density():
                 return self._masses(node, row).get((row[node.over[0]],), Fraction(0))
+            case FollowUp():
+                # Each hazard is that of a law of its own, so the two are wrong apart.
+                return follow_up_value(node, row, self._masses, self.evaluate)
             case Mean() if kind is Estimation.AVERAGE:
                 return self._integral(node, row, [node], self._true_masses)
             case Mean():
@@ -192,9 +197,6 @@ class FittedLaw(Formulas):
                 for cell, mass in masses(law, point).items()
             ]
         return sum(weight * self.evaluate(with_hats(node.integrand), point) for point, weight in points)
-
-    def _true_masses(self, law: Definition, row: SlotValues) -> dict[Cell, Any]:
-        return self.conditional(law.over, law.given, tuple(row[slot] for slot in law.given))
 
     def _masses(self, law: Definition, row: SlotValues) -> dict[Cell, Any]:
         key = ("masses", law, tuple(row[slot] for slot in law.given))

@@ -15,6 +15,7 @@ from functools import lru_cache
 import sympy as sp
 
 from eifkit.derive.calculus.measures import Draw, split_product
+from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.kinks import kinks_in, moving_kinks
 from eifkit.derive.core.nodes import (
     Apply,
@@ -30,6 +31,7 @@ from eifkit.derive.core.products import replaced, shared_factor, times
 from eifkit.derive.core.walks import bodies, definitions, settings
 from eifkit.derive.remainders.cancellation import GenericPoint, Trial
 from eifkit.derive.remainders.differences import difference, mapping, truth
+from eifkit.derive.remainders.duhamel import add_martingale
 from eifkit.derive.remainders.scheme import Estimation, Scheme
 from eifkit.derive.remainders.sums import Change
 from eifkit.derive.remainders.terms import Draws, Term, Terms, law_at
@@ -94,7 +96,10 @@ class Expansion:
                 weight, residual = residual, weight
             slots = [*self._scheme.in_order(node.given), *self._scheme.in_order(node.over)]
             laws = {slot: Draw.of({s: s for s in slots[:index]}) for index, slot in enumerate(slots)}
-            _add_difference(terms, laws, (), self._with_hats(weight), self._with_hats(residual))
+            if isinstance(node, Prospect):
+                add_martingale(terms, laws, self._with_hats(weight), residual)
+            else:
+                _add_difference(terms, laws, (), self._with_hats(weight), self._with_hats(residual))
         return terms
 
     def _unfold(self, terms: Terms, tie: bool) -> None:

@@ -14,6 +14,7 @@ from eifkit.derive.calculus.summands import summands
 from eifkit.derive.calculus.sweep import ratios_by_bayes, sweep
 from eifkit.derive.core.doses.policies import fixed_doses
 from eifkit.derive.core.doses.rates import Rate, undifferentiated, varied
+from eifkit.derive.core.follow_up import CensoringHazard, FollowUp
 from eifkit.derive.core.kinks import kink_caveats
 from eifkit.derive.core.nodes import (
     Apply,
@@ -29,6 +30,7 @@ from eifkit.derive.core.parameters import Root, Unknown, unknowns, with_unknowns
 from eifkit.derive.core.ties import is_tied, tied_laws
 from eifkit.derive.core.walks import bodies, definitions, is_regression, modelled, parts_under
 from eifkit.derive.language import Expression, applied
+from eifkit.derive.printing.hazard_sums import hazard_title
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.differences import with_hats
 
@@ -48,6 +50,8 @@ class Estimation(Enum):
     REGRESSION = auto()
     #: The mean of the fitted integrand over the sample, or over a subgroup of it.
     AVERAGE = auto()
+    #: A hazard with a model of its own, or a sum or product over time of such.
+    HAZARD = auto()
 
 
 @dataclass(frozen=True)
@@ -143,6 +147,8 @@ class Scheme:
                 return Estimation.FREQUENCY if marginal or node in self._empirical else Estimation.LAW
             case Mean():
                 return self._kind_of_mean(node)
+            case FollowUp():
+                return Estimation.HAZARD
             case Rate():
                 return self.kind(node.of)
             case _:
@@ -174,6 +180,8 @@ class Scheme:
 
     def models(self, node: Definition) -> list[Definition]:
         """The models that a node's estimate uses directly."""
+        if isinstance(node, FollowUp):
+            return list(node.hazards)
         kind, node = self.kind(node), undifferentiated(node)
         if kind in (Estimation.MOMENT, Estimation.INTEGRAL):
             return list(self.chain(node))
@@ -228,7 +236,7 @@ class Scheme:
         """A key that sorts nuisances in causal order."""
         model = nuisance.model
         last = max(self.order.index(slot) for slot in model.over)
-        return last, len(model.given), model.digest, str(nuisance.levels)
+        return last, len(model.given), isinstance(model, CensoringHazard), model.digest, str(nuisance.levels)
 
     def name(self, nuisance: ModelPart, notation: Notation) -> str:
         """Such as "Y given A = 1, X". `notation` supplies the symbol of a nested mean."""
@@ -236,6 +244,8 @@ class Scheme:
         match model:
             case Density():
                 head = model.over[0].title
+            case FollowUp():
+                head = hazard_title(model)
             case Mean() if is_regression(model) and not model.free:
                 head = f"mean of {notation(model.integrand)}"
             case Mean():
@@ -248,4 +258,8 @@ class Scheme:
         ]
         if len(given) > 6 and not levels and set(model.given) == set(self.order[: len(given)]):
             given[2:-1] = ["..."]
-        return f"{head} given {', '.join(given)}" if given else f"law of {head}"
+        return f"{head} given {', '.join(given)}" if given else self._alone(model, head)
+
+    @staticmethod
+    def _alone(model: Definition, head: str) -> str:
+        return head if isinstance(model, FollowUp) else f"law of {head}"

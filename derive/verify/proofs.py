@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
@@ -270,6 +271,8 @@ class NormalForms(Ring):
                 joint = self._integral(node, sorted(node.over, key=self._slots.index), row)
             case Density():
                 joint = self._marginal(row)
+            case FollowUp():
+                return self._atom("call", node, *arguments)
             case _:
                 raise unknown_node(node, "the normal form")
         return self.product(joint, self._power(self._marginal({slot: row[slot] for slot in node.given}), -1))

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.follow_up import Martingale, Prospect
 from eifkit.derive.core.nodes import Definition, Density, Equals, Mean
 from eifkit.derive.core.walks import definitions, settings
 from eifkit.errors import EifkitError
@@ -293,9 +294,9 @@ def _leftover_of(
     node: Definition, task: Task, fits: CrossFit, factor: Factor | None
 ) -> Leftover | LevelMeans | None:
     table, names = fits.binding.table, columns_of(node.given)
-    if factor is not None and factor[0] not in names:
+    if not names or (factor is not None and factor[0] not in names):
         return None
-    if isinstance(node, Mean):
+    if isinstance(node, Mean | Prospect):
         response, mean = node.integrand, node()
     else:
         higher = table.levels(node.over[0])[1]
@@ -329,7 +330,7 @@ def _change(
 
     def added(_: Evaluator, point: Position, value: Array) -> Array:
         change = leftover(columns_at(point, node.given))
-        if isinstance(node, Mean):
+        if isinstance(node, Mean | Prospect):
             return value + change
         is_higher = point[node.over[0]][0] == fits.binding.table.columns[node.over[0].columns[0]].levels[1]  # type: ignore[index]
         return np.clip(value + np.where(is_higher, change, -change), value / 4, (3 + value) / 4)
@@ -350,12 +351,13 @@ def _change(
         # The means that use the node keep their fits, as nested regressions would, so nothing is integrated again.
         compiled, evaluator = compile_formulas(*formulas), fits.evaluator(0)
         leaves = fits.at_rows(*compiled.leaves, within=False)
-        moved = [
-            added(evaluator, evaluator.arguments(leaf), values)
-            if getattr(leaf, "definition", None) == node
-            else values
-            for leaf, values in zip(compiled.leaves, leaves, strict=True)
-        ]
+        moved = list(leaves)
+        for index, leaf in enumerate(compiled.leaves):
+            if (own := getattr(leaf, "definition", None)) == node:
+                moved[index] = added(evaluator, evaluator.arguments(leaf), leaves[index])
+            elif isinstance(node, Prospect) and own == node.related(Martingale).definition:
+                # It is a residual about the node, and so moves against it.
+                moved[index] = leaves[index] - added(evaluator, evaluator.arguments(leaf), 0.0)
         with np.errstate(all="ignore"):
             before, after = compiled(leaves, jit=False), compiled(moved, jit=False)
         steps = (step for step in score.component.inner_steps if step.node == node)

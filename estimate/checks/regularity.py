@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from eifkit.derive.core.follow_up import FollowUp, Prospect
 from eifkit.derive.core.nodes import Mean
 from eifkit.derive.core.walks import modelled, settings
 from eifkit.errors import EifkitError
@@ -121,8 +122,10 @@ def _is_curved(plan: Plan, label: Hashable) -> bool:
         if not isinstance(score := parts[symbol], Score):
             return False
         for step in score.component.inner_steps:
-            if step.node in score.binding.nodes and isinstance(step.node, Mean):
-                is_estimated = any(isinstance(node, Mean) for node in modelled(step.adjoint.factor))
+            if step.node in score.binding.nodes and isinstance(step.node, Mean | Prospect):
+                is_estimated = any(
+                    isinstance(node, Mean | Prospect) for node in modelled(step.adjoint.factor)
+                )
                 if slope.is_number and not is_estimated:
                     return False
                 has_curve |= is_estimated
@@ -175,7 +178,7 @@ def _regressions(plan: Plan, label: Hashable) -> str:
         tasks |= {
             task: None
             for task in score.binding.tasks
-            if task.column in own and traits_of(task.model).parametric
+            if task.column in own and traits_of(task.model).parametric and not isinstance(task.node, FollowUp)
         }
     names = task_names(plan) if tasks else {}
     return "; ".join(f"{names[task]} is {task.prepared.description}" for task in list(tasks)[:3])

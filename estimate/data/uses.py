@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.context import Context, overall_parts
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import Apply, Definition, Density, Equals, Label, Near, Slot, applications
 from eifkit.derive.core.parameters import unknowns
 from eifkit.derive.core.walks import bodies, definitions, is_empirical, parts_under, settings, variables
@@ -38,6 +39,9 @@ class Statement:
     def responses(self) -> list[Slot]:
         """The single columns of which only means of functions are taken."""
         conditions = {slot.variable for node in definitions(*self.parts) for slot in node.slots}
+        conditions.update(
+            slot for node in definitions(*self.parts) if isinstance(node, FollowUp) for slot in node.over
+        )
         return [slot for slot in self.order if slot not in conditions and slot.nature != "block"]
 
     @property

@@ -12,6 +12,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import Draw
 from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.follow_up import Followed, Prospect
 from eifkit.derive.core.nodes import Apply, Equals, Near, Slot
 from eifkit.derive.core.walks import settings
 from eifkit.derive.printing.spelled import spelled_out
@@ -86,7 +87,26 @@ def _weights_of(plan: Plan) -> list[Weight]:
                 key = formula, score.binding.identity(formula), component.stabilise
                 if key not in found:
                     found[key] = _weight_of(component, step, score.binding)
-    return list(found.values())
+    return [*found.values(), *_censoring_weights(plan)]
+
+
+def _censoring_weights(plan: Plan) -> list[Weight]:
+    """Each arm's weight times that of still being followed, at the latest horizon before which a row is censored."""
+    latest: dict[Hashable, tuple[Component, Step, Binding]] = {}
+    for score in plan.scores:
+        for component, step in score.weighted_steps():
+            if isinstance(node := step.node, Prospect) and node.payoff.horizon.is_number:
+                key = component.weight(step), node.censoring_hazard
+                if key not in latest or node.payoff.horizon > latest[key][1].node.payoff.horizon:
+                    latest[key] = component, step, score.binding
+    weights = []
+    for component, step, binding in latest.values():
+        times, codes = (binding.table.values[slot.columns[0]] for slot in step.node.over)
+        followed = step.node.related(Followed).xreplace(step.adjoint.constants(step.node.given))
+        formula, derived = component.weight(step) * followed, component.derived_weight(step) * followed
+        if binding.provides(formula) and (times[codes == 0] < float(step.node.payoff.horizon)).any():
+            weights.append(Weight(binding, formula, component.arm(step), derived, {}, {}, False))
+    return weights
 
 
 def _weight_of(component: Component, step: Step, binding: Binding) -> Weight:

@@ -15,6 +15,7 @@ import sympy as sp
 from scipy.special import expit, logit
 
 from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot
 from eifkit.derive.core.parameters import unknowns
 from eifkit.derive.core.walks import definitions, is_regression
@@ -115,6 +116,8 @@ class Targeted:
             if isinstance(node.integrand, Slot):
                 low, high = np.percentile(fits.binding.table.values[node.integrand.columns[0]], [0, 100])
             bounds[node] = (low, high) if high > low else None
+        elif isinstance(node, Prospect):
+            bounds[node] = 0.0, float(node.payoff.horizon) if node.payoff.kind == "time" else 1.0
         elif isinstance(node.integrand, Apply):
             bounds[node] = bounds.get(node.integrand.definition)
         else:

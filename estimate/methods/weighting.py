@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Mean
 from eifkit.derive.core.parameters import rewritten
 from eifkit.derive.core.walks import definitions, is_regression
@@ -25,16 +26,16 @@ class Weighting:
     zero is estimated by plug-in.
     """
 
-    def __init__(self, component: Component, nodes: Sequence[Mean]) -> None:
+    def __init__(self, component: Component, nodes: Sequence[Mean | Prospect]) -> None:
         self.steps: Sequence[Step] = [step for step in component.inner_steps if step.node in nodes]
-        beside = [formula for step in self.steps for formula in (step.adjoint.factor, step.node.integrand)]
+        beside = [formula for step in self.steps for formula in (step.adjoint.factor, _response(step.node))]
         if not set(nodes).isdisjoint(definitions(*beside)):
             raise EifkitError(
                 "Weighting needs an estimand that is linear in the means that it replaces, and this one "
                 'multiplies or nests them. Name one of them with through=, or use method="one-step".'
             )
         self._rest = rewritten(component.mean, replacements=dict.fromkeys(nodes, sp.S.Zero))
-        self._totals = [component.weighted(step, step.node.integrand) for step in self.steps]
+        self._totals = [component.weighted(step, _response(step.node)) for step in self.steps]
         self._weights = [component.weight(step) for step in self.steps]
         self.formulas: Sequence[sp.Expr] = [self._rest, *self._totals, *self._weights]
 
@@ -46,10 +47,16 @@ class Weighting:
         return Estimate(sum(ratios, fits.combine([self._rest]).T))
 
 
+def _response(node: Mean | Prospect) -> sp.Expr:
+    return node.reweighted if isinstance(node, Prospect) else node.integrand
+
+
 def _weighting(component: Component) -> Estimator:
-    nodes = component.through
+    nodes: Sequence[Mean | Prospect] | None = component.through
     if nodes is None:
-        nodes = tuple(node for node in inner_means(component) if is_regression(node))
+        nodes = tuple(
+            node for node in inner_means(component) if is_regression(node) or isinstance(node, Prospect)
+        )
     return Weighting(component, nodes) if nodes else PlugIn(component)
 
 

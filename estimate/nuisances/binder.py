@@ -11,6 +11,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.doses.rates import Rate
+from eifkit.derive.core.follow_up import Followed, FollowUp, Martingale
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
@@ -30,6 +31,7 @@ from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import Pins, columns_of, fixed_slots, law_key, rows_that_count
 from eifkit.estimate.nuisances.binding import Binding, curved_means
 from eifkit.estimate.nuisances.choices import Choices
+from eifkit.estimate.nuisances.hazard_models import HazardModel, check_follow_up
 from eifkit.estimate.nuisances.kernels import Smoother
 from eifkit.estimate.nuisances.ratios import Ratio, RatioModel
 from eifkit.estimate.nuisances.tasks import Requirement, Task, Tasks
@@ -84,6 +86,9 @@ def bind(mean: Apply, formulas: Sequence[sp.Expr], setting: Setting, shared: Tas
         if need.column is not None
     }
     chains |= {node: [(slot, served[key]) for slot, key in chain] for node, chain in walk.chains.items()}
+    for node, chain in chains.items():
+        if isinstance(node, FollowUp):
+            chain[0][1].payoffs.setdefault(node.payoff, None)
     for key, need in walk.needs.items():
         if need.column is None:
             # The walk has put the regressions under this one before it.
@@ -120,6 +125,8 @@ class _Walk:
                     self._visit_ratio(node)
                 case Rate():
                     self.visit(node.of(), fixed)
+                case FollowUp():
+                    self._visit_follow_up(node, arm)
                 case Mean():
                     self._visit_mean(application, node, fixed, arm)
                 case Density():
@@ -149,6 +156,18 @@ class _Walk:
         assert self._setting.riesz is not None
         moved = {slot.columns[0]: self._setting.at_rows(policy) for slot, policy in node.moves}
         self.needs.setdefault(node, Requirement(node, RatioModel(self._setting.riesz, moved)))
+
+    def _visit_follow_up(self, node: FollowUp, arm: Pins) -> None:
+        check_follow_up(node, arm, self._table)
+        both = node.event_hazard, node.censoring_hazard
+        models = {hazard: self._choices.for_hazard(hazard, hazard in node.hazards) for hazard in both}
+        for hazard in node.hazards:
+            need = Requirement(hazard, HazardModel.of(hazard, models), node.time.columns[0], needs_law=True)
+            self.needs.setdefault(hazard, need).uses.append(arm)
+        self.chains[node] = [(node.time, hazard) for hazard in node.hazards]
+        if isinstance(node, Martingale):
+            # The diagnostics read the censoring weight.
+            self.chains[node.related(Followed).definition] = self.chains[node][1:]
 
     def _visit_density(self, application: Apply, node: Density, fixed: Pins, arm: Pins) -> None:
         (variable,) = node.over

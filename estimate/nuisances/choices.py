@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from eifkit.derive.core.context import Context
+from eifkit.derive.core.follow_up import FollowUp, hazard_name
 from eifkit.derive.core.nodes import Apply, Definition, Slot
 from eifkit.derive.language import Expression, Variable
 from eifkit.errors import EifkitError
@@ -47,7 +48,24 @@ class Choices:
 
     def for_law(self, variable: Slot, given: Sequence[Slot], column: str) -> Model:
         """The model for one column of a variable."""
-        for key in law_key(variable, given), (column,), variable.columns:
+        return self._first_of([law_key(variable, given), (column,), variable.columns], variable, given)
+
+    def for_hazard(self, node: FollowUp, is_needed: bool) -> Model:
+        """The model for a hazard. That of the time's column is the event's."""
+        if node.event.columns in self._models:
+            raise EifkitError(
+                f'{node.event.title} codes both the event and censoring. Key its model by "event hazard" or '
+                '"censoring hazard".'
+            )
+        keys: list[Hashable] = [_hazard_key(node), hazard_name(node)]
+        if node == node.event_hazard:
+            keys.append(node.time.columns)
+        if is_needed:
+            return self._first_of(keys, node.time, node.given)
+        return next((self._models[key] for key in keys if key in self._models), self.default)
+
+    def _first_of(self, keys: Sequence[Hashable], variable: Slot, given: Sequence[Slot]) -> Model:
+        for key in keys:
             if key in self._models:
                 served = self._used.setdefault(key, set())
                 served.add(law_key(variable, given))
@@ -120,6 +138,10 @@ def check_model(model: Any) -> None:
         raise EifkitError(f"{model!r} is not a model. {hint}")
 
 
+def _hazard_key(node: FollowUp) -> Hashable:
+    return hazard_name(node), node.event.columns, law_key(node.time, node.given)
+
+
 def _read_key(key: Any, slots: Sequence[Slot]) -> Hashable:
     columns = {column for slot in slots for column in slot.columns}
     known = ", ".join(dict.fromkeys(slot.title for slot in slots))
@@ -127,6 +149,8 @@ def _read_key(key: Any, slots: Sequence[Slot]) -> Hashable:
         found = [(key,)] if key in columns else [slot.columns for slot in slots if slot.title == key]
         if found:
             return found[0]
+        if key in ("event hazard", "censoring hazard"):
+            return key
     elif isinstance(key, Variable):
         if key.columns in {slot.columns for slot in slots} or key.columns in {(c,) for c in columns}:
             return key.columns
@@ -136,6 +160,8 @@ def _read_key(key: Any, slots: Sequence[Slot]) -> Hashable:
             raise EifkitError(
                 "A key of models is a whole nuisance, without .at: one model serves all its arms."
             )
+        if isinstance(node, FollowUp):
+            return _hazard_key(node.hazards[0])
         return law_key(node.over[0], node.given) if node.is_plain else node
     raise EifkitError(
         f"models has the key {key!r}, which is not a variable or a nuisance of the estimand. Its variables are "

@@ -25,6 +25,8 @@ class Laws(dict[Any, Any]):
         self._conditionals: dict[Task, Law] = {}
         self._predictions: dict[Hashable, Array] = {}
         self._room = MOST_REMEMBERED
+        #: The values at all the horizons of a curve, which are made together and kept for one round of estimates.
+        self.curves: dict[Hashable, dict[Any, Array]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Predictions are large, and their keys hold hashes that mean nothing to another process.

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.follow_up import FollowUp, Payoff
 from eifkit.derive.core.nodes import Definition, Slot, by_name
 from eifkit.derive.language import plain
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import whole_units
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import Pins, columns_of
+from eifkit.estimate.nuisances.hazard_models import HazardModel
 from eifkit.estimate.nuisances.ratios import Ratio, RatioModel
 from eifkit.models.protocol import ChecksProblems, Column, JointModel, Model, Prepared, Problem, traits_of
 
@@ -64,6 +66,8 @@ class Task:
     treatments: tuple[str, ...]
     #: The joint model's fit that this law is a conditional of, if it has no fit of its own.
     source: Joint | None = None
+    #: For a hazard, the payoffs that scores take from it, each with its value by step once that is known.
+    payoffs: dict[Payoff, np.ndarray | None] = field(default_factory=dict)
     rows: np.ndarray | slice = field(init=False)
     prepared: Prepared = field(init=False)
 
@@ -159,6 +163,8 @@ def _model_key(model: Any) -> Hashable:
         return id(model)
     if isinstance(model, RatioModel):
         return RatioModel, _model_key(model.classifier)
+    if isinstance(model, HazardModel):
+        return replace(model, model=_model_key(model.model))
     try:
         hash(model)
     except TypeError:
@@ -177,7 +183,7 @@ def _needs(needs_law: bool) -> Literal["mean", "law"]:
 def _complete_arms(need: Requirement, predictors: Sequence[str], table: Table) -> Arms:
     """If values are missing, the widest arms that a model is used in and that have none."""
     responses = [need.column] if need.column else columns_of(by_name(need.node.response.free_symbols))
-    columns = [*predictors, *responses]
+    columns = [*predictors, *responses, *_event_column(need.node)]
     if not any(column in table.missing for column in columns):
         return {}
     always = [slot for slot in need.node.given if all(slot in use for use in need.uses)]
@@ -191,6 +197,11 @@ def _complete_arms(need: Requirement, predictors: Sequence[str], table: Table) -
     return arms
 
 
+def _event_column(node: Definition) -> tuple[str, ...]:
+    """The response of a hazard is a time, with the code of what happened then."""
+    return node.event.columns if isinstance(node, FollowUp) else ()
+
+
 def _problem_of(task: Task) -> Problem:
     table, needs = task.table, _needs(task.needs_law)
     data = {name: table.values[name][task.rows] for name in task.predictors}
@@ -198,7 +209,7 @@ def _problem_of(task: Task) -> Problem:
         response = Column("the nested mean given " + ", ".join(slot.title for slot in task.node.given))
     else:
         response = table.as_response(task.column, needs)
-        data[task.column] = table.values[task.column][task.rows]
+        data |= {name: table.values[name][task.rows] for name in (task.column, *_event_column(task.node))}
     clusters = table.sample.clusters
     if clusters is not None:
         clusters = whole_units(clusters[task.rows], {name: data[name] for name in task.factors})

@@ -8,8 +8,10 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 import sympy as sp
 
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import Definition, Mean
 from eifkit.derive.language import Expression
+from eifkit.derive.printing.hazard_sums import hazard_title
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.printing.spelled import spelled_out
 from eifkit.estimate.nuisances.ratios import Ratio
@@ -40,6 +42,10 @@ def task_names(plan: Plan) -> dict[Task, str]:
         if isinstance(task.node, Ratio):
             names.append(f"the weight {spelled_out(task.node.derived)}")
             continue
+        if isinstance(task.node, FollowUp):
+            given = ", ".join(slot.title for slot in notation.latest_first(task.node.given))
+            names.append(hazard_title(task.node) + (f" given {given}" if given else ""))
+            continue
         is_in_block = task.column and task.node.over[0].nature == "block"
         names.append(notation.meaning(node_of(task)) + (f" [{task.column}]" if is_in_block else ""))
     return dict(zip(plan.tasks, told_apart(names), strict=True))
@@ -63,7 +69,7 @@ def nuisance_table(plan: Plan) -> pd.DataFrame:
         rows[name, model, node_of(task)] = None
     for score in plan.scores:
         for node, chain in score.binding.chains.items():
-            if not node.is_plain:
+            if not node.is_plain and not isinstance(node, FollowUp):
                 laws = " and ".join(dict.fromkeys(notation.meaning(node_of(task)) for _, task in chain))
                 rows[notation.meaning(node), f"integrated, with {laws}", node] = None
     named = sorted(

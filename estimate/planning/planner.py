@@ -36,6 +36,7 @@ from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.planning.watching import watched_in
 from eifkit.estimate.scores.combination import Combination, Score
 from eifkit.estimate.scores.components import Component, inner_means
+from eifkit.estimate.scores.monotone import place_on_curve
 from eifkit.estimate.scores.quantiles import Quantiles
 from eifkit.estimate.scores.root_families import Family, SmoothRoots
 from eifkit.models.protocol import Model, traits_of
@@ -129,7 +130,7 @@ class _Planner:
         setting = Setting(
             table, order, choices, form, smoother, grid, options.riesz, partial(data_at_rows, table)
         )
-        return Score(bind(mean, formulas, setting, tasks), estimators)
+        return Score(bind(mean, formulas, setting, tasks), estimators, place_on_curve(mean, context))
 
     def _table(self, mean: Apply, context: Context) -> Table:
         slots = [*variables(mean), *self.hooks.variables(context, self.reader.frame)]

@@ -190,4 +190,5 @@ def _retuned(score: Score, options: Options) -> Score:
         smoother = Smoother(options.kernel, binding.table, list(binding.smoother.bandwidths))
         binding = replace(binding, smoother=smoother)
     components = [replace(component, clip=options.clip) for component, _ in score.estimators]
-    return Score(binding, [(component, options.recipe.estimator(component)) for component in components])
+    estimators = [(component, options.recipe.estimator(component)) for component in components]
+    return replace(score, binding=binding, estimators=estimators)

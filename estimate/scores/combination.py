@@ -15,6 +15,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step
 from eifkit.derive.core.context import overall_parts
+from eifkit.derive.core.follow_up import OnCurve
 from eifkit.derive.core.nodes import Apply, Slot, fingerprint
 from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.core.walks import definitions, modelled
@@ -24,6 +25,7 @@ from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.scores.compiler import evaluate_numbers
 from eifkit.estimate.scores.components import Component, Estimate, Estimator
 from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
+from eifkit.estimate.scores.monotone import in_order
 from eifkit.models.protocol import Array
 
 
@@ -34,6 +36,7 @@ class Score:
     binding: Binding
     #: The estimators of any overall means inside its integrand, and last its own.
     estimators: Sequence[tuple[Component, Estimator]]
+    place: OnCurve | None = None
 
     @property
     def component(self) -> Component:
@@ -126,6 +129,11 @@ class Combination:
                 found[symbol] = part.estimate(nuisances, plug_in, influence)
             else:
                 found[symbol] = (roots or {})[part]
+        if not nuisances.is_traced:
+            scores = {symbol: part for symbol, part in self.parts.items() if isinstance(part, Score)}
+            found |= in_order(found, {symbol: score.place for symbol, score in scores.items() if score.place})
+        for laws in nuisances.laws:
+            laws.curves.clear()
         parts = {part: replace(found[symbol], influence=None) for symbol, part in self.parts.items()}
         findings = tuple(finding for estimate in found.values() for finding in estimate.findings)
         values = self._finite(self.formulas, self.formulas, found, nuisances.is_traced)

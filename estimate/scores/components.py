@@ -10,6 +10,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step, sweep
 from eifkit.derive.core.doses.policies import policies
+from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Apply, Density, Equals, Mean, Slot, applications, at_level
 from eifkit.derive.core.walks import bodies, is_empirical, modelled, settings
 from eifkit.estimate.findings import Finding
@@ -47,13 +48,15 @@ class Component:
 
     @property
     def inner_steps(self) -> tuple[Step, ...]:
-        """The steps of the sweep below the component's own average."""
-        return sweep(self.mean, self.order, self.by_bayes, self.residual)[1:]
+        """The steps of the sweep below the component's own average, if it is one."""
+        steps = sweep(self.mean, self.order, self.by_bayes, self.residual)
+        return steps if isinstance(self.mean.definition, Prospect) else steps[1:]
 
     def with_inner_numbers(self) -> list[Component]:
         """The overall means inside its integrand, each after those that it holds, and last itself."""
         uses = (use for body in bodies(self.mean)[1:] for use in applications(body) if not use.free_symbols)
-        return [*(replace(self, mean=use) for use in dict.fromkeys(uses)), self]
+        averages = dict.fromkeys(use for use in uses if is_empirical(use))
+        return [*(replace(self, mean=use) for use in averages), self]
 
     def term(self, step: Step) -> sp.Expr:
         """What a step adds to the score."""
@@ -115,11 +118,14 @@ class Estimator(Protocol):
         """The estimate, with each row's influence if that is asked for and the estimator has it."""
 
 
-def inner_means(component: Component) -> list[Mean]:
-    """The means under a component that are functions, and not themselves numbers."""
+def inner_means(component: Component) -> list[Mean | Prospect]:
+    """The means under a component that are functions or need a model, and so are not plain averages."""
     steps = component.inner_steps
     functions = (s.node for s in steps if len(s.adjoint.constants(s.node.slots)) < len(s.node.slots))
-    return [node for node in dict.fromkeys(functions) if isinstance(node, Mean)]
+    means = {node for node in functions if isinstance(node, Mean)}
+    return [
+        node for node in dict.fromkeys(s.node for s in steps) if node in means or isinstance(node, Prospect)
+    ]
 
 
 def gate(levels: Mapping[Slot, sp.Expr]) -> sp.Expr:

@@ -15,6 +15,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.doses.rates import Rate
+from eifkit.derive.core.follow_up import FollowUp, Martingale, Prospect
 from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
@@ -37,6 +38,7 @@ from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws, joint_of
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.scores.compiler import compile_formulas, namespace, weighed
+from eifkit.estimate.scores.hazard_sums import FittedCourse
 from eifkit.estimate.scores.integration import Integrator, Position, columns_at
 from eifkit.models.protocol import Array, Law
 
@@ -100,7 +102,7 @@ class Evaluator:
             # A run of rows is a view of each column, where a list of them is a copy.
             chosen = slice(some[0], some[-1] + 1) if isinstance(rows, slice) else some
             point, key = _Observed(self.table, chosen), hash(some.tobytes())
-            values = compiled([self._at_observed(leaf, point, key) for leaf in compiled.leaves])
+            values = compiled([self._at_observed(leaf, point, key, count) for leaf in compiled.leaves])
             return [
                 namespace(v).broadcast_to(v, np.broadcast_shapes(np.shape(v), (1, count))) for v in values
             ]
@@ -135,7 +137,12 @@ class Evaluator:
         assert self.binding.smoother is not None
         return self.binding.smoother(slot.columns[0], values - float(dose))
 
-    def _at_observed(self, leaf: sp.Expr, point: Position, rows: int) -> Array:
+    def _at_observed(self, leaf: sp.Expr, point: Position, rows: int, count: int) -> Array:
+        if isinstance(leaf, Apply) and isinstance(node := leaf.definition, FollowUp) and not self.adjustments:
+            key = self.table, rows, leaf.args[1:]
+            return self._course(node).with_its_curve(
+                key, count * self.draws, lambda: self._inner(leaf, point)
+            )
         if self.adjustments or self.anchors is not None or not _depends_on_laws_alone(leaf):
             return self._leaf(leaf, point)
         return self.laws.remembered(
@@ -168,15 +175,35 @@ class Evaluator:
         return np.asarray(first == second, dtype=float)
 
     def _application(self, leaf: Apply, point: Position) -> Array:
-        if not leaf.free_symbols and leaf not in self.binding.integrated_numbers:
+        if not leaf.free_symbols and is_empirical(leaf) and leaf not in self.binding.integrated_numbers:
             return self.scalar(leaf) if self.scalar else self._own_scalar(leaf)
         node = leaf.definition
-        inner = {slot: self._argument(slot, value, point, True) for slot, value in leaf.binding.items()}
+        inner = self._inner(leaf, point)
         if leaf.free_symbols and is_empirical(leaf):
             value = self._average(leaf, inner)
         else:
             value = self._node(node, inner)
         return self.adjustments[node](self, inner, value) if node in self.adjustments else value
+
+    def _inner(self, leaf: Apply, point: Position) -> Position:
+        return {slot: self._argument(slot, value, point, True) for slot, value in leaf.binding.items()}
+
+    def _course(self, node: FollowUp) -> FittedCourse:
+        tasks = [task for _, task in self.binding.chains[node]]
+        return FittedCourse(
+            node, tasks, self.laws, lambda formula, at: self.evaluate([formula], at, False)[0]
+        )
+
+    def _follow_up(self, node: FollowUp, point: Position) -> Array:
+        value = self._course(node).at(point)
+        if (
+            isinstance(node, Martingale)
+            and (prospect := node.related(Prospect).definition) in self.adjustments
+        ):
+            # It is a residual about the prospect, and so moves against it.
+            before = self._course(prospect).at(point)
+            return value + before - self.adjustments[prospect](self, point, before)
+        return value
 
     def _check_numeric(self, slot: Slot) -> None:
         if labels := self.table.columns[slot.columns[0]].labels:
@@ -215,6 +242,8 @@ class Evaluator:
                 return self._mean(node, point)
             case Density():
                 return self._density(node, point)
+            case FollowUp():
+                return self._follow_up(node, point)
             case Rate():
                 return self._rate(node, point)
             case _:
@@ -315,6 +344,8 @@ def summand(application: Apply) -> sp.Expr:
             return node.integrand.xreplace(binding)
         case Density():
             return at_level(node.over[0], binding[node.over[0]])
+        case Prospect():
+            return application
         case _:
             raise unknown_node(node, "a plain average")
 

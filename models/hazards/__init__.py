@@ -1,0 +1,1 @@
+"""Hazards of an event and of censoring, on a grid of times."""
