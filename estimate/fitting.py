@@ -139,7 +139,8 @@ def fit(
             model. It is 1 otherwise, with the sandwich, or with stabilise="regression".
         seed: Decides the folds, the samplers, the resamples and any sampled integrals.
         form: "density" integrates nested means against fitted laws. "regression" fits them directly,
-            and takes density ratios from classifiers. The default is "regression" with "auto", and else "density".
+            and takes density ratios from classifiers. The default is "regression" with "auto" or BART, and
+            else "density".
         variance: "eif", "sandwich", "bootstrap" (percentile) or "bootstrap-t" (symmetric). The default
             is "eif" for "one-step", "tmle" and "inverse-cdf", the sandwich for "least-squares", and none
             for "plug-in" and "weighting".

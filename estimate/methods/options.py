@@ -89,8 +89,10 @@ class Options:
         form, stabilise = self.form, self.stabilise
         if form is None:
             # Draws pass exactly through an integral, and through a nested regression only by a linear approximation.
-            may_regress = "form" in self.recipe.options and not self.recipe.needs_draws
-            form = "regression" if may_regress and traits_of(keyed.get(...)).self_tuning else "density"
+            # But a flexible model's integrals take hundreds of points in each row and draw.
+            default = traits_of(keyed.get(...))
+            may_regress = "form" in self.recipe.options and (default.sampled or not self.recipe.needs_draws)
+            form = "regression" if may_regress and default.self_tuning else "density"
         is_flexible = any(traits.flexible and traits.sampled for traits in map(traits_of, keyed.values()))
         settled = replace(self, form=form, has_flexible_draws=is_flexible)
         is_tuning = any(traits_of(model).self_tuning for model in (*keyed.values(), self.riesz))

@@ -72,17 +72,21 @@ class Answer:
         originals = self.fit.trained.originals
         return {name: [laws[task] for laws in originals] for task, name in task_names(self.plan).items()}
 
-    def sampler_rows(self) -> dict[tuple[str, int], dict[str, float]]:
-        """What each sampled model measured, by its name and fold."""
+    def sampler_rows(self) -> dict[tuple[str, int | str], dict[str, float]]:
+        """What each sampled model measured, by its name and fold. Beside folds, "all" is the plain posterior's fit."""
         if self.part_kind is not None:
             return {
                 (f"{key}: {name}", fold): row
                 for key, part in self.parts.items()
                 for (name, fold), row in part.sampler_rows().items()
             }
+        trained = self.fit.trained
+        fits: list[tuple[int | str, Any]] = list(enumerate(trained.originals))
+        if trained.unsplit:
+            fits.append(("all", trained.unsplit.laws[0]))
         return {
             (name, fold): dict(law.diagnostics)
-            for name, laws in self.laws().items()
-            for fold, law in enumerate(laws)
-            if law.draws and law.diagnostics
+            for task, name in task_names(self.plan).items()
+            for fold, laws in fits
+            if (law := laws[task]).draws and law.diagnostics
         }

@@ -161,13 +161,14 @@ def _coded_values(plan: Plan, at: Mapping[Any, Any]) -> dict[str, float]:
 
 
 def posterior_as_arviz(answer: Answer, draws: Mapping[str, np.ndarray]) -> Any:
-    """Draws of the estimands in the chains of the models, with what the models predict if each has one fit."""
+    """Draws of the estimands in the chains of the models, with what the fits to all the rows predict."""
     total, fit = len(next(iter(draws.values()))), answer.first
-    sampled = {task: law for task in fit.plan.tasks if (law := fit.trained.originals[0][task]).draws}
+    whole = fit.trained.unsplit.laws[0] if fit.trained.unsplit else fit.trained.originals[0]
+    sampled = {task: law for task in fit.plan.tasks if (law := whole[task]).draws}
     counts = {law.chains if law.draws == total else 1 for law in sampled.values() if law.chains > 1}
     chains = counts.pop() if len(counts) == 1 and not answer.parts else 1
     tasks = [task for task, law in sampled.items() if task.column is not None and law.draws >= total]
-    if answer.parts or answer.folds.any():
+    if answer.parts:
         tasks = []
     laws = []
     for task, name in zip(tasks, told_apart(str(task.column) for task in tasks), strict=True):

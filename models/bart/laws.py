@@ -13,7 +13,8 @@ from scipy.special import ndtr, ndtri
 
 from eifkit.errors import EifkitError
 from eifkit.models.bart.forest import Bins, Forest
-from eifkit.models.base_laws import Finite, MeanOnly
+from eifkit.models.bart.line import Line
+from eifkit.models.base_laws import Finite
 from eifkit.models.bayes.arviz_data import as_arviz
 from eifkit.models.learners.scikit import Features
 from eifkit.models.protocol import Array, Law, Values
@@ -43,6 +44,7 @@ class Surface:
     inputs: Inputs
     bins: Bins
     forest: Forest
+    line: Line
     centre: float
     unit: float
     #: Whether the result has an axis of draws.
@@ -67,34 +69,35 @@ class Surface:
 
     def _evaluate(self, given: Values) -> np.ndarray:
         points, shape = self.inputs(given)
-        bins, is_unknown = self.bins(points), np.isnan(points).any(axis=0).reshape(shape)
         *lead, draws, rows = (1, 1, *shape)[-max(2, len(shape)) :]
         if not self.has_draws:
-            values = self.forest(bins).reshape(shape)
-        elif draws == 1 or self.forest.draws == 1:
-            values = self.forest(bins).reshape(-1, *lead, draws, rows)
-            values = values[0] if draws > 1 else np.moveaxis(values[..., 0, :], 0, -2)
-        else:
-            bins = bins.reshape(len(bins), -1, self.forest.draws, rows)
-            each = [
-                self.forest.select(slice(draw, draw + 1))(bins[:, :, draw].reshape(len(bins), -1))
-                for draw in range(draws)
-            ]
-            values = np.stack([one.reshape(*lead, rows) for one in each], axis=-2)
-        return np.where(is_unknown, np.nan, self.centre + self.unit * values)
+            return self.at(points).reshape(shape)
+        if draws == 1 or self.forest.draws == 1:
+            values = self.at(points).reshape(-1, *lead, draws, rows)
+            return values[0] if draws > 1 else np.moveaxis(values[..., 0, :], 0, -2)
+        points = points.reshape(len(points), -1, self.forest.draws, rows)
+        each = [
+            self.select(slice(draw, draw + 1)).at(points[:, :, draw].reshape(len(points), -1))
+            for draw in range(draws)
+        ]
+        return np.stack([one.reshape(*lead, rows) for one in each], axis=-2)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Each draw at each point, from an array of shape (columns, points). The line passes on any NaN."""
+        return self.centre + self.unit * (self.forest(self.bins(points)) + self.line(points))
 
     def select(self, draws: slice) -> Surface:
-        return replace(self, forest=self.forest.select(draws))
+        return replace(self, forest=self.forest.select(draws), line=self.line.select(draws))
 
     def collapse(self) -> Surface:
-        return replace(self, forest=self.forest.mean(), has_draws=False)
+        return replace(self, forest=self.forest.mean(), line=self.line.mean(), has_draws=False)
 
 
 class _Trees(Law):
     def __init__(self, surface: Surface, noise: np.ndarray, monitored: Mapping[str, np.ndarray]) -> None:
         """`monitored` has arrays of shape (chains, draws)."""
         self._surface, self._noise, self._monitored = surface, noise[:, None], monitored
-        self.draws = surface.forest.draws
+        self.draws, self.chains = surface.forest.draws, len(monitored["average"])
 
     def select(self, draws: slice) -> Self:
         if not self.draws:
@@ -103,6 +106,7 @@ class _Trees(Law):
             raise EifkitError(f"{draws} selects none of the {self.draws} draws.")
         law = copy(self)
         law._surface, law._noise, law.draws = self._surface.select(draws), self._noise[draws], count
+        law.chains = 1
         law._monitored = {name: values.reshape(1, -1)[:, draws] for name, values in self._monitored.items()}
         return law
 
@@ -111,6 +115,7 @@ class _Trees(Law):
             return self
         law = copy(self)
         law._surface, law._noise, law.draws = self._surface.collapse(), self._noise.mean(), 0
+        law.chains = 1
         return law
 
     def to_arviz(self) -> Any:
@@ -120,12 +125,10 @@ class _Trees(Law):
         return as_arviz(self._monitored)
 
 
-class TreeMean(_Trees, MeanOnly):
+class TreeNormal(_Trees):
     def mean(self, given: Values) -> Array:
         return self._surface(given)
 
-
-class TreeNormal(TreeMean):
     def density(self, value: Array, given: Values) -> Array:
         scores = (value - self.mean(given)) / self._noise
         return np.exp(-(scores**2) / 2) / (np.sqrt(2 * np.pi) * self._noise)

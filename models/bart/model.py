@@ -12,16 +12,19 @@ from scipy.special import ndtri
 from eifkit.checks import check_count
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.bart.forest import Bins, Forest
-from eifkit.models.bart.laws import Inputs, Surface, TreeMean, TreeNormal, TreeProbit
+from eifkit.models.bart.laws import Inputs, Surface, TreeNormal, TreeProbit
+from eifkit.models.bart.line import Line
 from eifkit.models.checks import training
 from eifkit.models.design.factors import response_levels
 from eifkit.models.learners.scikit import Features
 from eifkit.models.protocol import Column, Law, Prepared, Problem, Traits
 
-#: The prior standard deviation of a probit. That of a continuous mean is a quarter of the response's range.
-PROBIT_SPREAD = 1.5
+#: The default warmup and thinning. A probit's noise is as large as its signal, so its trees move more freely.
+CONTINUOUS_CHAIN, BINARY_CHAIN = (200, 2), (60, 1)
+#: A treatment's slope has this many times the prior spread of the others, so that it is hardly shrunk.
+TREATMENT_SPREAD = 10.0
 #: A propensity is only a feature, so one short chain serves: its warmup, draws and thinning.
-FEATURE_CHAIN = 100, 20, 5
+FEATURE_CHAIN = 50, 20, 5
 #: Among many columns, a treatment or its propensity is offered for a split as often as this share of them.
 TREATMENT_SHARE = 1 / 8
 #: The most training rows at which the chains are compared one by one, and the most in one step of an average.
@@ -33,35 +36,53 @@ LARGEST_R_HAT = 1.2
 class BART:
     """Bayesian additive regression trees, for a continuous or a binary response. It needs the extra `bart`.
 
-    The priors are those of Chipman, George and McCulloch (2010), and the package bartz samples the trees.
+    The mean, or the probit, is a sum of trees (Chipman, George and McCulloch, 2010) plus a linear term. The package
+    bartz samples the trees.
 
     Args:
         trees: The number of trees in the sum.
         draws: The number of draws kept, over all chains together.
-        chains: The number of chains.
-        warmup: The sweeps that each chain makes before its first draw.
-        thin: The sweeps from one draw to the next.
+        chains: The number of chains, which run in threads.
+        warmup: The sweeps that each chain makes before its first draw: by default 200, or 60 for a binary response.
+        thin: The sweeps from one draw to the next: by default 2, or 1 for a binary response.
         propensity: Whether a model with a treatment among its predictors also gets that treatment's fitted mean
             given the others, as Hahn, Murray and Carvalho (2020) advise.
+        linear: Whether there is a linear term. Its slopes share a normal prior, whose scale is learned.
+        sparse: Whether the trees learn which columns to split on, under Linero's (2018) Dirichlet prior.
+
+    Returns:
+        A model for the `models` of `fit`, or for the `learners` of `Auto`.
+
+    Example:
+        >>> import eifkit as ek
+        >>> models = {"y": ek.models.BART(warmup=1000), ...: ek.models.BART()}
+        >>> models["y"].traits.sampled
+        True
     """
 
     trees: int = 50
     draws: int = 400
     chains: int = 4
-    warmup: int = 300
-    thin: int = 2
+    warmup: int | None = None
+    thin: int | None = None
     propensity: bool = True
+    linear: bool = True
+    sparse: bool = True
 
     def __post_init__(self) -> None:
-        for name in "trees", "draws", "chains", "warmup", "thin":
+        for name in "trees", "draws", "chains":
             check_count(name, getattr(self, name), 1)
+        for name in "warmup", "thin":
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 1)
         if self.draws % self.chains or self.draws < 4 * self.chains:
             raise EifkitError(
                 f"draws counts all chains together, so it must be a multiple of chains={self.chains} "
                 f"with at least 4 for each, not {self.draws}."
             )
-        if not isinstance(self.propensity, bool):
-            raise EifkitError(f"propensity is True or False, not {self.propensity!r}.")
+        for name in "propensity", "linear", "sparse":
+            if not isinstance(getattr(self, name), bool):
+                raise EifkitError(f"{name} is True or False, not {getattr(self, name)!r}.")
         if find_spec("bartz") is None:
             raise EifkitError("BART needs the package bartz, which comes with the extra 'bart'.")
 
@@ -106,14 +127,13 @@ class _Prepared:
             values = (values == self._levels[1]) * 1.0
         elif problem.needs == "law" and not np.ptp(values):
             raise EifkitError(f"{name} is constant, so it has no density.")
-        grower = _Grower(model.trees, given, weights, problem.rows, np.random.default_rng(seed))
+        grower = _Grower(model, given, weights, problem.rows, np.random.default_rng(seed))
         inputs = Inputs(self._features, self._propensities(grower))
-        chances = np.ones(len(self._features.names) + len(inputs.propensities))
-        chances[: len(self._set.names)] = chances[len(self._features.names) :] = max(
-            1.0, TREATMENT_SHARE * len(chances)
+        warmup, thin = BINARY_CHAIN if self._levels else CONTINUOUS_CHAIN
+        length = model.warmup or warmup, model.draws // model.chains, model.thin or thin
+        surface, noise = grower(
+            inputs, len(self._set.names), values, bool(self._levels), model.chains, length
         )
-        chain = model.warmup, model.draws // model.chains, model.thin
-        surface, noise = grower(inputs, chances, values, bool(self._levels), model.chains, chain)
         monitored, pointwise = self._monitor(surface, given)
         diagnostics = _judge(monitored, pointwise, name)
         law: Law
@@ -121,8 +141,7 @@ class _Prepared:
             law = TreeProbit(surface, noise, monitored)
             law.support = self._levels
         else:
-            kind = TreeMean if problem.needs == "mean" else TreeNormal
-            law = kind(surface, noise, monitored | {"noise": noise.reshape(model.chains, -1)})
+            law = TreeNormal(surface, noise, monitored | {"noise": noise.reshape(model.chains, -1)})
         law.diagnostics = diagnostics
         return law
 
@@ -130,15 +149,14 @@ class _Prepared:
         """The posterior mean of each of the treatments' columns, given the covariates."""
         if not self._has_propensity:
             return []
-        inputs, chances = Inputs(self._covariates), np.ones(len(self._covariates.names))
-        surfaces = []
+        inputs, surfaces = Inputs(self._covariates), []
         for treatment in self._treatments:
             columns = Features([treatment], self._problem).points(grower.given)[0]
             # Of two levels' indicators, either says all.
             for column in columns[-1:] if len(treatment.levels or ()) == 2 else columns:
                 is_binary = len(np.unique(column)) == 2
                 values = (column == column.max()) * 1.0 if is_binary else column
-                surfaces.append(grower(inputs, chances, values, is_binary, 1, FEATURE_CHAIN)[0].collapse())
+                surfaces.append(grower(inputs, 0, values, is_binary, 1, FEATURE_CHAIN)[0].collapse())
         return surfaces
 
     def _monitor(self, surface: Surface, given: dict[str, np.ndarray]) -> tuple[dict, np.ndarray]:
@@ -168,7 +186,7 @@ def _ends(treatment: Column, values: np.ndarray) -> np.ndarray:
 class _Grower:
     """Fits forests to one set of training rows."""
 
-    trees: int
+    model: BART
     given: dict[str, np.ndarray]
     weights: np.ndarray
     room: int
@@ -177,28 +195,38 @@ class _Grower:
     def __call__(
         self,
         inputs: Inputs,
-        chances: np.ndarray,
+        treated: int,
         values: np.ndarray,
         is_binary: bool,
         chains: int,
-        chain: tuple[int, int, int],
+        length: tuple[int, int, int],
     ) -> tuple[Surface, np.ndarray]:
-        """The draws of the surface, and of the noise's standard deviation."""
+        """Draws of the surface and of the noise. The treatments fill the first `treated` columns."""
         from eifkit.models.bart.sampler import Target, sample
 
+        model, weights, own = self.model, self.weights, len(inputs.features.names)
+        chances, spreads = np.ones((2, own + len(inputs.propensities)))
+        chances[:treated] = chances[own:] = max(1.0, TREATMENT_SHARE * len(chances))
+        spreads[:treated] = TREATMENT_SPREAD
         points = np.broadcast_to(inputs(self.given)[0], (len(chances), len(values)))
-        bins, mean = Bins.of(points), float(np.average(values, weights=self.weights))
+        bins, lines = Bins.of(points), Line.basis(points, weights, spreads)
+        if not model.linear:
+            lines = lines.select(slice(0))
+        mean = float(np.average(values, weights=weights))
         if is_binary:
-            least = 1 / (2 + self.weights.sum())
+            least = 1 / (2 + weights.sum())
             centre, unit = float(ndtri(np.clip(mean, least, 1 - least))), 1.0
-            offset, spread = centre, PROBIT_SPREAD
         else:
-            centre, unit, offset, spread = mean, float(np.ptp(values)) / 4, None, 1.0
+            centre, unit = mean, float(np.ptp(values)) / 4
             values = (values - centre) / (unit or 1.0)
-        target = Target(bins(points), chances, values, self.weights, offset, spread, self.room)
-        trace = sample(target, self.trees, chains, *chain, seed=int(self.rng.integers(2**31)))
-        forest = Forest.of(trace.columns, trace.splits, trace.leaves)
-        return Surface(inputs, bins, forest, centre, unit), unit * trace.noise.astype(float)
+        offset = centre if is_binary else None
+        target = Target(bins(points), lines(points), chances, values, weights, offset, self.room)
+        trace = sample(target, model.trees, model.sparse, chains, length, self.rng)
+        forest, line = (
+            Forest.of(trace.columns, trace.splits, trace.leaves),
+            lines.combined(trace.coefficients),
+        )
+        return Surface(inputs, bins, forest, line, centre, unit), unit * trace.noise.astype(float)
 
 
 def _judge(monitored: dict[str, np.ndarray], pointwise: np.ndarray, name: str) -> dict[str, float]:
@@ -212,9 +240,11 @@ def _judge(monitored: dict[str, np.ndarray], pointwise: np.ndarray, name: str) -
         r_hat, at_points = (np.nan_to_num(split_gelman_rubin(x), nan=1.0) for x in (averages, pointwise))
         sizes = np.nan_to_num(effective_sample_size(averages), nan=total)
     if r_hat.max() > LARGEST_R_HAT:
+        # The text has no figure, so that the folds make one warning.
         warnings.warn(
-            f"BART's chains for {name} disagree on the {list(monitored)[r_hat.argmax()]}: R-hat is "
-            f"{r_hat.max():.3g}. Raise warmup and thin.",
+            f"BART's chains for {name} disagree: an R-hat in result.sampling is above {LARGEST_R_HAT}. The plain "
+            "posterior is then only roughly known, though a cross-fitted correction does not need the chains to "
+            "agree. Raise warmup and thin, as in BART(warmup=1200, thin=12).",
             EifkitWarning,
             stacklevel=3,
         )

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 import eifkit as ek
 from eifkit.estimate.methods.options import Options
 from eifkit.models import BART, Auto
-from eifkit.models.bart import model, sampler
+from eifkit.models.bart import model, sampler, sweeps
 
 pytestmark = pytest.mark.filterwarnings("ignore:BART's chains")
 ROWS, QUICK = 1000, BART(chains=2, warmup=60, draws=60, thin=1)
@@ -61,16 +61,17 @@ def test_inputs_broadcast_and_may_differ_by_draw():
     assert np.isnan(law.mean(given | {"x": np.array([0, np.nan, 0, 0])})).any(axis=0).tolist() == [0, 1, 0, 0]
 
 
-def test_a_fit_depends_only_on_its_own_rows_and_seed_and_compiles_once():
+def test_a_fit_depends_only_on_its_own_rows_and_seed_and_compiles_once(monkeypatch):
     outcome()
-    compiled, weights = sampler._advance._cache_size(), 1.0 * (np.arange(ROWS) % 3 > 0)
-    short = BART(chains=1, warmup=5, draws=4, propensity=False)
+    compiled, weights = sweeps.advance._cache_size(), 1.0 * (np.arange(ROWS) % 3 > 0)
+    short = BART(chains=2, warmup=5, draws=8, propensity=False)
     spoiled = replace(OUTCOME, data=OUTCOME.data | {n: np.where(weights, OUTCOME.data[n], 9e9) for n in "xy"})
     first, other = (short.prepare(OUTCOME).fit(weights, seed) for seed in (0, 1))
+    monkeypatch.setattr(sampler, "_cores", lambda: 1)
     again = pickle.loads(pickle.dumps(short.prepare(spoiled))).fit(weights, 0)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(again)).mean(GIVEN), first.mean(GIVEN))
     assert not np.allclose(other.mean(GIVEN), first.mean(GIVEN))
-    assert sampler._advance._cache_size() == compiled
+    assert sweeps.advance._cache_size() == compiled
 
 
 def test_a_binary_response_gets_its_probabilities():
@@ -95,11 +96,48 @@ def test_the_propensity_is_a_feature_of_the_outcome_alone():
     assert np.corrcoef(outcome()._surface.inputs(GIVEN)[0][-1], FRAME.chance)[0, 1] > 0.8
 
 
+def test_a_trend_goes_to_the_linear_term_which_is_flat_beyond_the_data():
+    x = FRAME.x.to_numpy()
+    problem = problem_of(FRAME.assign(y=3 * x + FRAME.y - FRAME["mean"]), "y", ["x"])
+    with_line, without = (replace(QUICK, linear=flag).prepare(problem).fit(ONES, 0) for flag in (True, False))
+    errors = [np.mean((law.collapse().mean({"x": x}) - 3 * x) ** 2) for law in (with_line, without)]
+    assert errors[0] < errors[1] / 1.5 and not without._surface.line.slopes.any()
+    np.testing.assert_allclose(with_line.mean({"x": np.array([1e6])}), with_line.mean({"x": x.max()[None]}))
+
+
+def test_the_trees_learn_which_column_matters():
+    noise = pd.DataFrame(np.random.default_rng(1).normal(size=(ROWS, 25))).add_prefix("z")
+    problem = problem_of(FRAME.join(noise), "y", ["x", *noise])
+    shares = []
+    for sparse in True, False:
+        law = replace(QUICK, sparse=sparse, warmup=150).prepare(problem).fit(ONES, 0)
+        tests = law._surface.forest.rules[law._surface.forest.steps.indices]
+        shares.append(np.mean(tests[tests > 0] // 512 == 0))
+    assert shares[0] > 1.5 * shares[1]
+
+
 @pytest.mark.parametrize("method", ["posterior", "one-step"])
 def test_an_effect_is_found_under_confounding_that_no_line_removes(method):
     result = ek.fit(ek.catalog.ate("a", "y", ["x", "g"]), FRAME, QUICK, method, folds=2)
     assert abs(result.estimate - 2) < 3 * result.std_error < 0.4
-    assert len(result.sampling) == 4
+    folds = list(result.sampling.loc["E[y | a, X]"].index)
+    assert folds == ([0, 1, "all"] if method == "posterior" else [0, 1])
+    if method == "posterior":
+        # The log likelihood is that of the fit to all the rows, whose noise has the deviation 1.
+        likelihood = result.to_arviz().log_likelihood["y"]
+        assert likelihood.shape == (2, 30, ROWS)
+        assert likelihood.mean() == pytest.approx(-np.log(2 * np.pi * np.e) / 2, abs=0.08)
+
+
+def test_a_nested_mean_is_regressed_under_the_posterior():
+    noise = np.random.default_rng(2).normal(size=ROWS)
+    frame = FRAME.assign(m=FRAME.a / 2 + noise, y=FRAME.y + FRAME.a / 2 + noise)
+    X, A = ek.Variable("X", columns=["x", "g"]), ek.Variable("a", levels=(0, 1))
+    nested = ek.E(ek.E(ek.Variable("y"), given=[A, ek.Variable("m"), X]).at({A: 1}), given=[A, X])
+    short = BART(chains=1, warmup=50, draws=50, thin=1, propensity=False)
+    result = ek.fit(ek.E(nested.at({A: 1}) - nested.at({A: 0})), frame, short, "posterior", folds=2)
+    assert abs(result.estimate - 0.5) < 3 * result.std_error < 0.45
+    assert not any(name.startswith("p(m") for name in result.laws)
 
 
 def test_it_joins_a_stack():
@@ -113,7 +151,7 @@ def test_it_joins_a_stack():
 def test_chains_that_disagree_are_reported():
     chains = np.random.default_rng(0).normal(size=(2, 50))
     assert model._judge({"average": chains}, chains[..., None], "y")["r_hat"] < 1.05
-    with pytest.warns(ek.EifkitWarning, match="disagree on the effect of a"):
+    with pytest.warns(ek.EifkitWarning, match="chains for y disagree"):
         model._judge({"average": chains, "effect of a": chains + np.eye(2, 1) * 3}, chains[..., None], "y")
 
 
@@ -124,6 +162,8 @@ def test_refusals_name_the_cause(monkeypatch):
         BART().prepare(OUTCOME).fit(ONES, 0, ONES)
     with pytest.raises(ek.EifkitError, match="multiple of chains"):
         BART(draws=101)
+    with pytest.raises(ek.EifkitError, match="sparse is True or False"):
+        BART(sparse="no")
     monkeypatch.setattr(model, "find_spec", lambda name: None)
     with pytest.raises(ek.EifkitError, match="extra 'bart'"):
         BART()

@@ -1,8 +1,9 @@
-"""The sparse form of a forest, against a walk down each tree."""
+"""The sparse form of a forest, against a walk down each tree, and the linear term beside it."""
 
 import numpy as np
 
 from eifkit.models.bart.forest import Bins, Forest
+from eifkit.models.bart.line import Line
 
 RNG = np.random.default_rng(0)
 # The column 3 is one of padding. Nodes under a leaf hold anything, as the sampler's do.
@@ -36,3 +37,13 @@ def test_bins_part_few_values_and_share_out_many():
     np.testing.assert_array_equal(few, points[0])
     np.testing.assert_array_equal(np.bincount(many), np.full(256, 10))
     assert not constant.any()
+
+
+def test_the_lines_are_orthogonal_and_give_each_standardised_slope_its_own_prior():
+    x, z, weights = *RNG.normal(size=(2, 40)), RNG.uniform(1, 3, 40)
+    points = np.stack([1e6 + x, 1e-3 * (x + z), x > 0, x <= 0, np.full(40, 0.1)])
+    lines = Line.basis(points, weights, np.array([10.0, 1, 1, 1, 1]))
+    products = lines(points) * weights @ lines(points).T
+    np.testing.assert_allclose(products, np.diag(np.diag(products)), atol=1e-6)
+    standardised = lines.slopes * np.sqrt(np.diag(np.cov(points, aweights=weights, ddof=0)))
+    np.testing.assert_allclose(standardised.T @ standardised, np.diag([100.0, 1, 1, 1, 0]), atol=1e-6)
