@@ -10,6 +10,7 @@ from eifkit.derive.appendix import appendix
 from eifkit.derive.calculus.derivation import Derivation
 from eifkit.derive.calculus.summands import summands, swept
 from eifkit.derive.core.follow_up import Martingale, Outlook
+from eifkit.derive.core.kinks import kink_caveats
 from eifkit.derive.core.nodes import Definition, Slot
 from eifkit.derive.core.smoothing import Kernel, as_kernel, residual_of
 from eifkit.derive.core.walks import definitions, modelled
@@ -60,8 +61,11 @@ class InfluenceFunction(Expression):
         return self._display(self._notation(latex=True), r"\mathrm{EIF}")
 
     def __str__(self) -> str:
-        notes = [f"Note: {note}" for note in self._context.notes]
-        return "\n".join([self._display(self._notation(), "EIF"), *notes])
+        notation = self._notation()
+        notes = [
+            f"Note: {note}" for note in (*kink_caveats(self.estimand.expr, notation), *self._context.notes)
+        ]
+        return "\n".join([self._display(notation, "EIF"), *notes])
 
     def _order(self) -> tuple[Slot, ...]:
         return self.estimand._order()

@@ -26,7 +26,6 @@ from eifkit.derive.core.grammar import (
     depth_of_means,
 )
 from eifkit.derive.core.nodes import (
-    AtMost,
     Equals,
     InverseEntry,
     Label,
@@ -36,6 +35,8 @@ from eifkit.derive.core.nodes import (
     expectation,
     slots_in,
 )
+from eifkit.derive.core.parameters import with_moving_roots
+from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, at_most
 from eifkit.derive.printing.notation import Notation, Rendered
 from eifkit.errors import EifkitError
 
@@ -94,7 +95,8 @@ class Expression(Rendered):
                     notes=(f"{slot.title} is taken to be continuous, since it has no levels.",)
                 )
             free |= bound._free
-        return Expression(checked(self.expr.xreplace(binding)), context, self._free - set(binding) | free)
+        formula = with_moving_roots(checked(self.expr.xreplace(binding)))
+        return Expression(formula, context, self._free - set(binding) | free)
 
     def diff(self, variable: Any) -> Expression:
         """The derivative in a continuous variable that is free in this expression.
@@ -175,16 +177,19 @@ class Expression(Rendered):
     __mul__, __rmul__ = _arithmetic(operator.mul), _arithmetic(operator.mul, True)
     __truediv__, __rtruediv__ = _arithmetic(operator.truediv), _arithmetic(operator.truediv, True)
     __pow__, __rpow__ = _arithmetic(operator.pow), _arithmetic(operator.pow, True)
-    __le__, __ge__ = _arithmetic(AtMost), _arithmetic(AtMost, True)
-    __gt__ = _arithmetic(lambda left, right: 1 - AtMost(left, right))
-    __lt__ = _arithmetic(lambda left, right: 1 - AtMost(right, left))
+    __le__, __ge__ = _arithmetic(at_most), _arithmetic(at_most, True)
+    __gt__ = _arithmetic(lambda left, right: 1 - at_most(left, right))
+    __lt__ = _arithmetic(lambda left, right: 1 - at_most(right, left))
 
     def __neg__(self) -> Expression:
         return applied(operator.neg, self)
 
+    def __abs__(self) -> Expression:
+        return applied(Absolute, self)
+
 
 class Variable(Expression):
-    """A column of the data, or a block of `columns` that is only ever conditioned on or averaged over.
+    """A column of the data, or a block of `columns`, of which `X["age"]` is one as a number.
 
     `levels` makes it discrete. So does `kind="discrete"`, which leaves the levels to the data. Only a
     discrete variable can be set with `.at`. With neither, nor `kind="continuous"`, its column decides.
@@ -215,6 +220,17 @@ class Variable(Expression):
         self.name, self.columns = name, names
         self.levels = None if values is None else tuple(map(plain, values))
 
+    def __getitem__(self, column: str) -> Expression:
+        """One column as a number. Conditioning on the block conditions on it too."""
+        if not isinstance(column, str) or column not in self.columns:
+            raise EifkitError(f"{self.name} has no column {column!r}. Its columns are {list(self.columns)}.")
+        if len(self.columns) == 1:
+            return self
+        return Expression(BlockColumn(self.expr, self.columns.index(column)), self._context)
+
+    # Python would otherwise take a Variable for a sequence, and ask it for items by number.
+    __iter__ = None
+
     def __str__(self) -> str:
         return self.name
 
@@ -232,9 +248,8 @@ def E(integrand: Any, given: Any = (), over: Any = None) -> Expression:
     check_apart(bound, conditions)
     check_nesting(depth_of_means(body.expr) + 1, "Means")
     context = Context(written=conditions) | body._context
-    return Expression(
-        expectation(body.expr, bound, conditions), context, body._free - set(bound) | {*conditions}
-    )
+    mean = with_moving_roots(expectation(body.expr, bound, conditions))
+    return Expression(mean, context, body._free - set(bound) | {*conditions})
 
 
 def P(variable: Any, given: Any = ()) -> Expression:
@@ -371,6 +386,11 @@ def _slots(items: Any, role: str) -> tuple[Slot, ...]:
     slots = []
     for item in items:
         slot = item.expr if isinstance(item, Expression) else item
+        if isinstance(slot, BlockColumn):
+            raise EifkitError(
+                f"{role} takes whole Variables, and {slot.title} is a part of the block {slot.block.title}. "
+                "Give it a Variable of its own, and leave it out of the block."
+            )
         if not isinstance(slot, Slot):
             raise EifkitError(f"{role} takes Variables, not {item!r}. Name a column with Variable(...).")
         slots.append(slot)

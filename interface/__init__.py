@@ -7,6 +7,7 @@ from typing import Any
 _HOMES = {
     "errors": ("EifkitError", "EifkitWarning"),
     "derive.language": ("E", "P", "Variable", "exp", "indicator", "inverse", "log", "sqrt"),
+    "derive.functions": ("expit", "logit", "maximum", "minimum"),
     "derive.influence": ("eif",),
     "derive.roots": ("Parameter", "quantile", "root"),
     "derive.survival": ("incidence", "restricted_mean", "survival"),

@@ -108,7 +108,8 @@ def overall_means(estimand: sp.Expr, context: Context) -> Iterator[tuple[Apply, 
     """Each overall mean of an estimand and of its roots' moments, with its own context."""
     for part in overall_parts(estimand):
         if isinstance(part, Root):
-            yield from overall_means(part.args[1].equation.moment, context.of(part))
+            for moment in part.equation.moments:
+                yield from overall_means(moment, context.of(part))
         else:
             yield part, context.of(part)
 

@@ -27,12 +27,13 @@ from eifkit.derive.core.nodes import (
     slots_in,
     unknown_node,
 )
-from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
+from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns, without_roots
+from eifkit.derive.core.vocabulary.functions import BlockColumn, Kink, Largest, expit
 from eifkit.derive.core.walks import bodies, parts_under, variables
 from eifkit.errors import EifkitError
 
 #: The functions that the verifier and the compiler can both evaluate, besides arithmetic and powers.
-SMOOTH = (sp.log, sp.exp, sp.sin, sp.cos, sp.tanh, InverseEntry)
+SMOOTH = (sp.log, sp.exp, sp.sin, sp.cos, sp.tanh, expit, InverseEntry)
 #: How deep means may nest, and functions within one mean. Formulas are walked by recursion.
 MOST_NESTING = 64
 
@@ -40,13 +41,10 @@ MOST_NESTING = 64
 def checked(expr: sp.Expr, depth: int = 0) -> sp.Expr:
     """The expression, if it is in the language."""
     check_nesting(depth, "Functions")
-    if isinstance(expr, Slot | Label | Apply | Unknown | Root | Slope):
+    if isinstance(expr, Slot | Label | BlockColumn | Apply | Unknown | Root | Slope):
         return expr
-    if isinstance(expr, Indicator) and applications(expr):
-        raise EifkitError(
-            "An indicator may compare data only. Of a mean or a density it is not smooth in the law, "
-            "so there is no influence function: use a smooth step such as 1 / (1 + exp(-x / h))."
-        )
+    if isinstance(expr, Indicator) and not isinstance(expr, Largest) and applications(without_roots(expr)):
+        raise _step_in_the_law()
     if isinstance(expr, Equals) and expr.has(Unknown):
         raise EifkitError("A parameter can be compared by <, <=, > or >=, but not for equality.")
     if expr.is_Atom and not isinstance(expr, Definition):
@@ -56,11 +54,11 @@ def checked(expr: sp.Expr, depth: int = 0) -> sp.Expr:
             )
         if not expr.is_real:
             raise EifkitError(f"The formula holds {expr}: it divides by zero or leaves the real numbers.")
-    elif not isinstance(expr, (sp.Add, sp.Mul, sp.Pow, Indicator, *SMOOTH)):
+    elif not isinstance(expr, (sp.Add, sp.Mul, sp.Pow, Indicator, Kink, *SMOOTH)):
         known = ", ".join(function.__name__ for function in SMOOTH[:-1])
         raise EifkitError(
             f"{type(expr).__name__} is not in the language, which has arithmetic, powers, {known}, "
-            "ek.inverse, ek.indicator and comparisons such as Y <= 3."
+            "abs, ek.maximum, ek.minimum, ek.inverse, ek.indicator and comparisons such as Y <= 3."
         )
     for argument in expr.args:
         check_operand(argument, numeric=not isinstance(expr, Indicator) or _compares_numbers(expr))
@@ -68,11 +66,19 @@ def checked(expr: sp.Expr, depth: int = 0) -> sp.Expr:
     return expr
 
 
+def _step_in_the_law() -> EifkitError:
+    return EifkitError(
+        "An estimand's indicators may compare data only, or data with a root. Of a mean or a density an indicator "
+        "is not smooth in the law, so there is no influence function. For the larger of two means, as under the "
+        "best rule, use ek.maximum. Otherwise use a smooth step such as ek.expit(x / h)."
+    )
+
+
 def _compares_numbers(comparison: Indicator) -> bool:
     match comparison:
         case Equals():
             return False
-        case AtMost():
+        case AtMost() | Largest():
             return True
         case _:
             raise unknown_node(comparison, "the grammar")
@@ -96,7 +102,7 @@ def check_operand(operand: sp.Expr, numeric: bool) -> None:
     if isinstance(operand, Slot) and operand.nature == "block":
         raise EifkitError(
             f"The block {operand.title} has several columns, so it is not a number. "
-            "Give the column that you need a Variable of its own, outside the block."
+            f"Pick the column that you need, as in {operand.title}[{operand.columns[0]!r}]."
         )
     values = operand.levels if isinstance(operand, Slot) else (operand,)
     if numeric and any(isinstance(value, Label) for value in values or ()):
@@ -110,7 +116,8 @@ def check_setting(slot: Slot, value: sp.Expr) -> None:
     is_solution = isinstance(value, Unknown) and value.equation is not None and slot.nature != "discrete"
     if not is_solution and (applications(value) or value.has(Unknown)):
         raise EifkitError(
-            f"{slot.title} can be set to a function of the data, but not of a mean or density, nor a parameter."
+            f"{slot.title} can be set to a function of the data, but not of a mean or density, nor a parameter. "
+            "For the value of the best rule, take ek.maximum of the arms' means."
         )
     inputs = by_name(value.free_symbols)
     if slot.levels is None or any(other.levels is None for other in inputs):
@@ -138,6 +145,10 @@ def check_differentiable(expr: sp.Expr, smoothed: bool = False) -> None:
         raise EifkitError("An estimand depends on the true law alone. ek.fitted is for writing remainders.")
     check_means(expr)
     for comparison in parts_under(Indicator, expr):
+        if isinstance(comparison, Largest):
+            if parts_in(comparison, Apply) or parts_in(comparison, Unknown):
+                raise _step_in_the_law()
+            continue
         # The calculus holds these fixed, which is right for the kinds that compare data only.
         if not isinstance(comparison, Equals | AtMost):
             raise unknown_node(comparison, "the grammar")
@@ -145,8 +156,8 @@ def check_differentiable(expr: sp.Expr, smoothed: bool = False) -> None:
         _check_steps(body)
     if any(unknown.equation for unknown in unknowns(_outside_roots(expr))):
         raise EifkitError(
-            "An estimand may be a smooth function of roots and quantiles, but cannot hold one inside a mean, "
-            "nor its .solution, which ignores that it moves with the law."
+            "An estimand cannot hold a root's .solution, which ignores that it moves with the law: use the root "
+            "itself. A mean that holds both a root and a parameter must first be solved with ek.root."
         )
     _check_doses(expr, smoothed)
 

@@ -1,13 +1,13 @@
 """Kinks, jumps and indicators of one value, recognised by what a formula does and not by how it is written.
 
-The language has no absolute value, but sqrt(x**2) is one. So is any root or logarithm of something that
+Besides abs, maximum and minimum, sqrt(x**2) has a kink. So has any root or logarithm of something that
 touches zero and turns back. Here each node and variable of a formula is an input with a value of its own.
 """
 
 from __future__ import annotations
 
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from itertools import combinations, pairwise, product
 from math import prod
@@ -33,11 +33,12 @@ from eifkit.derive.core.nodes import (
 )
 from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.core.ranges import bounds, may_change_sign, span
+from eifkit.derive.core.vocabulary.functions import Kink, Minimum, expit
 from eifkit.derive.core.walks import bodies, parts_under
 
 Inputs = Mapping[sp.Expr, Any]
 
-_ELEMENTARY = (sp.log, sp.exp, sp.sin, sp.cos, sp.tanh)
+_ELEMENTARY = (sp.log, sp.exp, sp.sin, sp.cos, sp.tanh, expit, Kink)
 #: The most operations in a derivative that is factorised, and the most terms of a sum that are combined.
 MOST_FACTORISED = 300
 MOST_COMBINED = 16
@@ -83,6 +84,7 @@ def _means(expr: sp.Expr) -> list[Apply]:
 def _factors_of_slopes(base: sp.Expr) -> Iterator[sp.Expr]:
     # An inner root is an input too: where it turns is found from its own base.
     roots = [part for part in parts_in(base, sp.Pow) if not part.exp.is_Integer]
+    roots += parts_in(base, Kink)
     symbols = {part: sp.Dummy() for part in [*_inputs(base), *sorted(roots, key=fingerprint)]}
     parts = {symbol: part for part, symbol in symbols.items()}
     plain = base.xreplace(symbols)
@@ -128,23 +130,49 @@ def kinks_in(formula: sp.Expr) -> list[sp.Expr]:
     return list(dict.fromkeys(kink for base in bases_in(formula) for kink in kinks_of(base)))
 
 
-def moving_kinks(formula: sp.Expr) -> list[sp.Expr]:
-    """The kinks, at any depth, that a change in the law can cross."""
+def stated_kinks(formula: sp.Expr) -> list[Kink]:
+    """Each maximum, minimum and absolute value, leaving out those in integrands."""
+    return sorted(parts_in(formula, Kink), key=fingerprint)
+
+
+def kinks_of_roots(formula: sp.Expr) -> list[sp.Expr]:
+    """The kinks of roots and logarithms, at any depth, that a change in the law can cross."""
     return [kink for body in bodies(formula) for kink in kinks_in(body) if parts_in(kink, Apply)]
 
 
-def kink_caveats(estimand: sp.Expr) -> tuple[str, ...]:
-    if not moving_kinks(estimand):
-        return ()
-    return (
-        "The estimand has a kink, as |x| has at 0. It has an influence function only on laws that give "
-        "the kink itself no probability, and a fit needs little probability near it (a margin condition).",
-    )
+def margins(formula: sp.Expr) -> list[sp.Expr]:
+    """For each kink, at any depth, that a change in the law can cross, a formula that is zero there."""
+    stated = [kink.margin for body in bodies(formula) for kink in stated_kinks(body)]
+    moving = (margin for margin in stated if parts_in(margin, Apply))
+    return list(dict.fromkeys([*moving, *kinks_of_roots(formula)]))
+
+
+def kink_caveats(estimand: sp.Expr, written: Callable[[sp.Expr], str]) -> tuple[str, ...]:
+    """The margin condition of each kink, with formulas `written` in the reader's notation."""
+    many = {kink.margin for body in bodies(estimand) for kink in stated_kinks(body) if kink.gaps[1:]}
+    notes = []
+    for margin in margins(estimand):
+        gap = "the gap between the option that is chosen and the next" if margin in many else written(margin)
+        if slots_in(margin):
+            notes.append(
+                f"The estimand has a kink at δ = 0, where δ is {gap}. It has an influence function only if "
+                "P(δ = 0) = 0. A fit needs the margin condition P(|δ| ≤ t) ≤ C t^α for some α > 0, under which the "
+                "wrong side costs at most the largest error of δ to the power 1 + α."
+            )
+        else:
+            notes.append(
+                f"The estimand has a kink at δ = 0, where δ is {gap}. It has an influence function only if δ is "
+                "not 0, and a fit needs δ to be several standard errors from 0 (a margin condition)."
+            )
+    return tuple(dict.fromkeys(notes))
 
 
 def jumps(formula: sp.Expr) -> bool:
-    """Whether a function of the data jumps as a mean, a density or a parameter moves, as x / sqrt(x**2) does."""
-    for kink in kinks_in(formula):
+    """Whether a function of the data jumps as a mean, a density or a parameter moves, as x / abs(x) does."""
+    # Without a division, what is made of continuous functions is continuous.
+    divides = any(not power.exp.is_positive for power in parts_in(formula, sp.Pow))
+    gaps = [gap for kink in stated_kinks(formula) for gap in kink.gaps] if divides else []
+    for kink in [*kinks_in(formula), *gaps]:
         if not slots_in(kink) or not (parts_in(kink, Apply) or parts_in(kink, Unknown)):
             continue
         hiding = [mean for mean in _means(formula) if kink in turning_factors(mean)]
@@ -272,6 +300,9 @@ def _number(expr: sp.Expr, point: Inputs) -> Any:
         return point[expr]
     if isinstance(expr, sp.Rational | sp.NumberSymbol):
         return mpmath.mpf(expr.evalf(mpmath.mp.dps))
+    if isinstance(expr, Kink):
+        pick = min if isinstance(expr, Minimum) else max
+        return pick((_number(option, point) for option in expr.options), key=mpmath.re)
     arguments = [_number(argument, point) for argument in expr.args]
     if expr.is_Add:
         return mpmath.fsum(arguments)
@@ -282,7 +313,7 @@ def _number(expr: sp.Expr, point: Inputs) -> Any:
         return mpmath.nan if base == 0 and mpmath.re(exponent) < 0 else base**exponent
     if not isinstance(expr, sp.log) and abs(arguments[0]) > 1e300:
         return mpmath.nan
-    return getattr(mpmath, type(expr).__name__)(*arguments)
+    return getattr(mpmath, "sigmoid" if isinstance(expr, expit) else type(expr).__name__)(*arguments)
 
 
 def _zeros(factor: sp.Expr, formula: sp.Expr) -> Iterator[tuple[Inputs, sp.Expr]]:

@@ -13,6 +13,7 @@ from mpmath import iv
 from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Apply, Density, Indicator, Mean, Slot, parts_in
 from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.vocabulary.functions import Absolute, Maximum, Minimum, expit
 
 #: The most decimal digits that constants are taken to span.
 MOST_SPAN = 1000
@@ -67,6 +68,14 @@ def _bounds(expr: sp.Expr, positive: Set[sp.Expr], known: KnownRanges) -> Any:
             return iv.log(_not_negative(bounds(expr.args[0], positive, known)))
         case sp.tanh():
             return 1 - 2 / (_exp(2 * bounds(expr.args[0], positive, known)) + 1)
+        case expit():
+            return 1 / (1 + _exp(-bounds(expr.args[0], positive, known)))
+        case Absolute():
+            return abs(bounds(expr.args[0], positive, known))
+        case Maximum() | Minimum():
+            pick = max if isinstance(expr, Maximum) else min
+            options = [bounds(option, positive, known) for option in expr.args]
+            return iv.mpf([pick(option.a for option in options), pick(option.b for option in options)])
         case sp.sin() | sp.cos():
             return iv.mpf([-1, 1])
         case _:
@@ -123,7 +132,7 @@ def _own_span(expr: sp.Basic) -> float:
             return max(float(size), 1) * _span(expr.base) + int(size) // 4 + log10(expr.exp.q)
         case sp.Pow():
             return _span(expr.base) + _span_of_exponential(expr.exp * sp.log(expr.base))
-        case sp.exp() | sp.tanh():
+        case sp.exp() | sp.tanh() | expit():
             return _span_of_exponential(expr.args[0])
         case _:
             return max(map(_span, expr.args), default=0)

@@ -80,6 +80,27 @@ def real(number: Any) -> Any:
     return number.value if isinstance(number, Dual) else number
 
 
+def slope_of(number: Any) -> Any:
+    return number.slope if isinstance(number, Dual) else Fraction(0)
+
+
+def largest(options: Sequence[Any]) -> int:
+    """The position of the largest of some numbers, and of the last if several tie."""
+    best = 0
+    for position, option in enumerate(options):
+        if sign(real(option) - real(options[best])) >= 0:
+            best = position
+    return best
+
+
+def at_kink(options: Sequence[Any], chosen: Any) -> Any:
+    """The value that is chosen from some options. It has no slope if one that ties with it has another."""
+    for option in options:
+        if agree(real(option), real(chosen)) and not agree(slope_of(option), slope_of(chosen)):
+            raise Undefined("Two sides of a kink tie on this law, so there is no influence function.")
+    return chosen
+
+
 def power(number: Any, exponent: int) -> Any:
     if exponent < 0 and real(number) == 0:
         raise Undefined("The formula divides by zero on this law.")
@@ -106,7 +127,9 @@ def raised_to(base: Any, exponent: Any, digits: int) -> Any:
 
 
 def transcendental(name: str, number: Any, digits: int) -> Any:
-    """exp, log, sin, cos or tanh."""
+    """exp, log, sin, cos, tanh or expit."""
+    if name == "expit":
+        return power(1 + transcendental("exp", -1 * number, digits), -1)
     if name == "tanh":
         return 1 + -2 * power(1 + transcendental("exp", 2 * number, digits), -1)
     if name == "log":

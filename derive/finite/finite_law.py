@@ -25,17 +25,26 @@ from eifkit.derive.core.nodes import (
     unknown_node,
 )
 from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown
+from eifkit.derive.core.vocabulary.functions import BlockColumn, Kink, Largest, Minimum, expit
 from eifkit.derive.core.walks import parts_under
 from eifkit.derive.finite.arithmetic import (
     DIGITS,
     Dual,
     agree,
+    at_kink,
     inverse_matrix,
+    largest,
     raised_to,
     real,
     transcendental,
 )
-from eifkit.derive.finite.finite_roots import soft_step, zero_between
+from eifkit.derive.finite.finite_roots import (
+    soft_step,
+    solve_system,
+    value_of_root,
+    value_of_slope,
+    zero_between,
+)
 from eifkit.derive.finite.intervals import Interval, Undefined, decades, middle, sign
 from eifkit.derive.finite.margins import Cell, Margins
 from eifkit.derive.finite.product_integrals import follow_up_value
@@ -53,6 +62,8 @@ class FiniteLaw:
         self._values: dict[object, Any] = {}
         #: The value of every unknown that no equation fixes. A moment's identities hold at any value.
         self.unknown: Any = Fraction(7, 3)
+        #: The unknowns that have values of their own, whatever their equations say.
+        self.held: Mapping[Unknown, Any] = {}
         #: Whether a comparison with an unknown is a soft step, which gives a quantile a derivative.
         self.softens = True
         #: The estimates beside the law that were used so far, and whether each is a mass. A bare law has none.
@@ -64,6 +75,21 @@ class FiniteLaw:
 
     def with_digits(self, digits: int) -> FiniteLaw:
         return self if digits == self.digits else FiniteLaw(self.slots, self.masses, digits)
+
+    def holding(self, values: Mapping[Unknown, Any], still: bool = False) -> FiniteLaw:
+        """The same law with these values for some unknowns. If `still`, its masses have no slopes."""
+        masses = {cell: real(mass) for cell, mass in self.masses.items()} if still else self.masses
+        law = FiniteLaw(self.slots, masses, self.digits)
+        law.softens, law.held = self.softens, values
+        if not still:
+            law.margins = self.margins
+        return law
+
+    def solution(self, unknown: Unknown) -> tuple[Any, Any]:
+        """A solution where the masses are, and its moment's slope if it has one and stands alone."""
+        masses = tuple((cell, real(mass)) for cell, mass in self.masses.items())
+        found = _solution(unknown.siblings[0].equation, self.slots, masses, self.softens, self.digits)
+        return found[0][unknown.siblings.index(unknown)], found[1]
 
     def row(self, cell: Cell) -> SlotValues:
         return dict(zip(self.slots, cell, strict=True))
@@ -103,6 +129,8 @@ class FiniteLaw:
         match expr:
             case Slot():
                 return row[expr]
+            case BlockColumn():
+                return row[expr.block][expr.position]
             case Label() | sp.Rational():
                 return as_value(expr)
             case Apply():
@@ -117,6 +145,14 @@ class FiniteLaw:
                 return self._equals(expr, row)
             case AtMost():
                 return self._at_most(expr, row)
+            case Largest():
+                return Fraction(
+                    largest([self.evaluate(option, row) for option in expr.options]) == expr.position
+                )
+            case Kink():
+                options = [self.evaluate(option, row) for option in expr.options]
+                ranked = [-1 * option for option in options] if isinstance(expr, Minimum) else options
+                return at_kink(options, options[largest(ranked)])
             case InverseEntry():
                 return self._inverse_entry(expr, row)
             case Unknown() | Root() | Slope():
@@ -124,7 +160,7 @@ class FiniteLaw:
             case sp.NumberSymbol():
                 value = Interval.around(Fraction(str(expr.evalf(self.digits + 5))), self.digits)
                 return value.widened(Fraction(1, 10**self.digits))
-            case sp.log() | sp.exp() | sp.sin() | sp.cos() | sp.tanh():
+            case sp.log() | sp.exp() | sp.sin() | sp.cos() | sp.tanh() | expit():
                 return self._call(type(expr).__name__, *self._arguments(expr, row))
             case _:
                 raise unknown_node(expr, "the evaluation on a finite law")
@@ -164,7 +200,7 @@ class FiniteLaw:
         if self.softens and expr.has(Unknown):
             return soft_step(right + -1 * left)
         # Rounding must not decide a tie, as in log(Y) <= log(2) at Y = 2.
-        return Fraction(sign(left - right) <= 0)
+        return Fraction(sign(real(left) - real(right)) <= 0)
 
     def _inverse_entry(self, expr: InverseEntry, row: SlotValues) -> Any:
         i, j, *entries = self._arguments(expr, row)
@@ -174,22 +210,16 @@ class FiniteLaw:
         return self._values[key][int(i)][int(j)]
 
     def _solved(self, expr: sp.Expr) -> Any:
-        """An unknown, a root, or a moment's slope. Only a root moves with the masses."""
-        unknown = expr if isinstance(expr, Unknown) else expr.args[-1]
-        if unknown.equation is None:
+        """An unknown, a root, or a moment's slope."""
+        part = expr.solution if isinstance(expr, Root) else expr
+        if part in self.held:
+            return self.held[part]
+        if isinstance(part, Unknown) and part.equation is None:
             return self.unknown
-        if unknown not in self._values:
-            masses = tuple((cell, real(mass)) for cell, mass in self.masses.items())
-            self._values[unknown] = _solution(unknown.equation, self.slots, masses, self.softens, self.digits)
-        solution, steepness = self._values[unknown]
-        moment = self.evaluate(expr.args[0]) if isinstance(expr, Root) else None
-        if steepness is None and (isinstance(expr, Slope) or isinstance(moment, Dual)):
-            raise Undefined(
-                "The moment is flat or jumps at its root on this law, so there is no influence function."
-            )
-        if isinstance(moment, Dual):
-            return Dual(solution, -moment.slope / steepness)
-        return steepness if isinstance(expr, Slope) else solution
+        if part not in self._values:
+            is_slope = isinstance(part, Slope)
+            self._values[part] = value_of_slope(self, part) if is_slope else value_of_root(self, part)
+        return self._values[part]
 
     def _product(self, expr: sp.Expr, row: SlotValues) -> Any:
         # A factor of zero decides a product: 1(R = 1) Y is 0 where Y is missing.
@@ -210,7 +240,9 @@ class FiniteLaw:
     def derivative(self, expr: sp.Expr, towards: Mapping[Cell, Fraction]) -> Any:
         """The derivative of an estimand along (1 - t) P + t Q, at t = 0, for a law Q on these cells."""
         path = {cell: Dual(mass, towards.get(cell, 0) - mass) for cell, mass in self.masses.items()}
-        value = FiniteLaw(self.slots, path, self.digits).evaluate(expr)
+        moving = FiniteLaw(self.slots, path, self.digits)
+        moving.softens = self.softens
+        value = moving.evaluate(expr)
         return value.slope if isinstance(value, Dual) else Fraction(0)
 
 
@@ -221,10 +253,20 @@ def _solution(
     masses: tuple[tuple[Cell, Fraction], ...],
     softens: bool,
     digits: int,
-) -> tuple[Any, Any]:
-    """The root of a moment on a law, and the moment's slope there if it has one."""
+) -> tuple[Sequence[Any], Any]:
+    """The roots of an equation on a law, and a lone moment's slope there if it has one."""
     law = FiniteLaw(slots, dict(masses), digits)
     law.softens = softens
+    if equation.system:
+        return solve_system(law, equation, (digits if softens else DIGITS) - 4), None
+    solution, steepness = _lone_solution(equation, law)
+    return [solution], steepness
+
+
+def _lone_solution(equation: Equation, law: FiniteLaw) -> tuple[Any, Any]:
+    softens, digits = law.softens, law.digits
+    if equation.level is not None and not sign(level := law.evaluate(equation.level)) == sign(1 - level) == 1:
+        raise Undefined("The level of a quantile is not between 0 and 1 on this law.")
 
     def moment(point: Any) -> Any:
         law.unknown, law._values = point, {}
@@ -272,7 +314,10 @@ def has_functions(*expressions: sp.Expr) -> bool:
     powers, calls = parts_under(sp.Pow, *expressions), parts_under(sp.Function, *expressions)
     return (
         any(not power.exp.is_Integer for power in powers)
-        or any(not isinstance(call, Indicator | InverseEntry | Root | Slope) for call in calls)
+        or any(
+            not isinstance(call, Indicator | BlockColumn | Kink | InverseEntry | Root | Slope)
+            for call in calls
+        )
         or bool(parts_under(sp.NumberSymbol, *expressions))
     )
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Equals, Indicator, Label, Slot, as_value, fingerprint
+from eifkit.derive.core.nodes import Equals, Indicator, Label, Slot, as_value, by_name, fingerprint
 from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.vocabulary.functions import BlockColumn, Largest
 from eifkit.derive.core.walks import parts_under, settings, variables
 from eifkit.derive.finite.finite_law import value_at
 from eifkit.derive.finite.intervals import sign
@@ -28,7 +29,7 @@ _GRID = sorted([Fraction(0), *_SCALES, *(-scale for scale in _SCALES)])
 
 def comparisons(*expressions: sp.Expr) -> list[Indicator]:
     """Every indicator under some formulas, in the variables' own names."""
-    found = {item for item in parts_under(Indicator, *expressions) if not item.has(Unknown)}
+    found = {item for item in parts_under(Indicator, *expressions) if not item.has(Unknown, Largest)}
     plain = {item.xreplace({slot: slot.variable for slot in item.free_symbols}) for item in found}
     return sorted((item for item in plain if isinstance(item, Indicator)), key=fingerprint)
 
@@ -55,19 +56,24 @@ class Supports:
     def __init__(self, expressions: Sequence[sp.Expr]) -> None:
         self.slots = variables(*expressions)
         self._constants = set_values(*expressions)
+        # A column that is used as a number is drawn as a variable would be, and then joined to its block.
+        self._columns = {
+            column: Slot(f"{column.block.title}[{column.title}]", "any", None, (column.title,))
+            for column in parts_under(BlockColumn, *expressions)
+        }
         # A periodic function could be zero on the whole grid of tenths.
         is_periodic = parts_under(sp.sin, *expressions) or parts_under(sp.cos, *expressions)
         self._unit = Fraction(101, 1009) if is_periodic else Fraction(1, 10)
         self._rules = {
-            slot: [rule for rule in values if rule.free_symbols]
+            slot: [rule.xreplace(self._columns) for rule in values if rule.free_symbols]
             for slot, values in settings(*expressions).items()
         }
         # A variable that a rule sets comes after the rule's inputs, so that it can take the rule's values.
-        self.open = sorted(
-            (s for s in self.slots if s.levels is None), key=lambda s: bool(self._rules.get(s))
-        )
+        drawn = [*self.slots, *by_name(set(self._columns.values()))]
+        self.open = sorted((s for s in drawn if s.levels is None), key=lambda s: bool(self._rules.get(s)))
         self._comparisons: dict[Slot, list[Indicator]] = {slot: [] for slot in self.open}
-        for comparison in comparisons(*expressions):
+        unprimed = {BlockColumn(c.block.variable, c.position): slot for c, slot in self._columns.items()}
+        for comparison in (comparison.xreplace(unprimed) for comparison in comparisons(*expressions)):
             if owners := [slot for slot in self.open if slot in comparison.free_symbols]:
                 self._comparisons[owners[-1]].append(comparison)
 
@@ -87,7 +93,19 @@ class Supports:
                 if ranges[slot] is BROAD and slot.nature != "continuous":
                     points.add(Fraction(0))
             drawn[slot] = in_order(points)
-        return [drawn[slot] for slot in self.slots]
+        return [self._with_columns(slot, drawn, rng) for slot in self.slots]
+
+    def _with_columns(self, block: Slot, drawn: Mapping[Slot, list[Any]], rng: random.Random) -> list[Any]:
+        """A block's points as rows of values, if columns of it are used. A line through them must not fit all."""
+        used = {c.position: drawn[slot] for c, slot in self._columns.items() if c.block.variable == block}
+        if not used:
+            return drawn[block]
+        size = max(map(len, used.values())) + len(used) - 1
+        columns: list[list[Any]] = [list(map(Fraction, range(size)))] * len(block.columns)
+        for position, values in sorted(used.items()):
+            more = [_another(rng.choice(values), rng) for _ in range(size - len(values))]
+            columns[position] = rng.sample([*values, *more], size)
+        return sorted(set(zip(*columns, strict=True)))
 
     def _landmarks(
         self, slot: Slot, drawn: Mapping[Slot, list[Any]], rng: random.Random
@@ -132,6 +150,11 @@ class Supports:
                 low, high = (middle, high) if below(middle) == side else (low, middle)
             found.append(Fraction(f"{float(low):.12g}"))
         return found
+
+
+def _another(value: Any, rng: random.Random) -> Any:
+    """A value in much the same range as a given one."""
+    return value if isinstance(value, str) else value * Fraction(rng.randint(70, 99), 100)
 
 
 def _points_per_stretch(slot: Slot, landmarks: int, has_edges: bool, wide: bool) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,13 @@ import sympy as sp
 
 from eifkit.derive.calculus.summands import summands
 from eifkit.derive.core.doses.policies import policies
+from eifkit.derive.core.kinks import margins
 from eifkit.derive.core.nodes import Slot, as_value
 from eifkit.derive.core.ranges import span
 from eifkit.derive.core.walks import variables
 from eifkit.derive.finite.arithmetic import AGREED_DIGITS, MOST_SPARE_DIGITS, Precision
 from eifkit.derive.finite.finite_law import FiniteLaw
+from eifkit.derive.finite.generic_laws import random_masses
 from eifkit.derive.finite.intervals import Imprecise, as_float, decades, uncertainty
 from eifkit.derive.finite.margins import Cell
 from eifkit.derive.language import Expression, constant
@@ -33,6 +36,11 @@ class Exact:
     @cached_property
     def influence(self) -> pd.Series:
         law, psi = self._law, self._estimand.expr
+        if margins(psi):
+            # At a tie the score would take one side. A derivative in a random direction refuses to.
+            law.derivative(
+                psi, random_masses([c for c, mass in law.masses.items() if mass], random.Random(0))
+            )
         if policies(psi):
             # A table has masses, which a policy moves with no Jacobian.
             values = [_float(law.derivative(psi, {cell: Fraction(1)})) for cell in self._cells]

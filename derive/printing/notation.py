@@ -27,7 +27,8 @@ from eifkit.derive.core.nodes import (
     fingerprint,
     unknown_node,
 )
-from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
+from eifkit.derive.core.parameters import Root, Slope, Unknown, solutions, unknowns, written_slopes
+from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, Kink, Largest, expit
 from eifkit.derive.core.walks import definitions, is_regression, parts_under, variables
 from eifkit.derive.printing.hazard_sums import HazardSums, is_written_out, letter_of
 from eifkit.derive.printing.layout import is_coefficient
@@ -89,9 +90,9 @@ class Notation:
     ) -> None:
         self.latex = latex
         self._texts: dict[sp.Expr, str] = {}
-        self._unknowns = unknowns(*expressions, *later)
+        self._unknowns = sorted({*unknowns(*expressions, *later), *solutions(*expressions)}, key=fingerprint)
         expressions = _with_moments(expressions)
-        first, expressions = set(definitions(*expressions)), [*expressions, *later]
+        first, expressions = set(definitions(*expressions)), [*expressions, *_with_moments(later)]
         self._rank = {
             slot: index for index, slot in enumerate(dict.fromkeys([*order, *variables(*expressions)]))
         }
@@ -136,9 +137,20 @@ class Notation:
             case Unknown():
                 return self._unknown(expr)
             case Root():
-                return self._unknown(expr.args[-1])
+                return self._unknown(expr.solution)
             case Slope():
-                return f"g'({self._unknown(expr.args[-1])})"
+                return self._slope(expr)
+            case BlockColumn():
+                return self._word(expr.title) + "'" * expr.block.primes
+            case Absolute():
+                return self._pick(f"|{self(expr.args[0])}|", rf"\lvert {self(expr.args[0])} \rvert")
+            case Kink():
+                name = self._pick("", "\\") + type(expr).__name__[:3].lower()
+                return name + self._bracket(", ".join(map(self, expr.args)))
+            case Largest():
+                return self._largest(expr)
+            case expit():
+                return self._word("expit") + self._bracket(self(expr.args[0]))
             case Near():
                 return f"K_h({self(expr.args[0] - expr.args[1])})"
             case Equals():
@@ -167,13 +179,27 @@ class Notation:
     def _partial(self, rate: Rate) -> str:
         return self._pick(f"∂_{self(rate.along)} ", rf"\partial_{{{self(rate.along)}}} ")
 
+    def _slope(self, slope: Slope) -> str:
+        owner, moving = slope.args[0], slope.args[-1]
+        if owner == moving and not owner.siblings[1:]:
+            return f"g'({self(owner)})"
+        moment = self(owner) if owner.equation.is_explicit else f"g({self(owner)})"
+        return self._pick(f"∂_{self(moving)} ", rf"\partial_{{{self(moving)}}} ") + moment
+
+    def _largest(self, side: Largest) -> str:
+        options, one = list(map(self, side.options)), self._pick("1", r"\mathbf{1}")
+        if len(options) > 2:
+            return f"{one}({self._word('argmax')}{self._bracket(', '.join(options))} = {side.position + 1})"
+        relation = self._pick("≤", r"\le") if side.position else ">"
+        return f"{one}({options[0]} {relation} {options[1]})"
+
     def _comparison(self, indicator: Indicator, relation: str) -> str:
         left, right = map(self, indicator.args)
         return self._pick("1", r"\mathbf{1}") + f"({left} {relation} {right})"
 
     def _power(self, expr: sp.Pow) -> str:
         base, power = self(expr.base), self(expr.exp)
-        if not isinstance(expr.base, Slot | Apply) or isinstance(
+        if not isinstance(expr.base, Slot | BlockColumn | Apply) or isinstance(
             getattr(expr.base, "definition", None), Rate
         ):
             base = self._bracket(base)
@@ -210,13 +236,19 @@ class Notation:
 
     def legend(self, *expressions: sp.Expr) -> list[tuple[str, str]]:
         """Pairs of a name and its meaning, for everything that these formulas use."""
-        solved = [unknown for unknown in unknowns(*expressions) if unknown.equation]
+        solved = [u for u in solutions(*expressions) if u.equation and not u.equation.is_explicit]
+        slopes = written_slopes(*expressions)
         expressions = _with_moments(expressions)
         used = set(definitions(*expressions))
         named = [node for node in self._names if node in used and not is_written_out(node)]
         rows = [(self.head(node), self.meaning(node)) for node in named] + self._hazards.stars(named)
         matrices = _matrices(expressions)
-        rows += [(self._matrix_name(m), self._matrix(m)) for m in self._matrices if m in matrices]
+        for entries in (entries for entries in self._matrices if entries in matrices):
+            rows.append(
+                (self._matrix_name(entries), self._matrix(tuple(e.xreplace(slopes) for e in entries)))
+            )
+        shown = {slope for entries in matrices for slope in written_slopes(*entries)}
+        rows += [(self(slope), self(formula)) for slope, formula in slopes.items() if slope not in shown]
         rows += [(f"g({self(unknown)})", f"{self(unknown.moment)} = 0") for unknown in solved]
         for slot in variables(*expressions):
             if slot.columns != (slot.title,):
@@ -263,6 +295,8 @@ class Notation:
         return latex if self.latex else text
 
     def _unknown(self, unknown: Unknown) -> str:
+        if unknown.equation and unknown.equation.is_explicit:
+            return self(unknown.moment)
         namesakes = [other for other in self._unknowns if other.title == unknown.title]
         name = "theta" if unknown.title == "θ" else self._word(unknown.title)
         is_numbered = len(namesakes) > 1 and unknown in namesakes
@@ -388,7 +422,8 @@ class Notation:
 
 
 def _with_moments(expressions: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
-    return (*expressions, *(unknown.moment for unknown in unknowns(*expressions) if unknown.equation))
+    moments = (solution.moment for solution in solutions(*expressions))
+    return (*expressions, *moments, *written_slopes(*expressions).values())
 
 
 def _matrices(expressions: Sequence[sp.Expr]) -> set[tuple[sp.Expr, ...]]:

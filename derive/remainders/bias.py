@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable
 from itertools import product
 
-from eifkit.derive.core.kinks import moving_kinks
+from eifkit.derive.core.kinks import margins
 from eifkit.derive.core.nodes import Apply, applications, slots_in
 from eifkit.derive.core.walks import definitions, partial
 from eifkit.derive.remainders.cancellation import Trial
@@ -38,16 +38,15 @@ def bias_products(scheme: Scheme, trial: Trial, remainder: Expansion, by_level: 
         return known[number]
 
     def within(expansion: Expansion) -> list[Product]:
-        choices = (
-            choice for term in expansion.terms for choice in product(*map(of, expansion.sources(term)))
-        )
+        sources = (some for term in expansion.terms for some in expansion.products(term))
+        choices = (choice for some in sources for choice in product(*map(of, some)))
         return _least(sum(choice, Counter()) for choice in choices)
 
     whole = linear and not nested and not remainder.tied
     products = within(remainder) if whole else _least(errors for node in top for errors in of(node))
     # Otherwise each product has a leading coefficient that is not zero, which proves that it does harm.
     in_doubt = nested or (top[1:] and not whole) or any(errors.total() >= MOST_ERRORS for errors in products)
-    if products and in_doubt and any(map(slots_in, moving_kinks(scheme.psi))):
+    if products and in_doubt and any(map(slots_in, margins(scheme.psi))):
         # The laws of a trial are steered across a kink with every nuisance wrong, not with each choice of them.
         trial.gave_up = True
         return products

@@ -17,6 +17,7 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Density, Fitted, Indicator, Slot, slots_in
 from eifkit.derive.core.ranges import span
+from eifkit.derive.core.vocabulary.functions import BlockColumn, Kink
 from eifkit.derive.core.walks import parts_under
 from eifkit.derive.finite.arithmetic import Precision
 from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues, has_functions
@@ -108,9 +109,11 @@ class GenericPoint(Formulas):
             case Apply(definition=Density()) if not isinstance(expr, Fitted):
                 event = list(expr.binding.items())
                 return self._draw(frozenset(event)) / self._draw(frozenset(event[1:])) / 2
-            case Apply() | Slot() | Indicator():
+            case Apply() | Slot() | BlockColumn() | Indicator():
                 # Whatever their kind, to forget how these are related can only hide a zero.
                 return self._draw(expr) / 2
+            case Kink():
+                return self.evaluate(expr.written_out)
             case sp.Add():
                 return self._rounding.total(list(map(self.evaluate, expr.args)))
             case _:
@@ -130,7 +133,7 @@ class GenericPoint(Formulas):
         )
 
     def _call(self, name: str, argument: Any) -> Any:
-        if name in ("exp", "tanh") and sign(argument):
+        if name in ("exp", "tanh", "expit") and sign(argument):
             return super()._call(name, argument / self._scale_of(argument))
         if name == "log" and self._has_kinks:
             return super()._call(name, argument) + self._draw(self._signature(argument))

@@ -13,9 +13,10 @@ from eifkit.derive.core.grammar import SMOOTH
 from eifkit.derive.core.nodes import Apply, Density, Fitted, InverseEntry, fingerprint, unknown_node
 from eifkit.derive.core.parameters import Root
 from eifkit.derive.core.products import rebuilt, times
+from eifkit.derive.core.vocabulary.functions import Kink, Largest
 
 #: Pairs of an estimate, which stands for its error, and the product that multiplies that error.
-Difference = tuple[tuple[Fitted, sp.Expr], ...]
+Difference = tuple[tuple["Fitted | WrongSide", sp.Expr], ...]
 
 _T = sp.Symbol("t")
 
@@ -31,6 +32,30 @@ class Divided(sp.Function):
     @classmethod
     def eval(cls, function: sp.Lambda, order: sp.Expr, estimate: sp.Expr, true: sp.Expr) -> sp.Expr | None:
         return taylor(function, int(order), true) if estimate == true else None
+
+
+class WrongSide(sp.Function):
+    """The error of choosing a side of a kink: WrongSide(order, side, stake, side, stake, ...).
+
+    It is the sum of each stake times the error of its estimated side. A side is wrong only within one error of
+    the kink, and a stake that vanishes there is as small again. So under a margin condition it is of that `order`
+    in the errors of what the sides compare.
+    """
+
+    is_number = False
+
+    @property
+    def order(self) -> int:
+        return int(self.args[0])
+
+    @property
+    def sides(self) -> tuple[sp.Expr, ...]:
+        return self.args[1::2]
+
+    @property
+    def written_out(self) -> sp.Expr:
+        pairs = zip(self.sides, self.args[2::2], strict=True)
+        return sp.Add(*((side - truth(side)) * stake for side, stake in pairs))
 
 
 def taylor(function: sp.Lambda, order: int, point: sp.Expr) -> sp.Expr:
@@ -75,7 +100,11 @@ def difference(expr: sp.Expr) -> Difference:
             return _of_inverse(expr)
         case Root():
             # One Newton step from the true root: the estimate of a root is right if its moment's is.
-            return _chained([(expr.args[0], expr.fdiff())])
+            return _chained((part, expr.fdiff(index)) for index, part in enumerate(expr.args[:-1], 1))
+        case Largest():
+            return ((WrongSide(1, expr, 1), sp.S.One),)
+        case Kink():
+            return _of_kink(expr)
         case Divided():
             function, order, estimate, true = expr.args
             return _chained([(estimate, Divided(function, order + 1, estimate, true))])
@@ -104,6 +133,13 @@ def _of_power(expr: sp.Pow) -> Difference:
     if expr.exp.is_number:
         return _smooth(_T**expr.exp, expr.base)
     return _smooth(sp.exp(_T), expr.exp * sp.log(expr.base))
+
+
+def _of_kink(expr: Kink) -> Difference:
+    """The error of the option that the estimates choose, and the true cost of choosing it."""
+    *others, last = map(truth, expr.options)
+    stakes = (part for side, other in zip(expr.sides, others, strict=False) for part in (side, other - last))
+    return (*_chained(zip(expr.options, expr.sides, strict=True)), (WrongSide(2, *stakes), sp.S.One))
 
 
 def _of_inverse(expr: InverseEntry) -> Difference:

@@ -9,8 +9,9 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Density, Slot
 from eifkit.derive.core.products import shared_factor
+from eifkit.derive.core.vocabulary.functions import expit
 from eifkit.derive.printing.notation import Notation, aligned
-from eifkit.derive.remainders.differences import Divided
+from eifkit.derive.remainders.differences import Divided, WrongSide
 from eifkit.derive.remainders.scheme import Scheme
 from eifkit.derive.remainders.terms import Term
 
@@ -48,9 +49,10 @@ class RemainderNotation(Notation):
         sign = -1 if all(part.as_coeff_Mul()[0].is_negative for part in parts) else 1
         coefficient = shared * (sign * rest)
         factors = [] if coefficient == 1 else [self.as_factor(coefficient)]
-        for error, power in sorted(
-            Counter(term.errors).items(), key=lambda p: self.position(p[0].definition)
-        ):
+        sides = [error for error in term.errors if isinstance(error, WrongSide)]
+        factors += [self.as_factor(error.written_out) for error in sides]
+        estimates = Counter(error for error in term.errors if error not in sides)
+        for error, power in sorted(estimates.items(), key=lambda p: self.position(p[0].definition)):
             node = error.definition
             true = self(Apply(*error.args)) if node.varied else self._call(self.name(node), error)
             difference = self._bracket(f"{self(error)} - {true}")
@@ -74,6 +76,8 @@ class RemainderNotation(Notation):
         function, order, estimate, true = expr.args
         if function.expr.is_Pow:
             name = self._pick(f"(·)^({self(function.expr.exp)})", rf"(\cdot)^{{{self(function.expr.exp)}}}")
+        elif isinstance(function.expr, expit):
+            name = self._word("expit")
         else:
             name = self._pick("", "\\") + type(function.expr).__name__
         return f"{name}[{', '.join(map(self, [estimate, *[true] * int(order)]))}]"

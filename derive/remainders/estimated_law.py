@@ -24,7 +24,7 @@ from eifkit.derive.core.nodes import (
     slots_in,
     unknown_node,
 )
-from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns, with_unknowns, without_roots
+from eifkit.derive.core.parameters import Root, Slope, Unknown, with_moments_for_roots
 from eifkit.derive.core.walks import definitions
 from eifkit.derive.finite.arithmetic import agree
 from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
@@ -44,6 +44,13 @@ def arbitrary(number: sp.Expr) -> Fraction:
     return Fraction(random.Random(fingerprint(number)).randint(1000, 3000), 1009)
 
 
+def one_newton_step(root: Root, value: Callable[[sp.Expr], Any]) -> Any:
+    """A root as a linear function of its moments and of the roots that they hold, from its solution."""
+    moves = [*map(value, root.moments), *(value(inner) + -1 * value(inner.solution) for inner in root.inner)]
+    start = 0 if root.equation.is_explicit else value(root.solution)
+    return start + sum(move * value(root.fdiff(index)) for index, move in enumerate(moves, 1))
+
+
 class Formulas(FiniteLaw):
     """A law that also evaluates divided differences, and takes a root as one Newton step.
 
@@ -55,8 +62,7 @@ class Formulas(FiniteLaw):
             case Unknown() | Slope():
                 return arbitrary(expr)
             case Root():
-                moment, solution = expr.args
-                return arbitrary(solution) + self.evaluate(moment, row) * (-1 / arbitrary(Slope(solution)))
+                return one_newton_step(expr, lambda part: self.evaluate(part, row))
             case Divided():
                 return self._divided(expr, row)
             case _:
@@ -257,8 +263,7 @@ def evaluated_by(scheme: Scheme) -> list[sp.Expr]:
 
 def laws_for(scheme: Scheme, rng: random.Random, *others: sp.Expr) -> Iterator[FiniteLaw]:
     """Generic laws on which the estimand has a value. No root is solved for."""
-    unsolved = {unknown: Unknown(unknown.title) for unknown in unknowns(scheme.psi)}
-    psi = with_unknowns(without_roots(scheme.psi, part=0), unsolved) if unsolved else scheme.psi
+    psi = with_moments_for_roots(scheme.psi)
     return generic_laws([psi, *others], rng, psi)
 
 

@@ -9,14 +9,15 @@ to cancel: a first-order term that does not cancel stays in the result.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
+from itertools import product
 
 import sympy as sp
 
 from eifkit.derive.calculus.measures import Draw, split_product
 from eifkit.derive.core.follow_up import Prospect
-from eifkit.derive.core.kinks import kinks_in, moving_kinks
+from eifkit.derive.core.kinks import kinks_in, kinks_of_roots
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
@@ -30,7 +31,7 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.products import replaced, shared_factor, times
 from eifkit.derive.core.walks import bodies, definitions, settings
 from eifkit.derive.remainders.cancellation import GenericPoint, Trial
-from eifkit.derive.remainders.differences import difference, mapping, truth
+from eifkit.derive.remainders.differences import WrongSide, difference, mapping, truth
 from eifkit.derive.remainders.duhamel import add_martingale
 from eifkit.derive.remainders.scheme import Estimation, Scheme
 from eifkit.derive.remainders.sums import Change
@@ -61,7 +62,7 @@ class Expansion:
         self._point = GenericPoint(trial.rounding, any(map(kinks_in, bodies(scheme.psi))))
         self._rank = {node: index for index, node in enumerate(scheme.nodes)}
         self._settings = settings(scheme.psi)
-        self._kinked = {node.definition for kink in moving_kinks(scheme.psi) for node in applications(kink)}
+        self._kinked = {node.definition for kink in kinks_of_roots(scheme.psi) for node in applications(kink)}
         self._with_hats = mapping(self._with_hat)
         self._is_estimated = lru_cache(maxsize=None)(self._depends_on_a_fit)
         self.terms: list[Term] = []
@@ -73,10 +74,31 @@ class Expansion:
 
     def sources(self, term: Term) -> list[Hashable]:
         """For each error of a term, the nuisance or the scalar that it is the error of."""
-        return [
-            error if error in self._scalars else self._scheme.nuisance_of(error, self._by_level)
+        return [self._source(error) for error in term.errors]
+
+    def products(self, term: Term) -> Iterator[list[Hashable]]:
+        """Products of sources whose sum bounds a term. A wrong side may come from any error in what it compares."""
+        choices = [
+            [[source] * error.order for source in self._behind(error, term.laws)]
+            if isinstance(error, WrongSide)
+            else [[self._source(error)]]
             for error in term.errors
         ]
+        return ([source for part in choice for source in part] for choice in product(*choices))
+
+    def _source(self, error: Fitted | WrongSide) -> Hashable:
+        if error in self._scalars or isinstance(error, WrongSide):
+            return error
+        return self._scheme.nuisance_of(error, self._by_level)
+
+    def _behind(self, error: WrongSide, laws: Draws) -> list[Hashable]:
+        terms = Terms(self._settings)
+        for estimate in applications(sp.Tuple(*error.sides)):
+            _add_difference(terms, laws, (), sp.S.One, estimate)
+        self._unfold(terms, tie=False)
+        return list(
+            dict.fromkeys(source for term in terms for some in self.products(term) for source in some)
+        )
 
     def _with_hat(self, node: Apply) -> sp.Expr:
         return Fitted(*node.args) if self._is_estimated(node.definition) else node
@@ -115,7 +137,12 @@ class Expansion:
                         free.add(scalar)
                     else:
                         self.tied.append(scalar)
-            found = [(t, e) for t in terms for e in t.errors if e.definition == node and e not in free]
+            found = [
+                (t, e)
+                for t in terms
+                for e in t.errors
+                if e in composite and e.definition == node and e not in free
+            ]
             chosen = dict(found)
             for term in chosen:
                 terms.remove(term)
@@ -123,7 +150,9 @@ class Expansion:
                 if not self._point.is_zero([term]):
                     self._unfold_error(terms, term, error)
 
-    def _is_composite(self, error: Fitted) -> bool:
+    def _is_composite(self, error: Fitted | WrongSide) -> bool:
+        if isinstance(error, WrongSide):
+            return False
         is_composite = self._scheme.kind(error.definition) in (Estimation.INTEGRAL, Estimation.AVERAGE)
         if is_composite and error.definition.varied:
             raise EifkitError(
@@ -175,9 +204,9 @@ class Expansion:
             else:
                 products.setdefault(frozenset(Counter(self.sources(group[0])).items()), []).extend(group)
         settled = [Counter(self.sources(term)) for term in self.terms]
-        for product, group in products.items():
+        for sources, group in products.items():
             # Beside a product that divides it, the order of a term changes no rate and no robust set.
-            implied = any(lower <= Counter(dict(product)) for lower in settled)
+            implied = any(lower <= Counter(dict(sources)) for lower in settled)
             if last or implied or not self._vanishes(group):
                 self.terms += group
             elif self._trial.is_zero(group):
@@ -229,9 +258,9 @@ def _estimates(expr: sp.Basic) -> frozenset[Definition]:
     return frozenset(node.definition for node in parts_in(expr, Fitted))
 
 
-def _apart(product: sp.Expr, nodes: set[Definition]) -> tuple[sp.Expr, sp.Expr]:
+def _apart(whole: sp.Expr, nodes: set[Definition]) -> tuple[sp.Expr, sp.Expr]:
     """The factors that hold no estimates but those of these nodes, and the others."""
-    within, others = sp.sift(sp.Mul.make_args(product), lambda f: _estimates(f) <= nodes, binary=True)
+    within, others = sp.sift(sp.Mul.make_args(whole), lambda f: _estimates(f) <= nodes, binary=True)
     return times(*within), times(*others)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy as sp
 
-from eifkit.derive.core.kinks import moving_kinks
+from eifkit.derive.core.kinks import margins
 from eifkit.derive.core.nodes import parts_in, slots_in
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.derive.printing.notation import Rendered
@@ -78,7 +78,7 @@ class Remainder(Rendered):
     def _what_is_enough(self) -> str:
         if any(len(names) == 1 for names in self.pairs):
             return "An error that stands alone is of first order: not even a parametric model is that fast."
-        if any(map(slots_in, moving_kinks(self._scheme.psi))):
+        if any(map(slots_in, margins(self._scheme.psi))):
             return (
                 "At a kink the coefficient is not bounded. An error that meets itself there is of second "
                 "order only if little probability lies near the kink, and may otherwise need a faster rate."

@@ -26,7 +26,7 @@ from eifkit.derive.core.nodes import (
     applications,
     unknown_node,
 )
-from eifkit.derive.core.parameters import Root, Unknown, unknowns, with_unknowns
+from eifkit.derive.core.parameters import Root, unknowns, with_unknowns
 from eifkit.derive.core.ties import is_tied, tied_laws
 from eifkit.derive.core.walks import bodies, definitions, is_regression, modelled, parts_under
 from eifkit.derive.language import Expression, applied
@@ -105,7 +105,7 @@ class Scheme:
 
     def _sweep(self, expr: sp.Expr) -> list[tuple[Definition, sp.Expr]]:
         # A number inside a moment is swept with the root held still.
-        held = {} if expr.has(Root) else {unknown: Unknown(unknown.title) for unknown in unknowns(expr)}
+        held = {} if expr.has(Root) else {unknown: unknown.held for unknown in unknowns(expr)}
         back = {still: unknown for unknown, still in held.items()}
         formula = with_unknowns(expr, held) if held else expr
         steps = sweep(formula, self.order, self._by_bayes, bool(self.doses))
@@ -114,7 +114,7 @@ class Scheme:
     @property
     def caveats(self) -> tuple[str, ...]:
         """What qualifies both a derivation and a check of one."""
-        notes = list(kink_caveats(self.psi))
+        notes = list(kink_caveats(self.psi, Notation([self.psi, *self.summands], self.order)))
         if self.psi.has(Root):
             notes.append(
                 "For a root or a quantile, R is the remainder of its moment at the true root, over the "

@@ -24,7 +24,7 @@ def at_observed_doses(
     laws: dict[Slot, Draw], errors: tuple[Fitted, ...], coefficient: sp.Expr
 ) -> Iterator[Integral]:
     """Integrals with the same sum. Only a lone error is moved, since one beside it would move the other way."""
-    if len(errors) == 1:
+    if len(errors) == 1 and isinstance(errors[0], Fitted):
         try:
             moved = _changed(laws, errors[0], coefficient) or _by_parts(laws, errors[0], coefficient)
         except EifkitError:

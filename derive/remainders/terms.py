@@ -11,6 +11,7 @@ import sympy as sp
 from eifkit.derive.calculus.measures import Draw, Measure
 from eifkit.derive.core.nodes import Apply, Equals, Fitted, Slot, density, fingerprint, slots_in
 from eifkit.derive.core.products import replaced, times
+from eifkit.derive.remainders.differences import WrongSide
 from eifkit.derive.remainders.substitution import at_observed_doses
 
 #: The law of each slot, after those of the slots that it is given.
@@ -22,7 +23,7 @@ class Term:
     """The integral of `coefficient` times the `errors` of some estimates, over the slots of `laws`."""
 
     laws: Draws
-    errors: tuple[Fitted, ...]
+    errors: tuple[Fitted | WrongSide, ...]
     coefficient: sp.Expr
 
     @property
@@ -32,7 +33,7 @@ class Term:
     @property
     def differences(self) -> list[sp.Expr]:
         """Each estimate less its true value."""
-        return [error - Apply(*error.args) for error in self.errors]
+        return [e.written_out if isinstance(e, WrongSide) else e - Apply(*e.args) for e in self.errors]
 
     @cached_property
     def density(self) -> sp.Expr:
@@ -146,7 +147,8 @@ def _pruned(term: Term) -> Term:
 def _renamed(term: Term) -> Term:
     """With primes given out in the order in which the errors use the slots, so that like terms meet."""
     if any(slot.primes for slot in term.laws):
-        errors = sorted(term.errors, key=lambda error: error.definition.digest)
+        estimates = (error for error in term.errors if isinstance(error, Fitted))
+        errors = sorted(estimates, key=lambda error: error.definition.digest)
         used = [argument for error in errors for argument in error.args if isinstance(argument, Slot)]
         names: dict[Slot, Slot] = {}
         for slot in dict.fromkeys([*used, *term.laws]):

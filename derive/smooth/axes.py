@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,15 @@ class Levels:
     """A variable with finitely many values."""
 
     values: tuple[float, ...]
+    #: For a block whose columns are used, their values at each of its own, which only label the points.
+    columns: tuple[tuple[float, ...], ...] = ()
+
+    @classmethod
+    def of(cls, support: Sequence[Any]) -> Levels:
+        if not isinstance(support[0], tuple):
+            return cls(tuple(map(as_number, support)))
+        columns = tuple(tuple(map(as_number, column)) for column in zip(*support, strict=True))
+        return cls(tuple(map(float, range(len(support)))), columns)
 
     def rule(self, cuts: Iterable[float], order: int) -> Rule:
         return np.array(self.values), np.ones(len(self.values))

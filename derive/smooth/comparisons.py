@@ -13,6 +13,7 @@ import sympy as sp
 from eifkit.derive.core.kinks import kink_caveats
 from eifkit.derive.finite.intervals import Undefined
 from eifkit.derive.finite.verdicts import Verdict
+from eifkit.derive.printing.notation import Notation
 from eifkit.derive.smooth.mixtures import Mixture, smooth_laws
 from eifkit.derive.smooth.smooth_law import ORDERS, SmoothLaw, TooLarge, derivative
 from eifkit.errors import EifkitError
@@ -64,7 +65,7 @@ def smooth_influence(claim: str, psi: sp.Expr, score: sp.Expr, laws: int, seed: 
             Sides(derivative(along, 1e-4), elsewhere - centre, size, sentence),
         ]
 
-    return on_smooth_laws(claim, [psi, score], compare, laws, seed, kink_caveats(psi))
+    return on_smooth_laws(claim, [psi, score], compare, laws, seed, kink_caveats(psi, Notation([psi], ())))
 
 
 def on_smooth_laws(

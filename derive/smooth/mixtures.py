@@ -18,7 +18,7 @@ from eifkit.derive.core.parameters import unknowns
 from eifkit.derive.core.walks import parts_under, variables
 from eifkit.derive.finite.intervals import Undefined
 from eifkit.derive.finite.supports import UNIT, Supports
-from eifkit.derive.smooth.axes import Axis, Levels, Line, as_number
+from eifkit.derive.smooth.axes import Axis, Levels, Line
 from eifkit.derive.smooth.smooth_law import Point, SmoothLaw, TooLarge, smooth_variables
 
 COMPONENTS = 4
@@ -83,7 +83,7 @@ def smooth_laws(formulas: Sequence[sp.Expr], rng: random.Random) -> Iterator[Smo
         for tenths, is_positive in product(ranges, (False, True)):
             values = supports.draw(dict.fromkeys(supports.open, tenths), (), rng)
             axes: dict[Slot, Axis] = {
-                slot: Line() if slot in smooth else Levels(tuple(map(as_number, own)))
+                slot: Line() if slot in smooth else Levels.of(own)
                 for slot, own in zip(variables(*formulas), values, strict=True)
             }
             law = SmoothLaw(axes, Mixture.random(axes, rng.getrandbits(32)), formulas)

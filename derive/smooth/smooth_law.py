@@ -15,7 +15,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import sympy as sp
-from scipy.optimize import brentq
+from scipy.optimize import brentq, fsolve
 
 from eifkit.derive.core.doses.policies import policies
 from eifkit.derive.core.doses.rates import Rate, varied
@@ -29,11 +29,13 @@ from eifkit.derive.core.nodes import (
     Label,
     Mean,
     Slot,
+    applications,
     by_name,
     slots_in,
     unknown_node,
 )
-from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns
+from eifkit.derive.core.parameters import Root, Slope, Unknown, solutions, unknowns
+from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, Kink, Largest, Minimum, expit
 from eifkit.derive.core.walks import parts_under, settings
 from eifkit.derive.finite.intervals import Undefined
 from eifkit.derive.smooth.axes import Axis, Levels, Line, Rule, as_number
@@ -61,6 +63,9 @@ def smooth_variables(*expressions: sp.Expr) -> list[Slot]:
     """The variables that need a density for these formulas to have a meaning. Without any, a finite law serves."""
     at_roots = [slot for slot, values in settings(*expressions).items() if any(map(unknowns, values))]
     found = {*policies(*expressions), *varied(*expressions), *at_roots}
+    # What a mean gains as a quantile in it moves is a density too.
+    inner = (root.equation for outer in solutions(*expressions) for root in outer.inner)
+    found.update(equation.outcome for equation in inner if equation and equation.outcome is not None)
     if found:
         # A root moves smoothly with the law only if what it is compared with has a density.
         steps = (step for step in parts_under(AtMost, *expressions) if unknowns(step))
@@ -97,11 +102,12 @@ class SmoothLaw:
 
     def solved(self) -> SmoothLaw:
         """The same law, with a value for each root in its formulas."""
-        values = dict(self.values)
-        for unknown in unknowns(*self.formulas):
-            if unknown not in values:
-                values[unknown] = 7 / 3 if unknown.equation is None else self._solution(unknown)
-        return replace(self, values=values)
+        law = replace(self, values={**dict.fromkeys(_parameters(self.formulas), 7 / 3), **self.values})
+        for unknown in solutions(*self.formulas):
+            if unknown not in law.values:
+                found = dict(zip(unknown.siblings, law._solutions(unknown), strict=True))
+                law = replace(law, values={**law.values, **found})
+        return law
 
     def integral(self, slots: Sequence[Slot], point: Point, integrand: Callable[[Point], Any]) -> Any:
         """The integral of a function over the values of some slots, with no density of theirs in it."""
@@ -180,30 +186,47 @@ class SmoothLaw:
         if isinstance(axis, Levels):
             return set()
         cuts, grid = set[float](), axis.grid
-        for step in parts_under(AtMost, *self.formulas):
-            for slot in slots_in(step):
-                if slot.variable == variable and set(unknowns(step)) <= set(self.values):
-                    cuts.update(self.crossings(step.args[0] - step.args[1], slot, grid))
+        gaps = [step.args[0] - step.args[1] for step in parts_under(AtMost, *self.formulas)]
+        gaps += [
+            gap for kink in parts_under(Kink, *self.formulas) for gap in kink.gaps if not applications(gap)
+        ]
+        for gap in gaps:
+            for slot in slots_in(gap):
+                if slot.variable == variable and set(unknowns(gap)) <= set(self.values):
+                    cuts.update(self.crossings(gap, slot, grid))
         # A function that steps at a dose also steps at the doses that a policy moves there.
         edges = [*cuts, grid[0], grid[-1]] if getattr(axis, "is_positive", True) else list(cuts)
         for policy, edge in product(policies(*self.formulas).get(variable, ()), edges):
             cuts.update(self.crossings(policy - sp.Rational(edge), variable, grid))
         return cuts
 
-    def _solution(self, unknown: Unknown) -> float:
-        equation = unknown.equation
+    def _solutions(self, unknown: Unknown) -> Sequence[float]:
+        """The values of the unknowns that are solved for with this one."""
+        equation, siblings = unknown.equation, unknown.siblings
         assert equation is not None
+        if equation.is_explicit:
+            return [self._moment(unknown, {})]
+        if equation.system:
+
+            def moments(point: np.ndarray) -> list[float]:
+                return [self._moment(other, dict(zip(siblings, point, strict=True))) for other in siblings]
+
+            point, report, _, _ = fsolve(moments, equation.start, xtol=1e-13, full_output=True)
+            if not np.abs(report["fvec"]).max() < 1e-11:
+                raise Undefined("No root of the moments was found on this law.")
+            return list(point)
         if equation.outcome is None:
             low, high = equation.between or ()
         else:
             low, high = self.axes[equation.outcome].rule((), self.order)[0][[0, -1]]
         try:
-            return brentq(lambda value: self._moment(unknown, value), low, high, xtol=1e-14)
+            return [brentq(lambda value: self._moment(unknown, {unknown: value}), low, high, xtol=1e-14)]
         except ValueError:
             raise Undefined("The moment does not change sign between its limits on this law.") from None
 
-    def _moment(self, unknown: Unknown, value: float) -> Any:
-        return replace(self, formulas=[unknown.moment], values={unknown: value}).evaluate(unknown.moment)
+    def _moment(self, unknown: Unknown, values: Mapping[Unknown, float]) -> Any:
+        law = replace(self, formulas=[unknown.moment], values={**self.values, **values})
+        return law.evaluate(unknown.moment)
 
     def _value(self, expr: sp.Expr, point: Point) -> Any:
         match expr:
@@ -218,8 +241,14 @@ class SmoothLaw:
             case Root():
                 return self.values[expr.args[-1]]
             case Slope():
-                (unknown,) = expr.args
-                return derivative(lambda change: self._moment(unknown, self.values[unknown] + change), 2e-3)
+                owner, moving = expr.args[0], expr.args[-1]
+                return derivative(
+                    lambda change: self._moment(owner, {moving: self.values[moving] + change}), 2e-3
+                )
+            case BlockColumn():
+                axis = self.axes[expr.block.variable]
+                assert isinstance(axis, Levels)
+                return np.take(axis.columns[expr.position], np.asarray(point[expr.block], dtype=int))
             case _ if expr.is_number:
                 return np.float64(expr)
             case _:
@@ -227,6 +256,10 @@ class SmoothLaw:
 
     def _arguments(self, use: Apply, point: Point) -> Point:
         return {slot: self._value(value, point) for slot, value in use.binding.items()}
+
+
+def _parameters(formulas: Sequence[sp.Expr]) -> list[Unknown]:
+    return [unknown for unknown in unknowns(*formulas) if unknown.equation is None]
 
 
 def derivative(function: Callable[[Any], Any], step: Any) -> Any:
@@ -259,6 +292,15 @@ def _function(expr: sp.Expr, arguments: list[Any]) -> Any:
             return np.isclose(*arguments, rtol=1e-14, atol=1e-14) * 1.0
         case AtMost():
             return np.less_equal(*arguments) * 1.0
+        case Largest():
+            options = np.stack(np.broadcast_arrays(*arguments[:0:-1]))
+            return (len(options) - 1 - options.argmax(axis=0) == expr.position) * 1.0
+        case Absolute():
+            return np.abs(*arguments)
+        case Kink():
+            return reduce(np.minimum if isinstance(expr, Minimum) else np.maximum, arguments)
+        case expit():
+            return 1 / (1 + np.exp(-arguments[0]))
         case InverseEntry():
             entries = np.stack(np.broadcast_arrays(*arguments[2:]), axis=-1)
             matrices = entries.reshape(*entries.shape[:-1], expr.size, expr.size)

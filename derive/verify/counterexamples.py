@@ -110,7 +110,7 @@ class Examiner:
                     law = first(iter([{c: m for c, m in law.masses.items() if c[i] != value}])) or law
         for i, kept in movable.items():
             for value in _support(law, i):
-                if law.slots[i].levels is None and value not in kept and not isinstance(value, str):
+                if law.slots[i].levels is None and value not in kept and isinstance(value, Fraction):
                     law = first(_relabelled(law, i, value)) or law
         counts = (
             {c: self._rng.randint(1, most) for c in law.masses} for most in (1, 2, 2, 3, 3, 5, 9, 9, 30)

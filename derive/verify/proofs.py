@@ -33,6 +33,7 @@ from eifkit.derive.core.nodes import (
     unknown_node,
 )
 from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.vocabulary.functions import Kink, Largest
 from eifkit.derive.core.walks import settings, variables
 from eifkit.derive.finite.supports import comparisons
 from eifkit.derive.verify.polynomials import (
@@ -129,6 +130,8 @@ class NormalForms(Ring):
                 return self._equals(*self._arguments(expr, row))
             case AtMost():
                 return self._at_most(*self._arguments(expr, row))
+            case Kink() | Largest():
+                return self.of(expr.written_out, row)
             case sp.Pow() | sp.Function() if not isinstance(expr, Indicator):
                 # Equal arguments give equal values, which is all that is assumed of a function.
                 return self._atom("call", expr.func, *self._arguments(expr, row))

@@ -24,6 +24,7 @@ from eifkit.derive.finite.search.examination import Examination
 from eifkit.derive.finite.verdicts import Verdict
 from eifkit.derive.influence import InfluenceFunction, eif
 from eifkit.derive.language import Expression, as_estimand, lift
+from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.claims import check_remainder, check_robust
 from eifkit.derive.remainders.result import Remainder
 from eifkit.derive.smooth.comparisons import smooth_influence
@@ -103,7 +104,7 @@ def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng
     if any(faults for _, faults in tried):
         return _refutation(claim, examiner, tried)
     verdict = Verdict(claim, examination.telling or examination.answered, examiner.rational)
-    untested, notes = examination.untested(examiner.order), kink_caveats(psi)
+    untested, notes = examination.untested(examiner.order), kink_caveats(psi, Notation([psi], examiner.order))
     if not tried and not untested:
         untested = ("Rounding hid the answer on every law.",)
     elif not examination.telling:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from eifkit.estimate.checks import arms, columns, design, doses, given, misfit, regularity
+from eifkit.estimate.checks import arms, columns, design, doses, given, kinks, misfit, regularity
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.inference.conditioning import weak_matrices
 from eifkit.estimate.inference.fits import Fit
@@ -30,6 +30,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     regularity.out_of_range,
     regularity.weak_divisors,
     regularity.vanishing_influence,
+    kinks.near_a_kink,
     misfit.misfit,
     misfit.unlearned_levels,
 )

@@ -232,11 +232,14 @@ class _Probe:
 
     def _of_root(self, key: Any, blame: dict[Task, float]) -> np.ndarray | None:
         family, root = self._fit.plan.families[key[0]], self._fit.estimates.parts[key]
-        if root.per_moment is None:
+        if (rates := root.linearised) is None:
             return None
-        at_root = replace(self._nuisances, unknowns={family.equation.unknown: root.value})
-        rows = self._changes(family.combination, family.combination.formulas[0], at_root, blame)
-        return None if rows is None else root.per_moment * rows
+        at_root, moments = replace(self._nuisances, unknowns=rates.point), family.combination
+        own = (self._changes(moments, formula, at_root, blame) for formula in moments.formulas)
+        changes = [*zip(rates.per_moment, own, strict=False)]
+        changes += [(rate, self._of_root(inner, blame)) for inner, rate in rates.per_root.items()]
+        found = [rate * rows for rate, rows in changes if rows is not None]
+        return np.sum(found, axis=0) if found else None
 
     def _bound(self, score: Score) -> Binding:
         table = score.binding.table

@@ -80,7 +80,7 @@ def vanishing_influence(fit: Fit) -> Iterator[Finding]:
     forced = [label for index, label in enumerate(plan.estimands) if _has_no_error(fit, index, label)]
     slopes: dict[Hashable, list[float]] = {}
     for item, strength in zip(plan.watched, fit.inference.watched, strict=True):
-        if not item.is_divisor:
+        if not (item.is_divisor or item.is_margin):
             slopes.setdefault(item.label, []).append(strength)
     flat = [label for label, strengths in slopes.items() if max(strengths) < WEAK]
     if curved := [label for label in plan.estimands if fit.inference.kind and _is_curved(plan, label)]:
@@ -135,7 +135,7 @@ def _is_curved(plan: Plan, label: Hashable) -> bool:
 def _signal_and_noise(fit: Fit, labels: Sequence[Hashable]) -> dict[Hashable, tuple[float, float]]:
     """The mean square of each influence function, and that of its error from fitting the nuisances."""
     plan, points = fit.plan, fit.trained.points
-    variants, inflation = _variants(fit)
+    variants, inflation = other_fits(fit)
     only = replace(plan.combination, formulas=[plan.formula_of(label) for label in labels]).without_unused()
     try:
         whole = (replace(points, folds=np.zeros_like(points.folds), laws=[laws]) for laws in variants)
@@ -150,7 +150,7 @@ def _signal_and_noise(fit: Fit, labels: Sequence[Hashable]) -> dict[Hashable, tu
     return dict(zip(labels, zip(signal, noise, strict=True), strict=True))
 
 
-def _variants(fit: Fit) -> tuple[Sequence[Laws], float]:
+def other_fits(fit: Fit) -> tuple[Sequence[Laws], float]:
     """Other fits of the nuisances, and the factor from their variance to that of the fit's error."""
     plan, trained = fit.plan, fit.trained
     if trained.has_draws:

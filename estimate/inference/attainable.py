@@ -12,6 +12,7 @@ from eifkit.derive.calculus.sweep import adjoints
 from eifkit.derive.core.nodes import Apply, Indicator, Mean, Slot, parts_in
 from eifkit.derive.core.parameters import Root, rewritten
 from eifkit.derive.core.ranges import bounds
+from eifkit.derive.core.vocabulary.functions import BlockColumn
 from eifkit.derive.core.walks import bodies, definitions, variables
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
@@ -68,8 +69,8 @@ def range_of(formula: sp.Expr, of_column: Callable[[Slot], Range]) -> Range:
     numbers = {part for body in bodies(formula) for part in _used_as_numbers(body)}
     known: dict[sp.Expr, Range] = {slot: of_column(slot.variable) for slot in numbers}
     for root in parts_in(formula, Root):
-        equation = root.args[1].equation
-        known[root] = equation.between or of_column(equation.outcome)
+        equation = root.equation
+        known[root] = of_column(equation.outcome) if equation.outcome else equation.between or ANY
     for term in sp.Add.make_args(formula):
         ratio = term.as_coeff_Mul()[1]
         if (outcome := _averaged_by_ratio(ratio)) is not None:
@@ -79,7 +80,7 @@ def range_of(formula: sp.Expr, of_column: Callable[[Slot], Range]) -> Range:
 
 
 def _used_as_numbers(formula: sp.Expr) -> set[Slot]:
-    if isinstance(formula, Apply | Indicator | Root):
+    if isinstance(formula, Apply | BlockColumn | Indicator | Root):
         return set()
     return {formula} if isinstance(formula, Slot) else set().union(*map(_used_as_numbers, formula.args))
 

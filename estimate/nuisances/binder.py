@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -23,7 +23,7 @@ from eifkit.derive.core.nodes import (
     applications,
     unknown_node,
 )
-from eifkit.derive.core.parameters import unknowns
+from eifkit.derive.core.parameters import Unknown, unknowns
 from eifkit.derive.core.ties import is_tied, tied_laws
 from eifkit.derive.core.walks import is_empirical, is_regression, settings
 from eifkit.errors import EifkitError
@@ -47,8 +47,8 @@ class Setting:
     choices: Choices
     form: str
     smoother: Smoother | None
-    #: The thresholds at which a mean that depends on an unknown is regressed.
-    grid: np.ndarray | None
+    #: The thresholds at which a mean that depends on one of these unknowns, and on no other, is regressed.
+    grids: Mapping[Unknown, np.ndarray]
     #: The classifier that learns weights, if they are to be learned.
     riesz: Model | None
     #: The value of a function of the data alone at every row.
@@ -197,14 +197,25 @@ class _Walk:
         else:
             self.visit(node.integrand, fixed)
             model = self._choices.for_regression(self._parents.get(node, node), _is_probability(node))
-            need = Requirement(node, model, thresholds=self._setting.grid if unknowns(node()) else None)
+            need = Requirement(node, model, thresholds=self._thresholds(node))
             self.needs.setdefault(node, need).uses.append(arm)
 
     def _require_average(self, node: Definition, body: sp.Expr, arm: Pins) -> None:
         self._table.require([slot.columns[0] for slot in node.given])
         self.require(body, self._table.rows_with({slot: [level] for slot, level in arm.items()}), node.over)
 
+    def _thresholds(self, node: Mean) -> np.ndarray | None:
+        held = unknowns(node())
+        return self._setting.grids.get(held[0]) if len(held) == 1 else None
+
     def _regresses(self, node: Mean) -> bool:
+        if unknowns(node()) and self._thresholds(node) is None:
+            if self._choices.regresses(self._parents.get(node, node)):
+                raise EifkitError(
+                    "A mean can be regressed along one parameter with between=, or one quantile, and this one holds "
+                    f"others. Give a model for the law of {', '.join(slot.title for slot in node.over)} instead."
+                )
+            return False
         possible = all(slot.nature == "discrete" for slot in node.free) and not is_tied(node, self._tied)
         if self._choices.regresses(self._parents.get(node, node)):
             if not possible:

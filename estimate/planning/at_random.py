@@ -14,7 +14,7 @@ import sympy as sp
 from eifkit.derive.calculus.measures import average
 from eifkit.derive.core.context import Context, overall_parts
 from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, expectation
-from eifkit.derive.core.parameters import Root, Unknown, rewritten
+from eifkit.derive.core.parameters import Root, rewritten
 from eifkit.derive.core.walks import definitions, settings, variables
 from eifkit.derive.language import Expression, Variable
 from eifkit.errors import EifkitError
@@ -43,10 +43,7 @@ class AtRandom:
         context = replace(context, order=order, pseudo_inverted=matrices, parts=())
         if not isinstance(part, Root):
             return self.formula(part), context
-        solution = part.args[1]
-        equation = replace(solution.equation, moment=self.formula(solution.equation.moment))
-        unknown = Unknown(solution.title, equation)
-        return Root(unknown.moment, unknown), context
+        return part.solution.restated(self.formula).root, context
 
     def key(self, nuisance: Expression) -> Expression:
         """The restated estimand's nuisance that takes the place of one of the original."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from eifkit.derive.core.context import Context, overall_means, overall_parts
 from eifkit.derive.core.doses.policies import fixed_doses
 from eifkit.derive.core.grammar import check_differentiable
 from eifkit.derive.core.nodes import Apply, Mean, Slot
-from eifkit.derive.core.parameters import Equation, Root, Unknown, unknowns, without_roots
+from eifkit.derive.core.parameters import Equation, Root, Unknown, unknowns, with_unknowns, without_roots
 from eifkit.derive.core.smoothing import residual_of
 from eifkit.derive.core.walks import variables
 from eifkit.derive.language import Variable
@@ -39,10 +39,13 @@ from eifkit.estimate.scores.components import Component, inner_means
 from eifkit.estimate.scores.monotone import place_on_curve
 from eifkit.estimate.scores.quantiles import Quantiles
 from eifkit.estimate.scores.root_families import Family, SmoothRoots
+from eifkit.estimate.scores.systems import MeanAtRoots, System
 from eifkit.models.protocol import Model, traits_of
 
 #: The default number of thresholds at which a mean that depends on an unknown is regressed.
 THRESHOLDS = 40
+#: The values of each unknown at which the means that depend on it are regressed.
+Grids = Mapping[Unknown, np.ndarray]
 
 
 def make_plan(job: Job, hooks: PlanningHooks) -> Plan:
@@ -86,18 +89,19 @@ class _Planner:
         #: Whether the hooks have recognised the value of `through`.
         self.is_through_known = False
 
-    def part(self, context: Context, expr: sp.Expr, grid: np.ndarray | None = None) -> Hashable:
+    def part(self, context: Context, expr: sp.Expr, grids: Grids | None = None) -> Hashable:
         """The score of an overall mean, or the key of a root."""
         own = context.of(expr)
         if isinstance(expr, Root):
-            return self._root(expr.args[1], own)
-        grid = grid if unknowns(expr) else None
-        key = expr, own.fitted_as(expr), None if grid is None else grid.tobytes()
+            return self._root(expr.solution, own)
+        expr = _with_roots_held(expr)
+        grid = {unknown: points for unknown, points in (grids or {}).items() if unknown in unknowns(expr)}
+        key = expr, own.fitted_as(expr), tuple(points.tobytes() for points in grid.values())
         if key not in self.scores:
             self.scores[key] = self._score(expr, own, grid, self._stabilise(expr, own, grid), self.tasks)
         return self.scores[key]
 
-    def _stabilise(self, mean: Apply, context: Context, grid: np.ndarray | None) -> str | None:
+    def _stabilise(self, mean: Apply, context: Context, grid: Grids) -> str | None:
         """A model that one mean is given must not change the estimator of another."""
         options = self.job.options
         if not options.caps_by_model:
@@ -107,7 +111,7 @@ class _Planner:
         return options.stabilise if is_wanted else None
 
     def _score(
-        self, mean: Apply, context: Context, grid: np.ndarray | None, stabilise: str | None, tasks: Tasks
+        self, mean: Apply, context: Context, grid: Grids, stabilise: str | None, tasks: Tasks
     ) -> Score:
         options, order, table = self.job.options, context.order_of(mean), self._table(mean, context)
         choices, form = self.choices.within(context, table), options.form or "density"
@@ -148,31 +152,52 @@ class _Planner:
         return tuple(node for node in inner_means(component) if _is_named(node, through)) or None
 
     def _root(self, solution: Unknown, context: Context) -> Hashable:
-        """Roots of one function, under the same fits, are solved together."""
-        assert solution.equation is not None
-        constant, function = solution.equation.moment.as_coeff_Add()
-        means = list(overall_means(function, context))
-        key = replace(solution.equation, moment=function), tuple(own.fitted_as(mean) for mean, own in means)
+        """Roots of one function, or of one system, are solved together if they are under the same fits."""
+        equation = solution.siblings[0].equation
+        assert equation is not None
+        constant = sp.S.Zero
+        if not equation.system:
+            constant, function = equation.moment.as_coeff_Add()
+            equation = replace(equation, moment=function)
+        inner = {other.held: self._root(other, context.of(other.root)) for other in solution.inner}
+        means = [pair for moment in equation.moments for pair in overall_means(moment, context)]
+        key = equation, tuple(own.fitted_as(mean) for mean, own in means), tuple(inner.values())
         if key not in self._levels:
             self._levels[key] = len(self.families), {}
-            self.families.append(self._family(key[0], context, self._levels[key][1]))
+            self.families.append(self._family(equation, context, self._levels[key][1], inner))
         position, levels = self._levels[key]
         levels[solution] = -float(constant)
         return position, solution
 
-    def _family(self, equation: Equation, context: Context, levels: dict[Unknown, float]) -> Family:
+    def _family(
+        self, equation: Equation, context: Context, levels: dict[Unknown, float], inner: Mapping[Unknown, Any]
+    ) -> Family:
         count, outcome = self.job.options.thresholds or THRESHOLDS, equation.outcome
+        grids = {unknown: self.families[position].thresholds for unknown, (position, _) in inner.items()}
 
-        def moment_on(grid: np.ndarray) -> Combination:
-            return Combination.of([(equation.moment, partial(self.part, context, grid=grid))])
+        def common(grid: np.ndarray) -> tuple[Any, ...]:
+            known = {u: points for u, points in (grids | {equation.unknown: grid}).items() if len(points)}
+            formulas = equation.moments if equation.level is None else (equation.moment, equation.level)
+            moments = Combination.of([(f, partial(self.part, context, grids=known)) for f in formulas])
+            moments = replace(moments, formulas=list(map(_with_roots_held, moments.formulas)))
+            return equation, moments, levels, grid, self.reader.sample
 
+        if equation.is_explicit:
+            return MeanAtRoots(*common(np.zeros(0)), inner=inner)
+        if equation.system:
+            return System(*common(np.zeros(0)), inner=inner)
         if outcome is None:
-            grid = SmoothRoots.thresholds_for(equation, count)
-            return SmoothRoots(equation, moment_on(grid), levels, grid, self.reader.sample)
+            return SmoothRoots(*common(SmoothRoots.thresholds_for(equation, count)), inner=inner)
         means = overall_means(equation.moment, context)
         table = next(self._table(mean, own) for mean, own in means if outcome in variables(mean))
         grid = Quantiles.thresholds_for(table.observed(outcome.columns[0]), count)
-        return Quantiles(equation, moment_on(grid), levels, grid, self.reader.sample, table)
+        return Quantiles(*common(grid), table=table, inner=inner)  # type: ignore[misc]
+
+
+def _with_roots_held(formula: sp.Expr) -> sp.Expr:
+    """A score takes the roots that it holds as given, and its family adds their influence."""
+    held = {unknown: unknown.held for unknown in unknowns(formula) if unknown.equation}
+    return with_unknowns(formula, held) if held else formula
 
 
 def _check_estimands(job: Job) -> None:

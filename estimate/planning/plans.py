@@ -25,9 +25,8 @@ from eifkit.estimate.nuisances.kernels import Smoother
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.planning.watching import Watched
 from eifkit.estimate.scores.combination import Combination, Estimates, Score
-from eifkit.estimate.scores.components import Estimate
 from eifkit.estimate.scores.crossfit import Nuisances
-from eifkit.estimate.scores.root_families import Family
+from eifkit.estimate.scores.root_families import Family, solve_families
 from eifkit.estimate.scores.training import Trained, Training
 from eifkit.models.protocol import JointModel
 
@@ -121,11 +120,15 @@ class Plan:
         return {label: position for position, label in enumerate(self.estimands)}
 
     def scores_in(self, formula: sp.Expr) -> list[Score]:
-        scores: list[Any] = []
-        for symbol in self.combination.slopes(formula):
-            part: Any = self.combination.parts[symbol]
-            scores += [part] if isinstance(part, Score) else self.families[part[0]].combination.parts.values()
-        return scores
+        parts = (self.combination.parts[symbol] for symbol in self.combination.slopes(formula))
+        return [score for part in parts for score in self._scores_behind(part)]
+
+    def _scores_behind(self, part: Any) -> list[Score]:
+        if isinstance(part, Score):
+            return [part]
+        family = self.families[part[0]]
+        parts = [*family.combination.parts.values(), *family.inner.values()]
+        return [score for inner in parts for score in self._scores_behind(inner)]
 
     def train(self, folds: np.ndarray, weights: np.ndarray, executor: Any = None) -> Trained:
         """The nuisances in each fold, with the rows counted `weights` times."""
@@ -136,10 +139,9 @@ class Plan:
 
     def estimate(self, nuisances: Nuisances, plug_in: bool = False, influence: bool = True) -> Estimates:
         """The estimands under some fits, by the method or by plug-in."""
-        roots: dict[Hashable, Estimate] = {}
-        for position, family in enumerate(self.families):
-            solved = family.estimate(nuisances, plug_in, influence, self.options.recipe.on_thresholds)
-            roots |= {(position, unknown): estimate for unknown, estimate in solved.items()}
+        roots = solve_families(
+            self.families, nuisances, plug_in, influence, self.options.recipe.on_thresholds
+        )
         estimates = self.combination(nuisances, plug_in, influence, roots)
         if estimates.influence is None:
             return estimates

@@ -10,17 +10,20 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from eifkit.derive.core.kinks import stated_kinks
 from eifkit.derive.core.nodes import fingerprint
+from eifkit.derive.core.vocabulary.functions import expit
 from eifkit.estimate.scores.combination import Combination
 
 
 @dataclass(frozen=True)
 class Watched:
-    """What the estimand `label` divides by or takes the logarithm of, or else one of its slopes."""
+    """What the estimand `label` divides by or takes the logarithm of, its distance from a kink, or a slope."""
 
     label: Hashable
     formula: sp.Expr
     is_divisor: bool
+    is_margin: bool = False
 
 
 def watched_in(combination: Combination, labels: Sequence[Hashable]) -> list[Watched]:
@@ -32,8 +35,10 @@ def watched_in(combination: Combination, labels: Sequence[Hashable]) -> list[Wat
         divisors |= {logarithm.args[0] for logarithm in formula.atoms(sp.log)}
         divisors = {divisor for divisor in divisors if not divisor.is_number}
         slopes = list(combination.slopes(formula).values())
+        kinks = stated_kinks(formula)
+        found += [Watched(label, kink.margin, False, is_margin=True) for kink in kinks]
         if divisors:
             found += [Watched(label, divisor, True) for divisor in sorted(divisors, key=fingerprint)]
-        elif not any(slope.is_number or slope.has(sp.exp) for slope in slopes):
+        elif not kinks and not any(slope.is_number or slope.has(sp.exp, expit) for slope in slopes):
             found += [Watched(label, slope, False) for slope in slopes]
     return found

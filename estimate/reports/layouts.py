@@ -70,7 +70,7 @@ def averaged(formula: sp.Expr) -> sp.Expr:
 def _kind(formula: sp.Expr, scale: Scale) -> str:
     if scale is LOG:
         return "ratio"
-    is_quantile = isinstance(formula, Root) and formula.args[1].equation.outcome is not None
+    is_quantile = isinstance(formula, Root) and formula.equation.outcome is not None
     is_mean = isinstance(averaged(formula), Slot | Indicator)
     return "level" if scale is LOGIT or is_quantile or is_mean else "effect"
 
@@ -123,8 +123,10 @@ def _grids(estimands: list[Expression]) -> Mapping[str, list[float]]:
     order = dict.fromkeys(slot for estimand in estimands for slot in estimand._order())
     doses = [slot for slot in order if slot in values and slot.nature != "discrete"]
     grids = {slot.title: [float(dose) for dose in values[slot]] for slot in doses}
-    equations = [root.args[1].equation for estimand in estimands for root in parts_in(estimand.expr, Root)]
+    equations = [root.equation for estimand in estimands for root in parts_in(estimand.expr, Root)]
     levels = [
-        -float(equation.moment.as_coeff_Add()[0]) for equation in equations if equation.outcome is not None
+        -float(equation.moment.as_coeff_Add()[0])
+        for equation in equations
+        if equation.outcome is not None and equation.level is None
     ]
     return grids | {"quantile": levels}

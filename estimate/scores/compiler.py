@@ -21,6 +21,7 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Indicator, InverseEntry, Slot
 from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, Largest, Maximum, Minimum
 from eifkit.models.protocol import Array
 
 #: An operation's name, and its operands: constants, or the positions of earlier operations.
@@ -29,6 +30,17 @@ Program = tuple[tuple[Any, ...], ...]
 
 class Floor(sp.Function):
     """The larger of a value and a floor."""
+
+
+#: The operations that are not named as their sympy classes are.
+_NAMES = {
+    sp.Add: "sum",
+    sp.Pow: "power",
+    Floor: "maximum",
+    Maximum: "maximum",
+    Minimum: "minimum",
+    Absolute: "abs",
+}
 
 
 @dataclass(frozen=True)
@@ -78,7 +90,9 @@ def compile_formulas(*formulas: sp.Expr) -> Compiled:
         return emit(expr, lambda: translate(expr))
 
     def translate(expr: sp.Expr) -> tuple[Any, ...]:
-        if isinstance(expr, Apply | Slot | Indicator | Unknown):
+        if isinstance(expr, Largest):
+            return "largest", expr.position, *map(visit, expr.options)
+        if isinstance(expr, Apply | Slot | BlockColumn | Indicator | Unknown):
             leaves.append(expr)
             return "leaf", len(leaves) - 1
         if expr.is_number:
@@ -92,8 +106,7 @@ def compile_formulas(*formulas: sp.Expr) -> Compiled:
         if expr.is_Mul:
             gates = tuple(visit(factor) for factor in expr.args if isinstance(factor, Indicator))
             return "product", gates, *map(visit, expr.args)
-        name = {sp.Add: "sum", sp.Pow: "power", Floor: "maximum"}.get(type(expr), type(expr).__name__)
-        return name, *map(visit, expr.args)
+        return _NAMES.get(type(expr), type(expr).__name__), *map(visit, expr.args)
 
     outputs = tuple(map(visit, formulas))
     return Compiled(tuple(leaves), tuple(program), outputs)
@@ -123,6 +136,18 @@ def _run(program: Program, outputs: Sequence[int], leaves: Sequence[Array], xp: 
             value = reduce(mul, (values[i] for i in operands[1:]))
             for gate in operands[0]:
                 value = xp.where(values[gate] == 0, 0.0, value)
+        elif name in ("maximum", "minimum"):
+            value = reduce(getattr(xp, name), (values[i] for i in operands))
+        elif name == "largest":
+            position, options = operands[0], [values[i] for i in operands[1:]]
+            own = options[position]
+            wins = [
+                *(own >= other for other in options[:position]),
+                *(own > other for other in options[position + 1 :]),
+            ]
+            value = xp.where(reduce(xp.logical_and, wins), 1.0, 0.0)
+        elif name == "expit":
+            value = xp.exp(-xp.logaddexp(0.0, -values[operands[0]]))
         elif name == "inverse":
             entries = xp.stack(xp.broadcast_arrays(*(values[i] for i in operands)), axis=-1)
             size = isqrt(len(operands))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -12,6 +12,7 @@ from eifkit.derive.calculus.sweep import Step, sweep
 from eifkit.derive.core.doses.policies import policies
 from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Apply, Density, Equals, Mean, Slot, applications, at_level
+from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.core.walks import bodies, is_empirical, modelled, settings
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.scores.aims import Aim
@@ -21,14 +22,23 @@ from eifkit.models.protocol import Array
 
 
 @dataclass(frozen=True)
+class Linearised:
+    """How far a root moves for each unit that its moments do at a `point`, or the roots that they hold."""
+
+    point: Mapping[Unknown, Array]
+    per_moment: tuple[float, ...]
+    per_root: Mapping[Hashable, float]
+
+
+@dataclass(frozen=True)
 class Estimate:
     """`value` has shape (1 or draws, 1), and `influence` (1 or draws, rows)."""
 
     value: Array
     influence: Array | None = None
     findings: tuple[Finding, ...] = ()
-    #: For a root with influence, how far it moves for each unit that its moment does.
-    per_moment: float | None = None
+    #: For a root with influence.
+    linearised: Linearised | None = None
 
 
 @dataclass(frozen=True)

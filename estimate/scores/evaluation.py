@@ -31,6 +31,7 @@ from eifkit.derive.core.nodes import (
     unknown_node,
 )
 from eifkit.derive.core.parameters import Unknown, unknowns
+from eifkit.derive.core.vocabulary.functions import BlockColumn
 from eifkit.derive.core.walks import bodies, is_empirical
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
@@ -154,6 +155,9 @@ class Evaluator:
             case Slot():
                 self._check_numeric(leaf)
                 return point[leaf][0]
+            case BlockColumn():
+                self._check_numeric_column(leaf)
+                return point[leaf.block][leaf.position]
             case Unknown():
                 return self.unknowns[leaf]
             case Near():
@@ -171,6 +175,9 @@ class Evaluator:
     def _equals(self, left: sp.Expr, right: sp.Expr, point: Position) -> Array:
         if isinstance(left, Slot):
             return (point[left][0] == self._argument(left, right, point)[0]).astype(float)
+        if isinstance(left, BlockColumn) and (isinstance(right, Label) or right.is_number):
+            column = Slot(left.title, "any", None, (left.title,))
+            return (point[left.block][left.position] == self.table.code(column, right)).astype(float)
         first, second = self.evaluate([left, right], point, jit=False)
         return np.asarray(first == second, dtype=float)
 
@@ -210,6 +217,14 @@ class Evaluator:
             raise EifkitError(
                 f"The estimand uses {slot.title} as a number, but its column holds text such as {labels[0]!r}. "
                 f"Recode it, or put ek.indicator(ek.Variable({slot.title!r}), {labels[0]!r}) in its place."
+            )
+
+    def _check_numeric_column(self, column: BlockColumn) -> None:
+        if labels := self.table.columns[column.title].labels:
+            name = f"{column.block.title}[{column.title!r}]"
+            raise EifkitError(
+                f"The estimand uses {name} as a number, but its column holds text such as {labels[0]!r}. "
+                f"Recode it, or put ek.indicator({name}, {labels[0]!r}) in its place."
             )
 
     def _argument(
@@ -276,8 +291,7 @@ class Evaluator:
             law, values = self.laws[self.binding.regressions[node]], columns_at(point, node.given)
             if not isinstance(law, GridRegression):
                 return law.mean(values)
-            (unknown,) = self.unknowns.values()
-            return law.mean(values, unknown, memory=self.laws)
+            return law.mean(values, self.unknowns[unknowns(node())[0]], memory=self.laws)
         if node.over == (node.integrand,):
             self._check_numeric(node.over[0])
             ((_, task),) = self.binding.chains[node]

@@ -18,6 +18,7 @@ import sympy as sp
 
 from eifkit.derive.core.doses.rates import undifferentiated
 from eifkit.derive.core.nodes import Apply, AtMost, Definition, Indicator, Mean, Slot, applications
+from eifkit.derive.core.vocabulary.functions import Kink
 from eifkit.derive.core.walks import definitions, is_empirical
 from eifkit.errors import EifkitError
 from eifkit.estimate.nuisances.binder import needs_only_a_mean
@@ -238,7 +239,7 @@ class Integrator:
 
     def _is_smooth(self, formula: sp.Expr, slots: frozenset[Slot]) -> bool:
         if (formula, slots) not in self._smooth:
-            steps = any(step.free_symbols & slots for step in formula.atoms(Indicator))
+            steps = any(step.free_symbols & slots for step in formula.atoms(Indicator, Kink))
             uses = (use for use in applications(formula) if use.free_symbols & slots)
             self._smooth[formula, slots] = not steps and all(self._node_is_smooth(use, slots) for use in uses)
         return self._smooth[formula, slots]

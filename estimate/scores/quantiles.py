@@ -15,8 +15,7 @@ from eifkit.estimate.data.table import Table
 from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.scores.components import Estimate
 from eifkit.estimate.scores.counts import with_running_sums
-from eifkit.estimate.scores.crossfit import Nuisances
-from eifkit.estimate.scores.root_families import BRACKETS, Family, Solutions
+from eifkit.estimate.scores.root_families import BRACKETS, Moments, ScalarRoots, Solutions, Window
 from eifkit.estimate.scores.solving import Function, Solver
 
 #: With fewer effective rows than this beyond a quantile, its interval is not to be trusted.
@@ -27,21 +26,54 @@ Z = float(ndtri(0.975))
 
 
 @dataclass(frozen=True, eq=False)
-class Quantiles(Family):
+class Quantiles(ScalarRoots):
     #: A table that holds the outcome.
     table: Table
     #: Whether there are many draws of a CDF that rises only at whole numbers.
     on_counts: bool = False
 
-    def estimate(
-        self, nuisances: Nuisances, plug_in: bool, influence: bool, on_thresholds: bool
-    ) -> dict[Unknown, Estimate]:
-        if len(nuisances.weights) > 1 and not self.on_counts:
+    def estimate(self, moments: Moments, influence: bool, on_thresholds: bool) -> dict[Unknown, Estimate]:
+        if self.equation.level is not None:
+            return self._at_estimated_level(moments, influence, on_thresholds)
+        if moments.draws > 1 and not self.on_counts:
+            nuisances = moments.nuisances
             summed = [with_running_sums(fold, self._outcome.columns[0]) for fold in nuisances.laws]
             if all(summed):
-                quick = replace(nuisances, laws=[fold for fold in summed if fold])
-                return replace(self, on_counts=True).estimate(quick, plug_in, influence, on_thresholds)
-        return super().estimate(nuisances, plug_in, influence, on_thresholds)
+                quick = replace(moments, nuisances=replace(nuisances, laws=[fold for fold in summed if fold]))
+                return replace(self, on_counts=True).estimate(quick, influence, on_thresholds)
+        return super().estimate(moments, influence, on_thresholds)
+
+    def _at_estimated_level(
+        self, moments: Moments, influence: bool, on_thresholds: bool
+    ) -> dict[Unknown, Estimate]:
+        """The formulas are the CDF less the level, and the level. Adding its estimate back gives a CDF again."""
+        ((solution, target),) = self.levels.items()
+        estimated = moments({self.equation.unknown: self._brackets[None, :1]}).values[1]
+        if not ((estimated > 0) & (estimated < 1)).all():
+            worst = estimated[np.argmax(np.abs(estimated - 0.5))]
+            raise EifkitError(
+                f"The level of a quantile of {self._outcome.title} is estimated at {worst:.4g}, which is not "
+                "between 0 and 1. If it is a ratio of two arms' shares, it may need the arms the other way round."
+            )
+        level = float(estimated.mean())
+        combination = replace(self.combination, formulas=[self.combination.formulas[0] + (level - target)])
+        plain = replace(self, equation=replace(self.equation, level=None), levels={solution: level})
+        estimate = plain.estimate(replace(moments, combination=combination), influence, on_thresholds)[
+            solution
+        ]
+        return {
+            solution: replace(
+                estimate, findings=(*estimate.findings, *plain.interval_findings(self.sample.size))
+            )
+        }
+
+    def window(self, moments: Moments, root: Estimate, jumps: bool) -> Window:
+        """A rise is set against the CDF's over the same rows, so that the noise in the density cancels."""
+        low, high, width = super().window(moments, root, jumps)
+        if not jumps or root.linearised is None:
+            return low, high, width
+        below, above = (moments({self.equation.unknown: end}).values[0].item() for end in (low, high))
+        return low, high, -root.linearised.per_moment[0] * (above - below) if above > below else width
 
     @staticmethod
     def thresholds_for(outcome: np.ndarray, count: int) -> np.ndarray:
@@ -52,6 +84,8 @@ class Quantiles(Family):
         return np.union1d(grid, _just_below(np.intersect1d(grid, values[_is_point_mass(ties)])))
 
     def interval_findings(self, size: float) -> list[Finding]:
+        if self.equation.level is not None:
+            return []
         levels = [level for level in self.levels.values() if size * min(level, 1 - level) < FEWEST_BEYOND]
         text = (
             f"Of {size:.0f} effective rows, fewer than {FEWEST_BEYOND} lie beyond the quantiles at {levels}. "

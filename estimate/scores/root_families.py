@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from eifkit.derive.core.parameters import Equation, Unknown
+from eifkit.derive.core.parameters import Equation, Unknown, is_compared
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.findings import WEAK, Finding, caution
 from eifkit.estimate.scores.combination import Combination, Estimates, Score
-from eifkit.estimate.scores.components import Estimate
+from eifkit.estimate.scores.components import Estimate, Linearised
 from eifkit.estimate.scores.crossfit import Nuisances
 from eifkit.estimate.scores.solving import Function, Solver
 
 #: The points at which the function is first evaluated, to bracket every root.
 BRACKETS = 33
+#: A value of each unknown, of shape (1 or draws, 1).
+Point = Mapping[Unknown, np.ndarray]
+#: Two values of a root, and what a rise between them is divided by to make a slope.
+Window = tuple[np.ndarray, np.ndarray, float]
 
 
 @dataclass(frozen=True)
@@ -30,12 +35,53 @@ class Solutions:
     findings: tuple[Finding, ...] = ()
 
 
+@dataclass(frozen=True)
+class InnerRoot:
+    """A root that some moments hold. Its `window` depends on whether they jump as it moves."""
+
+    key: Hashable
+    estimate: Estimate
+    window: Callable[[bool], Window]
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Some estimated moments as functions of their own unknowns, with the roots that they hold in place."""
+
+    combination: Combination
+    nuisances: Nuisances
+    plug_in: bool
+    inner: Mapping[Unknown, InnerRoot]
+
+    @property
+    def draws(self) -> int:
+        return len(self.nuisances.weights)
+
+    def __call__(self, point: Point, influence: bool = False) -> Estimates:
+        """The moments at a point. Their influence leaves out that of the inner roots."""
+        return self.combination(replace(self.nuisances, unknowns=self.whole(point)), self.plug_in, influence)
+
+    def whole(self, point: Point) -> Point:
+        return {**{unknown: root.estimate.value for unknown, root in self.inner.items()}, **point}
+
+    def influence(self, point: Point) -> tuple[np.ndarray | None, dict[Hashable, np.ndarray]]:
+        """The whole influence, of shape (moments, points, rows), and the slopes in each inner root."""
+        rows = None if self.plug_in else self(point, True).influence
+        if rows is None:
+            return None, {}
+        means = [part.mean for part in self.combination.parts.values() if isinstance(part, Score)]
+        slopes = {}
+        for unknown, root in self.inner.items():
+            low, high, width = root.window(is_compared(unknown, *means))
+            rise = self({**point, unknown: high}).values - self({**point, unknown: low}).values
+            slopes[root.key] = rise / width if width else 0 * rise
+            rows = rows + slopes[root.key][..., None] * root.estimate.influence
+        return rows, slopes
+
+
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
-    """The roots of f(unknown) = level for one function f and several levels, as a grid of quantiles is.
-
-    A kind of root supplies its solver and its slope.
-    """
+    """Roots that are solved together, each with the level that its function is to reach."""
 
     equation: Equation
     combination: Combination
@@ -43,29 +89,67 @@ class Family(ABC):
     #: The values of the unknown at which regressions are fitted.
     thresholds: np.ndarray
     sample: Sample
+    #: The unknowns that stand for the roots of earlier families, and the keys of those.
+    inner: Mapping[Unknown, Hashable] = field(default_factory=dict, kw_only=True)
 
     @property
     def is_regressed(self) -> bool:
         scores = (part for part in self.combination.parts.values() if isinstance(part, Score))
         return any(task.thresholds is not None for score in scores for task in score.binding.tasks)
 
-    def estimate(
-        self, nuisances: Nuisances, plug_in: bool, influence: bool, on_thresholds: bool
-    ) -> dict[Unknown, Estimate]:
+    @abstractmethod
+    def estimate(self, moments: Moments, influence: bool, on_thresholds: bool) -> dict[Unknown, Estimate]:
         """With `on_thresholds`, roots are read off lines between the function's values at the thresholds."""
-        draws = nuisances.weights.shape[0]
+
+    def interval_findings(self, size: float) -> list[Finding]:
+        """Reasons to doubt an interval from `size` effective rows."""
+        return []
+
+    def window(self, moments: Moments, root: Estimate, jumps: bool) -> Window:
+        """Where to take the slope of a function of a root.
+
+        One that jumps at each row needs many rows: the window shrinks as n^(-1/3), as Hall and Sheather's does.
+        """
+        assert root.influence is not None
+        error = float(np.sqrt(self.sample.covariance(root.influence[None]).item()))
+        reach = error * (2 * self.sample.size ** (1 / 6) if jumps else 1e-3)
+        return root.value - reach, root.value + reach, 2 * reach
+
+
+def solve_families(
+    families: Sequence[Family], nuisances: Nuisances, plug_in: bool, influence: bool, on_thresholds: bool
+) -> dict[Hashable, Estimate]:
+    """Every root, by its family's position and its unknown. A family comes after those that it holds."""
+    roots: dict[Hashable, InnerRoot] = {}
+    for position, family in enumerate(families):
+        inner = {unknown: roots[key] for unknown, key in family.inner.items()}
+        moments = Moments(family.combination, nuisances, plug_in, inner)
+        for unknown, estimate in family.estimate(moments, influence, on_thresholds).items():
+            key = position, unknown
+            roots[key] = InnerRoot(key, estimate, partial(family.window, moments, estimate))
+    return {key: root.estimate for key, root in roots.items()}
+
+
+class ScalarRoots(Family):
+    """The roots of f(unknown) = level for one function f and several levels, as a grid of quantiles is.
+
+    A kind of root supplies its solver and its slope.
+    """
+
+    def estimate(self, moments: Moments, influence: bool, on_thresholds: bool) -> dict[Unknown, Estimate]:
+        def point_of(points: np.ndarray) -> Point:
+            return {self.equation.unknown: points.reshape(-1, 1)}
 
         def at(points: np.ndarray, with_influence: bool = False) -> Estimates:
-            moved = replace(nuisances, unknowns={self.equation.unknown: points.reshape(-1, 1)})
-            return self.combination(moved, plug_in, with_influence)
+            return moments(point_of(points), with_influence)
 
         def function(points: np.ndarray) -> np.ndarray:
             # The axis of draws is free to hold the points, unless it holds draws.
-            rows = [points] if draws == 1 else points
+            rows = [points] if moments.draws == 1 else points
             return np.reshape([np.broadcast_to(at(row).values[0], row.size) for row in rows], points.shape)
 
-        solver, solved = self._solve(function, draws, on_thresholds)
-        rows = at(solved.values, True).influence if influence and not plug_in else None
+        solver, solved = self._solve(function, moments.draws, on_thresholds)
+        rows, slopes = moments.influence(point_of(solved.values)) if influence else (None, {})
         if rows is not None:
             solved = self._over_slope(function, solver, solved, rows[0])
             solved = replace(solved, findings=(*solved.findings, *self._weakness(at, solved)))
@@ -74,15 +158,12 @@ class Family(ABC):
             estimate = Estimate(solved.values[index, :, None], None, solved.findings)
             if rows is not None and solved.influence is not None:
                 own, moment = solved.influence[index], rows[0, index]
-                estimate = replace(
-                    estimate, influence=own, per_moment=own @ moment / (moment @ moment or 1.0)
-                )
+                rate = own @ moment / (moment @ moment or 1.0)
+                per_root = {key: rate * slope[0, index] for key, slope in slopes.items()}
+                linearised = Linearised(moments.whole(point_of(estimate.value)), (rate,), per_root)
+                estimate = replace(estimate, influence=own, linearised=linearised)
             estimates[unknown] = estimate
         return estimates
-
-    def interval_findings(self, size: float) -> list[Finding]:
-        """Reasons to doubt an interval from `size` effective rows."""
-        return []
 
     def _weakness(self, at: Callable[[np.ndarray, bool], Estimates], solved: Solutions) -> list[Finding]:
         """Reasons to doubt the slope. `at` gives the function and its influence at some points."""
@@ -103,7 +184,7 @@ class Family(ABC):
         """The roots with their influence: that of the moment, `rows`, over minus its slope."""
 
 
-class SmoothRoots(Family):
+class SmoothRoots(ScalarRoots):
     """The roots of a smooth moment, between two stated limits."""
 
     @staticmethod

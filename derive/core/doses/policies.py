@@ -10,6 +10,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from eifkit.derive.core.nodes import AtMost, Indicator, Slot, by_name, fingerprint, parts_in, slots_in
+from eifkit.derive.core.vocabulary.functions import without_kinks
 from eifkit.derive.core.walks import settings
 from eifkit.errors import EifkitError
 
@@ -94,7 +95,7 @@ def flat_policy(dose: Slot, policy: sp.Expr) -> EifkitError:
 def cases(policy: sp.Expr, dose: Slot) -> list[tuple[sp.Expr, Case]]:
     """The policy without comparisons of the dose or in its slope, under each outcome of them that can occur."""
     found: list[tuple[sp.Expr, Case]] = []
-    pending: list[tuple[sp.Expr, Case]] = [(policy, {})]
+    pending: list[tuple[sp.Expr, Case]] = [(without_kinks(policy), {})]
     while pending:
         branch, case = pending.pop()
         step = _next_step(branch, dose)

@@ -84,9 +84,31 @@ def value_knobs(draft: Draft, row: Places, pinned: Mapping[Slot, Collection[Any]
         own = [place for other, place in row.items() if other.variable == slot and place in free]
         for place in own or free[-1:]:
             yield Knob(partial(_shifted, {slot: [place]}), multiplies=False, moves_values=True)
+    yield from _column_knobs(draft)
     if len(movable) > 1:
         # The smaller of two values grows only if both do.
         yield Knob(partial(_shifted, movable), multiplies=False, moves_values=True)
+
+
+def _column_knobs(draft: Draft) -> Iterator[Knob]:
+    """Shift or scale one column of a block, or move it in the block's last point."""
+    blocks = {slot: support for slot, support in draft.supports.items() if isinstance(support[0], tuple)}
+    for slot, support in blocks.items():
+        every = range(len(support))
+        for position in (position for position, value in enumerate(support[0]) if not isinstance(value, str)):
+            for places, multiplies in (every, False), (every, True), (every[-1:], False):
+                turn = partial(_column_moved, {slot: places}, position, multiplies)
+                yield Knob(turn, multiplies, moves_values=True)
+
+
+def _column_moved(
+    moving: Mapping[Slot, Collection[int]], position: int, multiplies: bool, draft: Draft, amount: Fraction
+) -> Draft:
+    def change(point: tuple[Any, ...]) -> tuple[Any, ...]:
+        value = point[position] * amount if multiplies else point[position] + amount
+        return (*point[:position], value, *point[position + 1 :])
+
+    return _with_values(draft, moving, change)
 
 
 def mass_knobs(draft: Draft, row: Places, argument: sp.Expr) -> Iterator[Knob]:

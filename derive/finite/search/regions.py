@@ -27,6 +27,7 @@ from eifkit.derive.core.nodes import (
 )
 from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.core.ranges import bounds, distance_from_zero, may_change_sign, span, takes_few_values
+from eifkit.derive.core.vocabulary.functions import Kink, Largest, expit
 from eifkit.derive.core.walks import bodies, settings
 from eifkit.derive.finite.intervals import sign
 
@@ -120,7 +121,14 @@ class Regions:
         return self._known[part]
 
     def _of(self, part: sp.Expr) -> Iterator[tuple[Region, Need]]:
-        if isinstance(part, Indicator) and not parts_in(part, Unknown):
+        if isinstance(part, Kink):
+            yield from (region for side in part.sides for region in self._of(side))
+        elif isinstance(part, Largest) and part.options[2:]:
+            yield Region(part.lead, Side.ABOVE), self._need(part.lead)
+        elif isinstance(part, Largest):
+            gap = part.options[0] - part.options[1]
+            yield from _both_sides(gap, self._need(gap))
+        elif isinstance(part, Indicator) and not parts_in(part, Unknown):
             yield from self._of_comparison(part)
         if (base := base_of(part)) is not None:
             yield from self._of_base(base)
@@ -185,7 +193,7 @@ def _is_of_the_data(argument: sp.Expr) -> bool:
 
 
 def _exponent(part: sp.Expr) -> sp.Expr | None:
-    if isinstance(part, sp.exp | sp.tanh):
+    if isinstance(part, sp.exp | sp.tanh | expit):
         return part.args[0]
     if part.is_Pow and not part.exp.is_number:
         return part.exp * sp.log(part.base)

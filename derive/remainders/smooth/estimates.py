@@ -20,7 +20,7 @@ from eifkit.derive.core.parameters import Root, Slope, unknowns
 from eifkit.derive.finite.intervals import Undefined
 from eifkit.derive.remainders.cancellation import Trial, unchanged
 from eifkit.derive.remainders.differences import Divided, taylor, with_hats
-from eifkit.derive.remainders.estimated_law import POINT, arbitrary, debiased_limit
+from eifkit.derive.remainders.estimated_law import POINT, arbitrary, debiased_limit, one_newton_step
 from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
 from eifkit.derive.remainders.sums import Change
 from eifkit.derive.remainders.terms import Term
@@ -79,10 +79,7 @@ class SmoothFit(SmoothLaw):
             case Slope():
                 return float(arbitrary(expr))
             case Root():
-                moment, solution = expr.args
-                return self.values[solution] - self._value(moment, point) / self._value(
-                    Slope(solution), point
-                )
+                return one_newton_step(expr, lambda part: self._value(part, point))
             case Divided():
                 return self._divided(expr, point)
             case _:

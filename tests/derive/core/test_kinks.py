@@ -61,6 +61,9 @@ def test_intervals_and_values_with_mass_are_not(function):
 
 JUMPS = {
     "a sign": tau / size(tau),
+    "by abs": abs(tau) / tau,
+    "by a maximum": ek.maximum(pi - 0.1, 0) / (pi - 0.1) * Y,
+    "by a minimum": tau / (tau - 2 * ek.minimum(tau, 0)),
     "a rule's cost": (1 + (tau**2) ** -0.5 * tau) / 2 * X,
     "trimming": tau * (1 + (pi - 0.1) / size(pi - 0.1)) / 2,
     "multiplied out": (pi - 0.1) / ek.sqrt(pi**2 - 0.2 * pi + 0.01),
@@ -111,4 +114,4 @@ def test_a_kink_without_a_jump_has_an_influence_function(function):
 )
 def test_other_ways_to_write_a_kink_are_refused(write):
     with pytest.raises(ek.EifkitError, match=r"not in the language|compare data only"):
-        E(write(tau.expr))
+        ek.eif(E(write(tau.expr)))

@@ -1,0 +1,1 @@
+"""What formulas may hold besides arithmetic, means and densities: columns, kinks and copies."""
