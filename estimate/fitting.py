@@ -69,7 +69,8 @@ def fit_once(extension: Extension, job: Job, executor: Any = None) -> tuple[Fit,
     inference = infer(plan, trained, estimates, drawing, replanner, executor)
     inference = extension.widened(plan, inference, estimates.means, drawing)
     weights = measure_weights(plan, trained.points)
-    fitted = Fit(plan, extension, trained, estimates, inference, weights, conditioning)
+    emptied = replace(job, frame=job.frame.iloc[:0][list(plan.table.columns)].copy())
+    fitted = Fit(plan, extension, trained, estimates, inference, weights, conditioning, emptied)
     return fitted, [*plan.findings, *of_folds, *inference.findings]
 
 

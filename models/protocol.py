@@ -201,6 +201,8 @@ class Traits:
     self_tuning: bool = False
     #: The number of posterior draws that it was handed, if any. Its law is then the same whatever the rows.
     given_draws: int = 0
+    #: It is a known function, which learns nothing from the rows.
+    fixed: bool = False
 
 
 def traits_of(model: Any) -> Traits:

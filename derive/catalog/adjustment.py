@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from eifkit.derive.assuming import UNCONFOUNDED, assuming
 from eifkit.derive.core.curves import Curve
 from eifkit.derive.language import E, Expression, Variable, constant
 from eifkit.derive.roles import Name, Names, arms, entry, group, measured, single, versus
 from eifkit.derive.roots import quantile
 
 
+@assuming(UNCONFOUNDED)
 def counterfactual_mean(treatment: Name, outcome: Name, covariates: Names = (), level: Any = 1) -> Expression:
     """E[Y(a)], the mean outcome had everyone received `level`."""
     A, Y, X = _roles(treatment, outcome, covariates)
@@ -18,6 +20,7 @@ def counterfactual_mean(treatment: Name, outcome: Name, covariates: Names = (), 
     return entry(mean, "counterfactual mean", f"{A.name} = {level!r}", [*X, A, Y])
 
 
+@assuming(UNCONFOUNDED)
 def ate(
     treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
@@ -27,6 +30,7 @@ def ate(
     return entry(effect, "average treatment effect", versus(A, contrast), [*X, A, Y])
 
 
+@assuming(UNCONFOUNDED)
 def quantile_effect(
     treatment: Name,
     outcome: Name,
@@ -43,6 +47,7 @@ def quantile_effect(
     return entry(effect, *about)
 
 
+@assuming(UNCONFOUNDED)
 def att(
     treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
@@ -54,6 +59,7 @@ def att(
     return entry(effect, "average effect on the treated", versus(A, contrast), [*X, A, Y])
 
 
+@assuming(UNCONFOUNDED)
 def risk_ratio(
     treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
@@ -61,6 +67,7 @@ def risk_ratio(
     return _ratio(lambda risk: risk, "risk ratio", *_roles(treatment, outcome, covariates), contrast)
 
 
+@assuming(UNCONFOUNDED)
 def odds_ratio(
     treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
@@ -70,6 +77,11 @@ def odds_ratio(
     return _ratio(lambda risk: risk / (1 - risk), "odds ratio", A, Y, X, contrast)
 
 
+@assuming(
+    "Given {covariates}, {instrument} is as good as randomised.",
+    "{instrument} moves {treatment}, and affects {outcome} in no other way.",
+    "{instrument} moves nobody's {treatment} the opposite way. The effect is that among those whom it moves.",
+)
 def late(
     treatment: Name | Expression,
     outcome: Name,
@@ -90,6 +102,7 @@ def late(
     return entry(on_outcome / on_treatment, "local average treatment effect", compared, [*X, Z, A, Y])
 
 
+@assuming("Given {covariates}, whether {outcome} is seen does not depend on its value.")
 def missing_mean(outcome: Name, observed: Name, covariates: Names = (), level: Any = 1) -> Expression:
     """E[Y] when Y is missing at random, and is seen where `observed` equals `level`.
 

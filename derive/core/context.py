@@ -38,6 +38,8 @@ class Context:
     order: tuple[Slot, ...] = ()
     #: Caveats to print with every result.
     notes: tuple[str, ...] = ()
+    #: What must hold for the formula to be the effect that it is named for.
+    assumptions: tuple[str, ...] = ()
     defined_where: tuple[DefinedWhere, ...] = ()
     #: Triples (variable, least, greatest) that the formula takes for granted, so that a fit can check them.
     within: tuple[tuple[Slot, float, float], ...] = ()
@@ -62,7 +64,7 @@ class Context:
     def sealed(self, estimand: sp.Expr) -> Context:
         """With this context recorded for each part of an estimand that has none of its own yet."""
         recorded = {part for part, _ in self.parts}
-        own = replace(self, notes=())
+        own = replace(self, notes=(), assumptions=())
         new = [
             # The means of a root's moment may have contexts of their own.
             (part, own if isinstance(part, Root) else replace(own, parts=()))

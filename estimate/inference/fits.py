@@ -10,6 +10,7 @@ from eifkit.estimate.inference.extensions import Extension
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.inference.weights import Weights
 from eifkit.estimate.nuisances.binding import Binding
+from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.scores.combination import Estimates
 from eifkit.estimate.scores.crossfit import CrossFit
@@ -26,6 +27,8 @@ class Fit:
     weights: Weights
     #: A row for each matrix that the estimands invert, with how far it is from singular.
     conditioning: pd.DataFrame
+    #: What it was planned from, with the columns in use and none of their rows, which the plan holds.
+    job: Job
     #: For a method that is not debiased, the one-step fit of some rows that it is checked against.
     companion: Fit | None = None
 

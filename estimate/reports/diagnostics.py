@@ -18,6 +18,7 @@ from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.inference.weights import Weight, poor_weights
 from eifkit.estimate.planning.listing import told_apart
 from eifkit.estimate.reports.balance import balance_table
+from eifkit.estimate.reports.layouts import in_words
 from eifkit.estimate.reports.overlap import Spread, overlap_table
 from eifkit.estimate.reports.predictions import fit_table
 from eifkit.estimate.reports.rendering import Section, Tables
@@ -81,6 +82,8 @@ class Diagnostics(Tables):
             if "weight" in frame:
                 shown.update(frame["weight"])
                 frame = frame.assign(weight=frame["weight"].map(short))
+            if "estimand" in frame:
+                frame = frame.assign(estimand=frame["estimand"].map(in_words))
             # A count would otherwise print with an exponent.
             counts = {c: frame[c].map("{:,.0f}".format) for c in ("rows", "effective_rows") if c in frame}
             sections.append((title, frame.dropna(axis=1, how="all").assign(**counts).reset_index(drop=True)))
@@ -184,7 +187,8 @@ def _remarks(
     if not len(influential):
         yield f'method="{method}" gives no influential rows without variance="sandwich".'
     elif (top := influential.iloc[0])["variance_share"] > 0.25 and fit.plan.sample.size >= 100:
-        yield f"Row {top['row']} alone makes {top['variance_share']:.0%} of the variance of {top['estimand']}."
+        row, label = in_words(top["row"]), in_words(top["estimand"])
+        yield f"Row {row} alone makes {top['variance_share']:.0%} of the variance of {label}."
     # Each coefficient that fits only noise costs about 1 / rows.
     if len(poor := nuisances[nuisances["r_squared"] < -0.05 - 10 / nuisances["rows"].clip(lower=1)]):
         yield f"These predict worse than a constant, so they overfit: {'; '.join(poor['nuisance'])}."

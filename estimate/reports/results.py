@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from inspect import signature
+from pathlib import Path
 from typing import Any
 
 import jax
 import pandas as pd
 
-from eifkit.errors import EifkitError
+from eifkit.derive.roles import several
+from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.planning.listing import nuisance_table
 from eifkit.estimate.reports.answers import Answer
-from eifkit.estimate.reports.confounding.sensitivity import Sensitivity, sensitivity
+from eifkit.estimate.reports.confounding.sensitivity import SHARE, Confounder, Sensitivity, sensitivity
 from eifkit.estimate.reports.diagnostics import Diagnostics, diagnose
 from eifkit.estimate.reports.estimated import Estimated, Record
 from eifkit.estimate.reports.layouts import Layout, layout_of
@@ -21,6 +25,7 @@ from eifkit.estimate.reports.predictions import posterior_as_arviz, predictions
 from eifkit.estimate.reports.stability import Stability, stability
 from eifkit.estimate.reports.stored.archives import save
 from eifkit.estimate.reports.summaries.accounts import Account
+from eifkit.writing import as_path
 
 
 class Result(Estimated):
@@ -84,20 +89,33 @@ class Result(Estimated):
 
     def sensitivity(
         self,
-        outcome: float = 0.03,
-        treatment: float = 0.03,
+        outcome: float = SHARE,
+        treatment: float = SHARE,
         *,
         correlation: float = 1.0,
         level: float = 0.95,
-        null: float = 0.0,
+        null: float | None = None,
+        benchmark: str | Iterable[str] | None = None,
+        times: float = 1.0,
     ) -> Sensitivity:
-        """Bounds on an adjustment estimand under an unmeasured confounder, and its robustness value.
+        """Bounds on an adjusted effect or ratio under an unmeasured confounder, with robustness values and E-values.
 
-        The confounder explains the share `outcome` of the outcome's residual variance, and the share
-        `treatment` of the weights' second moment. `correlation` is between what it adds to the two.
+        Args:
+            outcome: The share of the outcome's residual variance that the confounder explains.
+            treatment: The share of the weights' second moment that it explains.
+            correlation: Between what it adds to the two. 1 is the worst case.
+            level: Of each confidence limit, which is one-sided.
+            null: What a robustness value brings a bound to: by default 1 for a ratio, and otherwise 0.
+            benchmark: One or more covariates, whose own shares then stand for `outcome` and `treatment`.
+            times: How many times as strong as the benchmark the confounder is.
+
+        Returns:
+            A report that prints, and has `to_frame()` and `plot()`.
         """
+        names = None if benchmark is None else several(benchmark)
+        confounder = Confounder(outcome, treatment, correlation, level, null, names, times)
         with jax.enable_x64(True):
-            return sensitivity(self._only_fit(), outcome, treatment, correlation, level, null)
+            return sensitivity(self._only_fit(), confounder)
 
     def stability(
         self,
@@ -126,6 +144,77 @@ class Result(Estimated):
         The data and the models are not kept. If the write fails, any earlier file of that name is left whole.
         """
         save(self, path)
+
+    def report(
+        self,
+        path: Any = "report.html",
+        *,
+        title: str | None = None,
+        level: float = 0.95,
+        sensitivity: Mapping[str, Any] | None = None,
+    ) -> Path:
+        """Write one HTML file to share, which needs no network and runs no script.
+
+        It has the question, assumptions, estimates, plots, diagnostics, sensitivity, derivation, versions and seed.
+
+        Args:
+            path: The file. If the write fails, any earlier one is left whole.
+            title: The heading, by default the treatment and the outcome.
+            level: That of the intervals.
+            sensitivity: Arguments of `sensitivity`, such as {"benchmark": "age"}.
+
+        Returns:
+            The path.
+        """
+        if title is not None and not isinstance(title, str):
+            raise EifkitError(f"title must be text; got {title!r}.")
+        known = set(signature(self.sensitivity).parameters)
+        if sensitivity is not None and not (isinstance(sensitivity, Mapping) and set(sensitivity) <= known):
+            raise EifkitError(
+                f"sensitivity is a mapping with keys among {sorted(known)}; got {sensitivity!r}."
+            )
+        self._report(path, title, level, self._sensitivities(sensitivity))
+        return as_path(path)
+
+    def _report(
+        self,
+        path: Any,
+        title: str | None,
+        level: float,
+        sensitivities: Mapping[str, Sensitivity | str],
+        **origin: Any,
+    ) -> None:
+        from eifkit.estimate.reports.page.contents import Origin, Report
+
+        diagnostics = {name: result.diagnostics() for name, result in self._single_fits().items()}
+        Report(self, self._answer, level, diagnostics, sensitivities, Origin(**origin)).write(path, title)
+
+    def _sensitivities(self, arguments: Mapping[str, Any] | None) -> dict[str, Sensitivity | str]:
+        """That of each single fit. One that nobody asked for gives any refusal in its place, and warns in its notes."""
+        fits = self._single_fits()
+        if arguments is not None:
+            return {name: result.sensitivity(**arguments) for name, result in fits.items()}
+        found: dict[str, Sensitivity | str] = {}
+        for name, result in fits.items():
+            try:
+                with warnings.catch_warnings(action="ignore", category=EifkitWarning):
+                    found[name] = result.sensitivity()
+            except EifkitError as refusal:
+                found[name] = str(refusal)
+        return found
+
+    def _single_fits(self) -> dict[str, Result]:
+        """By name: each subgroup, and the first of any imputed frames or repeats. A lone fit has no name."""
+        if not self.parts:
+            return {"": self}
+        kind, parts = self._answer.part_kind, self.parts
+        if kind != "subgroup":
+            parts = {f"the first {kind or 'split into folds'}": next(iter(parts.values()))}
+        return {
+            ", ".join(filter(None, [name, inner])): result
+            for name, part in parts.items()
+            for inner, result in part._single_fits().items()
+        }
 
     def _only_fit(self) -> Fit:
         if self.parts:

@@ -163,7 +163,7 @@ class Cells:
         """The column as days, if it holds dates. A few months, such as 2020-01, may be any kind of label."""
         with_months = kind == "numeric" or len(texts) > FEW_AMOUNTS
         parts = {code: found for code, text in texts.items() if (found := date_parts(text, with_months))}
-        days = {c: found for c, value in self.present.items() if (found := typed_days(value)) is not None}
+        days = {c: day for c, value in self.present.items() if (day := typed_days(value)) is not None}
         dated = [*parts, *days]
         if not dated:
             return None

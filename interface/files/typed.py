@@ -85,7 +85,7 @@ def r(data: bytes, encoding: str | None) -> list[Typed]:
     import rdata
 
     is_workspace = data.startswith(b"RD")
-    classes = {
+    classes: dict[Any, Any] = {
         "data.frame": _r_frame,
         "factor": lambda codes, about: pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, about["levels"]),
         "Date": lambda days, _: pd.to_datetime(_r_floats(days) * 86400, unit="s"),

@@ -50,7 +50,7 @@ class Known:
 
     @property
     def traits(self) -> Traits:
-        return Traits(names_predictors=True)
+        return Traits(names_predictors=True, fixed=True)
 
     def prepare(self, problem: Problem) -> Prepared:
         if any(map(callable, self._parts)):

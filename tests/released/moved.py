@@ -56,6 +56,7 @@ MOVED: list[Moved] = [
 #: The arguments whose default is now None, each with what that stands for.
 NEW_DEFAULTS = {
     ("p_values", "null"): "0 as before, except that a ratio is tested against 1.",
+    ("sensitivity", "null"): "0 as before. A ratio, which was refused, has 1.",
     ("fit", "form"): '"density" as before, with every model that was released.',
     ("plan", "form"): "The same as in fit.",
     ("option", "estimate --form"): "The same as in fit.",

@@ -16,6 +16,7 @@ class Bound:
     scale: float
     covariance: np.ndarray
     critical: float
+    null: float
 
     def at(self, strength: Any, side: int) -> tuple[Any, Any]:
         """The lower (-1) or the upper (1) bound, and its confidence limit."""
@@ -24,10 +25,11 @@ class Bound:
         bound = self.estimate + step * self.scale
         return bound, bound + side * self.critical * error
 
-    def to_reach(self, null: float) -> tuple[float, float]:
-        """The least strengths at which a bound, and its confidence limit, reach `null`."""
+    def to_reach(self) -> tuple[float, float]:
+        """The least strengths at which a bound, and its confidence limit, reach the null."""
         from scipy.optimize import brentq
 
+        null = self.null
         side = 1 if null > self.estimate else -1
 
         def gap(strength: float) -> float:

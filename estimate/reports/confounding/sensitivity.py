@@ -1,16 +1,10 @@
-"""Bounds on the bias from an unmeasured confounder (Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis).
-
-If an estimand is linear in one regression g, with Riesz representer alpha, its bias is at most
-strength x sqrt(E[(Y - g)^2] E[alpha^2]). Both moments are stated here as estimands, with alpha from the
-sweep, so the engine derives their scores.
-"""
+"""Bounds on each estimate under an unmeasured confounder, and its robustness values."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
-from functools import reduce
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,211 +13,217 @@ import sympy as sp
 from scipy.special import ndtri, stdtrit
 
 from eifkit.checks import check_finite, check_number
-from eifkit.derive.calculus.measures import Measure
-from eifkit.derive.calculus.sweep import Step
-from eifkit.derive.core.nodes import Apply, Mean, Slot, applications, expectation
-from eifkit.derive.core.ordering import merged_order
-from eifkit.derive.core.parameters import unknowns, without_roots
-from eifkit.derive.core.walks import definitions, is_regression, partial, settings
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.inference.fits import Fit
-from eifkit.estimate.methods.debiasing import OneStep
-from eifkit.estimate.nuisances.binding import Binding
-from eifkit.estimate.nuisances.ratios import Ratio
-from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.reports.confounding import benchmarks
 from eifkit.estimate.reports.confounding.bounds import Bound
+from eifkit.estimate.reports.confounding.moments import Moments, linear_part, moments_of, ratio_means
+from eifkit.estimate.reports.confounding.ratios import RatioBound
+from eifkit.estimate.reports.layouts import averaged
 from eifkit.estimate.reports.rendering import Section, Tables
-from eifkit.estimate.scores.combination import Combination, Score
-from eifkit.estimate.scores.components import Component, gate
+from eifkit.estimate.scores.combination import Combination
+
+#: Each of a confounder's two shares, unless another is stated.
+SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class Confounder:
+    """The arguments of `result.sensitivity`."""
+
+    outcome: float
+    treatment: float
+    correlation: float
+    level: float
+    null: float | None
+    benchmark: Sequence[str] | None
+    times: float
+
+    def __post_init__(self) -> None:
+        check_number("outcome", self.outcome, "a share from 0 to 1", lambda x: 0 <= x <= 1)
+        check_number("treatment", self.treatment, "a share from 0 to below 1", lambda x: 0 <= x < 1)
+        check_number(
+            "correlation", self.correlation, "between -1 and 1, and not 0", lambda x: 0 < abs(x) <= 1
+        )
+        check_number("level", self.level, "from 0.5 to below 1", lambda x: 0.5 <= x < 1)
+        check_finite("times", self.times, above=0)
+        if self.null is not None:
+            check_finite("null", self.null)
+        if self.benchmark is None and self.times != 1:
+            raise EifkitError(
+                "times= multiplies the strength of a covariate, so it needs benchmark= to name one."
+            )
+        if self.benchmark is not None and (self.outcome, self.treatment) != (SHARE, SHARE):
+            raise EifkitError("benchmark= measures the confounder's two shares, so do not give them as well.")
+
+    def strength(self, outcome: Any, treatment: Any) -> Any:
+        return abs(self.correlation) * np.sqrt(outcome * treatment / (1 - treatment))
+
+    def __str__(self) -> str:
+        if self.benchmark is None:
+            return (
+                f"that explains {100 * self.outcome:.3g}% of the outcome's residual variance and "
+                f"{100 * self.treatment:.3g}% of the weights' second moment"
+            )
+        multiple = "" if self.times == 1 else f"{self.times:g} times "
+        return (
+            f"{multiple}as strong as {' with '.join(self.benchmark)}, which explains the shares below of the outcome's "
+            "residual variance and of the weights' second moment"
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Tables):
     """How far a confounder of a stated strength could move each estimate."""
 
-    _bounds: dict[Hashable, Bound]
-    _outcome: float
-    _treatment: float
-    _correlation: float
-    _level: float
-    _null: float
+    _bounds: dict[Hashable, Bound | RatioBound]
+    #: For each estimand, the shares that the confounder explains of the outcome and of the weights.
+    _shares: list[tuple[float, float]]
+    _confounder: Confounder
+    #: The critical value of a two-sided interval.
+    _critical: float
     notes: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each estimand: the bounds, their one-sided confidence limits, and the robustness values."""
-        strength, rows = self._strength(self._outcome, self._treatment), []
-        for bound in self._bounds.values():
-            (lower, lower_limit), (upper, upper_limit) = (bound.at(strength, side) for side in (-1, 1))
-            values = [_equal_share(s / abs(self._correlation)) for s in bound.to_reach(self._null)]
-            rows.append((bound.estimate, lower, upper, lower_limit, upper_limit, *values))
-        columns = ["estimate", "lower", "upper", "lower_limit", "upper_limit"]
-        return pd.DataFrame(
-            rows, pd.Index(list(self._bounds)), [*columns, "robustness_value", "robustness_value_limit"]
-        )
+        """A row for each estimand: the bounds, their one-sided limits, the robustness values, and any E-values."""
+        confounder, rows = self._confounder, []
+        for bound, shares in zip(self._bounds.values(), self._shares, strict=True):
+            row = {"estimate": bound.estimate}
+            (row["lower"], lower), (row["upper"], upper) = (
+                bound.at(confounder.strength(*shares), s) for s in (-1, 1)
+            )
+            row |= {"lower_limit": lower, "upper_limit": upper}
+            values = (_equal_share(strength / abs(confounder.correlation)) for strength in bound.to_reach())
+            row["robustness_value"], row["robustness_value_limit"] = values
+            if confounder.benchmark is not None:
+                row["outcome_share"], row["treatment_share"] = shares
+            if isinstance(bound, RatioBound):
+                row["e_value"], row["e_value_limit"] = bound.e_values(self._critical)
+            rows.append(row)
+        return pd.DataFrame(rows, pd.Index(list(self._bounds)))
 
     def plot(self) -> Any:
         """A matplotlib Figure: contours of the bound nearer the null, over both strengths of the confounder."""
         from eifkit.estimate.reports.confounding.contours import plot_sensitivity
 
-        values, stated = self.to_frame()["robustness_value"], (self._treatment, self._outcome)
-        return plot_sensitivity(self._bounds, values, self._strength, stated, self._null)
-
-    def _strength(self, outcome: Any, treatment: Any) -> Any:
-        return abs(self._correlation) * np.sqrt(outcome * treatment / (1 - treatment))
+        confounder, values = self._confounder, self.to_frame()["robustness_value"]
+        name = "stated confounder"
+        if confounder.benchmark is not None:
+            name = f"{confounder.times:g} × {', '.join(confounder.benchmark)}"
+        return plot_sensitivity(self._bounds, values, confounder.strength, self._shares, name)
 
     def _sections(self) -> Iterator[Section]:
+        confounder, frame = self._confounder, self.to_frame()
+        nulls = {bound.null for bound in self._bounds.values()}
+        null = f"{nulls.pop():g}" if len(nulls) == 1 else "no effect"
         yield (
             "Sensitivity to unmeasured confounding",
-            f"The bounds allow a confounder that explains {100 * self._outcome:.3g}% of the outcome's residual "
-            f"variance and {100 * self._treatment:.3g}% of the weights' second moment, with a correlation of "
-            f"{self._correlation:g} between the two. Each limit is one-sided, at {100 * self._level:g}%. One that "
-            f"explains the robustness value of both could bring a bound, or its limit, to {self._null:g}.",
+            f"The bounds allow a confounder {confounder}, with a correlation of {confounder.correlation:g} between "
+            f"the two. Each limit is one-sided, at {100 * confounder.level:g}%. One that explains the robustness "
+            f"value of both could bring a bound, or its limit, to {null}.",
         )
-        yield "", self.to_frame()
+        yield "", frame.filter(regex="^(?!e_value)")
+        if "e_value" in frame:
+            yield (
+                "E-values",
+                "To bring the ratio of the arms' means to 1, a confounder needs a risk ratio of at least the E-value "
+                "with both the treatment and the outcome. The limit is the same for its two-sided interval.",
+            )
+            yield "", frame[["e_value", "e_value_limit"]].dropna()
         yield "Notes", "\n".join(self.notes)
 
 
-def sensitivity(
-    fit: Fit,
-    outcome: float,
-    treatment: float,
-    correlation: float,
-    level: float,
-    null: float,
-) -> Sensitivity:
-    check_number("outcome", outcome, "a share from 0 to 1", lambda x: 0 <= x <= 1)
-    check_number("treatment", treatment, "a share from 0 to below 1", lambda x: 0 <= x < 1)
-    check_number("correlation", correlation, "between -1 and 1, and not 0", lambda x: 0 < abs(x) <= 1)
-    check_number("level", level, "from 0.5 to below 1", lambda x: 0.5 <= x < 1)
-    check_finite("null", null)
-    plan, inference, bounds, notes = fit.plan, fit.inference, {}, []
-    representers = {label: _representer(plan, label) for label in plan.estimands}
+def sensitivity(fit: Fit, confounder: Confounder) -> Sensitivity:
+    plan, inference, notes = fit.plan, fit.inference, []
+    formulas = {label: linear_part(plan, label) for label in plan.estimands}
     if not plan.options.recipe.is_debiased or inference.influence is None:
         raise EifkitError(
             f'Sensitivity needs both nuisances and the influence function, which method="{plan.options.method}" '
             'does not give. Use method="one-step" or "tmle".'
         )
-    degrees = plan.sample.degrees(1)
-    critical = ndtri(level) if degrees is None else stdtrit(degrees[0], level)
-    for index, (label, representer) in enumerate(representers.items()):
-        combination = _moments(plan, label, *representer)
-        estimates = combination(fit.trained.points, plug_in=False, influence=True)
-        assert estimates.influence is not None
-        (noise, size), (of_noise, of_size) = estimates.values[:, 0], estimates.influence[:, 0]
-        # The debiased moment falls short of the true one by the squared error of the weights.
-        if size < combination(fit.trained.points, plug_in=True, influence=False).values[1, 0] / 2:
-            fault = (
-                f"The debiased second moment of the weights of {label!r} is {size:.3g}, under half of the fitted one, "
-                f"so {'the bounds may be too narrow' if size > 0 else 'there is no bound'}. The arms overlap poorly "
-                "or the treatment's model is wrong: see result.diagnostics()."
-            )
-            if size <= 0:
-                raise EifkitError(fault)
-            warnings.warn(fault, EifkitWarning, stacklevel=3)
-            notes.append(fault)
-        scale = float(np.sqrt(max(noise, 0) * size))
-        of_scale = (noise * of_size + size * of_noise) / (2 * scale or np.inf)
-        covariance = plan.sample.covariance(np.stack([inference.influence[index], of_scale]))
-        bounds[label] = Bound(float(inference.values[index]), scale, covariance, float(critical))
+    reduced = None if confounder.benchmark is None else benchmarks.without(fit, confounder.benchmark)
+    bounds, shares = dict[Hashable, Bound | RatioBound](), []
+    for index, (label, formula) in enumerate(formulas.items()):
+        moments = moments_of(plan, fit.trained.points, label, formula)
+        if moments.fault:
+            warnings.warn(moments.fault, EifkitWarning, stacklevel=3)
+            notes.append(moments.fault)
+        if ratio_means(plan, label):
+            bounds[label] = _ratio_bound(fit, label, moments, confounder)
+        else:
+            bounds[label] = _linear_bound(fit, index, moments, confounder)
+        if reduced is None:
+            shares.append((confounder.outcome, confounder.treatment))
+        else:
+            shares.append(benchmarks.shares(moments, moments_of(*reduced, label, formula), confounder.times))
+    if reduced is not None and not np.all(shares):
+        notes.append(
+            "Beside the other covariates, the benchmark adds nothing to the outcome's fit or to the weights, so a "
+            "confounder like it moves no estimate. That is no evidence against a stronger one."
+        )
     if inference.kind != "eif":
         notes.append("The limits come from influence functions, and assume that every model is right.")
     if plan.options.clip is not None:
         notes.append("The bounds use the propensities before clipping, since clipping would narrow them.")
-    return Sensitivity(bounds, outcome, treatment, correlation, level, null, tuple(notes))
+    return Sensitivity(bounds, shares, confounder, _critical(fit, (1 + confounder.level) / 2), tuple(notes))
+
+
+def _critical(fit: Fit, level: float) -> float:
+    degrees = fit.plan.sample.degrees(1)
+    return float(ndtri(level) if degrees is None else stdtrit(degrees[0], level))
+
+
+def _linear_bound(fit: Fit, index: int, moments: Moments, confounder: Confounder) -> Bound:
+    assert fit.inference.influence is not None
+    scale = float(np.sqrt(moments.noise * moments.size))
+    of_scale = _of_product(moments, moments) / (2 * scale or np.inf)
+    covariance = fit.plan.sample.covariance(np.stack([fit.inference.influence[index], of_scale]))
+    null = fit.inference.nulls[index] if confounder.null is None else confounder.null
+    return Bound(
+        float(fit.inference.values[index]), scale, covariance, _critical(fit, confounder.level), null
+    )
+
+
+def _ratio_bound(fit: Fit, label: Hashable, both: Moments, confounder: Confounder) -> RatioBound:
+    """`both` has the moments of the two means' sum, which less their own leaves twice their cross moment."""
+    plan, formula = fit.plan, fit.plan.formula_of(label)
+    if plan.options.trim is not None:
+        raise EifkitError("Sensitivity of a ratio needs the two means that it is made of. Fit without trim=.")
+    if confounder.null is not None:
+        check_finite("null", confounder.null, above=0)
+    scores: dict[Any, Any] = {
+        symbol: plan.combination.parts[symbol] for symbol in plan.combination.slopes(formula)
+    }
+    means = Combination(list(scores), scores)(fit.trained.points, plug_in=False, influence=True)
+    assert means.influence is not None
+    first, second = (moments_of(plan, fit.trained.points, label, score.mean) for score in scores.values())
+    outcome = plan.table.observed(averaged(ratio_means(plan, label)[0]).columns[0])
+    top = 1.0 if np.isin(outcome, (0, 1)).all() else np.inf
+    if outcome.min() < 0 or not ((means.values > 0) & (means.values < top)).all():
+        raise EifkitError(
+            f"Sensitivity of the ratio {label!r} needs an outcome that is never negative, and means inside its "
+            "range. Fit the difference in its place."
+        )
+    # From the moments of the first mean, the sum and the second, to S11, S12 and S22.
+    mixing, each = np.array([[1, 0, 0], [-0.5, 0.5, -0.5], [0, 0, 1]]), (first, both, second)
+    products = mixing @ [both.noise * moments.size for moments in each]
+    influence = np.vstack([means.influence[:, 0], mixing @ [_of_product(both, moments) for moments in each]])
+    dummies = {symbol: sp.Dummy() for symbol in scores}
+    return RatioBound(
+        sp.lambdify(list(dummies.values()), formula.xreplace(dummies), "numpy"),
+        np.concatenate([means.values[:, 0], products]),
+        plan.sample.covariance(influence),
+        _critical(fit, confounder.level),
+        top,
+        1.0 if confounder.null is None else confounder.null,
+    )
+
+
+def _of_product(noisy: Moments, sized: Moments) -> np.ndarray:
+    """Each row's influence on the noise of one times the size of the other."""
+    return noisy.noise * sized.of_size + sized.size * noisy.of_noise
 
 
 def _equal_share(strength: float) -> float:
     """The share r with r / sqrt(1 - r) = strength."""
     return float(2 / (1 + np.sqrt(1 + 4 / strength**2))) if strength else 0.0
-
-
-def _moments(
-    plan: Plan, label: Hashable, regression: Mean, steps: list[Step], like: Component
-) -> Combination:
-    """The one-step estimators of E[(Y - g)^2] and E[alpha^2]."""
-    binding = Binding.joined([score.binding for score in plan.scores_of(label)])
-    if binding is None:
-        raise EifkitError(
-            f"Sensitivity needs one regression and one set of weights, and the means of {label!r} are fitted on "
-            "different rows. State it as one mean, as catalog.ate does."
-        )
-    table = binding.table
-    alpha = sp.Add(*(like.weighted(step, sp.S.One) for step in steps))
-    # The estimand applied to its own representer is that representer's second moment.
-    measures = (Measure(step.adjoint.kernels, step.adjoint.factor * alpha) for step in steps)
-    size = sp.Add(*(measure.integrated(set(measure.kernels)).factor for measure in measures))
-    square = (regression.integrand - regression()) ** 2
-    seen: dict[Slot, sp.Expr] = {}
-    if any(name in table.missing for slot in regression.over for name in slot.columns):
-        # The representer is zero where the outcome is missing, so only the other rows' residuals matter.
-        first, *others = (step.adjoint.constants(regression.given).items() for step in steps)
-        seen = dict(set(first).intersection(*others))
-    columns = [name for slot in square.free_symbols for name in slot.columns]
-    rows = table.rows_with({slot: [level] for slot, level in seen.items()})
-    if (table.incomplete(columns) & rows).any():
-        raise EifkitError(f"Sensitivity needs the outcome's residuals for {label!r}, and some are missing.")
-    noise = expectation(square, square.free_symbols - {*seen}, seen).xreplace(seen)
-
-    def score_of(mean: Apply) -> Score:
-        components = replace(like, mean=mean).with_inner_numbers()
-        estimators = [(component, OneStep(component)) for component in components]
-        if not all(
-            binding.provides(formula) for _, estimator in estimators for formula in estimator.formulas
-        ):
-            if any(isinstance(task.node, Ratio) for task in binding.tasks):
-                raise EifkitError(
-                    "Sensitivity needs the weights' parts, which riesz= does not fit. Fit without it."
-                )
-            raise EifkitError(
-                f"The weights' second moment for {label!r} needs a nuisance that this fit does not have, so "
-                "sensitivity does not cover that estimand."
-            )
-        return Score(binding, estimators)
-
-    return Combination.of([(noise * expectation(gate(seen), seen, ()), score_of), (size, score_of)])
-
-
-def _representer(plan: Plan, label: Hashable) -> tuple[Mean, list[Step], Component]:
-    """The regression that an estimand is linear in, and the steps of the sweep that reach it."""
-
-    def refusal(cause: str) -> EifkitError:
-        return EifkitError(
-            f"Sensitivity is for adjustment estimands, which are linear in one regression of the outcome, and "
-            f"the estimand {label!r} {cause}. Fit such an estimand alone: catalog.ate, att or counterfactual_mean."
-        )
-
-    expr = plan.estimands[label].expr
-    if unknowns(without_roots(expr)):
-        raise refusal("is a quantile or a root")
-    if any(slot.nature != "discrete" for slot in settings(expr)):
-        raise refusal(
-            "sets a continuous treatment, where the bound grows without limit as the kernel narrows"
-        )
-    slopes = {mean: partial(expr, mean) for mean in applications(expr)}
-    if not all(slope.is_number for slope in slopes.values()):
-        raise refusal("is a ratio or another non-linear function of means")
-    inner = [node for node in definitions(expr) if node not in {mean.definition for mean in slopes}]
-    if not inner or not settings(sp.Tuple(*(getattr(m.definition, "integrand", sp.S.Zero) for m in slopes))):
-        raise refusal("sets no treatment in a regression on covariates")
-    regression = inner[0]
-    if inner[1:] or not isinstance(regression, Mean) or not is_regression(regression) or regression.free:
-        raise refusal("has nested means, densities or several regressions")
-    components, steps = [score.component for score in plan.scores_of(label)], []
-    order = reduce(merged_order, (component.order for component in components))
-    ratios = frozenset().union(*(component.by_bayes for component in components))
-    like = Component(components[0].mean, order, ratios)
-    for mean, slope in slopes.items():
-        node = mean.definition
-        if isinstance(node, Mean) and {*node.over, *node.given} <= {*regression.given, *regression.over}:
-            # An outcome that stands for itself, as the treated's does, is its regression on average.
-            integrand = node.integrand.xreplace({regression.integrand: regression()})
-            over = integrand.free_symbols - {*node.given}
-            if over.isdisjoint(regression.over):
-                mean = expectation(integrand, over, node.given).xreplace(mean.binding)
-        if not isinstance(mean, Apply):
-            continue
-        for step in replace(like, mean=mean).inner_steps:
-            if step.node != regression or regression in definitions(step.adjoint.factor):
-                raise refusal("is not linear in its regression")
-            steps.append(replace(step, adjoint=Measure(step.adjoint.kernels, slope * step.adjoint.factor)))
-    return regression, steps, like

@@ -36,7 +36,7 @@ class PlainNumbers(Formatter):
     def __call__(self, x: float, pos: int | None = None) -> str:
         return self.fix_minus(f"{x + 0.0:,.12g}")
 
-    def format_ticks(self, values: Sequence[float]) -> list[str]:  # type: ignore[override]
+    def format_ticks(self, values: Sequence[float]) -> list[str]:
         # A tick at zero is often a rounding error away from it.
         least = 1e-12 * np.max(np.abs(values), initial=0) if min(values, default=1) <= 0 else 0
         return [self(0.0 if abs(value) < least else value) for value in values]
@@ -88,7 +88,9 @@ class RoomyTicks(Locator):
 
 def literal(label: Any, width: int = 40) -> str:
     """A label as matplotlib shows it literally."""
-    return fill(in_words(label), width).replace("$", r"\$")
+    # A control character has no glyph, and no place in an SVG file.
+    text = "".join(character if character.isprintable() else " " for character in in_words(label))
+    return fill(text, width).replace("$", r"\$")
 
 
 def panels(

@@ -126,9 +126,9 @@ def _sides(fit: Fit, label: Hashable, estimate: float, treatment: Slot, outcome:
     if len(populations) == 1:
         others = {slot: tuple(at) for slot, at in settings(*means).items() if slot != treatment}
         key = frozenset(columns_of(variables(*means))), frozenset(others.items())
-        yield from (
-            _Side(level, value, *populations, key) for level, value in zip(levels, values, strict=True)
-        )
+        (population,) = populations
+        for level, value in zip(levels, values, strict=True):
+            yield _Side(level, value, population, key)
 
 
 def _is_mean_of(formula: sp.Expr, column: str) -> bool:

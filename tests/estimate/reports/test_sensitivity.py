@@ -1,5 +1,6 @@
 """Bounds under an unmeasured confounder."""
 
+import warnings
 from functools import cache
 
 import doubleml
@@ -144,11 +145,10 @@ def test_with_missing_outcomes_only_the_seen_residuals_count():
     assert result.sensitivity(0.5, 0.5).to_frame()["upper"].iloc[0] == pytest.approx(result.estimate + bias)
 
 
-@pytest.mark.filterwarnings("ignore:The ratio", "ignore:.* divides by a quantity")
 def test_other_estimands_are_refused_by_name():
     A, Y, X = Variable("A", levels=(0, 1)), Variable("Y"), Variable("X")
     cases = {
-        "non-linear function": catalog.risk_ratio("A", "Y", ["X"]),
+        "non-linear function": catalog.ate("A", "Y", ["X"]) ** 2,
         "a quantile": catalog.quantile_effect("A", "Y", ["X"]),
         "nested means": catalog.natural_effects(treatment="A", outcome="Y", mediators="M", covariates="X")[
             "direct"
@@ -190,3 +190,104 @@ def test_weights_that_are_far_off_warn_and_then_give_no_bound():
         bounds(0.25)
     with pytest.raises(ek.EifkitError, match="there is no bound"):
         bounds(0.05)
+
+
+def risks():
+    """Each cell of X and A, with its events and its other rows as weights."""
+    frame = pd.MultiIndex.from_product([[0, 1]] * 3, names=["X", "A", "Y"]).to_frame(index=False)
+    return frame.assign(mass=[30.0, 6, 9, 7, 11, 8, 12, 17])
+
+
+def saturated(estimand, frame):
+    with warnings.catch_warnings(action="ignore"):
+        return ek.fit(estimand, frame, Saturated(), folds=1, weights="mass")
+
+
+def test_a_ratios_bounds_are_where_a_linear_bound_reaches_zero():
+    """The ratio can be r just if E[Y(1)] - r E[Y(0)] can be 0."""
+    found = saturated(
+        [entry("A", "Y", "X") for entry in (catalog.risk_ratio, catalog.ate, catalog.odds_ratio)], risks()
+    )
+    ratio, difference, odds = (row for _, row in found.sensitivity(0.1, 0.05).to_frame().iterrows())
+    one, zero = (catalog.counterfactual_mean("A", "Y", "X", level) for level in (1, 0))
+    for side in "lower", "upper":
+        linear = saturated(one - ratio[side] * zero, risks()).sensitivity(0.1, 0.05).to_frame().iloc[0]
+        assert linear[side] == pytest.approx(0, abs=1e-9)
+    for other in ratio, odds:
+        assert other["robustness_value"] == pytest.approx(difference["robustness_value"])
+    assert odds["e_value"] == pytest.approx(ratio["e_value"])
+    assert np.isnan(difference["e_value"])
+    extreme = found.sensitivity(0.9, 0.9).to_frame().iloc[0]
+    assert (extreme["lower"], extreme["upper"], extreme["upper_limit"]) == (0, np.inf, np.inf)
+
+
+def test_a_ratios_limits_follow_each_rows_effect_on_the_bound():
+    def lower(mass):
+        result = saturated(catalog.odds_ratio("A", "Y", "X"), risks().assign(mass=mass))
+        return np.log(
+            result.sensitivity(0.1, 0.1, level=ndtr(1)).to_frame()[["lower", "lower_limit"]].iloc[0]
+        )
+
+    mass = risks()["mass"].to_numpy()
+    bound, limit = lower(mass)
+    slopes = [(lower(step)["lower"] - bound) / 1e-6 for step in mass * (1 + 1e-6 * np.eye(8))]
+    assert bound - limit == pytest.approx(np.linalg.norm(slopes), rel=1e-4)
+
+
+@pytest.mark.parametrize("contrast", [(1, 0), (0, 1)])
+def test_e_values_are_those_of_the_ratio_and_of_its_interval(contrast):
+    frame = confounded(500).assign(Y=lambda frame: (frame["Y"] > 0.5).astype(int))
+    result = ek.fit(catalog.risk_ratio(*ROLES, contrast), frame, folds=2)
+    found = result.sensitivity()
+    nearer = min(result.conf_int(), key=lambda limit: abs(np.log(limit)))
+    for column, ratio in ("e_value", result.estimate), ("e_value_limit", nearer):
+        # Two associations of this size give the bias factor e^2 / (2 e - 1).
+        e = found.to_frame()[column].iloc[0]
+        assert e**2 / (2 * e - 1) == pytest.approx(max(ratio, 1 / ratio))
+    value = found.to_frame()["robustness_value_limit"].iloc[0]
+    side = "lower_limit" if result.estimate > 1 else "upper_limit"
+    assert result.sensitivity(value, value).to_frame()[side].iloc[0] == pytest.approx(1)
+    assert "bound at 1" in [text.get_text() for text in found.plot().legends[0].texts]
+
+
+def test_a_benchmark_has_the_shares_that_the_fit_loses_without_its_covariate():
+    rng = np.random.default_rng(0)
+    frame = confounded(4000).assign(g=rng.choice(["p", "q", None], 4000), size=rng.uniform(1, 2, 4000))
+    options = {"folds": np.arange(4000) % 2, "weights": "size", "missing": "indicators"}
+
+    def moments(covariates, formula):
+        result = ek.fit(catalog.ate("A", "Y", covariates), frame, {"Y": ek.models.GLM(formula)}, **options)
+        fits = result.predictions()
+        chance = fits["p(A | X) at A = 1"]
+        own = chance.where(frame["A"] == 1, 1 - chance)
+        terms = [(frame["Y"] - fits["E[Y | A, X]"]) ** 2, 2 / (chance * (1 - chance)) - own**-2]
+        return result, *np.average(terms, axis=1, weights=frame["size"])
+
+    result, noise, size = moments(["u", "v", "g"], "A * u + v + g")
+    _, short_noise, short_size = moments(["u", "g"], "A * u + g")
+    found = result.sensitivity(benchmark="v", times=2).to_frame().iloc[0]
+    added = 2 * (size - short_size)
+    expected = [2 * (short_noise / noise - 1), added / (size + added)]
+    # The shuffled column costs about one part in the number of rows.
+    assert found[["outcome_share", "treatment_share"]].tolist() == pytest.approx(expected, abs=5e-3)
+    stated = result.sensitivity(found["outcome_share"], found["treatment_share"]).to_frame().iloc[0]
+    assert found["lower_limit"] == pytest.approx(stated["lower_limit"])
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ({"benchmark": "A"}, r"covariates \['u', 'v'\]"),
+        ({"benchmark": "u", "outcome": 0.1}, "do not give them as well"),
+        ({"times": 2}, "needs benchmark="),
+    ],
+)
+def test_a_bad_benchmark_is_refused(setting, message):
+    with pytest.raises(ek.EifkitError, match=message):
+        fitted().sensitivity(**setting)
+
+
+def test_a_known_function_cannot_be_fitted_without_a_covariate():
+    result = ek.fit(catalog.ate(*ROLES), confounded(500), {"A": Known(lambda rows: ndtr(0.3 * rows["u"]))})
+    with pytest.raises(ek.EifkitError, match="is not fitted"):
+        result.sensitivity(benchmark="u")
