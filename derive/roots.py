@@ -136,7 +136,11 @@ def quantile(mean: Any, of: Variable | str, q: float | Iterable[float] | Express
     mean = as_estimand(mean)
     outcome = _outcome(mean, of)
     _check_is_a_mean(mean.expr, outcome)
-    cdf = _with_outcome(mean.expr, outcome, AtMost(outcome, THRESHOLD))
+    return quantiles_of(_with_outcome(mean.expr, outcome, AtMost(outcome, THRESHOLD)), outcome, mean, q)
+
+
+def quantiles_of(cdf: sp.Expr, outcome: Slot, mean: Expression, q: float | Iterable[float]) -> Any:
+    """Where a CDF of `outcome`, written at the threshold θ, reaches q. It has the context of `mean`."""
     if isinstance(q, Expression):
         return _at_estimated_level(mean, outcome, cdf, as_estimand(q))
     levels = list(q) if isinstance(q, Iterable) and not isinstance(q, str) else [q]

@@ -18,6 +18,7 @@ _HOMES = {
     "derive.remainders": ("fitted", "remainder"),
     "drawing": ("plot_mediators",),
     "estimate.mediators.discovery": ("discover",),
+    "estimate.data.long_frames": ("widen",),
     "estimate.fitting": ("fit", "plan"),
     "estimate.reports.stored.archives": ("load",),
     "estimate.simulation": ("simulate",),

@@ -7,6 +7,11 @@ import eifkit as ek
 ROLES = {"treatment": "A", "outcome": "Y", "covariates": "X"}
 #: Two levels keep the law small where an entry has many variables.
 STRATUM = ek.Variable("X", levels=(0, 1))
+TIMED = {
+    "treatment": "A",
+    "time": ek.Variable("T", levels=(1, 2, 3)),
+    "event": ek.Variable("D", levels=(0, 1)),
+}
 
 #: The arguments of each entry.
 ENTRIES = {
@@ -16,6 +21,7 @@ ENTRIES = {
     "controlled_direct_effect": ROLES
     | {"mediator": "M", "level": 0, "confounders": "C", "covariates": STRATUM},
     "counterfactual_mean": ROLES,
+    "cumulative_incidence": TIMED | {"event": ek.Variable("D", levels=(0, 1, 2)), "at": 2, "cause": 2},
     "did_cross_sections": ROLES | {"period": "T", "covariates": STRATUM},
     "did_panel": {"treatment": "A", "before": "Y0", "after": "Y1", "covariates": STRATUM},
     "did_staggered": {"cohort": "G", "outcomes": {1: "Y1", 2: "Y2"}, "cohorts": [2], "covariates": STRATUM},
@@ -24,6 +30,7 @@ ENTRIES = {
     "interventional_effects": ROLES | {"mediators": "M", "confounders": "C", "covariates": STRATUM},
     "late": ROLES | {"instrument": "Z"},
     "manski_bounds": {"treatment": ek.Variable("A", levels=(0, 1)), "outcome": "Y"},
+    "median_survival": TIMED | {"q": 0.2},
     "mediation_surface": ROLES | {"mediators": "M", "doses": [4.5], "references": [6]},
     "mediator_effects": ROLES | {"mediators": ["M1", "M2"], "graph": "M1 -> M2", "covariates": STRATUM},
     "missing_mean": {"outcome": "Y", "observed": "R", "covariates": "X"},
@@ -43,8 +50,19 @@ ENTRIES = {
         "regime": (1, 1),
         "reference": (0, 0),
     },
+    "regime_survival": {
+        "treatments": ["A1", "A2"],
+        "events": ["Y1", "Y2"],
+        "covariates": [(), ()],
+        "regime": 1,
+        "reference": 0,
+        "dropouts": ["C1"],
+        "at": 2,
+    },
+    "restricted_mean_survival": TIMED | {"at": 2.5},
     "risk_ratio": ROLES,
     "share_mediated": ROLES | {"mediators": "M"},
+    "survival_curves": TIMED | {"covariates": STRATUM, "at": 2},
     "survivor_effect": ROLES | {"survived": "S"},
     "transported_effect": ROLES | {"population": "S", "covariates": STRATUM},
 }

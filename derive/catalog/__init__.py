@@ -12,7 +12,7 @@ from eifkit.derive.catalog.adjustment import (
 )
 from eifkit.derive.catalog.differences import did_cross_sections, did_panel, did_staggered
 from eifkit.derive.catalog.doses import average_derivative, dose_response, mediation_surface, policy_effect
-from eifkit.derive.catalog.longitudinal import regime_effect, survivor_effect
+from eifkit.derive.catalog.longitudinal import regime_effect, regime_survival, survivor_effect
 from eifkit.derive.catalog.many_mediators import mediator_effects
 from eifkit.derive.catalog.mediation import (
     controlled_direct_effect,
@@ -23,6 +23,12 @@ from eifkit.derive.catalog.mediation import (
 )
 from eifkit.derive.catalog.negative_controls import negative_control
 from eifkit.derive.catalog.redrawn import interventional_effects, transported_effect
+from eifkit.derive.catalog.time_to_event import (
+    cumulative_incidence,
+    median_survival,
+    restricted_mean_survival,
+    survival_curves,
+)
 from eifkit.derive.catalog.weighted import incremental_effect, manski_bounds, overlap_effect, partially_linear
 
 __all__ = [
@@ -31,6 +37,7 @@ __all__ = [
     "average_derivative",
     "controlled_direct_effect",
     "counterfactual_mean",
+    "cumulative_incidence",
     "did_cross_sections",
     "did_panel",
     "did_staggered",
@@ -39,6 +46,7 @@ __all__ = [
     "interventional_effects",
     "late",
     "manski_bounds",
+    "median_survival",
     "mediation_surface",
     "mediator_effects",
     "missing_mean",
@@ -52,8 +60,11 @@ __all__ = [
     "policy_effect",
     "quantile_effect",
     "regime_effect",
+    "regime_survival",
+    "restricted_mean_survival",
     "risk_ratio",
     "share_mediated",
+    "survival_curves",
     "survivor_effect",
     "transported_effect",
 ]

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Real
 from typing import Any
 
-from eifkit.derive.language import E, Expression, P, Variable, constant
-from eifkit.derive.roles import Levels, Name, Names, arms, effects, group, single, summarised, versus
+from eifkit.derive.catalog.periods import Period, read_periods
+from eifkit.derive.catalog.time_to_event import compared
+from eifkit.derive.core.follow_up import OnCurve
+from eifkit.derive.language import E, Expression, P, Variable, constant, indicator
+from eifkit.derive.roles import Levels, Name, Names, arms, effects, group, several, single, summarised, versus
 from eifkit.errors import EifkitError
 
 
@@ -68,7 +72,108 @@ def regime_effect(
         return E(nested)
 
     first, second = (summarised(mean(levels), Y, q) for levels in (regime, reference))
-    compared = f"({', '.join(a.name for a in A)}) = {tuple(regime)} versus {tuple(reference)}"
+    contrast = f"({', '.join(a.name for a in A)}) = {tuple(regime)} versus {tuple(reference)}"
     return effects(
-        {"regime": first, "reference": second, "effect": first - second}, compared, [*histories[-1], Y]
+        {"regime": first, "reference": second, "effect": first - second}, contrast, [*histories[-1], Y]
     )
+
+
+def regime_survival(
+    treatments: Name | Sequence[Name],
+    events: Name | Sequence[Name],
+    covariates: Names | Sequence[Names],
+    regime: Any,
+    reference: Any,
+    *,
+    dropouts: Name | Sequence[Name | None] | None = None,
+    baseline: Names = (),
+    periods: Iterable[Hashable] | None = None,
+    at: Any = None,
+    dropout_first: bool = False,
+    effect: str = "difference",
+) -> dict[Hashable, Expression]:
+    """Survival through each period under two regimes had no one dropped out, and their "difference" or "ratio".
+
+    In a period come its covariates, the treatment, the event, and then any drop-out. Whatever follows an event or a
+    drop-out is not used, and may be blank. The labels are (name, period).
+
+    Args:
+        treatments, events, covariates, dropouts: An item for each period. Events and drop-outs are 0 or 1.
+        regime, reference: A level or a rule for all the periods, or a list with one for each. A rule is a
+            function of covariates and treatments up to then, in which the period's own treatment is the natural one.
+        baseline: Covariates that come before the first period.
+        periods: The periods of a long frame that `ek.widen` has made wide. The arguments above then take the names of
+            the long frame, and in a rule these mean the current period's values.
+        at: The periods to estimate survival through. The default is all.
+        dropout_first: Whether a period's drop-out comes before its event, which is then blank.
+
+    >>> import eifkit as ek
+    >>> sick = ek.Variable("cd4") < 350
+    >>> list(ek.catalog.regime_survival("art", "died", "cd4", 1, sick, dropouts="dropout", periods=[1, 2]))[:3]
+    [('regime', 1), ('regime', 2), ('reference', 1)]
+    """
+    study = read_periods(periods, baseline, covariates, treatments, events, dropouts, [regime, reference])
+    labels = [period.label for period in study]
+    wanted = labels if at is None else several(at)
+    if not wanted or not set(wanted) <= set(labels):
+        raise EifkitError(f"at takes some of the periods {labels}, not {at!r}.")
+
+    is_numbered = all(isinstance(label, Real) for label in labels) and labels == sorted(labels)
+    times = {label: float(label) if is_numbered else place for place, label in enumerate(labels, 1)}
+
+    names = ", ".join(period.treatment.name for period in study)
+    contrast = f"{names} set to {_in_words(regime)} versus {_in_words(reference)}, had no one dropped out"
+
+    def mean(until: Sequence[Period], arm: int) -> Expression:
+        nested, curve = (
+            _survival_through(until, arm, dropout_first),
+            tuple(_timeline(study, arm, dropout_first)),
+        )
+        return nested._with_context(
+            sources=(OnCurve(nested.expr, curve, times[until[-1].label], rises=False),)
+        )
+
+    points = {}
+    for label in wanted:
+        until = study[: labels.index(label) + 1]
+        first, second = mean(until, 0), mean(until, 1)
+        parts = {"regime": first, "reference": second, effect: compared(first, second, effect)}
+        points[label] = effects(
+            parts, contrast, [variable for variable, _ in _timeline(until, 0, dropout_first)]
+        )
+    return {(name, label): points[label][name] for name in parts for label in points}
+
+
+def _timeline(study: Sequence[Period], arm: int, dropout_first: bool) -> list[tuple[Variable, Any]]:
+    """Each variable up to the last event, with the value that it is held at, or None for a covariate."""
+    line: list[tuple[Variable, Any]] = []
+    for period in study:
+        exits = [period.dropout, period.event] if dropout_first else [period.event, period.dropout]
+        line += [(covariate, None) for covariate in period.covariates]
+        line += [(period.treatment, period.rules[arm]), *((flag, 0) for flag in exits if flag is not None)]
+    return line if line[-1][0] is study[-1].event else line[:-1]
+
+
+def _survival_through(study: Sequence[Period], arm: int, dropout_first: bool) -> Expression:
+    line = _timeline(study, arm, dropout_first)
+    order, events = [variable for variable, _ in line], [period.event for period in study]
+    nested = E(indicator(events[-1], 0), given=order[:-1])
+    for position, (variable, value) in reversed(list(enumerate(line[:-1]))):
+        if value is not None:
+            nested = E(nested, given=order[: position + 1]).at({variable: value})
+        if variable in events:
+            # An event is not prevented: what follows it counts for those who are spared.
+            nested = P(variable, given=order[:position]).at({variable: 0}) * nested
+    exits = [
+        variable for variable in order if variable in events or any(variable == p.dropout for p in study)
+    ]
+    defined_where = [
+        (variable.expr, earlier[-1].expr, constant(0))
+        for position, variable in enumerate(order)
+        if (earlier := [flag for flag in order[:position] if flag in exits])
+    ]
+    return E(nested)._with_context(defined_where=tuple(defined_where))
+
+
+def _in_words(regime: Any) -> str:
+    return f"({', '.join(map(str, regime))})" if isinstance(regime, list | tuple) else str(regime)

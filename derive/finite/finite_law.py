@@ -281,7 +281,11 @@ def _lone_solution(equation: Equation, law: FiniteLaw) -> tuple[Any, Any]:
     else:
         values = sorted({law.row(cell)[equation.outcome] for cell in law.masses} - {None})
         if not softens:
-            return next((value for value in values if sign(moment(value)) >= 0), values[-1]), None
+            if (reached := next((value for value in values if sign(moment(value)) >= 0), None)) is None:
+                raise Undefined(
+                    f"The CDF of {equation.outcome.title} never reaches the quantile's level on this law."
+                )
+            return reached, None
         margin = 10**4 * max(values[-1] - values[0], 1)
         low, high = values[0] - margin, values[-1] + margin
     places = (digits if softens else DIGITS) - 4

@@ -32,6 +32,12 @@ def letter_of(node: FollowUp) -> str:
     return _LETTERS.get(type(node), "M")
 
 
+def horizon_of(node: Definition) -> float:
+    """A key that numbers the points of a curve in order."""
+    payoff = node.payoff if isinstance(node, FollowUp) else None
+    return float(payoff.horizon) if payoff and payoff.horizon.is_number else 0.0
+
+
 def is_written_out(expr: sp.Basic) -> bool:
     """Whether a node, or its application, is a sum that prints in full and has no place in a legend."""
     return isinstance(expr.definition if isinstance(expr, Apply) else expr, Martingale | Followed)

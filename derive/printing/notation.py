@@ -30,7 +30,7 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.parameters import Root, Slope, Unknown, solutions, unknowns, written_slopes
 from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, Kink, Largest, expit
 from eifkit.derive.core.walks import definitions, is_regression, parts_under, variables
-from eifkit.derive.printing.hazard_sums import HazardSums, is_written_out, letter_of
+from eifkit.derive.printing.hazard_sums import HazardSums, horizon_of, is_written_out, letter_of
 from eifkit.derive.printing.layout import is_coefficient
 
 _GREEK = {"mu": "μ", "eta": "η", "pi": "π", "psi": "ψ", "theta": "θ"}
@@ -320,7 +320,7 @@ class Notation:
         ]
         children = [] if node.slots else node.children
         first = min((self.position(child.definition) for child in children), default=())
-        return not node.slots, is_density, self._depth[node], first, ranks, node.digest
+        return not node.slots, is_density, self._depth[node], first, ranks, horizon_of(node), node.digest
 
     def latest_first(self, slots: Iterable[Slot]) -> list[Slot]:
         return sorted(slots, key=lambda slot: (-self._rank[slot.variable], slot.primes))

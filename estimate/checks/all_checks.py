@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from eifkit.estimate.checks import arms, columns, design, doses, given, kinks, misfit, regularity
+from eifkit.estimate.checks import arms, columns, design, doses, follow_up, given, kinks, misfit, regularity
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.inference.conditioning import weak_matrices
 from eifkit.estimate.inference.fits import Fit
@@ -22,6 +22,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     columns.point_indicators,
     arms.few_rows_or_clusters,
     arms.few_events,
+    follow_up.thin_follow_up,
     lambda fit: weak_matrices(fit.conditioning),
     lambda fit: poor_weights(fit.weights),
     doses.moved_doses,

@@ -2,73 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 
 import numpy as np
 
-from eifkit.derive.core.follow_up import Prospect
 from eifkit.estimate.checks.arms import FEW_EVENTS
-from eifkit.estimate.data.table import Table, arm_name
-from eifkit.estimate.data.uses import Pins
 from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.inference.fits import Fit
-from eifkit.estimate.nuisances.hazard_models import end_of_follow_up, rows_followed
-from eifkit.estimate.scores.combination import Score
+from eifkit.estimate.inference.followed_arms import FollowedArm, followed_arms
+from eifkit.estimate.nuisances.hazard_models import end_of_follow_up
 
 #: With fewer rows than this still at risk in an arm, the standard error at a horizon tends to be too small.
 FEW_AT_RISK = 10
 
 
-@dataclass
-class FollowedArm:
-    """An arm of a fit, with the horizons at which one kind of event is estimated in it."""
-
-    node: Prospect
-    levels: Pins
-    table: Table
-    horizons: set[float] = field(default_factory=set)
-
-    @property
-    def name(self) -> str:
-        return f"The arm {arm_name(self.levels)}" if self.levels else "The sample"
-
-    @property
-    def times(self) -> np.ndarray:
-        return self._column(self.node.time.columns[0])
-
-    @property
-    def codes(self) -> np.ndarray:
-        return self._column(self.node.event.columns[0])
-
-    def _column(self, name: str) -> np.ndarray:
-        return self.table.values[name][rows_followed(self.node, self.levels, self.table)]
-
-
-def followed_arms(fit: Fit) -> list[FollowedArm]:
-    """A horizon that is solved for counts at its estimate."""
-    solved: dict[Hashable, list[float]] = {}
-    for key, estimate in fit.estimates.parts.items():
-        if not isinstance(key, Score):
-            for part in fit.plan.families[key[0]].combination.parts.values():  # type: ignore[index]
-                solved.setdefault(part, []).append(float(np.mean(estimate.value)))
-    arms: dict[Hashable, FollowedArm] = {}
-    for score in fit.plan.scores:
-        table = score.binding.table
-        for step in score.component.inner_steps:
-            if isinstance(node := step.node, Prospect):
-                held = step.adjoint.constants(node.given)
-                levels = {slot: level for slot, level in held.items() if slot.nature == "discrete"}
-                key = node.over, node.payoff.cause, table.arm_key(levels)
-                horizon = node.payoff.horizon
-                arm = arms.setdefault(key, FollowedArm(node, levels, table))
-                arm.horizons.update([float(horizon)] if horizon.is_number else solved.get(score, ()))
-    return [arm for arm in arms.values() if arm.horizons]
-
-
 def thin_follow_up(fit: Fit) -> Iterator[Finding]:
-    if not any(task.payoffs for task in fit.plan.tasks):
-        return
     for arm in followed_arms(fit):
         yield from _codes(arm)
         yield from _events(arm)

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.estimate.checks.misfit import MOST_ROWS
 from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.inference.fits import Fit
@@ -41,6 +42,8 @@ def given_draws(fit: Fit) -> Iterator[Finding]:
         yield note(text)
         yield from _few_draws(fit, task)
         yield from _absorbed_noise(fit, task)
+        if isinstance(task.node, FollowUp):
+            continue
         yield from _miscoded_arms(task, laws[task])
         if (
             plan.options.recipe.is_debiased

@@ -50,9 +50,16 @@ class Reader:
             for name in slot.columns:
                 natures.setdefault(name, set()).add(slot.nature)
         check_columns(self.frame, list(natures))
-        conditions = {outcome.columns[0]: (slot, level) for outcome, slot, level in defined_where}
+        conditions = {
+            name: (slot, level) for outcome, slot, level in defined_where for name in outcome.columns
+        }
         readings: dict[str, Reading] = {}
-        for name in sorted(natures, key=conditions.__contains__):
+
+        def depth(name: str) -> int:
+            """A column is read after the one that says where it is defined, which may have such a one itself."""
+            return 1 + depth(conditions[name][0].columns[0]) if name in conditions else 0
+
+        for name in sorted(natures, key=depth):
             where = conditions.get(name)
             if where is not None and where[0].columns[0] not in readings:
                 where = None

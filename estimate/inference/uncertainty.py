@@ -41,15 +41,19 @@ class Inference:
     def of_first(self, count: int) -> Inference:
         """That of the first estimates alone. Of the others, only the distance from zero is kept."""
         watched = distances((), self.values[count:], self.std_errors[count:], np.zeros(1))
+        return replace(self.of_some(slice(count)), watched=tuple(watched.tolist()))
+
+    def of_some(self, rows: slice | list[int]) -> Inference:
+        """That of the estimates at these positions."""
         columns = {
             name: getattr(self, name) for name in ("values", "draws", "plain_draws", "pivots", "degrees")
         }
         return replace(
             self,
-            covariance=None if self.covariance is None else self.covariance[:count, :count],
-            influence=None if self.influence is None else self.influence[:count],
-            watched=tuple(watched.tolist()),
-            **{name: array[..., :count] for name, array in columns.items() if array is not None},
+            covariance=None if self.covariance is None else self.covariance[rows][:, rows],
+            influence=None if self.influence is None else self.influence[rows],
+            scales=self.scales[rows] if isinstance(rows, slice) else tuple(self.scales[row] for row in rows),
+            **{name: array[..., rows] for name, array in columns.items() if array is not None},
         )
 
     @property

@@ -83,7 +83,7 @@ class Options:
         self._check_variance()
         self._check_riesz()
 
-    def for_models(self, models: Any) -> Options:
+    def for_models(self, models: Any, prefers_regression: bool = False) -> Options:
         """With the form and the stabilisation that were left open settled, as these models ask."""
         keyed = models if isinstance(models, Mapping) else {...: models}
         form, stabilise = self.form, self.stabilise
@@ -92,7 +92,7 @@ class Options:
             # But a flexible model's integrals take hundreds of points in each row and draw.
             default = traits_of(keyed.get(...))
             may_regress = "form" in self.recipe.options and (default.sampled or not self.recipe.needs_draws)
-            form = "regression" if may_regress and default.self_tuning else "density"
+            form = "regression" if may_regress and (prefers_regression or default.self_tuning) else "density"
         is_flexible = any(traits.flexible and traits.sampled for traits in map(traits_of, keyed.values()))
         settled = replace(self, form=form, has_flexible_draws=is_flexible)
         is_tuning = any(traits_of(model).self_tuning for model in (*keyed.values(), self.riesz))

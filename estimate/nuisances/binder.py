@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.doses.rates import Rate
-from eifkit.derive.core.follow_up import Followed, FollowUp, Martingale
+from eifkit.derive.core.follow_up import Followed, FollowUp, Martingale, Prospect
 from eifkit.derive.core.nodes import (
     Apply,
     Definition,
@@ -201,8 +201,13 @@ class _Walk:
             self.needs.setdefault(node, need).uses.append(arm)
 
     def _require_average(self, node: Definition, body: sp.Expr, arm: Pins) -> None:
-        self._table.require([slot.columns[0] for slot in node.given])
-        self.require(body, self._table.rows_with({slot: [level] for slot, level in arm.items()}), node.over)
+        rows = np.ones(self._table.size, dtype=bool)
+        # A row that has already left the arm needs no later value.
+        for slot in sorted(node.given, key=self._setting.order.index):
+            self._table.require(slot.columns[:1], rows)
+            if slot in arm:
+                rows &= self._table.rows_with({slot: [arm[slot]]})
+        self.require(body, rows, node.over)
 
     def _thresholds(self, node: Mean) -> np.ndarray | None:
         held = unknowns(node())
@@ -276,8 +281,15 @@ def by_bayes(mean: Apply, order: Sequence[Slot], choices: Choices, form: str) ->
 
 
 def _is_probability(node: Definition) -> bool:
-    """Whether a mean is that of an indicator, or of another such mean."""
+    """Whether a mean is that of an indicator, or of another such mean, perhaps times the chances of some levels."""
     if not isinstance(node, Mean):
-        return False
-    inner = node.integrand
+        return isinstance(node, Prospect) and node.payoff.kind != "time"
+    inner = sp.Mul(
+        *(factor for factor in sp.Mul.make_args(node.integrand) if not _is_chance_of_a_level(factor))
+    )
     return isinstance(inner, Indicator) or (isinstance(inner, Apply) and _is_probability(inner.definition))
+
+
+def _is_chance_of_a_level(factor: sp.Expr) -> bool:
+    node = getattr(factor, "definition", None)
+    return isinstance(node, Density) and node.over[0].nature == "discrete" and factor.args[1].is_number

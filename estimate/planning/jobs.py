@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from eifkit.derive.core.follow_up import OnCurve
 from eifkit.derive.core.nodes import applications
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.errors import EifkitError
@@ -41,7 +42,11 @@ class Job:
     def of(cls, estimands: Any, frame: pd.DataFrame, models: Any, options: Options) -> Job:
         is_scalar = not isinstance(estimands, Mapping | list | tuple)
         models, options = with_words_read(models), replace(options, riesz=with_words_read(options.riesz))
-        return cls(_by_label(estimands), is_scalar, frame, models, options.for_models(models))
+        labelled = _by_label(estimands)
+        # A curve over periods nests too many means to integrate them.
+        sources = (estimand._context.sources for estimand in labelled.values())
+        prefers_regression = all(any(isinstance(source, OnCurve) for source in own) for own in sources)
+        return cls(labelled, is_scalar, frame, models, options.for_models(models, prefers_regression))
 
     @property
     def is_in_sample(self) -> bool:

@@ -76,13 +76,16 @@ class Estimated(ABC):
         """The joint covariance of the estimates."""
         return pd.DataFrame(self._needs_variance(), index=self._labels, columns=self._labels)
 
-    def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> Any:
+    def conf_int(self, level: float = 0.95, simultaneous: bool = False, among: Any = None) -> Any:
         """The confidence or credible interval: a pair, or a frame with the columns lower and upper.
 
-        `simultaneous` intervals cover all the estimands at once, by the largest standardised error.
+        `simultaneous` intervals cover all the estimands at once, by the largest standardised error. With
+        `among`, only those labels are given and covered, or for the name of a curve, its points.
         """
         self._needs_variance()
-        limits = self.to_frame(level, simultaneous)[["lower", "upper"]]
+        rows = self._rows_among(among)
+        table = estimate_table(self._inference.of_some(rows), level, simultaneous)
+        limits = table.set_axis(self._labels[rows])[["lower", "upper"]]
         return tuple(limits.iloc[0].tolist()) if self._record.is_scalar else limits
 
     def p_values(
@@ -98,11 +101,7 @@ class Estimated(ABC):
         self._needs_variance()
         if null is not None:
             check_finite("null", null)
-        rows = {label: row for row, label in enumerate(self._labels)}
-        labels = list(rows if among is None else dict.fromkeys(among))
-        if not labels or not set(labels) <= set(rows):
-            raise EifkitError(f"among takes a list of the result's labels, such as {list(rows)[:2]}.")
-        chosen = [rows[label] for label in labels]
+        chosen = self._rows_among(among)
         values = multiplicity.adjusted(multiplicity.p_values(self._inference, null)[chosen], adjust)
         if self._record.is_scalar:
             return float(values[0])
@@ -147,7 +146,7 @@ class Estimated(ABC):
         return self._account.summary(self._headline(level), self._record.findings)
 
     def plot(self, level: float = 0.95) -> Any:
-        """A matplotlib Figure: curves over quantiles or doses, a posterior, or else a forest plot."""
+        """A matplotlib Figure: curves over times, quantiles or doses, a posterior, or else a forest plot."""
         from eifkit.estimate.reports.pictures.estimates import plot
 
         return plot(self._inference, self._labels, self._layout, level)
@@ -169,6 +168,16 @@ class Estimated(ABC):
             table["p_value"] = np.where(is_level, np.nan, multiplicity.p_values(self._inference, None))
         limits = {side: f"{side} {100 * level:g}%" for side in ("lower", "upper")}
         return table.dropna(axis=1, how="all").rename(columns=limits)
+
+    def _rows_among(self, among: Any) -> list[int]:
+        rows = {label: row for row, label in enumerate(self._labels)}
+        if isinstance(among, str):
+            labels = [label for label in rows if isinstance(label, tuple) and label[0] == among]
+        else:
+            labels = list(rows if among is None else dict.fromkeys(among))
+        if not labels or not set(labels) <= set(rows):
+            raise EifkitError(f"among takes a list of the result's labels, such as {list(rows)[:2]}.")
+        return [rows[label] for label in labels]
 
     def _needs_variance(self) -> np.ndarray:
         if self._inference.covariance is None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Apply, Indicator, Mean, Slot, parts_in
 from eifkit.derive.core.parameters import Root
 from eifkit.derive.core.walks import settings
@@ -17,6 +18,7 @@ from eifkit.derive.language import Expression
 from eifkit.estimate.data.uses import statements
 from eifkit.estimate.inference.scales import LOG, LOGIT, Scale
 from eifkit.estimate.reports.answers import Answer
+from eifkit.estimate.reports.time_curves import TimeCurves, time_curves_of
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Layout:
     #: For each estimand, the name of its outcome, or "" if it has no single one.
     outcomes: list[str]
     curves: Curves | None
+    over_time: TimeCurves | None = None
 
     def quantity(self, rows: Iterable[int]) -> str:
         """What some estimands measure, for an axis."""
@@ -52,7 +55,7 @@ def layout_of(answer: Answer) -> Layout:
         for estimand, scale in zip(estimands, answer.inference.scales, strict=True)
     ]
     outcomes = [outcome.title if (outcome := outcome_of(estimand)) else "" for estimand in estimands]
-    return Layout(kinds, outcomes, curves_of(answer.estimands))
+    return Layout(kinds, outcomes, curves_of(answer.estimands), time_curves_of(answer))
 
 
 def outcome_of(estimand: Expression) -> Slot | None:
@@ -71,7 +74,10 @@ def _kind(formula: sp.Expr, scale: Scale) -> str:
     if scale is LOG:
         return "ratio"
     is_quantile = isinstance(formula, Root) and formula.equation.outcome is not None
-    is_mean = isinstance(averaged(formula), Slot | Indicator)
+    inside = averaged(formula)
+    is_mean = isinstance(inside, Slot | Indicator) or isinstance(
+        getattr(inside, "definition", None), Prospect
+    )
     return "level" if scale is LOGIT or is_quantile or is_mean else "effect"
 
 

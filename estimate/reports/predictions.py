@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from eifkit.derive.core.follow_up import FollowUp, hazard_name
 from eifkit.derive.core.parameters import unknowns
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
@@ -20,6 +22,7 @@ from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.planning.listing import task_names, told_apart
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.reports.answers import Answer
+from eifkit.estimate.reports.hazard_fit import hazard_errors, hazard_prediction
 from eifkit.estimate.scores.crossfit import CrossFit
 from eifkit.models.bayes.arviz_data import Observed, as_arviz
 from eifkit.models.protocol import Array
@@ -45,6 +48,10 @@ def fit_table(fit: Fit) -> tuple[pd.DataFrame, dict[str, str]]:
         if isinstance(task.node, Ratio):
             continue
         fits, table = fit.under(fit.plan.training.tasks[task]), task.table
+        if isinstance(task.node, FollowUp):
+            rows[name] = hazard_errors(task, partial(_out_of_fold, fits, task, {}))
+            titles[name] = hazard_name(task.node)
+            continue
         names, predicted = zip(*_predicted(fits, task, name, {}), strict=True)
         weights = np.zeros(table.size)
         weights[task.rows] = table.weights[task.rows]
@@ -76,7 +83,9 @@ def _in_words(task: Task) -> str:
 
 def _predicted(fits: CrossFit, task: Task, name: str, at: Mapping[str, float]) -> Iterator[tuple[str, Array]]:
     table = fits.binding.table
-    if task.thresholds is not None:
+    if isinstance(task.node, FollowUp):
+        yield hazard_prediction(task, name, partial(_out_of_fold, fits, task, at))
+    elif task.thresholds is not None:
         middle = _middle(task)
         label = f"{name} at {middle.item():.4g}"
         yield label, _out_of_fold(fits, task, at, lambda law, given, _: law.mean(given, middle))
@@ -168,6 +177,7 @@ def posterior_as_arviz(answer: Answer, draws: Mapping[str, np.ndarray]) -> Any:
     counts = {law.chains if law.draws == total else 1 for law in sampled.values() if law.chains > 1}
     chains = counts.pop() if len(counts) == 1 and not answer.parts else 1
     tasks = [task for task, law in sampled.items() if task.column is not None and law.draws >= total]
+    tasks = [task for task in tasks if not isinstance(task.node, FollowUp)]
     if answer.parts:
         tasks = []
     laws = []

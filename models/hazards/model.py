@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from math import inf
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from eifkit.checks import check_count
 from eifkit.errors import EifkitError
+from eifkit.models.bayes.own.custom import NumPyro
 from eifkit.models.design.matrices import Design
 from eifkit.models.glm.model import GLM
 from eifkit.models.hazards.cells import PreparedCells
@@ -18,6 +19,7 @@ from eifkit.models.hazards.grid import TimeGrid, time_grid
 from eifkit.models.hazards.person_steps import PreparedPersonSteps
 from eifkit.models.hazards.pooled import PreparedPooled
 from eifkit.models.hazards.risk_sets import RiskSets, StepLaw
+from eifkit.models.learners.known import Known
 from eifkit.models.learners.saturated import Saturated
 from eifkit.models.protocol import Column, Model, Prepared, Problem, Traits, Values, traits_of
 
@@ -95,13 +97,22 @@ class PreparedHazards:
         if not weights.any():
             raise EifkitError(f"There is no row to fit {self.risks[0].name} on. Use fewer folds.")
         laws = [part.fit(weights, seed + index) for index, part in enumerate(self._parts)]
-        return HazardLaw(self.grid, self.codes, laws)
+        crude = 1 - np.prod([1 - risks.crude(weights)[0] for risks in self.risks], axis=0)
+        return HazardLaw(self.grid, self.codes, laws, crude)
 
 
 def _prepared(model: Any, risks: RiskSets) -> Any:
     problem = risks.problem
     if isinstance(model, Saturated):
         return PreparedCells(risks, model.prepare(problem))
+    if isinstance(model, NumPyro):
+        from eifkit.models.hazards.programs import PreparedProgram
+
+        return PreparedProgram(model, risks)
+    if isinstance(model, Known) and risks.grid.is_continuous:
+        raise EifkitError(
+            f"Known gives {risks.name} at each of a few times, but {problem.response.name} is continuous. Use GLM()."
+        )
     if not isinstance(model, GLM):
         return PreparedPersonSteps(model, risks)
     if model.family not in (None, "bernoulli"):
@@ -116,13 +127,27 @@ def _prepared(model: Any, risks: RiskSets) -> Any:
     return PreparedPooled(model, risks, design)
 
 
+@dataclass(frozen=True, eq=False)
 class HazardLaw:
     """The fitted hazards of some `codes` in each step of a `grid`."""
 
-    def __init__(self, grid: TimeGrid, codes: tuple[float, ...], laws: Sequence[StepLaw]) -> None:
-        self.grid, self.codes, self._laws = grid, codes, laws
-        self.draws, self.chains = max(law.draws for law in laws), max(law.chains for law in laws)
-        self.diagnostics = laws[0].diagnostics
+    grid: TimeGrid
+    codes: tuple[float, ...]
+    _laws: Sequence[StepLaw]
+    #: The share of the training rows at risk that leave by any of the codes, in each step.
+    crude: np.ndarray
+
+    @property
+    def draws(self) -> int:
+        return max(law.draws for law in self._laws)
+
+    @property
+    def chains(self) -> int:
+        return max(law.chains for law in self._laws)
+
+    @property
+    def diagnostics(self) -> Mapping[str, float]:
+        return self._laws[0].diagnostics
 
     def hazards(self, given: Values, count: int | None = None) -> np.ndarray:
         """An array of shape (codes, steps, ...), for the first `count` steps or for all."""
@@ -144,7 +169,7 @@ class HazardLaw:
         return all(law.is_smooth(columns) for law in self._laws)
 
     def select(self, draws: slice) -> HazardLaw:
-        return HazardLaw(self.grid, self.codes, [law.select(draws) for law in self._laws])
+        return replace(self, _laws=[law.select(draws) for law in self._laws])
 
     def collapse(self) -> HazardLaw:
-        return HazardLaw(self.grid, self.codes, [law.collapse() for law in self._laws])
+        return replace(self, _laws=[law.collapse() for law in self._laws])

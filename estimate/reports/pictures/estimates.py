@@ -17,6 +17,7 @@ from eifkit.estimate.reports.pictures.canvas import (
     panels,
     shades,
 )
+from eifkit.estimate.reports.pictures.steps import draw_steps
 from eifkit.estimate.reports.rendering import estimate_table, rounded
 
 #: The most lines in a panel that each get a band, which would otherwise hide one another.
@@ -24,9 +25,11 @@ MOST_BANDS = 3
 
 
 def plot(inference: Inference, labels: pd.Index, layout: Layout, level: float) -> Figure:
-    """Curves over a grid of quantiles or doses, densities for one posterior, and otherwise a forest plot."""
+    """Curves over times, quantiles or doses, densities for one posterior, and otherwise a forest plot."""
     table = estimate_table(inference, level).set_axis(labels)
     kind = "credible" if "posterior" in (inference.kind or "") else "confidence"
+    if layout.over_time:
+        return draw_steps(layout.over_time, layout.kinds, inference, level)
     if layout.curves:
         band = estimate_table(inference, level, simultaneous=True)
         return _draw_curves(layout, layout.curves, table, band, level)

@@ -22,6 +22,7 @@ from eifkit.estimate.reports.overlap import Spread
 from eifkit.estimate.reports.stored import values
 from eifkit.estimate.reports.stored.versions import versions
 from eifkit.estimate.reports.summaries.accounts import Account
+from eifkit.estimate.reports.time_curves import TimeCurves
 from eifkit.writing import as_path, replacing
 
 FORMAT = "eifkit result"
@@ -214,9 +215,15 @@ class _Reader:
         if len(inference.values) != len(record.labels) or len(record.folds) != len(record.rows):
             raise ValueError("its arrays and their labels differ in length")
         layout, curves = stored["layout"], stored["layout"]["curves"]
+        over_time = layout.get("over_time")
         return StoredResult(
             record,
-            Layout(layout["kinds"], layout["outcomes"], curves and Curves(curves["axis"], curves["panels"])),
+            Layout(
+                layout["kinds"],
+                layout["outcomes"],
+                curves and Curves(curves["axis"], curves["panels"]),
+                over_time and TimeCurves(**over_time),
+            ),
             Account(stored["question"], stored["details"], values.decoded_frame(stored["arms"])),
             self.diagnostics(stored["diagnostics"]),
             {values.decoded(key): self.result(part) for key, part in stored["parts"]},

@@ -16,7 +16,7 @@ from eifkit.estimate.reports.rendering import inert
 from eifkit.estimate.reports.summaries.arms import arm_table
 from eifkit.estimate.reports.summaries.details import details
 
-_COUNTS = ("rows", "events", "without outcome")
+_COUNTS = ("rows", "events", "censored", "without outcome")
 
 
 class Summary(str):

@@ -10,11 +10,14 @@ import pandas as pd
 import sympy as sp
 
 from eifkit.derive.core.context import overall_parts
+from eifkit.derive.core.follow_up import OnCurve
 from eifkit.derive.core.nodes import Apply, Mean, Slot, expectation
 from eifkit.derive.core.walks import settings, variables
 from eifkit.estimate.data.table import Table, arm_name
 from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.inference.followed_arms import followed_arms
+from eifkit.estimate.nuisances.hazard_models import rows_followed
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.layouts import averaged, in_words, outcome_of
 from eifkit.estimate.scores.combination import Score
@@ -52,11 +55,21 @@ def arm_table(answer: Answer) -> pd.DataFrame:
 def _of_fit(fit: Fit) -> pd.DataFrame:
     table, treatments = fit.plan.table, _treatments(fit)
     arms = [{slot: level} for slot, levels in treatments.items() for level in levels]
-    if len(arms) > MOST_ARMS:
+    # Over periods, the rows of one treatment's arm have no outcome in common.
+    is_over_periods = any(
+        isinstance(s, OnCurve) for e in fit.plan.estimands.values() for s in e._context.sources
+    )
+    if len(arms) > MOST_ARMS or is_over_periods:
         return pd.DataFrame()
     outcomes = {slot and slot.columns[0] for slot in map(outcome_of, fit.plan.estimands.values())}
     outcome = outcomes.pop() if len(outcomes) == 1 else None
     frame = pd.DataFrame([_observed(table, arm, outcome) for arm in arms], [arm_name(arm) for arm in arms])
+    followed = followed_arms(fit)
+    if len({arm.node.over for arm in followed}) == 1:
+        codes = table.values[followed[0].node.event.columns[0]]
+        seen = [rows_followed(followed[0].node, arm, table) for arm in arms]
+        frame["events"] = [float(np.count_nonzero(codes[rows])) for rows in seen]
+        frame["censored"] = [float(rows.sum()) for rows in seen] - frame["events"]
     if outcome is not None and len(treatments) == 1:
         (treatment,) = treatments
         for title, means in _adjusted(fit, treatment, outcome).items():

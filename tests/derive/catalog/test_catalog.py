@@ -57,7 +57,13 @@ def test_remainder_is_of_second_order(estimand):
 @pytest.mark.filterwarnings("ignore:The estimand inverts")
 @pytest.mark.parametrize(
     "estimand",
-    list(estimands(name for name in ENTRIES if name not in {*SMOOTHED, *WITH_DENSITIES, "quantile_effect"})),
+    list(
+        estimands(
+            name
+            for name in ENTRIES
+            if name not in {*SMOOTHED, *WITH_DENSITIES, "quantile_effect", "median_survival"}
+        )
+    ),
 )
 @pytest.mark.filterwarnings("ignore:'share' divides by")
 def test_saturated_fit_is_the_plug_in(estimand):
