@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import numbers
 import operator
@@ -32,10 +33,10 @@ from eifkit.derive.core.nodes import (
     Slot,
     by_name,
     density,
-    expectation,
     slots_in,
 )
 from eifkit.derive.core.parameters import with_moving_roots
+from eifkit.derive.core.vocabulary.copies import conditions_of, mean_over_rows
 from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, at_most
 from eifkit.derive.printing.notation import Notation, Rendered
 from eifkit.errors import EifkitError
@@ -146,10 +147,10 @@ class Expression(Rendered):
     def _free_slot(self, key: Any, refusal: str = ".at cannot bind") -> Slot:
         slot = key.expr if isinstance(key, Expression) else key
         for candidate in self._free:
-            known_as = candidate if isinstance(slot, Slot) else candidate.title
+            known_as = candidate if isinstance(slot, Slot) else candidate.name
             if known_as == slot:
                 return candidate
-        names = ", ".join(slot.title for slot in by_name(self._free)) or "none"
+        names = ", ".join(slot.name for slot in by_name(self._free)) or "none"
         raise EifkitError(
             f"{refusal} {key}: it is not a free variable of this expression (those are: {names}). "
             "Condition on it with given=, using the same Variable."
@@ -228,6 +229,20 @@ class Variable(Expression):
             return self
         return Expression(BlockColumn(self.expr, self.columns.index(column)), self._context)
 
+    def copy(self) -> Variable:
+        """This variable in a second, independent row. Every call gives the same one, and its own copy is a third.
+
+        >>> Y = Variable("Y")
+        >>> print(E(abs(Y - Y.copy())))
+        E[μ(Y)]
+        where
+          μ(Y') = E_{Y}[|Y' - Y|]
+        """
+        other = copy.copy(self)
+        Expression.__init__(other, self.expr.primed(self.expr.primes + 1), self._context)
+        other.name = other.expr.name
+        return other
+
     # Python would otherwise take a Variable for a sequence, and ask it for items by number.
     __iter__ = None
 
@@ -239,6 +254,7 @@ def E(integrand: Any, given: Any = (), over: Any = None) -> Expression:
     """The mean of `integrand` over the law of `over` given `given`.
 
     `over` defaults to all of the integrand's variables outside `given`. Any that it leaves out stay free.
+    A copy is drawn in a row of its own, given the same conditions or its own copies of them.
     """
     if isinstance(integrand, np.ndarray):
         return np.vectorize(lambda entry: E(entry, given, over), otypes=[object])(integrand)
@@ -247,8 +263,8 @@ def E(integrand: Any, given: Any = (), over: Any = None) -> Expression:
     bound = by_name(body._free - set(conditions)) if over is None else _slots(over, "over")
     check_apart(bound, conditions)
     check_nesting(depth_of_means(body.expr) + 1, "Means")
-    context = Context(written=conditions) | body._context
-    mean = with_moving_roots(expectation(body.expr, bound, conditions))
+    context = Context(written=tuple(slot.variable for slot in conditions)) | body._context
+    mean = with_moving_roots(mean_over_rows(body.expr, bound, conditions))
     return Expression(mean, context, body._free - set(bound) | {*conditions})
 
 
@@ -258,8 +274,12 @@ def P(variable: Any, given: Any = ()) -> Expression:
     if not targets:
         raise EifkitError("P needs a variable.")
     check_apart(targets, conditions)
-    chain = [density(v, v, {w: w for w in conditions + targets[:i]}) for i, v in enumerate(targets)]
-    return Expression(sp.Mul(*chain), Context(written=conditions + targets))
+    chain = []
+    for index, target in enumerate(targets):
+        before = [slot for slot in targets[:index] if slot.primes == target.primes]
+        given = conditions_of([target], [*conditions, *before])
+        chain.append(density(target.variable, target, given))
+    return Expression(sp.Mul(*chain), Context(written=tuple(slot.variable for slot in conditions + targets)))
 
 
 def indicator(left: Any, right: Any) -> Expression:
@@ -340,7 +360,7 @@ def as_estimand(value: Any) -> Expression:
     """An expression that is a number once the law is known."""
     expression = lift(value)
     if expression.expr.free_symbols:
-        names = ", ".join(slot.title for slot in by_name(expression.expr.free_symbols))
+        names = ", ".join(slot.name for slot in by_name(expression.expr.free_symbols))
         raise EifkitError(
             f"This is a function of {names}, not an estimand. Average it with E(...), or bind with .at."
         )

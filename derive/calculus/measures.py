@@ -25,11 +25,11 @@ from eifkit.derive.core.nodes import (
     at_level,
     by_name,
     density,
-    expectation,
     slots_in,
     unused_copy,
 )
 from eifkit.derive.core.products import replaced, shared_factor
+from eifkit.derive.core.vocabulary.copies import may_go_inside, mean_over, with_inside
 
 #: The density of a variable at a value.
 DensityAt = tuple[Slot, sp.Expr, Draw]
@@ -167,19 +167,10 @@ def average(integrand: sp.Expr, over: Collection[Slot], given: Substitution) -> 
     if levels:
         terms = (density(bound[0].variable, v, given) * integrand.xreplace({bound[0]: v}) for v in levels)
         return sp.Add(*terms)
-    # A definition is written in its variables' own names; a second value of one gets a primed slot.
-    names = {slot: slot.variable for slot in bound}
-    names |= {
-        value: slot for slot, value in given.items() if isinstance(value, Slot) and value.variable == slot
-    }
-    arguments = dict(given)
-    for slot in by_name(slots_in(integrand) - set(names)):
-        taken = [*names.values(), *given]
-        names[slot] = unused_copy(slot, taken) if slot.variable in taken else slot.variable
-        arguments[names[slot]] = slot
-    return replaced(
-        expectation(replaced(integrand, names), [slot.variable for slot in bound], given), arguments
-    )
+    if may_go_inside(integrand, bound):
+        taken = slots_in(sp.Tuple(*given.values()))
+        return with_inside(integrand, lambda inner: average(inner, bound, given), taken)
+    return mean_over(integrand, bound, given)
 
 
 def split_product(product: sp.Expr, slots: Collection[Slot]) -> tuple[sp.Expr, sp.Expr]:

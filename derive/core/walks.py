@@ -79,13 +79,24 @@ def is_empirical(application: Apply) -> bool:
         return False
     match definition:
         case Mean():
-            return not (definition.given and application.free_symbols)
+            if not (definition.given and application.free_symbols):
+                return True
+            return all(slot.nature == "discrete" for slot in definition.given) and pairs_draws(definition)
         case Density():
             return definition.over[0].nature == "discrete" or not application.free_symbols
         case FollowUp():
             return False
         case _:
             raise unknown_node(definition, "the choice of what needs a model")
+
+
+@lru_cache(maxsize=4096)
+def pairs_draws(node: Definition) -> bool:
+    """Whether a mean, or one under it, sets a variable with many values against another draw of it."""
+    means = (mean for mean in definitions(node()) if isinstance(mean, Mean))
+    return any(
+        slot.variable in mean.over and slot.nature != "discrete" for mean in means for slot in mean.free
+    )
 
 
 def modelled(*expressions: sp.Expr) -> set[Definition]:

@@ -15,8 +15,8 @@ from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.parallel.progress import progress
 from eifkit.estimate.parallel.workers import spread
 from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.scores.averages import CHUNK
 from eifkit.estimate.scores.crossfit import Nuisances
-from eifkit.estimate.scores.evaluation import CHUNK
 from eifkit.estimate.scores.training import Trained
 
 #: The largest share of resamples that may fail before the interval is refused.

@@ -14,8 +14,8 @@ from eifkit.estimate.inference.staging import Structure, stage
 from eifkit.estimate.nuisances.fitted_laws import Laws
 from eifkit.estimate.nuisances.tasks import Joint
 from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.scores.averages import CHUNK
 from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
-from eifkit.estimate.scores.evaluation import CHUNK
 from eifkit.models.protocol import Array, Parametric
 
 

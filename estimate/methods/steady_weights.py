@@ -14,9 +14,10 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.methods.debiasing import OneStep
 from eifkit.estimate.methods.tmle import Direction, Targeted
+from eifkit.estimate.scores.averages import weighted_mean
 from eifkit.estimate.scores.components import Component, Estimate, propensities
 from eifkit.estimate.scores.crossfit import CrossFit
-from eifkit.estimate.scores.evaluation import Evaluator, weighted_mean
+from eifkit.estimate.scores.evaluation import Evaluator
 from eifkit.estimate.scores.integration import Position, columns_at
 from eifkit.models.protocol import Array, Law
 

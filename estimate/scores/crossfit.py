@@ -18,8 +18,9 @@ from eifkit.estimate.data.folds import training_rows
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import Laws
 from eifkit.estimate.nuisances.ratios import Ratio
+from eifkit.estimate.scores.averages import weighted_mean
 from eifkit.estimate.scores.compiler import evaluate_numbers
-from eifkit.estimate.scores.evaluation import Adjustment, Evaluator, summand, weighted_mean
+from eifkit.estimate.scores.evaluation import Adjustment, Evaluator, summand
 from eifkit.models.protocol import Array
 
 

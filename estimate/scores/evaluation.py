@@ -38,6 +38,7 @@ from eifkit.estimate.data.table import Table
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws, joint_of
 from eifkit.estimate.nuisances.tasks import Task
+from eifkit.estimate.scores.averages import CHUNK, RowAverage, Tabulated, shape_of, weighted_mean
 from eifkit.estimate.scores.compiler import compile_formulas, namespace, weighed
 from eifkit.estimate.scores.hazard_sums import FittedCourse
 from eifkit.estimate.scores.integration import Integrator, Position, columns_at
@@ -48,10 +49,6 @@ Adjustment = Callable[["Evaluator", Position, Array], Array]
 
 #: Stands for the rows' numbers in a point.
 ROWS = sp.Dummy()
-#: The most numbers in one intermediate array, which bounds memory.
-CHUNK = 2**21
-#: The most pairs of rows that an average at each row's own value may visit.
-MOST_PAIRS = 4 * 10**9
 
 
 class _Observed(dict[Slot, tuple[Array, ...]]):
@@ -92,6 +89,7 @@ class Evaluator:
             self.binding, self.laws, self.anchors, set(self.adjustments), self.seed, self.points
         )
         self._scalars: dict[Apply, Array] = {}
+        self._tabulated: dict[tuple[sp.Basic, ...], Tabulated] = {}
 
     def at_rows(self, formulas: Sequence[sp.Expr], rows: np.ndarray | slice) -> list[Array]:
         """Some formulas at some rows of the table, each of shape (1 or draws, rows)."""
@@ -299,7 +297,7 @@ class Evaluator:
         return self._integral(node, point)
 
     def _integral(self, node: Mean, point: Position) -> Array:
-        shape = _shape(point)
+        shape = shape_of(point)
         paths = prod(shape[:-2])
         rule, width = self._integrator.choose(node, paths)
         compiled = compile_formulas(node.integrand)
@@ -318,7 +316,7 @@ class Evaluator:
         return self._scalars[application]
 
     def _average(self, application: Apply, point: Position) -> Array:
-        """A plain average that is a function: it is taken once for each distinct value of its arguments."""
+        """A plain average that is a function."""
         node = application.definition
         weights = self._weights_in(application)
         name, *others = (name for slot in node.over for name in slot.columns)
@@ -329,25 +327,10 @@ class Evaluator:
             at_levels = ({**point, node.over[0]: (np.full((1, 1), level),)} for level in levels)
             values = (self.evaluate([node.integrand], cell)[0] for cell in at_levels)
             return sum(map(weighed, values, shares.values()))
-        shape = _shape(point)
-        arrays = [np.broadcast_to(array, shape).ravel() for slot in node.slots for array in point[slot]]
-        distinct, inverse = np.unique(np.column_stack(arrays), axis=0, return_inverse=True)
-        if len(distinct) * self.table.size * self.draws > MOST_PAIRS:
-            raise EifkitError(
-                f"The estimand averages over all {self.table.size:,} rows at each of {len(distinct):,} values of "
-                f"{', '.join(slot.title for slot in node.slots)}, which is too many. Use fewer rows or values."
-            )
-        observed = {slot: tuple(self.table.values[name][None] for name in slot.columns) for slot in node.over}
-        parts = []
-        step = max(1, CHUNK // (self.table.size * self.draws))
-        for start in range(0, len(distinct), step):
-            columns = iter(distinct[start : start + step].T[..., None, None])
-            free = {slot: tuple(next(columns) for _ in slot.columns) for slot in node.slots}
-            parts.append(
-                weighted_mean(self.evaluate([node.integrand], {**observed, **free})[0], weights)[..., 0]
-            )
-        means = namespace(*parts).concatenate(parts)
-        return means[inverse.reshape(shape), np.arange(means.shape[1])[:, None]]
+        assert isinstance(node, Mean)
+        key = (node, *(application.binding[slot] for slot in node.given))
+        known = None if self.anchors is not None else self._tabulated.setdefault(key, Tabulated())
+        return RowAverage(node, self.table, weights, self.evaluate, self.draws, known)(point)
 
 
 def summand(application: Apply) -> sp.Expr:
@@ -370,27 +353,8 @@ def _depends_on_laws_alone(leaf: sp.Expr) -> bool:
     return isinstance(leaf, Apply) and not unknowns(leaf) and not any(map(is_empirical, uses))
 
 
-def weighted_mean(values: Array, weights: Array) -> Array:
-    """The mean over the last axis, which is kept. A row of weight zero may hold anything."""
-    xp = namespace(values, weights)
-    with np.errstate(invalid="ignore"):
-        total = _row_products(values, weights) if xp is np else np.nan
-    if not np.isfinite(total).all():
-        total = xp.sum(weighed(values, weights), axis=-1, keepdims=True)
-    return total / xp.sum(weights, axis=-1, keepdims=True)
-
-
-def _row_products(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The sum of the products over the last axis, without an array of them."""
-    return np.einsum("...i,...i", *np.broadcast_arrays(values, weights))[..., None]
-
-
 def _inputs(task: Task, values: Mapping[str, Array]) -> dict[str, Array]:
     return {name: values[name] for name in task.predictors}
-
-
-def _shape(point: Position) -> tuple[int, ...]:
-    return np.broadcast_shapes((1, 1), *(np.shape(array) for arrays in point.values() for array in arrays))
 
 
 def _in_chunks(

@@ -17,8 +17,9 @@ from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws
 from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.parallel.workers import spread
+from eifkit.estimate.scores.averages import CHUNK
 from eifkit.estimate.scores.crossfit import Nuisances, not_finite
-from eifkit.estimate.scores.evaluation import CHUNK, Evaluator
+from eifkit.estimate.scores.evaluation import Evaluator
 from eifkit.estimate.scores.shifts import Shifted, Shifts, mean_and_shifts
 from eifkit.models.protocol import FitsAlong, traits_of
 

@@ -146,7 +146,11 @@ class Minimum(Kink):
 class Absolute(Kink):
     @classmethod
     def eval(cls, argument: sp.Expr) -> sp.Expr | None:
-        return abs(argument) if argument.is_number else None
+        if argument.is_number:
+            return abs(argument)
+        # The distance between two draws is then one function, whichever of them is averaged over.
+        is_flipped = any(slot.primes for slot in slots_in(argument)) and argument.could_extract_minus_sign()
+        return cls(-argument) if is_flipped else None
 
     @property
     def options(self) -> tuple[sp.Expr, ...]:

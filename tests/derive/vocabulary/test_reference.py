@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from cases import A, X, mu
+from cases import A, X, Y, mu
 
 import eifkit as ek
 from eifkit import E
@@ -20,7 +20,14 @@ def projection_slope():
     return ek.root([E(residual), E(X * residual)], [b0, b1])[1]
 
 
+def mann_whitney():
+    other = Y.copy()
+    below = E(E(other < Y, over=[other], given=[A, X]).at({A: 0}), over=[X])
+    return E(E(below, given=[A, X]).at({A: 1}))
+
+
 ESTIMANDS = {
+    "mann_whitney": mann_whitney(),
     "projection_slope": projection_slope(),
     "optimal_value": E(ek.maximum(mu.at({A: 1}), mu.at({A: 0}))),
 }
