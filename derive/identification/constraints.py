@@ -12,26 +12,42 @@ from eifkit.derive.identification.parsing import listed, node_text
 def constraint(graph: Mixed) -> str | None:
     """One independence or Verma constraint that the graph implies, if there is any.
 
-    There is none just when every pair of nodes stays dependent however many others are fixed: one is a
-    parent of the other's closure, or their joint closure is a single district.
+    There is none just when every pair of nodes is tied.
     """
-    order = graph.order()
-    closures = {node: _closure(graph, {node}) for node in order}
-    tied = {node: closures[node] | graph.parents_of(closures[node]) for node in order}
-    for early, late in combinations(order, 2):
-        if early in tied[late] or _touch(graph, closures[early], closures[late]):
-            continue
-        pair = {early, late}
-        if late in graph.district([early], _closure(graph, pair)):
-            continue
-        past = graph.ancestors(pair) - pair
-        connected = graph.connected([late], past)
-        if early in connected:
-            return f"a Verma constraint between {node_text(early)} and {node_text(late)}"
-        given = past & connected
-        condition = f" given {listed(given)}" if given else ""
-        return f"that {node_text(early)} and {node_text(late)} are independent{condition}"
-    return None
+    ties = Ties(graph)
+    parted = (pair for pair in combinations(graph.order(), 2) if not ties.hold(*pair))
+    return next((constraint_between(graph, *pair) for pair in parted), None)
+
+
+def constraint_between(graph: Mixed, early: str, late: str) -> str:
+    """What the graph implies of two nodes that are not tied."""
+    pair = {early, late}
+    past = graph.ancestors(pair) - pair
+    connected = graph.connected([late], past)
+    if early in connected:
+        return f"a Verma constraint between {node_text(early)} and {node_text(late)}"
+    given = past & connected
+    condition = f" given {listed(given)}" if given else ""
+    return f"that {node_text(early)} and {node_text(late)} are independent{condition}"
+
+
+class Ties:
+    """Which pairs of nodes stay dependent however many others are fixed.
+
+    One is then a parent of the other's closure, or their joint closure is a single district.
+    """
+
+    def __init__(self, graph: Mixed) -> None:
+        self._graph = graph
+        self._closures = {node: _closure(graph, {node}) for node in graph.nodes}
+        self._tied = {node: own | graph.parents_of(own) for node, own in self._closures.items()}
+
+    def hold(self, early: str, late: str) -> bool:
+        """`late` is no ancestor of `early`."""
+        graph = self._graph
+        if early in self._tied[late] or _touch(graph, self._closures[early], self._closures[late]):
+            return True
+        return late in graph.district([early], _closure(graph, {early, late}))
 
 
 def _touch(graph: Mixed, left: Nodes[str], right: Nodes[str]) -> bool:

@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from eifkit.derive.core.walks import settings
 from eifkit.derive.core.walks import variables as variables_of
 from eifkit.derive.identification.constraints import constraint
+from eifkit.derive.identification.efficiency.informative import Adjustment
+from eifkit.derive.identification.efficiency.restricting import NOT_YET_USED, restricted
 from eifkit.derive.identification.graph import Graph, several_nodes
 from eifkit.derive.identification.parsing import arrows, listed, node_text
 from eifkit.derive.identification.paths import edge_values, read_mediators, read_paths
@@ -66,6 +69,8 @@ def identify(
     free_values: Mapping[Any, Any] | None = None,
     hidden: Names = (),
     variables: Iterable[Variable] = (),
+    efficient: bool = False,
+    known: Mapping[Any, Any] | None = None,
 ) -> Identified:
     """The mean of `outcome` under the intervention `do`, as a functional of the observed law.
 
@@ -74,8 +79,17 @@ def identify(
     mediators, and their reference values along all others. `free_values` chooses where to evaluate a
     formula that holds at any value of a node. `graph`, `hidden` and `variables` are as for Graph.
 
+    With `efficient`, the functional is written in the graph's own factors, so that its influence function is
+    the efficient one under the graph's independences. `known` then gives any known laws, as for `assuming`.
+
     Raises NotIdentified if the graph and the observed law do not determine the mean.
     """
+    if not isinstance(efficient, bool):
+        raise EifkitError(f"efficient must be True or False, not {efficient!r}.")
+    if known and not efficient:
+        raise EifkitError(
+            "known= makes the estimate rely on more than identification does. Add efficient=True."
+        )
     graph = Graph(graph, hidden=hidden, variables=variables)
     target = graph._node(outcome, "outcome")
     roles = {"do": do, "given": given, "reference": reference, "free_values": free_values}
@@ -115,7 +129,17 @@ def identify(
     used = set(variables_of(found.expr))
     order = tuple(query.slots[node] for node in found.order if query.slots[node] in used)
     estimand = Expression(found.expr)._with_context(order=order, notes=notes)
+    if efficient:
+        laws = by_node(graph, known, "known", "0.5")
+        estimand = restricted(estimand, query.graph, query.slots, laws, _as_adjustment(query, found))
     return Identified(estimand.named("counterfactual mean", setting + condition), found, nodes)
+
+
+def _as_adjustment(query: Query, found: Functional) -> Adjustment | None:
+    treatments = [slot.title for slot in settings(found.expr)]
+    if found.adjustment_set is None or len(treatments) != 1 or query.given:
+        return None
+    return Adjustment(treatments[0], query.outcome, set(found.adjustment_set))
 
 
 def _check_path_query(query: Query, reference: Mapping[str, Any], has_paths: bool) -> None:
@@ -156,8 +180,5 @@ def _account(subject: str, query: Query, found: Functional) -> tuple[str, ...]:
         choice = "is averaged over its law" if value is None else f"is taken at {equations({node: value})}"
         notes.append(f"The formula holds at any value of {node_text(node)}, and {choice}.")
     if implied := constraint(query.graph):
-        notes.append(
-            f"The graph constrains the observed law: it implies {implied}. The influence function is "
-            "valid, but may not be the most efficient one under the graph."
-        )
+        notes.append(f"The graph constrains the observed law: it implies {implied}. {NOT_YET_USED}")
     return tuple(notes)

@@ -1,0 +1,65 @@
+"""The way back from an estimand that assumes a graph or a known law to the one that it was made from."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import reduce
+from operator import or_
+from typing import Any
+
+from eifkit.derive.core.context import Context, overall_parts
+from eifkit.derive.language import Expression, as_estimand
+from eifkit.errors import EifkitError
+
+
+def with_ordinary(estimand: Any) -> dict[Hashable, Expression]:
+    """An efficient estimand beside the ordinary one and their difference, which is zero if its assumptions hold.
+
+    Args:
+        estimand: One from `identify(..., efficient=True)` or `assuming`, or any smooth function of such.
+
+    Returns:
+        Estimands labelled "efficient", "ordinary" and "difference". The last is left out if the formulas are equal.
+
+    >>> import eifkit as ek
+    >>> mean = ek.identify("X -> A -> M -> Y; X -> Y", "Y", {"A": 1}, efficient=True)
+    >>> list(ek.with_ordinary(mean))
+    ['efficient', 'ordinary', 'difference']
+    """
+    if isinstance(estimand, Mapping):
+        raise EifkitError("with_ordinary takes one estimand. Pick one by its label.")
+    estimand = as_estimand(estimand)
+    if not estimand._context.restrictions:
+        raise EifkitError(
+            "This estimand assumes no graph and no known law. Make it with ek.identify(..., efficient=True) or "
+            "ek.assuming."
+        )
+    ordinary = ordinary_of(estimand)
+    if ordinary is None:
+        raise EifkitError(
+            "The ordinary form of this estimand cannot be read off it. Build it again without efficient=True or "
+            'ek.assuming, and fit {"efficient": a, "ordinary": b, "difference": a - b}.'
+        )
+    both: dict[Hashable, Expression] = {"efficient": estimand, "ordinary": ordinary}
+    if ordinary.expr != estimand.expr:
+        both["difference"] = (estimand - ordinary).named("efficient less ordinary")
+    return both
+
+
+def ordinary_of(estimand: Expression) -> Expression | None:
+    """None if some part is not as it was made, as when it has been put inside a quantile."""
+    back, contexts = {}, dict[Any, Context]()
+    for part in overall_parts(estimand.expr):
+        own = estimand._context.of(part)
+        if not own.restrictions:
+            contexts[part] = own
+        for origin in own.origins:
+            if origin.mean == part:
+                back[part], contexts[origin.ordinary] = origin.in_its_place, origin.context
+    expr = estimand.expr.xreplace(back)
+    if not set(overall_parts(expr)) <= set(contexts):
+        return None
+    parts = tuple((part, contexts[part]) for part in overall_parts(expr))
+    context = replace(reduce(or_, (own for _, own in parts), Context()), parts=parts)
+    return Expression(expr, context, (), estimand.label, estimand.contrast, estimand._is_ratio)

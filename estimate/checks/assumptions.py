@@ -1,0 +1,170 @@
+"""Hold an estimand that assumes a graph or a known law to the data, where the data can contradict it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from eifkit.derive.core.nodes import Equals, Slot, applications
+from eifkit.derive.core.restrictions import KnownLaw, restriction_of
+from eifkit.derive.core.walks import is_empirical, variables
+from eifkit.derive.identification.efficiency.ordinary import ordinary_of
+from eifkit.derive.language import Expression, plain
+from eifkit.errors import EifkitError
+from eifkit.estimate.data.sample import Sample
+from eifkit.estimate.data.uses import columns_of
+from eifkit.estimate.findings import Finding, caution, note
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.inference.multiplicity import p_values
+from eifkit.estimate.inference.uncertainty import Inference
+from eifkit.estimate.parallel.notices import held_warnings
+from eifkit.estimate.planning.jobs import Job
+from eifkit.estimate.scores.crossfit import CrossFit
+from eifkit.estimate.scores.evaluation import MOST_PAIRS
+
+#: The chance of a false warning that the two estimates disagree, and of one that a known law is wrong.
+DISAGREEMENT_LEVEL, KNOWN_LAW_LEVEL = 0.01, 0.001
+#: Where little is gained, the difference has almost no variance, and terms of second order decide its test.
+#: So it is a reason for doubt only if it is also this many standard errors of the estimate.
+LEAST_GAP = 0.5
+_BOTH = "ek.fit(ek.with_ordinary(estimand), ...) gives both estimates and their difference."
+
+
+def against_ordinary(fit: Fit, job: Job, refit: Callable[[Job], Fit]) -> Iterator[Finding]:
+    """The estimate that does without those assumptions, on the same folds, and a test of the difference."""
+    twins = _twins(fit)
+    if not twins:
+        return
+    if None in twins.values():
+        yield note(
+            "To test what the estimand assumes, fit it beside the one that does not, with their difference."
+        )
+        return
+    if fit.inference.kind not in ("eif", "sandwich"):
+        yield note(f"The estimate is not compared with the ordinary one here. {_BOTH}")
+        return
+    folds = fit.trained.used.folds
+    try:
+        # Its own warnings are about a fit that the user did not ask for.
+        with held_warnings():
+            other = refit(replace(job, estimands=twins, folds=folds if folds.any() else 1)).inference
+    except EifkitError as error:
+        yield note(
+            f"The ordinary estimate, for comparison, cannot be fitted with these models: {error} {_BOTH}"
+        )
+        return
+    own, rows = fit.inference, [list(fit.plan.estimands).index(label) for label in twins]
+    assert own.influence is not None and other.influence is not None
+    gaps = own.values[rows] - other.values
+    # Some models make the two equal, and a test of their rounding errors would mean nothing.
+    gaps[np.abs(gaps) < 1e-9 * other.std_errors] = 0.0
+    chances = _p_values(gaps, own.influence[rows] - other.influence, fit.plan.sample)
+    for index, label in enumerate(twins):
+        subject = "" if len(fit.plan.estimands) == 1 else f" of {label!r}"
+        error = own.std_errors[rows[index]]
+        text = (
+            f"The ordinary estimate{subject}, which assumes less, is {other.values[index]:.4g} with a standard "
+            f"error of {other.std_errors[index]:.3g}, against {error:.3g}. The two differ by {gaps[index]:.3g} "
+            f"(p = {chances[index]:.2g})."
+        )
+        if chances[index] * len(twins) < DISAGREEMENT_LEVEL and abs(gaps[index]) > LEAST_GAP * error:
+            yield caution(f"{text} So an edge that the graph omits, a known law or a model is likely wrong.")
+        else:
+            yield note(text)
+
+
+def _twins(fit: Fit) -> dict[Hashable, Expression | None]:
+    """The ordinary form of each estimand that has another, unless it is being fitted anyway."""
+    estimands = fit.plan.estimands
+    formulas = {estimand.expr for estimand in estimands.values()}
+    twins = {label: ordinary_of(own) for label, own in estimands.items() if own._context.restrictions}
+    return {
+        label: twin
+        for label, twin in twins.items()
+        if twin is None or (applications(twin.expr) and twin.expr not in formulas)
+    }
+
+
+def check_work(job: Job) -> None:
+    """Refuse to average over independent covariates one by one, where that would take hours."""
+    for estimand in job.estimands.values():
+        if estimand._context.restrictions:
+            work, apart = _work(estimand.expr, len(job.frame), job.frame)
+            if work > MOST_PAIRS:
+                raise EifkitError(
+                    f"The graph makes {', '.join(apart)} independent of other covariates, so the estimate would visit "
+                    f"{work:.0e} combinations of rows. Join such covariates by edges, or make them one node, as in "
+                    'variables=[ek.Variable("X", columns=[...])]. Their independence adds precision only where they '
+                    "interact in the effect."
+                )
+
+
+def _work(formula: sp.Expr, points: int, frame: pd.DataFrame) -> tuple[int, list[str]]:
+    """The most points at which the plain averages under a formula evaluate it, and the variables of those."""
+    most: tuple[int, list[str]] = points, []
+    for use in applications(formula):
+        node, inner, names = use.definition, points, []
+        if use.free_symbols and is_empirical(use):
+            counts = {
+                name: frame[name].nunique() for name in columns_of((*node.slots, *node.over)) if name in frame
+            }
+            own = prod(counts.get(name, 1) for name in columns_of(node.over))
+            is_discrete = own <= 2 or all(slot.nature == "discrete" for slot in node.over)
+            distinct = min(points, prod(counts.get(name, 1) for name in columns_of(node.slots)))
+            inner, names = distinct * (own if is_discrete else len(frame)), [slot.title for slot in node.over]
+        for below, more in (_work(integrand, inner, frame) for integrand in node.formulas):
+            most = max(most, (below, [*names, *more]))
+    return most
+
+
+def known_laws(fit: Fit) -> Iterator[Finding]:
+    """Refuse a known law that is no law of its column, and warn of one that the rows were not drawn from."""
+    seen = set()
+    for score in fit.plan.scores:
+        order = score.component.order
+        restriction = restriction_of(order)
+        for slot in order:
+            law = restriction.laws.get(slot.title) if restriction else None
+            if law and (slot, law) not in seen and set(variables(*(p for _, p in law))) <= set(order):
+                seen.add((slot, law))
+                yield from _known_law(slot, law, fit.under(score.binding))
+
+
+def _known_law(slot: Slot, law: KnownLaw, fits: CrossFit) -> Iterator[Finding]:
+    table, levels = fits.binding.table, [level for level, _ in law]
+    if not set(table.levels(slot)) <= set(levels):
+        raise EifkitError(
+            f"The known law of {slot.title} is for the levels {list(map(plain, levels))}, but its column holds "
+            f"{list(map(plain, table.levels(slot)))}. Give known= a mapping from each level to its probability."
+        )
+    if table.incomplete(
+        [name for own in variables(slot, *(p for _, p in law)) for name in own.columns]
+    ).any():
+        return
+    events = [Equals(slot, level) if level in table.levels(slot) else sp.S.Zero for level in levels]
+    chances, drawn = (np.concatenate(fits.at_rows(*formulas)) for formulas in ([p for _, p in law], events))
+    if (outside := (chances < 0) | (chances > 1)).any():
+        raise EifkitError(
+            f"A known probability of {slot.title} is {chances[outside][0]:.4g}, outside 0 to 1."
+        )
+    # The second moment sees probabilities that are right on average and wrong in their order.
+    residuals = np.concatenate([drawn - chances, (drawn - chances) * (chances - fits.mean(chances))])
+    gaps = fits.mean(residuals)
+    varies = np.ptp(residuals, axis=1) > 1e-12
+    found = _p_values(gaps[varies, 0], (residuals - gaps)[varies], table.sample)
+    if len(found) and found.min() * len(found) < KNOWN_LAW_LEVEL:
+        yield caution(
+            f"The rows do not follow the known law of {slot.title} (p = {found.min() * len(found):.2g}): "
+            f"{fits.mean(drawn)[-1, 0]:.1%} have {slot.title} = {plain(levels[-1])!r}, where it gives "
+            f"{fits.mean(chances)[-1, 0]:.1%} on average. Correct known=, or leave it out."
+        )
+
+
+def _p_values(values: np.ndarray, influence: np.ndarray, sample: Sample) -> np.ndarray:
+    degrees = sample.degrees(len(values))
+    return p_values(Inference("eif", values, sample.covariance(influence), degrees=degrees), 0.0)
