@@ -1,0 +1,1 @@
+"""How an effect varies with baseline covariates: projections, effects for each row, and treatment rules."""

@@ -1,0 +1,135 @@
+"""Which estimands are averages of a conditional effect, and each row's score for one that is.
+
+If every nested mean is given a covariate V, the sweep of b(V) times the integrand is b(V) times the sweep. So the
+derived score of a row has the conditional effect for its mean given V, with the same remainder as the average.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from eifkit.derive.core.context import overall_parts
+from eifkit.derive.core.nodes import Apply, Mean, Slot, applications
+from eifkit.derive.core.walks import bodies, partial, variables
+from eifkit.derive.language import Expression
+from eifkit.errors import EifkitError
+from eifkit.estimate.data.sample import Sample
+from eifkit.estimate.data.table import Table
+from eifkit.estimate.data.uses import columns_of, later_columns
+from eifkit.estimate.reports.answers import Answer
+
+
+def subgroup_of(estimand: Expression) -> dict[Slot, sp.Expr]:
+    """The rows that an estimand averages over, such as the treated. It refuses one that is no such average."""
+    name, parts = _name(estimand), overall_parts(estimand.expr)
+    if not parts:
+        raise EifkitError(f"{name} does not depend on the data.")
+    if not all(isinstance(part, Apply) for part in parts):
+        raise EifkitError(f"{name} is a quantile or a root, so it is no average of effects given covariates.")
+    if not all(partial(estimand.expr, part).is_number for part in parts):
+        raise EifkitError(
+            f"{name} is a ratio, or another nonlinear function of averages, so it is no average of effects given "
+            "covariates. Use the difference in its place, or each of the averages that it is made of."
+        )
+    groups = [part.binding if isinstance(part.definition, Mean) else None for part in parts]
+    if groups[0] is None or any(group != groups[0] for group in groups):
+        raise EifkitError(
+            f"{name} is not an average over one population's covariates. State it with covariates, as in "
+            'ek.catalog.ate("A", "Y", ["age", "sex"]).'
+        )
+    if any(slot.nature != "discrete" for slot in groups[0]):
+        raise EifkitError(
+            f"{name} averages over the rows near a dose, which are no subgroup of the covariates."
+        )
+    return groups[0]
+
+
+def modifiers_of(estimand: Expression) -> list[str]:
+    """The columns that an estimand's effect can be taken as a function of."""
+    later = later_columns([estimand])
+    columns = columns_of(variables(estimand.expr))
+    return [name for name in columns if name not in later and _is_given_throughout(estimand, name)]
+
+
+def check_modifiers(estimand: Expression, columns: Collection[str]) -> None:
+    allowed, name = modifiers_of(estimand), _name(estimand)
+    for column in columns:
+        if column in allowed:
+            continue
+        if column in later_columns([estimand]):
+            raise EifkitError(
+                f"{column!r} is a treatment, a mediator or an outcome here, or follows a treatment. An effect can "
+                f"vary only with what precedes it: {allowed}."
+            )
+        if column not in columns_of(variables(estimand.expr)):
+            raise EifkitError(
+                f"{column!r} is not among the covariates of the estimand, which are {allowed}. Add it to them, so "
+                "that the models see it."
+            )
+        advice = (
+            " Project the estimand that does not assume the graph." if estimand._context.restrictions else ""
+        )
+        raise EifkitError(
+            f"{name} has a mean that is not given {column!r}, so it is no average of effects given that column.{advice}"
+        )
+
+
+def _is_given_throughout(estimand: Expression, column: str) -> bool:
+    if any(column in slot.columns for part in applications(estimand.expr) for slot in part.definition.given):
+        return False
+    nested = (use for body in bodies(estimand.expr)[1:] for use in applications(body))
+    return all(
+        any(column in slot.columns and use.binding.get(slot) == slot for slot in use.definition.given)
+        for use in nested
+    )
+
+
+def _name(estimand: Expression) -> str:
+    return f"The {estimand.label}" if estimand.label else "This estimand"
+
+
+@dataclass(frozen=True, eq=False)
+class RowScores:
+    """For any function b of the covariates, the mean of b x `scores` estimates that of b x `shares` x the effect."""
+
+    scores: np.ndarray
+    #: 1, or for an average over a subgroup, its indicator over its frequency.
+    shares: np.ndarray
+    sample: Sample
+    table: Table
+
+
+def row_scores(answer: Answer) -> Mapping[Hashable, RowScores]:
+    """The scores behind each estimate of one fit."""
+    inference, sample, table = answer.inference, answer.sample, answer.plan.table
+    influence = inference.influence
+    if inference.kind != "eif" or influence is None:
+        raise EifkitError(
+            "Each row's score comes from a debiased fit with point estimates of its models. Use "
+            'method="one-step" or "tmle", with the default variance.'
+        )
+    own, stated = np.diag(sample.covariance(influence)), inference.std_errors**2
+    if (stated > own * (1 + 1e-6)).any():
+        raise EifkitError(
+            "This estimate has an error that its rows do not show, so their scores cannot stand for it."
+        )
+    found = {}
+    for (label, estimand), value, rows in zip(
+        answer.estimands.items(), inference.values, influence, strict=True
+    ):
+        inside = table.rows_with({slot: [level] for slot, level in subgroup_of(estimand).items()})
+        shares = inside / np.average(inside, weights=sample.weights)
+        found[label] = RowScores(rows + value * shares, shares, sample, table)
+    return found
+
+
+def single_fits(answer: Answer) -> Iterator[Answer]:
+    """The fits that an answer combines, or itself."""
+    if not answer.parts:
+        yield answer
+    for part in answer.parts.values():
+        yield from single_fits(part)

@@ -1,0 +1,279 @@
+"""What `fit` returns for a projection."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2, f
+
+from eifkit.errors import EifkitError
+from eifkit.estimate.findings import Finding, caution, cautions_last
+from eifkit.estimate.heterogeneity.averages import RowScores, check_modifiers, row_scores, single_fits
+from eifkit.estimate.heterogeneity.bases import Basis
+from eifkit.estimate.heterogeneity.coefficients import term_label
+from eifkit.estimate.heterogeneity.regressions import regress
+from eifkit.estimate.inference.scales import LINEAR
+from eifkit.estimate.inference.uncertainty import Inference
+from eifkit.estimate.reports.answers import Answer, Unavailable
+from eifkit.estimate.reports.combining import over_imputations, over_repeats
+from eifkit.estimate.reports.diagnostics import Diagnostics
+from eifkit.estimate.reports.estimated import Estimated
+from eifkit.estimate.reports.layouts import Layout, in_words
+from eifkit.estimate.reports.rendering import estimate_table
+from eifkit.estimate.reports.results import Result
+from eifkit.estimate.reports.stored.archives import save
+from eifkit.estimate.reports.summaries.accounts import Account
+
+#: With fewer rows than this at a level, the standard errors of its coefficient are too small.
+FEW_ROWS = 20
+#: What a result tells of its models, which is the same for every term.
+_OF_THE_MODELS = ("laws", "nuisances", "predictions", "sampling", "weights")
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """One set of estimates, with the covariance that each use of them calls for."""
+
+    plain: Inference
+    for_curves: Inference
+    if_constant: Inference
+    findings: tuple[Finding, ...] = ()
+
+
+class ProjectedResult(Estimated):
+    """The coefficients of a projection, as a result has them, with its curve and its test of no variation."""
+
+    def __init__(
+        self,
+        fitted: Result,
+        basis: Basis,
+        estimands: Sequence[Hashable] | None,
+        found: Coefficients,
+        parts: Mapping[Any, ProjectedResult],
+    ) -> None:
+        self._fitted, self._basis, self._estimands, self._found = fitted, basis, estimands, found
+        terms: list[Hashable] = list(basis.names)
+        if estimands is not None:
+            terms = [term_label(label, term) for label in estimands for term in basis.names]
+        findings = cautions_last([*fitted._record.findings, *found.findings])
+        own = replace(fitted._record, labels=pd.Index(terms), is_scalar=False, inference=found.plain)
+        super().__init__(replace(own, findings=findings), parts)
+
+    @property
+    def average(self) -> Result:
+        """The result for the estimand itself, from the same fit."""
+        if self._found.plain is self._fitted._inference:
+            raise Unavailable(
+                "This method estimates each coefficient by itself. Fit the estimand for its average."
+            )
+        return self._fitted
+
+    def curve(self, at: Mapping[str, Any] | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The projected effect at some points, with pointwise intervals and a band that holds at them all at once.
+
+        `at` gives values for any of the formula's columns, and the points are all their combinations. Otherwise a
+        discrete column takes each level, the first continuous one 50 values over its middle 95%, and any other its
+        median.
+        """
+        self._needs_variance()
+        points = self._basis.grid(at)
+        terms, tables = self._basis.terms_at(points), {}
+        for label, own in self._each(self._found.for_curves).items():
+            along = _combined(own, terms)
+            band = dict(
+                zip(("band_lower", "band_upper"), along.interval(level, simultaneous=True), strict=True)
+            )
+            tables[label] = pd.concat([points, estimate_table(along, level).assign(**band)], axis=1)
+        return tables[None] if self._estimands is None else pd.concat(tables)
+
+    def variation(self) -> Any:
+        """The test that the projection is a constant: its statistic, degrees of freedom and p-value.
+
+        Several estimands give a frame with a row for each.
+        """
+        self._needs_variance()
+        if "posterior" in (self.variance or ""):
+            raise EifkitError('A posterior has no p-values. Use the band of its curve, or method="one-step".')
+        contrasts = self._basis.variation()
+        if not len(contrasts):
+            raise EifkitError("The formula has only an intercept, so there is no variation to test.")
+        tests = {
+            label: _wald(_combined(own, contrasts))
+            for label, own in self._each(self._found.if_constant).items()
+        }
+        if self._estimands is None:
+            return tests[None]
+        return pd.DataFrame(list(tests.values()), pd.Index(list(tests)))
+
+    def plot(self, level: float = 0.95, at: Mapping[str, Any] | None = None) -> Any:
+        """A matplotlib Figure of `curve`. With no continuous column, or too many lines, it is of the coefficients."""
+        from eifkit.estimate.heterogeneity.pictures import has_room, plot_curves
+
+        if at is None and not has_room(self._basis):
+            return super().plot(level)
+        curve = self.curve(at, level)
+        tables = {"": curve}
+        if self._estimands is not None:
+            size = len(curve) // len(self._estimands)
+            tables = {
+                in_words(own): curve[i * size : (i + 1) * size] for i, own in enumerate(self._estimands)
+            }
+        return plot_curves(tables, self._basis, self._quantity, level)
+
+    def diagnostics(self) -> Diagnostics:
+        """Those of the fit that the coefficients come from."""
+        return self._fitted.diagnostics()
+
+    def save(self, path: Any) -> None:
+        """Write the coefficients, as `Result.save` does. A curve needs the data's knots, and is not kept."""
+        save(self, path)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _OF_THE_MODELS:
+            return getattr(self._fitted, name)
+        if hasattr(type(self), name):
+            return object.__getattribute__(self, name)
+        if not name.startswith("_") and hasattr(Result, name):
+            raise Unavailable(
+                f"A projection has no {name}. That of the estimand itself is result.average.{name}."
+            )
+        raise AttributeError(f"The result of a projection has no attribute {name!r}")
+
+    @cached_property
+    def _layout(self) -> Layout:  # type: ignore[override]
+        outcomes = self._fitted._layout.outcomes
+        count = len(self._labels)
+        return Layout(["effect"] * count, list(np.repeat(outcomes, count // len(outcomes)).tolist()), None)
+
+    @cached_property
+    def _account(self) -> Account:  # type: ignore[override]
+        account, lines = self._fitted._account, [self._basis.formula]
+        try:
+            tests = self.variation()
+        except EifkitError:
+            tests = pd.DataFrame()
+        for label, test in (tests.to_frame("").T if tests.ndim == 1 else tests).iterrows():
+            subject = f" in {in_words(label)}" if label else ""
+            lines.append(f"test of no variation{subject}: p = {test['p_value']:.2g}")
+        return replace(account, question={**account.question, "Projected": lines})
+
+    @property
+    def _quantity(self) -> str:
+        layout = self._fitted._layout
+        return layout.quantity(range(len(layout.kinds)))
+
+    def _each(self, inference: Inference) -> dict[Hashable, Inference]:
+        size = len(self._basis.names)
+        labels = enumerate(self._estimands or [None])
+        return {label: _sliced(inference, slice(index * size, (index + 1) * size)) for index, label in labels}
+
+
+def from_coefficients(basis: Basis, estimands: Sequence[Hashable] | None, answer: Answer) -> ProjectedResult:
+    """From a fit of each coefficient as an estimand of its own."""
+    parts = {key: from_coefficients(basis, estimands, part) for key, part in answer.parts.items()}
+    found = Coefficients(answer.inference, answer.inference, answer.inference)
+    return ProjectedResult(Result(answer), basis, estimands, found, parts)
+
+
+def from_scores(formula: str, columns: Sequence[str], answer: Answer) -> ProjectedResult:
+    """From a fit of the estimands themselves. The first fit's rows give the knots and levels for them all."""
+    basis = Basis(formula, next(single_fits(answer)).plan.table, columns)
+    return _from_scores(basis, answer)[0]
+
+
+def _from_scores(basis: Basis, answer: Answer) -> tuple[ProjectedResult, Answer]:
+    """The answer that comes with the result holds the three covariances side by side, for combining."""
+    parts = {key: _from_scores(basis, part) for key, part in answer.parts.items()}
+    if not parts:
+        stacked = _regressed(basis, answer)
+    else:
+        combine = over_repeats if answer.part_kind is None else over_imputations
+        stacked = combine([own for _, own in parts.values()])
+    size = len(stacked.inference.values) // 3
+    plain, for_curves, if_constant = (
+        _sliced(stacked.inference, slice(i * size, (i + 1) * size)) for i in range(3)
+    )
+    said = tuple(finding for finding in stacked.findings if finding.is_caution)
+    estimands = None if answer.is_scalar else list(answer.estimands)
+    found = Coefficients(plain, for_curves, if_constant, said)
+    return ProjectedResult(
+        Result(answer), basis, estimands, found, {k: p[0] for k, p in parts.items()}
+    ), stacked
+
+
+def _regressed(basis: Basis, answer: Answer) -> Answer:
+    for estimand in answer.estimands.values():
+        check_modifiers(estimand, basis.columns)
+    sample, scores = answer.sample, row_scores(answer)
+    columns = basis.at_table(answer.plan.table)
+    fits = [regress(rows, columns, basis.names) for rows in scores.values()]
+    values = np.tile(np.concatenate([basis.to_terms @ fit.coefficients for fit in fits]), 3)
+    kinds = [[fit.influence, fit.left_out, fit.if_constant] for fit in fits]
+    influence = np.concatenate([basis.to_terms @ own for kind in zip(*kinds, strict=True) for own in kind])
+    degrees, scales = sample.degrees(len(values)), (LINEAR,) * len(values)
+    inference = Inference(
+        "eif", values, sample.covariance(influence), influence, degrees=degrees, scales=scales
+    )
+    findings = [finding for rows in scores.values() for finding in _thin_levels(basis, rows)]
+    return replace(answer, inference=inference, findings=cautions_last(findings))
+
+
+def _thin_levels(basis: Basis, rows: RowScores) -> Iterator[Finding]:
+    for name, column in basis.columns.items():
+        values = rows.table.values[name][rows.shares > 0]
+        counts = {level: np.sum(values == level) for level in column.levels or ()}
+        if few := [column.label(level) for level, count in counts.items() if count < FEW_ROWS]:
+            yield caution(
+                f"Fewer than {FEW_ROWS} rows have {name} = {' or '.join(map(repr, few[:5]))}, so the standard errors "
+                "of its terms are too small. Join such levels to others."
+            )
+
+
+def _sliced(inference: Inference, rows: slice) -> Inference:
+    assert inference.covariance is not None
+    columns = {
+        name: getattr(inference, name) for name in ("values", "draws", "plain_draws", "pivots", "degrees")
+    }
+    return replace(
+        inference,
+        covariance=inference.covariance[rows, rows],
+        influence=None if inference.influence is None else inference.influence[rows],
+        scales=inference.scales[rows],
+        **{name: array[..., rows] for name, array in columns.items() if array is not None},
+    )
+
+
+def _combined(inference: Inference, contrasts: np.ndarray) -> Inference:
+    """That of some linear combinations. Studentised resamples cannot be combined, so only their covariance is."""
+    assert inference.covariance is not None
+    has_draws = inference.draws is not None and inference.pivots is None
+    return Inference(
+        inference.kind,
+        contrasts @ inference.values,
+        contrasts @ inference.covariance @ contrasts.T,
+        draws=inference.draws @ contrasts.T if has_draws else None,
+        degrees=None if inference.degrees is None else np.full(len(contrasts), inference.degrees.min()),
+    )
+
+
+def _wald(inference: Inference) -> pd.Series:
+    errors, count = inference.std_errors, len(inference.values)
+    if (
+        not (errors > 0).all()
+        or np.linalg.matrix_rank(inference.covariance / np.outer(errors, errors)) < count
+    ):
+        raise EifkitError(
+            "The terms cannot be tested together, since their covariance is singular. Use fewer."
+        )
+    scaled = inference.values / errors
+    statistic = scaled @ np.linalg.solve(inference.covariance / np.outer(errors, errors), scaled)
+    if inference.degrees is None or np.isinf(inference.degrees[0]):
+        chance = chi2.sf(statistic, count)
+    else:
+        chance = f.sf(statistic / count, count, inference.degrees[0])
+    return pd.Series({"statistic": statistic, "degrees_of_freedom": count, "p_value": chance})

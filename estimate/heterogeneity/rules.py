@@ -1,0 +1,65 @@
+"""A treatment rule that some rows chose, with its value on the others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eifkit.estimate.data.frames import as_frame
+from eifkit.estimate.heterogeneity.averages import RowScores
+from eifkit.estimate.heterogeneity.held_out import mean_table
+from eifkit.estimate.heterogeneity.new_rows import coded_rows
+from eifkit.estimate.heterogeneity.trees import Split, Tree, best_tree, decisions, treated_where
+from eifkit.estimate.reports.rendering import Section, Tables
+from eifkit.models.protocol import Column
+
+
+class Rule(Tables):
+    """A shallow tree that says whom to treat."""
+
+    def __init__(
+        self,
+        rows: RowScores,
+        columns: Mapping[str, Column],
+        is_held_out: np.ndarray,
+        depth: int,
+        cost: float,
+        level: float,
+    ) -> None:
+        gains, values, sample = rows.scores - cost, rows.table.values, rows.sample
+        chosen = {name: values[name][~is_held_out] for name in columns}
+        self._tree = best_tree(columns, chosen, (gains * sample.weights)[~is_held_out], depth)
+        self._cost = cost
+        treats = decisions(self._tree, values, sample.size)
+        #: Whether each row was kept from choosing the rule.
+        self.held_out = pd.Series(is_held_out, sample.index, name="held_out")
+        #: The share of those rows that it treats.
+        self.treated = float(np.average(treats[is_held_out], weights=sample.weights[is_held_out]))
+        against = {"over treating no one": gains * treats, "over treating everyone": -gains * ~treats}
+        held = np.stack([own[is_held_out] for own in against.values()])
+        #: What it adds to the mean outcome, net of the cost, as those rows estimate it.
+        self.value = mean_table(held, sample.at_rows(is_held_out), level).set_axis(list(against))
+
+    def predict(self, frame: Any) -> pd.Series:
+        """Whether the rule treats each row of a frame, which needs only the columns that it splits on."""
+        frame = as_frame(frame)
+        values = coded_rows(frame, _columns_in(self._tree))
+        return pd.Series(decisions(self._tree, values, len(frame)), frame.index, name="treat")
+
+    def _sections(self) -> Iterable[Section]:
+        if isinstance(self._tree, Split):
+            yield "Treat where", "\nor ".join(treated_where(self._tree))
+        else:
+            yield "", "Treat everyone." if self._tree else "Treat no one."
+        net = f", net of a cost of {self._cost:g}" if self._cost else ""
+        count = self.held_out.sum()
+        yield f"Gain{net}, on {count:,} rows that did not choose it ({self.treated:.0%} treated)", self.value
+
+
+def _columns_in(tree: Tree) -> dict[str, Column]:
+    if not isinstance(tree, Split):
+        return {}
+    return {tree.column.name: tree.column, **_columns_in(tree.left), **_columns_in(tree.right)}
