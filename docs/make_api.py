@@ -10,6 +10,9 @@ import eifkit as ek
 from eifkit.derive.influence import InfluenceFunction
 from eifkit.derive.language import Expression
 from eifkit.derive.remainders.result import Remainder
+from eifkit.estimate.heterogeneity.projected import ProjectedResult
+from eifkit.estimate.heterogeneity.row_effects import RowEffects
+from eifkit.estimate.heterogeneity.rules import Rule
 from eifkit.estimate.reports.estimated import Estimated
 from eifkit.estimate.reports.results import Result
 from eifkit.estimate.simulation import Simulation
@@ -25,6 +28,9 @@ RETURNED = {
     "What `eif` returns": InfluenceFunction,
     "What `remainder` returns": Remainder,
     "What `fit` returns": Result,
+    "What `fit` also returns for a projection": ProjectedResult,
+    "What `row_effects` returns": RowEffects,
+    "What `rule` returns": Rule,
     "What `simulate` returns": Simulation,
 }
 

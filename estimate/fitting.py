@@ -16,6 +16,7 @@ import pandas as pd
 from eifkit.derive.core.smoothing import Kernel, as_kernel
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.checks.all_checks import run_checks
+from eifkit.estimate.checks.assumptions import against_ordinary, check_work
 from eifkit.estimate.checks.misfit import checked_labels, checked_rows, is_checked
 from eifkit.estimate.data.folds import split_rows
 from eifkit.estimate.data.frames import read_frames
@@ -34,6 +35,7 @@ from eifkit.estimate.planning.listing import nuisance_table
 from eifkit.estimate.planning.missing import with_gaps_mended
 from eifkit.estimate.planning.planner import make_plan
 from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.planning.staged import Staged
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.results import Result
 from eifkit.estimate.scheduling import Schedule
@@ -44,10 +46,12 @@ EXTENSIONS = (ManyMediators.of,)
 
 def answer_job(extension: Extension, job: Job, executor: Any = None) -> Answer:
     """One fit, with what its checks find."""
+    check_work(job)
     with jax.enable_x64(True), heard_warnings() as heard:
         fitted, findings = fit_once(extension, job, executor)
         fitted = replace(fitted, companion=_companion(extension, job, fitted))
         findings += run_checks(fitted)
+        findings += against_ordinary(fitted, job, lambda other: fit_once(extension, other, executor)[0])
     return Answer.of(fitted, job.is_scalar, cautions_last([*findings, *already_raised(heard)]))
 
 
@@ -185,14 +189,17 @@ def fit(
         seed=seed,
     )
     frames = read_frames(frame)
-    job = Job.of(estimand, frames[0], models, options)
+    job_of = partial(Job.of, frame=frames[0], models=models, options=options)
+    job, as_result = (
+        estimand.staged(job_of, by) if isinstance(estimand, Staged) else (job_of(estimand), Result)
+    )
     extension = _extension_for(job)
     schedule = Schedule.of(extension, missing, by, repeats)
-    answer = schedule.run(partial(answer_job, extension), job, frames, folds, executor)
-    for finding in answer.findings:
+    result = as_result(schedule.run(partial(answer_job, extension), job, frames, folds, executor))
+    for finding in result._record.findings:
         if finding.is_caution and not finding.is_raised:
             warnings.warn(finding.text, EifkitWarning, stacklevel=2)
-    return Result(answer)
+    return result
 
 
 def plan(
@@ -212,7 +219,8 @@ def plan(
     The column "key" holds what `models` takes to give one nuisance a model of its own.
     """
     options = Options(method=method, form=form, through=through, kernel=as_kernel(kernel), riesz=riesz)
-    job = Job.of(estimand, read_frames(frame)[0], models, options)
+    job_of = partial(Job.of, frame=read_frames(frame)[0], models=models, options=options)
+    job = estimand.staged(job_of, None)[0] if isinstance(estimand, Staged) else job_of(estimand)
     extension = _extension_for(job)
     schedule = Schedule.of(extension, missing)
     job = with_gaps_mended(schedule.kept_rows(job), schedule.policies, extension)

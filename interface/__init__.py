@@ -14,13 +14,15 @@ _HOMES = {
     "derive.core.smoothing": ("Kernel",),
     "derive.evaluation": ("exact",),
     "derive.verify.verification": ("verify",),
-    "derive.identification": ("Graph", "NotIdentified", "identify"),
+    "derive.identification": ("Graph", "NotIdentified", "assuming", "identify", "with_ordinary"),
     "derive.remainders": ("fitted", "remainder"),
     "drawing": ("plot_mediators",),
     "estimate.mediators.discovery": ("discover",),
     "estimate.data.long_frames": ("widen",),
     "estimate.fitting": ("fit", "plan"),
     "estimate.reports.stored.archives": ("load",),
+    "estimate.heterogeneity.projection": ("project",),
+    "estimate.heterogeneity.row_effects": ("row_effects",),
     "estimate.simulation": ("simulate",),
 }
 _MODULES = ("catalog", "controls", "models")

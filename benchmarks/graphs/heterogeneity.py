@@ -46,7 +46,7 @@ def one_run(name, size, run):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--runs", type=int, default=400)
     runs = parser.parse_args().runs
     warnings.simplefilter("ignore", ek.EifkitWarning)
     for name, size in (("X", 1000), ("sin X", 1000), ("0", 1000), ("X", 300), ("0", 300)):

@@ -29,6 +29,7 @@ from eifkit.derive.core.nodes import (
     unused_copy,
 )
 from eifkit.derive.core.products import replaced, shared_factor
+from eifkit.derive.core.restrictions import restriction_of
 from eifkit.derive.core.vocabulary.copies import may_go_inside, mean_over, with_inside
 
 #: The density of a variable at a value.
@@ -106,6 +107,10 @@ class Measure:
         Ratios of the densities of the variables `by_bayes` become ratios of treatment probabilities. In `value`,
         the slots `as_observed` keep each row's own value, though the measure holds them at a constant.
         """
+        restriction = restriction_of(order)
+        simpler = restriction and restriction.weighted(self, node, value, order, by_bayes)
+        if simpler is not None:
+            return simpler
         observed = node.shown
         hidden = set(self.kernels) - set(observed)
         fixed = self.constants(observed)
@@ -142,12 +147,12 @@ class Measure:
                 weight.append(Equals(slot, kernel.value))
             else:
                 at, law = (kernel.source, kernel.law) if isinstance(kernel, Moved) else (slot, kernel)
-                powers.update(_chain_rule(dict(law.given) | {slot: at}, order))
-                powers.subtract(_chain_rule(dict(law.given), order))
-        powers.subtract(_chain_rule({slot: fixed.get(slot, slot) for slot in node.given}, order))
+                powers.update(chain_rule(dict(law.given) | {slot: at}, order))
+                powers.subtract(chain_rule(dict(law.given), order))
+        powers.subtract(chain_rule({slot: fixed.get(slot, slot) for slot in node.given}, order))
         for slot in reversed(order):
             if slot in by_bayes:
-                _apply_bayes_rule(powers, slot, order)
+                apply_bayes_rule(powers, slot, order)
         weight += [density(v, at, dict(law.given)) ** k for (v, at, law), k in powers.items() if k]
         latent = {slot: kernel for slot, kernel in self.kernels.items() if slot in hidden}
         return Measure(latent, sp.Mul(*weight, self.factor)).integrated(hidden).factor
@@ -189,13 +194,13 @@ def _levels_to_sum(integrand: sp.Expr, slot: Slot) -> Sequence[sp.Expr] | None:
     return slot.levels if gates else None
 
 
-def _chain_rule(values: Substitution, order: Sequence[Slot]) -> list[DensityAt]:
+def chain_rule(values: Substitution, order: Sequence[Slot]) -> list[DensityAt]:
     """The joint density of some variables at some values, as its conditionals in causal order."""
     slots = [slot for slot in order if slot in values]
     return [(slot, values[slot], Draw.of({s: values[s] for s in slots[:i]})) for i, slot in enumerate(slots)]
 
 
-def _apply_bayes_rule(powers: Counter[DensityAt], slot: Slot, order: Sequence[Slot]) -> None:
+def apply_bayes_rule(powers: Counter[DensityAt], slot: Slot, order: Sequence[Slot]) -> None:
     """Rewrite p(m | a, w) / p(m | b, w) as p(a | m, w) p(b | w) / {p(b | m, w) p(a | w)}."""
     own = [key for key in powers if key[:2] == (slot, slot)]
     for above, below in permutations(own, 2):
@@ -207,9 +212,9 @@ def _apply_bayes_rule(powers: Counter[DensityAt], slot: Slot, order: Sequence[Sl
             last = [*(other for other in order if other not in treatments), *treatments]
             for values, key, sign in (first, above, 1), (second, below, -1):
                 powers[key] -= sign
-                for conditional in _chain_rule(values | {slot: slot}, last)[-len(treatments) :]:
+                for conditional in chain_rule(values | {slot: slot}, last)[-len(treatments) :]:
                     powers[conditional] += sign
-                for conditional in _chain_rule(values, last)[-len(treatments) :]:
+                for conditional in chain_rule(values, last)[-len(treatments) :]:
                     powers[conditional] -= sign
 
 

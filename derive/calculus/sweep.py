@@ -14,6 +14,7 @@ from eifkit.derive.core.doses.rates import Rate
 from eifkit.derive.core.follow_up import FollowUp, Prospect
 from eifkit.derive.core.grammar import check_differentiable, check_form
 from eifkit.derive.core.nodes import Definition, Density, Mean, Slot, applications, unknown_node
+from eifkit.derive.core.restrictions import restriction_of
 from eifkit.derive.core.walks import definitions, partial, settings, variables
 from eifkit.errors import EifkitError
 
@@ -92,6 +93,11 @@ def _term(
     # mean over treatments, which is never regressed, is centred under their law as a density is.
     beside_regressions = bool(by_bayes) and by_bayes.isdisjoint(node.over)
     match node:
+        case Mean() if node.free and restriction_of(order):
+            # A restriction may turn the integral over the free slots into a regression, which is not centred.
+            return _centred(
+                node, given, adjoint.weighted(node, node.integrand - node(), order, by_bayes, own)
+            )
         case Mean() if node.free and beside_regressions:
             return _centred(node, given, adjoint.weighted(node, node.integrand, order, by_bayes, own))
         case Mean() | Prospect():

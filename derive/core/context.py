@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import groupby
 from operator import or_
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Slot, applications, by_name, fingerprint, parts_in
 from eifkit.derive.core.ordering import causal_order, merged_order
 from eifkit.derive.core.parameters import Root, without_roots
+from eifkit.derive.core.restrictions import RestrictedOrder, Restriction
 from eifkit.derive.core.walks import modelled, settings, variables
 
 #: (outcome, variable, level): the outcome is defined only where the variable has that level.
@@ -26,6 +27,15 @@ class Source(Protocol):
     @property
     def fitted_as(self) -> Hashable:
         """The part of it that decides how a mean is fitted."""
+
+
+class Origin(NamedTuple):
+    """With `in_its_place` for one `mean`, a formula that rests on a restriction is again the `ordinary` mean."""
+
+    mean: sp.Expr
+    in_its_place: sp.Expr
+    ordinary: sp.Expr
+    context: Context
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,9 @@ class Context:
     sources: tuple[Source, ...] = ()
     #: Pairs (matrix, rank) of the pseudo-inverses that are written out, so that a fit can check them.
     pseudo_inverted: tuple[tuple[sp.ImmutableMatrix, int], ...] = ()
+    #: The independences and known laws that the formula rests on, and the means that it was made from.
+    restrictions: tuple[Restriction, ...] = ()
+    origins: tuple[Origin, ...] = ()
     #: Overall means and roots, each with the context that it had before it was combined with anything.
     parts: tuple[tuple[sp.Expr, Context], ...] = ()
 
@@ -82,7 +95,14 @@ class Context:
         return reduce(or_, self.recorded(part))
 
     def order_of(self, expr: sp.Expr) -> tuple[Slot, ...]:
-        return causal_order(expr, self.written, self.order)
+        order, restriction = causal_order(expr, self.written, self.order), self.restriction_on(expr)
+        return order if restriction is None else RestrictedOrder(order, restriction)
+
+    def restriction_on(self, expr: sp.Expr) -> Restriction | None:
+        """The one restriction that every part of an expression rests on, if there is one."""
+        if len(self.restrictions) == 1 and all(self.of(part).restrictions for part in overall_parts(expr)):
+            return self.restrictions[0]
+        return None
 
     def covers(self, expr: sp.Expr) -> bool:
         """Whether the known order holds all of an expression's variables."""
@@ -97,7 +117,7 @@ class Context:
         """All that decides how an overall mean is fitted, besides its formula."""
         sources = frozenset(source.fitted_as for source in self.sources) - {None}
         order = _with_covariates_sorted(mean, self.order_of(mean))
-        return order, frozenset(self.where_defined(mean)), sources
+        return order, frozenset(self.where_defined(mean)), sources, self.restriction_on(mean)
 
 
 def overall_parts(estimand: sp.Expr) -> list[sp.Expr]:

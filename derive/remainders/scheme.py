@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any
@@ -74,6 +74,9 @@ class Scheme:
     """The models behind an estimand in one form, as `fit` chooses them by default."""
 
     def __init__(self, estimand: Expression, form: str) -> None:
+        # Errors are expanded about every law, and a restriction's weights hold only on those of its model.
+        self._is_restricted = bool(estimand._context.restrictions)
+        estimand = Expression(estimand.expr, replace(estimand._context, restrictions=()))
         #: The continuous variables that the estimand sets. Their kernels are taken as indicators.
         self.doses = [slot for slot in fixed_doses(estimand.expr) if slot.nature == "continuous"]
         undeclared = any(slot.nature == "any" for slot in fixed_doses(estimand.expr))
@@ -131,6 +134,11 @@ class Scheme:
             notes.append(
                 f"Where R holds a derivative in {', '.join(slot.title for slot in along)}, the error in a rate is "
                 "that of the derivative too."
+            )
+        if self._is_restricted:
+            notes.append(
+                "Here each weight is a ratio of densities. ek.eif and ek.fit use the graph or the known law to write "
+                "the same weight with other models, and a set that needs a weight right then needs those right."
             )
         columns = [column for slot in self.order for column in slot.columns]
         if len(set(columns)) < len(columns):

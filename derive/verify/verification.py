@@ -30,6 +30,7 @@ from eifkit.derive.remainders.result import Remainder
 from eifkit.derive.smooth.comparisons import smooth_influence
 from eifkit.derive.smooth.smooth_law import smooth_variables
 from eifkit.derive.verify.counterexamples import Examiner, Faults
+from eifkit.derive.verify.in_a_model import check_in_model
 from eifkit.derive.verify.proofs import provably_equal
 from eifkit.errors import EifkitError
 
@@ -94,6 +95,8 @@ def _check_influence(estimand: Expression, candidate: Expression, laws: int, rng
         raise EifkitError(f"{error} Build the estimand and the candidate from the same Variables.") from None
     derived = isinstance(candidate, InfluenceFunction) and candidate.estimand == estimand
     subject = "the derived formula" if derived else "the candidate"
+    if (model := estimand._context.restriction_on(psi)) is not None:
+        return check_in_model(psi, score, model, subject, laws, rng)
     claim = f"{subject} is the efficient influence function"
     if smooth_variables(psi, score):
         return smooth_influence(claim, psi, score, laws, rng.getrandbits(32))

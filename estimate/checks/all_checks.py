@@ -4,7 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from eifkit.estimate.checks import arms, columns, design, doses, follow_up, given, kinks, misfit, regularity
+from eifkit.estimate.checks import (
+    arms,
+    assumptions,
+    columns,
+    design,
+    doses,
+    follow_up,
+    given,
+    kinks,
+    misfit,
+    regularity,
+)
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.inference.conditioning import weak_matrices
 from eifkit.estimate.inference.fits import Fit
@@ -13,6 +24,7 @@ from eifkit.estimate.inference.weights import poor_weights
 CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     design.models_and_method,
     given.given_draws,
+    assumptions.known_laws,
     design.clipping,
     design.learned_weights,
     columns.constant_outcomes,

@@ -24,8 +24,8 @@ from eifkit.estimate.inference.multiplicity import p_values
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.parallel.notices import held_warnings
 from eifkit.estimate.planning.jobs import Job
+from eifkit.estimate.scores.averages import MOST_KNOTS, MOST_PAIRS
 from eifkit.estimate.scores.crossfit import CrossFit
-from eifkit.estimate.scores.evaluation import MOST_PAIRS
 
 #: The chance of a false warning that the two estimates disagree, and of one that a known law is wrong.
 DISAGREEMENT_LEVEL, KNOWN_LAW_LEVEL = 0.01, 0.001
@@ -116,6 +116,8 @@ def _work(formula: sp.Expr, points: int, frame: pd.DataFrame) -> tuple[int, list
             own = prod(counts.get(name, 1) for name in columns_of(node.over))
             is_discrete = own <= 2 or all(slot.nature == "discrete" for slot in node.over)
             distinct = min(points, prod(counts.get(name, 1) for name in columns_of(node.slots)))
+            if len(columns_of(node.slots)) == 1 and not all(map(is_empirical, node.children)):
+                distinct = min(distinct, MOST_KNOTS)
             inner, names = distinct * (own if is_discrete else len(frame)), [slot.title for slot in node.over]
         for below, more in (_work(integrand, inner, frame) for integrand in node.formulas):
             most = max(most, (below, [*names, *more]))

@@ -24,6 +24,7 @@ from eifkit.derive.core.nodes import (
     unknown_node,
 )
 from eifkit.derive.core.parameters import Unknown, unknowns
+from eifkit.derive.core.restrictions import is_regressed_weight
 from eifkit.derive.core.ties import is_tied, tied_laws
 from eifkit.derive.core.walks import is_empirical, is_regression, settings
 from eifkit.errors import EifkitError
@@ -228,6 +229,8 @@ class _Walk:
                     "This mean cannot be fitted by regression: the score needs it to agree with an integral. "
                     f"Give a model for the law of {', '.join(slot.title for slot in node.over)} instead."
                 )
+            return True
+        if possible and is_regressed_weight(node, self._setting.order):
             return True
         has_laws = all(slot in self._treatments or self._choices.has_law(slot) for slot in node.over)
         return self._setting.form == "regression" and possible and not node.is_plain and not has_laws

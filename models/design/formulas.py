@@ -10,6 +10,7 @@ import ast
 import builtins
 import re
 import unicodedata
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -75,6 +76,12 @@ def read_formula(formula: str, problem: Problem) -> list[list[Any]]:
         raise UnknownPredictor.among(f"The formula {formula!r}", unknown, problem)
     factors = {code: _factor(code, columns, problem) for code in codes}
     return [[factors[code] for code in term] for term in terms]
+
+
+def columns_in(formula: str, names: Sequence[str]) -> list[str]:
+    """The columns on the right of a formula, where a dot stands for all the `names`."""
+    _, terms = _parse(formula, tuple(names))
+    return list(dict.fromkeys(column for term in terms for code in term for column in code.columns))
 
 
 def without(formula: str, names: tuple[str, ...], absent: set[str]) -> str:
@@ -215,6 +222,11 @@ class CodeFactor:
                 f"The formula's term {code.name} cannot be evaluated: {type(error).__name__}: {error}"
             ) from error
         return getattr(result, "__wrapped__", result)
+
+    def run_on(self, columns: Sequence[Any], scope: Mapping[str, Any]) -> Any:
+        """The code's result with any objects for its columns, and with only the names in `scope`."""
+        own = {f"_column_{index}": column for index, column in enumerate(columns)}
+        return eval(_compiled(self._code.source), {**scope, **own})
 
     def evaluate(self, given: Values) -> list[np.ndarray]:
         shape = np.broadcast_shapes(*(np.shape(given[name]) for name in self.columns))

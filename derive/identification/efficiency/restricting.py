@@ -49,9 +49,11 @@ def assuming(estimand: Any, graph: Any = None, *, known: Mapping[Any, Any] | Non
 
     >>> import eifkit as ek
     >>> print(ek.assuming(ek.catalog.att("A", "Y", "X"), known={"A": 0.5}))
-    E[μ(1, X)] - E[μ(0, X)]
+    ψ₁ - ψ₂
     where
       μ(A, X) = E[Y | A, X]
+      ψ₁ = E[μ(1, X)]
+      ψ₂ = E[μ(0, X)]
     """
     if isinstance(estimand, Mapping):
         return type(estimand)({key: assuming(own, graph, known=known) for key, own in estimand.items()})
