@@ -1,12 +1,17 @@
-"""Functions of the hazards on a finite law, each by the sum or product that defines it."""
+"""Functions of the hazards on a finite law, each by the sum or product that defines it.
+
+The masses may be fractions, dual numbers, or the arrays of a smooth law.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 from math import prod
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.follow_up import (
@@ -40,12 +45,12 @@ def follow_up_value(node: FollowUp, row: Row, masses_of: MassesOf, evaluate: Cal
         case Outlook():
             return course.outlook(course.own_time)
         case EventHazard():
-            return course.events.get(course.own_time, {}).get(row[node.event], Fraction(0))
+            return course.events.get(course.own_time, {}).get(row[node.event], course.zero)
         case CensoringHazard():
-            return course.censoring().get(course.own_time, Fraction(0))
+            return course.censoring().get(course.own_time, course.zero)
         case EventFree():
             earlier = (hazards for time, hazards in course.events.items() if time < course.own_time)
-            return prod((_less(1, hazards.values()) for hazards in earlier), start=Fraction(1))
+            return prod((_less(1, hazards.values()) for hazards in earlier), start=course.one)
         case Uncensored():
             return course.uncensored(course.own_time)
         case Martingale():
@@ -53,8 +58,8 @@ def follow_up_value(node: FollowUp, row: Row, masses_of: MassesOf, evaluate: Cal
         case Followed():
             horizon = evaluate(node.payoff.horizon, row)
             if row[node.event] == 0 and course.own_time < horizon:
-                return Fraction(0)
-            return power(course.uncensored(min(course.own_time, horizon)), -1)
+                return course.zero
+            return _reciprocal(course.uncensored(min(course.own_time, horizon)))
         case _:
             raise unknown_node(node, "the evaluation on a finite law")
 
@@ -64,12 +69,14 @@ class _Course:
 
     def __init__(self, node: FollowUp, row: Row, masses_of: MassesOf, evaluate: Callable[..., Any]) -> None:
         self._node, self._row, self._masses_of, self._evaluate = node, row, masses_of, evaluate
+        #: In the law's own kind of number.
+        self.zero, self.one = self._at(sp.S.Zero), self._at(sp.S.One)
         self._exits = _by_time(node, masses_of(node.event_hazard, row))
         #: For each time in order, the hazard of each cause.
         self.events: dict[Fraction, dict[Any, Any]] = {}
         for time, at_risk in _at_risk(self._exits).items():
             exits = self._exits[time].items()
-            self.events[time] = {code: mass * power(at_risk, -1) for code, mass in exits if code != 0}
+            self.events[time] = {code: mass * _reciprocal(at_risk) for code, mass in exits if code != 0}
 
     @property
     def own_time(self) -> Fraction:
@@ -90,17 +97,17 @@ class _Course:
         for time, at_risk in _at_risk(exits).items():
             if 0 in exits[time]:
                 spared = _less(at_risk, (mass for code, mass in exits[time].items() if code != 0))
-                hazards[time] = exits[time][0] * power(spared, -1)
+                hazards[time] = exits[time][0] * _reciprocal(spared)
         return hazards
 
     def uncensored(self, until: Fraction) -> Any:
         return prod(
             (_less(1, [hazard]) for time, hazard in self.censoring().items() if time < until),
-            start=Fraction(1),
+            start=self.one,
         )
 
     def outlook(self, after: Fraction | None) -> Any:
-        total, free = self._at(self._node.payoff.otherwise), Fraction(1)
+        total, free = self._at(self._node.payoff.otherwise), self.one
         for time, hazards in self.events.items():
             if after is None or time > after:
                 total += free * sum(hazard * self._excess(time, code) for code, hazard in hazards.items())
@@ -117,11 +124,11 @@ class _Course:
         }
         if own_code != 0:
             residuals[own_time, own_code] = residuals.get((own_time, own_code), 0) + 1
-        total, otherwise = Fraction(0), self._at(self._node.payoff.otherwise)
+        total, otherwise = self.zero, self._at(self._node.payoff.otherwise)
         for (time, code), residual in residuals.items():
             gain = _less(otherwise + self._excess(time, code), [self.outlook(time)])
-            if gain != 0:
-                total += gain * residual * power(self.uncensored(time), -1)
+            if np.any(gain != 0):
+                total += gain * residual * _reciprocal(self.uncensored(time))
         return total
 
     def _excess(self, time: Fraction, code: Any) -> Any:
@@ -132,6 +139,10 @@ class _Course:
         return self._evaluate(number, {})
 
 
+def _reciprocal(mass: Any) -> Any:
+    return 1 / mass if isinstance(mass, np.ndarray | float) else power(mass, -1)
+
+
 def _less(total: Any, parts: Iterable[Any]) -> Any:
     """Dual numbers add and multiply, but do not subtract."""
     return total + -1 * sum(parts)
@@ -140,7 +151,7 @@ def _less(total: Any, parts: Iterable[Any]) -> Any:
 def _by_time(node: FollowUp, masses: Mapping[Cell, Any]) -> dict[Any, dict[Any, Any]]:
     exits: dict[Any, dict[Any, Any]] = {}
     for (time, code), mass in masses.items():
-        if not isinstance(time, Fraction) or not isinstance(code, Fraction):
+        if not isinstance(time, Real) or not isinstance(code, Real):
             raise Undefined(
                 f"{node.time.title} and {node.event.title} must be numbers in every cell: the time, and 0 for "
                 "censoring or else the cause."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import sympy as sp
 
@@ -29,10 +30,12 @@ class RemainderNotation(Notation):
         """R with one term on each line, and then the legend."""
         lines = [self._term(term) for term in terms]
         lines[1:] = [f"- {line[1:]}" if line[0] == "-" else f"+ {line}" for line in lines[1:]]
-        rows = self._laid_out("R", lines, self.legend(*formulas_of(terms)))
+        shown = [replace(term, coefficient=self._measured(term)[0]) for term in terms]
+        rows = self._laid_out("R", lines, self.legend(*formulas_of(shown)))
         return aligned(rows) if self.latex else "\n".join(rows)
 
-    def _term(self, term: Term) -> str:
+    def _measured(self, term: Term) -> tuple[sp.Expr, list[str]]:
+        """A term's coefficient, and the measure of each of its slots."""
         # The error of a density is integrated as it stands, so its own law leaves the measure.
         shared, coefficient, measures = shared_factor(term.parts), term.coefficient, []
         for slot, law in reversed(list(term.laws.items())):
@@ -43,6 +46,10 @@ class RemainderNotation(Notation):
                 measures.append(f"d{self(slot)}")
             else:
                 measures.append(f"dP({self(slot)}{self._condition(given)})")
+        return coefficient, measures
+
+    def _term(self, term: Term) -> str:
+        coefficient, measures = self._measured(term)
         parts = sp.Add.make_args(coefficient)
         shared = shared_factor(parts)
         rest = sp.Add(*(part / shared for part in parts))

@@ -19,6 +19,7 @@ from scipy.optimize import brentq, fsolve
 
 from eifkit.derive.core.doses.policies import policies
 from eifkit.derive.core.doses.rates import Rate, varied
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
@@ -39,6 +40,7 @@ from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, Kink,
 from eifkit.derive.core.walks import parts_under, settings
 from eifkit.derive.finite.intervals import Undefined
 from eifkit.derive.smooth.axes import Axis, Levels, Line, Rule, as_number
+from eifkit.derive.smooth.hazards import follow_up_at
 
 #: The most points at which one formula is evaluated.
 MOST_POINTS = 6_000_000
@@ -141,6 +143,10 @@ class SmoothLaw:
                 return self.slope(lambda moved: self.node(node.of, moved), node.along, point)
             case Density():
                 return self.conditional(node.over, given, point)
+            case FollowUp():
+                return follow_up_at(
+                    node, point, self.axes, lambda _, at: self.conditional(node.over, given, at), self._value
+                )
             case Mean():
                 return self.average(
                     node, node.integrand, point, lambda at: self.conditional(node.over, given, at)

@@ -15,6 +15,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.doses.rates import Rate
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import Definition, Density, Fitted, Mean, as_value, unknown_node
 from eifkit.derive.core.parameters import Root, Slope, unknowns
 from eifkit.derive.finite.intervals import Undefined
@@ -25,6 +26,7 @@ from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
 from eifkit.derive.remainders.sums import Change
 from eifkit.derive.remainders.terms import Term
 from eifkit.derive.smooth.axes import as_number
+from eifkit.derive.smooth.hazards import follow_up_at
 from eifkit.derive.smooth.mixtures import Mixture, smooth_laws
 from eifkit.derive.smooth.smooth_law import ORDERS, Point, SmoothLaw, smooth_variables, weighed
 
@@ -109,6 +111,8 @@ class SmoothFit(SmoothLaw):
         match node:
             case Density():
                 return self._density(node, point)
+            case FollowUp():
+                return follow_up_at(node, point, self.axes, self._density, self._value)
             case Mean() if kind is Estimation.AVERAGE:
                 given = {slot: point[slot] for slot in node.given}
                 return self.average(
@@ -125,7 +129,7 @@ class SmoothFit(SmoothLaw):
             case _:
                 raise unknown_node(node, "the estimates on a smooth law")
 
-    def _density(self, law: Density, point: Point) -> Any:
+    def _density(self, law: Definition, point: Point) -> Any:
         given = {slot: point[slot] for slot in law.given}
         true, wrong = (
             self.conditional(law.over, given, point, joint) for joint in (self.joint, self._other(law))
