@@ -15,7 +15,7 @@ Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made")
 
 UNCONFOUNDED = (
-    "Given {covariates}, {treatment} is as good as randomised: it shares no other cause with the outcome."
+    "{treatment} is as good as randomised given {covariates}: it shares no other cause with the outcome."
 )
 
 

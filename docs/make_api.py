@@ -14,7 +14,7 @@ from eifkit.estimate.heterogeneity.projected import ProjectedResult
 from eifkit.estimate.heterogeneity.row_effects import RowEffects
 from eifkit.estimate.heterogeneity.rules import Rule
 from eifkit.estimate.reports.estimated import Estimated
-from eifkit.estimate.reports.results import Result
+from eifkit.estimate.reports.results import Reported, Result
 from eifkit.estimate.simulation import Simulation
 
 PAGE = Path(__file__).with_name("api.md")
@@ -40,7 +40,7 @@ def page() -> str:
     sections = {f"`{title}`": {name: getattr(m, name) for name in m.__all__} for title, m in modules.items()}
     for title, kind in RETURNED.items():
         # A result shares most of its methods with a stored one, through their base.
-        own = vars(Estimated) | vars(kind) if kind is Result else vars(kind)
+        own = vars(Estimated) | vars(Reported) | vars(kind) if kind is Result else vars(kind)
         sections[title] = {name: item for name, item in sorted(own.items()) if name[0] != "_"}
     parts = (f"## {title}\n\n" + "\n".join(_entries(items)) for title, items in sections.items())
     return "\n\n".join([INTRODUCTION, *parts]) + "\n"

@@ -6,7 +6,7 @@ import typer
 
 from eifkit.commands.demo import demo
 from eifkit.commands.derive import derive
-from eifkit.commands.estimate import estimate
+from eifkit.commands.estimate import WithEntries, estimands, estimate
 from eifkit.errors import EifkitError
 
 app = typer.Typer(
@@ -17,7 +17,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(derive)
-app.command()(estimate)
+app.command(cls=WithEntries)(estimate)
+app.command()(estimands)
 app.command()(demo)
 
 

@@ -22,10 +22,9 @@ from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.answers import Answer, Unavailable
 from eifkit.estimate.reports.combining import over_imputations, over_repeats
 from eifkit.estimate.reports.diagnostics import Diagnostics
-from eifkit.estimate.reports.estimated import Estimated
 from eifkit.estimate.reports.layouts import Layout, in_words
 from eifkit.estimate.reports.rendering import estimate_table
-from eifkit.estimate.reports.results import Result
+from eifkit.estimate.reports.results import Reported, Result
 from eifkit.estimate.reports.stored.archives import save
 from eifkit.estimate.reports.summaries.accounts import Account
 
@@ -45,7 +44,7 @@ class Coefficients:
     findings: tuple[Finding, ...] = ()
 
 
-class ProjectedResult(Estimated):
+class ProjectedResult(Reported):
     """The coefficients of a projection, as a result has them, with its curve and its test of no variation."""
 
     def __init__(

@@ -28,7 +28,78 @@ from eifkit.estimate.reports.summaries.accounts import Account
 from eifkit.writing import as_path
 
 
-class Result(Estimated):
+class Reported(Estimated):
+    """A result that has a fit behind it, and so can write a report."""
+
+    #: The result that holds the models: itself, unless it is computed from another's scores.
+    _fitted: Result
+
+    def report(
+        self,
+        path: Any = "report.html",
+        *,
+        title: str | None = None,
+        level: float = 0.95,
+        sensitivity: Mapping[str, Any] | None = None,
+    ) -> Path:
+        """Write one HTML file to share, which needs no network and runs no script.
+
+        It has the question, assumptions, estimates, plots, diagnostics, sensitivity, derivation, versions and seed.
+
+        Args:
+            path: The file. If the write fails, any earlier one is left whole.
+            title: The heading, by default the treatment and the outcome.
+            level: That of the intervals.
+            sensitivity: Arguments of `sensitivity`, such as {"benchmark": "age"}.
+
+        Returns:
+            The path.
+        """
+        if title is not None and not isinstance(title, str):
+            raise EifkitError(f"title must be text; got {title!r}.")
+        known = set(signature(self._fitted.sensitivity).parameters)
+        if sensitivity is not None and not (isinstance(sensitivity, Mapping) and set(sensitivity) <= known):
+            raise EifkitError(
+                f"sensitivity is a mapping with keys among {sorted(known)}; got {sensitivity!r}."
+            )
+        self._report(path, title, level, self._sensitivities(sensitivity))
+        return as_path(path)
+
+    def _report(
+        self,
+        path: Any,
+        title: str | None,
+        level: float,
+        sensitivities: Mapping[str, Sensitivity | str],
+        **origin: Any,
+    ) -> None:
+        from eifkit.estimate.reports.page.contents import Origin, Report
+
+        diagnostics = {name: result.diagnostics() for name, result in self._fitted._single_fits().items()}
+        Report(self, self._fitted._answer, level, diagnostics, sensitivities, Origin(**origin)).write(
+            path, title
+        )
+
+    def _sensitivities(self, arguments: Mapping[str, Any] | None) -> dict[str, Sensitivity | str]:
+        """That of each single fit. One that nobody asked for gives any refusal in its place, and warns in its notes."""
+        fits = self._fitted._single_fits()
+        if self._fitted is not self:
+            fits = {
+                f"{name or 'all the rows'}, for the estimand as a whole": fit for name, fit in fits.items()
+            }
+        if arguments is not None:
+            return {name: result.sensitivity(**arguments) for name, result in fits.items()}
+        found: dict[str, Sensitivity | str] = {}
+        for name, result in fits.items():
+            try:
+                with warnings.catch_warnings(action="ignore", category=EifkitWarning):
+                    found[name] = result.sensitivity()
+            except EifkitError as refusal:
+                found[name] = str(refusal)
+        return found
+
+
+class Result(Reported):
     """Estimates with their uncertainty. One estimand gives floats, and several give a Series by label."""
 
     def __init__(self, answer: Answer) -> None:
@@ -145,63 +216,9 @@ class Result(Estimated):
         """
         save(self, path)
 
-    def report(
-        self,
-        path: Any = "report.html",
-        *,
-        title: str | None = None,
-        level: float = 0.95,
-        sensitivity: Mapping[str, Any] | None = None,
-    ) -> Path:
-        """Write one HTML file to share, which needs no network and runs no script.
-
-        It has the question, assumptions, estimates, plots, diagnostics, sensitivity, derivation, versions and seed.
-
-        Args:
-            path: The file. If the write fails, any earlier one is left whole.
-            title: The heading, by default the treatment and the outcome.
-            level: That of the intervals.
-            sensitivity: Arguments of `sensitivity`, such as {"benchmark": "age"}.
-
-        Returns:
-            The path.
-        """
-        if title is not None and not isinstance(title, str):
-            raise EifkitError(f"title must be text; got {title!r}.")
-        known = set(signature(self.sensitivity).parameters)
-        if sensitivity is not None and not (isinstance(sensitivity, Mapping) and set(sensitivity) <= known):
-            raise EifkitError(
-                f"sensitivity is a mapping with keys among {sorted(known)}; got {sensitivity!r}."
-            )
-        self._report(path, title, level, self._sensitivities(sensitivity))
-        return as_path(path)
-
-    def _report(
-        self,
-        path: Any,
-        title: str | None,
-        level: float,
-        sensitivities: Mapping[str, Sensitivity | str],
-        **origin: Any,
-    ) -> None:
-        from eifkit.estimate.reports.page.contents import Origin, Report
-
-        diagnostics = {name: result.diagnostics() for name, result in self._single_fits().items()}
-        Report(self, self._answer, level, diagnostics, sensitivities, Origin(**origin)).write(path, title)
-
-    def _sensitivities(self, arguments: Mapping[str, Any] | None) -> dict[str, Sensitivity | str]:
-        """That of each single fit. One that nobody asked for gives any refusal in its place, and warns in its notes."""
-        fits = self._single_fits()
-        if arguments is not None:
-            return {name: result.sensitivity(**arguments) for name, result in fits.items()}
-        found: dict[str, Sensitivity | str] = {}
-        for name, result in fits.items():
-            try:
-                with warnings.catch_warnings(action="ignore", category=EifkitWarning):
-                    found[name] = result.sensitivity()
-            except EifkitError as refusal:
-                found[name] = str(refusal)
-        return found
+    @property
+    def _fitted(self) -> Result:  # type: ignore[override]
+        return self
 
     def _single_fits(self) -> dict[str, Result]:
         """By name: each subgroup, and the first of any imputed frames or repeats. A lone fit has no name."""

@@ -5,14 +5,17 @@ from __future__ import annotations
 import csv
 import math
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, TypeVar
 
 import typer
 
 from eifkit.errors import EifkitError
+
+#: The most steps of FIRST:LAST:STEP.
+MOST_STEPS = 1000
 
 Value = TypeVar("Value")
 Text = str | None
@@ -54,13 +57,31 @@ def items(repeats: Texts, flag: str) -> list[str]:
     return listed
 
 
-def numbers(repeats: Texts, flag: str) -> list[float]:
-    values = []
+def number_list(repeats: Texts, flag: str) -> list[float]:
+    """Whole numbers stay so. FIRST:LAST:STEP stands for each number from the first to the last."""
+    values: list[float] = []
     for item in items(repeats, flag):
-        if isinstance(value := level(item), str) or not math.isfinite(value):
-            raise EifkitError(f"{flag} takes numbers with commas between them, not {item!r}.")
-        values.append(float(value))
-    return list(dict.fromkeys(values))
+        parts = [level(part) if part.strip() else "" for part in item.split(":")]
+        found = [part for part in parts if not isinstance(part, str) and math.isfinite(part)]
+        if len(found) < len(parts) or len(found) not in (1, 3):
+            raise EifkitError(
+                f"{flag} takes numbers with commas between them, or FIRST:LAST:STEP, not {item!r}."
+            )
+        values += _stepped(found[0], found[1], found[2], flag) if found[1:] else found
+    return values
+
+
+def _stepped(first: float, last: float, step: float, flag: str) -> list[float]:
+    if not (step > 0 and 0 <= (last - first) / step <= MOST_STEPS):
+        raise EifkitError(f"{flag} takes FIRST:LAST:STEP that goes up in at most {MOST_STEPS:,} steps.")
+    # In fractions, so that three steps of 0.1 make 0.3.
+    start, stop, size = (Fraction(str(number)) for number in (first, last, step))
+    exact = [start + count * size for count in range((stop - start) // size + 1)]
+    return [int(value) if value.denominator == 1 else float(value) for value in exact]
+
+
+def numbers(repeats: Texts, flag: str) -> list[float]:
+    return list(dict.fromkeys(map(float, number_list(repeats, flag))))
 
 
 def assignments(repeats: Texts, flag: str, read: Callable[[str], Value]) -> dict[str, Value]:
@@ -93,11 +114,3 @@ def graph_text(argument: str) -> str:
             f'There is no file {argument!r}, nor is that a graph such as "X -> A; X -> Y; A -> Y".'
         )
     return argument
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise EifkitError(f"Cannot write {path}: {error.strerror}.") from None

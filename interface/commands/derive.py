@@ -17,9 +17,9 @@ from eifkit.commands.arguments import (
     level,
     level_list,
     option,
-    writing,
 )
 from eifkit.errors import EifkitError
+from eifkit.writing import replacing
 
 if TYPE_CHECKING:
     from eifkit.derive.identification.identified import Identified
@@ -81,8 +81,8 @@ def derive(
     estimand = _contrast(means, ratio)
     influence, remainder = ek.eif(estimand, form), ek.remainder(estimand, form=form)
     if latex is not None:
-        with writing(latex):
-            latex.write_text(influence.appendix(), encoding="utf-8")
+        with replacing(latex) as stream:
+            stream.write(influence.appendix().encode())
 
     notes = [f"Note: {note}" for note in estimand._context.notes]
     _print_section("Estimand", [estimand, *notes])

@@ -1,36 +1,81 @@
-"""`eifkit estimate`: from a data file to estimates, diagnostics and a plot."""
+"""The options of `eifkit estimate`, and the list of its estimands."""
 
-import os
-import sys
-import warnings
-from functools import partial
+import shlex
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
-import eifkit as ek
-from eifkit.checks import check_choice
-from eifkit.commands.arguments import Text, Texts, graph_text, items, level, numbers, option, writing
-from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.commands.arguments import Text, Texts, option
 
-PLOT_FORMATS = (".png", ".pdf", ".svg")
+File = Path | None
+
+
+class WithEntries(TyperCommand):
+    """A command that also takes the arguments of the catalog's entries. They are looked up only if it meets one."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        takes_value = {
+            name: not getattr(own, "is_flag", False) for own in self.get_params(ctx) for name in own.opts
+        }
+        extra, kept, words = dict[str, list[str]](), [], iter(args)
+        for word in words:
+            flag, is_joined, value = word.partition("=")
+            if word == "--":
+                kept += [word, *words]
+            elif flag in takes_value or not flag.startswith("--") or flag not in _flags_of_entries():
+                kept += [word, *islice(words, int(takes_value.get(word, False) and word.startswith("--")))]
+            elif is_joined or (value := next(words, "")):
+                extra.setdefault(flag, []).append(value)
+            else:
+                ctx.fail(f"Option '{flag}' requires an argument.")
+        ctx.obj = extra, shlex.join(["eifkit", "estimate", *args])
+        return super().parse_args(ctx, kept)
+
+
+def _flags_of_entries() -> set[str]:
+    from eifkit.commands.entries import flags
+
+    return flags()
+
+
+def estimands(
+    name: Annotated[
+        Text, typer.Argument(metavar="[NAME]", help="Show only this one.", show_default=False)
+    ] = None,
+) -> None:
+    """List what --estimand takes, with the options of each. Those in brackets may be left out."""
+    from eifkit.commands.entries import entry_named, table
+
+    print(*(table().values() if name is None else [entry_named(name)]), sep="\n\n")
 
 
 def estimate(
+    ctx: typer.Context,
     file: Annotated[
         Path,
         typer.Argument(
             metavar="FILE", help="A CSV, Parquet, Excel, Stata, SPSS, SAS or R file, or - for standard input."
         ),
     ],
-    treatment: Annotated[list[str], option("COLUMN", "The treatment.")],
-    outcome: Annotated[list[str], option("COLUMN", "The outcome.")],
+    estimand: Annotated[
+        Texts,
+        option("NAME,NAME", "ate (the default), att, risk-ratio, late or any that `eifkit estimands` lists."),
+    ] = None,
+    treatment: Annotated[Texts, option("COLUMN", "The treatment.")] = None,
+    outcome: Annotated[Texts, option("COLUMN", "The outcome.")] = None,
     covariates: Annotated[Texts, option("A,B", "The columns to adjust for.")] = None,
     contrast: Annotated[
-        Texts, option("LEVEL,REFERENCE", "The treatments to compare; 1,0 or yes,no if it has just those.")
+        Texts,
+        option(
+            "LEVEL,REFERENCE", "The treatments to compare; 1,0 or yes,no if it has just those. Or pairwise."
+        ),
     ] = None,
-    event: Annotated[Texts, option("LEVEL", "Estimate the effect on the chance of this outcome.")] = None,
+    event: Annotated[
+        Texts, option("LEVEL", "The outcome's level to count. For a time to an event, the column of events.")
+    ] = None,
     graph: Annotated[
         Text, option("GRAPH", 'Identify from "x -> a; x -> y; a -> y", or a file.', "--graph")
     ] = None,
@@ -50,14 +95,14 @@ def estimate(
     ] = None,
     control_exposure: Annotated[Texts, option("COLUMN", "A discrete negative control exposure.")] = None,
     control_outcome: Annotated[Texts, option("COLUMN", "A discrete negative control outcome.")] = None,
+    project: Annotated[Texts, option("A,B", "Show how the effect varies with these covariates.")] = None,
+    spline: Annotated[Texts, option("A,B", "The same, as a curve in each of these.")] = None,
     method: Annotated[
         str, option("NAME", "one-step (the default), tmle, plug-in, weighting, posterior or inverse-cdf.")
     ] = "one-step",
     models: Annotated[
         str,
-        option(
-            "NAME", "glm (the default) for main effects, or auto for flexible models that tune themselves."
-        ),
+        option("NAME", "glm (the default) for main effects, auto for models that tune themselves, or bart."),
     ] = "glm",
     form: Annotated[
         Text,
@@ -73,6 +118,9 @@ def estimate(
     repeats: Annotated[int, option("N", "Repeat the cross-fitting over this many splits.")] = 1,
     seed: Annotated[int, option("N", "Decides all that is random; 0 by default.")] = 0,
     clip: Annotated[float | None, option("P", "The least probability that a weight divides by.")] = None,
+    stabilise: Annotated[
+        Text, option("NAME", "Steady the weights: hajek, capped, logit-shift or regression.")
+    ] = None,
     weights: Annotated[Texts, option("COLUMN", "Sampling weights.")] = None,
     cluster: Annotated[Texts, option("COLUMN", "Groups the rows into independent clusters.")] = None,
     by: Annotated[Texts, option("COLUMN", "Estimate within each level of this column.")] = None,
@@ -90,127 +138,42 @@ def estimate(
     dates: Annotated[Text, option("ORDER", "day-first or month-first, if the dates do not show it.")] = None,
     confidence: Annotated[float, option("LEVEL", "The level of the intervals; 0.95 by default.")] = 0.95,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not tables.")] = False,
-    plot: Annotated[Path | None, option("FILE", "Write a plot as .png, .pdf or .svg.")] = None,
+    sensitivity: Annotated[
+        bool, typer.Option("--sensitivity", help="Bound the effect under an unmeasured confounder.")
+    ] = False,
+    shares: Annotated[
+        Text,
+        option("SHARE,SHARE", "What that explains of the outcome and of the weights; 0.03,0.03 by default."),
+    ] = None,
+    benchmark: Annotated[Texts, option("A,B", "Make the confounder as strong as these covariates.")] = None,
+    benchmark_times: Annotated[
+        float | None, option("K", "Make it this many times as strong as them.")
+    ] = None,
+    report: Annotated[File, option("FILE", "Write the whole analysis as one .html file.")] = None,
+    save: Annotated[File, option("FILE", "Write the result, for eifkit.load in Python.")] = None,
+    plot: Annotated[File, option("FILE", "Draw the estimates, as .png, .pdf or .svg.")] = None,
+    diagnostics_plot: Annotated[File, option("FILE", "Draw the diagnostics.")] = None,
+    panel: Annotated[
+        Text, option("NAME", "Only one of them: overlap, weights, balance, influential or nuisances.")
+    ] = None,
+    sensitivity_plot: Annotated[
+        File, option("FILE", "Draw the bound over every strength of a confounder.")
+    ] = None,
 ) -> None:
     """Estimate a causal effect from a data file, with diagnostics.
 
     \b
     Examples:
-      eifkit estimate study.csv --treatment a --outcome y --covariates age,sex
+      eifkit estimate study.csv --treatment a --outcome y --covariates age,sex --report study.html
+      eifkit estimate study.sav --estimand late --instrument z --treatment a --outcome y
       eifkit estimate study.xlsx --treatment a --outcome y --mediators m --plot effects.png
 
-    Each nuisance is a generalised linear model with main effects, unless --models is auto.
+    Some estimands have options of their own, such as --instrument, which `eifkit estimands` lists.
     """
-    from eifkit.commands.printout import Printout, with_flags
-    from eifkit.commands.questions import Question
-    from eifkit.files.reading import Hints, read_columns
+    options = dict(locals())
+    from eifkit.commands.analysis import Analysis
 
-    check_choice("--models", models, ("glm", "auto"))
-    if not 0 < confidence < 1:
-        raise EifkitError(f"--confidence is between 0 and 1, such as 0.95, not {confidence:g}.")
-    if (kernel is not None or bandwidth is not None) and not doses:
-        raise EifkitError(
-            "--kernel and --bandwidth smooth over a continuous treatment, so they need --doses."
-        )
-    if plot is not None:
-        _check_plot(plot)
-    overridden: list[str] = []
-
-    def last(repeats: Texts, flag: str) -> Text:
-        # Lists are given by repeating an option, so a repeat of any other may be meant as one.
-        if repeats and len(set(repeats)) > 1:
-            overridden.append(f"{flag} takes one value, so only the last is used: {repeats[-1]!r}.")
-        return repeats[-1] if repeats else None
-
-    compared = last(contrast, "--contrast")
-    design = {
-        "weights": last(weights, "--weights"),
-        "cluster": last(cluster, "--cluster"),
-        "by": last(by, "--by"),
-    }
-    roles: dict[str, Any] = {
-        "treatment": last(treatment, "--treatment"),
-        "outcome": last(outcome, "--outcome"),
-        "covariates": items(covariates, "--covariates"),
-        "mediators": items(mediators, "--mediators"),
-        "graph": None if graph is None else graph_text(graph),
-        "contrast": items(None if compared is None else [compared], "--contrast"),
-        "event": last(event, "--event"),
-        "quantiles": numbers(quantiles, "--quantiles"),
-        "doses": numbers(doses, "--doses"),
-        "reference_doses": numbers(reference_doses, "--reference-doses"),
-        "control_exposure": last(control_exposure, "--control-exposure"),
-        "control_outcome": last(control_outcome, "--control-outcome"),
-    }
-    hints: dict[str, Any] = {
-        "categorical": items(categorical, "--categorical"),
-        "numeric": items(numeric, "--numeric"),
-        "na": na or [],
-        "decimal": decimal,
-        "encoding": encoding,
-        "sheet": sheet,
-        "dates": dates,
-    }
-    fitting: dict[str, Any] = {
-        "method": method,
-        "form": form,
-        "variance": variance,
-        "resamples": resamples,
-        "folds": folds,
-        "repeats": repeats,
-        "seed": seed,
-        "clip": clip,
-        **design,
-        "missing": items(missing, "--missing") or ["error"],
-    }
-    smoothing: dict[str, Any] = {"kernel": None, "bandwidth": None}
-    if doses:
-        smoothing = {"kernel": kernel or "gaussian", "bandwidth": level(bandwidth or "silverman")}
-    smoother = ek.Kernel(*smoothing.values()) if doses else None
-
-    question = Question(**roles)
-    names = [*question.columns, *(name for name in (design["weights"], design["by"]) if name is not None)]
-    identifiers = []
-    if design["cluster"] is not None and design["cluster"] not in names:
-        identifiers.append(design["cluster"])
-    reword = partial(with_flags, by=design["by"])
-    settings = {
-        "file": str(file),
-        **roles,
-        **smoothing,
-        "models": models,
-        **fitting,
-        **hints,
-        "confidence": confidence,
-    }
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EifkitWarning)
-        groups = [name for name in (roles["treatment"], design["by"]) if name is not None]
-        data = read_columns(
-            file, [*names, *identifiers], Hints(**hints, identifiers=identifiers, groups=groups)
-        )
-        try:
-            posed = question.pose(data, design["by"])
-            result = ek.fit(
-                posed.estimands, posed.frame, None if models == "glm" else models, kernel=smoother, **fitting
-            )
-            printout = Printout(result, posed, data, settings)
-            if plot is not None:
-                with writing(plot):
-                    result.plot(confidence).savefig(plot, dpi=150)
-        except EifkitError as error:
-            raise EifkitError(reword(str(error))) from None
-    cautions = list(dict.fromkeys([*overridden, *data.cautions, *(reword(str(w.message)) for w in caught)]))
-    print(printout.json(cautions) if as_json else printout.text(), flush=True)
-    for caution in cautions:
-        print(f"Warning: {caution}", file=sys.stderr)
-    if plot is not None and not as_json:
-        print(f"\nWrote {plot}.")
-
-
-def _check_plot(path: Path) -> None:
-    """Refuse before the fit what would fail after it."""
-    if path.suffix.lower() not in PLOT_FORMATS:
-        raise EifkitError(f"--plot takes a name that ends in {', '.join(PLOT_FORMATS)}, not {str(path)!r}.")
-    if not os.path.isdir(path.parent):
-        raise EifkitError(f"Cannot write {path}: there is no folder {path.parent}.")
+    for name in "treatment", "outcome":
+        if not options[name] and not estimand:
+            ctx.fail(f"Missing option '--{name}'.")
+    Analysis(options, *ctx.obj).run()

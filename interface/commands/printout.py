@@ -4,91 +4,83 @@ from __future__ import annotations
 
 import json
 import math
-import platform
-import re
-from collections.abc import Mapping, Sequence
-from functools import partial
-from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eifkit.commands.questions import Posed
+from eifkit.commands.wording import Wording
+from eifkit.estimate.reports.stored.versions import versions
+from eifkit.files.formats import title_of
 from eifkit.files.reading import FileData
-
-if TYPE_CHECKING:
-    from eifkit.estimate.reports.results import Result
 
 #: Raised when a field of the JSON is removed or changes its meaning, and not when one is added.
 FORMAT_VERSION = 1
-PACKAGES = ("eifkit", "jax", "jaxlib", "numpy", "numpyro", "pandas", "scipy", "sympy", "formulaic")
-_FIT_OPTIONS = (
-    "models|method|variance|resamples|form|folds|repeats|weights|cluster|missing|by|clip|kernel|bandwidth|"
-    "contrast"
-)
-
-
-def with_flags(message: str, by: str | None) -> str:
-    """A message of the library, with the arguments of `fit` spelled as options."""
-
-    def flag(match: re.Match[str]) -> str:
-        name, word, digits = match.groups()
-        # With --by method, "method=1" is the label of a subgroup.
-        return match[0] if name == by and digits else f"--{name} {word or digits or ''}".strip()
-
-    message = re.sub(rf"""(?<![\w'"-])({_FIT_OPTIONS})=(?:"([\w-]+)"|(\d+)\b|(?=[\s,.]))""", flag, message)
-    return re.sub(r"\bresult\.(weights|diagnostics\(\))", "the diagnostics", message)
 
 
 class Printout:
     """A result with how its file was read."""
 
-    def __init__(self, result: Result, posed: Posed, data: FileData, settings: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        result: Any,
+        posed: Posed,
+        data: FileData,
+        settings: Mapping[str, Any],
+        sensitivities: Mapping[str, Any],
+        wording: Wording,
+    ) -> None:
         self._result, self._posed, self._data = result, posed, data
-        self._reword = partial(with_flags, by=settings["by"])
+        self._sensitivities, self._wording = sensitivities, wording
         self._settings = {
             **settings,
             "contrast": posed.contrast,
-            "form": result._answer.plan.options.form,
+            "form": result._fitted._answer.plan.options.form,
             "variance": result.variance,
             "folds": np.max(np.asarray(result.folds)) + 1,
         }
-        self._notes = [*data.notes, *posed.notes]
+        self.notes = [*data.notes, *posed.notes]
         fits = {None: result} if settings["by"] is None else result.parts
-        self._diagnostics = {subgroup: fit.diagnostics() for subgroup, fit in fits.items()}
+        self.diagnostics = {subgroup: fit.diagnostics() for subgroup, fit in fits.items()}
 
-    def text(self) -> str:
-        columns = self._data.columns
+    @property
+    def source(self) -> dict[str, list[str]]:
+        """Lines by their title, on the file and how its columns were read."""
+        columns, graph = self._data.columns, self._settings["graph"]
         kinds = {
             "numbers": [name for name, column in columns.items() if column.is_numeric],
             "categories": [f"{n} ({len(c.levels):,} levels)" for n, c in columns.items() if not c.is_numeric],
         }
-        sections = {
-            "File": [f"{self._settings['file']}, {len(self._posed.frame):,} rows"],
+        return {
+            "File": [f"{title_of(Path(self._settings['file']))}, {len(self._posed.frame):,} rows"],
             "Columns": [f"{kind}: {', '.join(names)}" for kind, names in kinds.items() if names],
-            "Note": [*self._notes, *self._data.cautions],
+            "Graph": (graph or "").strip().splitlines(),
         }
-        lines = []
+
+    def text(self) -> str:
+        sections = {**self.source, "Note": [*self.notes, *self._data.cautions]}
+        lines = [self._result.summary(self._settings["confidence"]), ""]
         for title, body in sections.items():
-            for index, line in enumerate(body):
-                margin = "" if index else title
-                lines.append(f"{margin:<11}{line}")
-        lines.append(self._result.summary(self._settings["confidence"]))
-        for subgroup, diagnostics in self._diagnostics.items():
+            lines += [f"{'' if index else title:<11}{line}" for index, line in enumerate(body)]
+        for name, found in self._sensitivities.items():
+            lines += ["", f"In {name}: {found}" if name else str(found)]
+        for subgroup, diagnostics in self.diagnostics.items():
             title = "Diagnostics" if subgroup is None else f"Diagnostics in {subgroup}"
             title += f" (rows are numbered as the file's {self._data.unit}s)"
             lines += ["", title, "-" * len(title), str(diagnostics)]
-        return self._reword("\n".join(lines))
+        text = "\n".join(lines)
+        for note in self._result.notes:
+            text = text.replace(note, self._wording.of_message(note))
+        return self._wording.of_output(text)
 
     def json(self, cautions: Sequence[str]) -> str:
-        result, table = self._result, self._result.to_frame(self._settings["confidence"])
-        parts = self._posed.parts
-        if self._settings["by"] is not None:
-            parts = ("subgroup", *parts)
-        labels = [label if isinstance(label, tuple) else (label,) for label in table.index]
+        result, reword = self._result, self._wording.of_message
+        arms = result._account.arms.rename(columns=lambda name: name.replace(" ", "_", 1))
         document = {
             "format_version": FORMAT_VERSION,
-            "versions": {"python": platform.python_version(), **{name: version(name) for name in PACKAGES}},
+            "versions": versions(),
             "settings": self._settings,
             "data": {
                 "rows_read": len(self._posed.frame),
@@ -98,21 +90,39 @@ class Printout:
                     for name, c in self._data.columns.items()
                 },
             },
-            "estimates": [
-                {**dict(zip(parts, label, strict=True)), **row}
-                for label, row in zip(labels, table.to_dict("records"), strict=True)
-            ],
+            "arms": [{"arm": name, **row} for name, row in arms.to_dict("index").items()],
+            "estimates": list(self._estimates()),
             "covariance": None if result.variance is None else result.covariance.to_numpy().tolist(),
             "models": result.nuisances[["nuisance", "model"]].to_dict("records"),
-            "diagnostics": [{"subgroup": name, **self._tables(d)} for name, d in self._diagnostics.items()],
-            "notes": [n for n in map(self._reword, [*self._notes, *result.notes]) if n not in cautions],
+            "diagnostics": [{"subgroup": name, **self._tables(d)} for name, d in self.diagnostics.items()],
+            "sensitivity": [
+                {"fit": name or None, **fields, **row}
+                for name, found in self._sensitivities.items()
+                for fields, row in zip(self._posed.fields, found.to_frame().to_dict("records"), strict=True)
+            ],
+            "notes": [note for note in map(reword, [*self.notes, *result.notes]) if note not in cautions],
             "warnings": cautions,
         }
         return json.dumps(_plain(document), indent=2, allow_nan=False)
 
+    def _estimates(self) -> Iterator[dict[str, Any]]:
+        result, level, fields = self._result, self._settings["confidence"], self._posed.fields
+        table, shown = result.to_frame(level), result._headline(level)
+        table["p_value"] = shown["p_value"].to_numpy() if "p_value" in shown else np.nan
+        if self._settings["by"] is not None:
+            fields = [{"subgroup": name, **own} for name in result.parts for own in fields]
+        if self._posed.is_projected:
+            terms = [
+                label[-1] if isinstance(label, tuple) else label
+                for label in table.index[: len(table) // len(fields)]
+            ]
+            fields = [{**own, "term": term} for own in fields for term in terms]
+        for own, row in zip(fields, table.to_dict("records"), strict=True):
+            yield {**own, **row}
+
     def _tables(self, diagnostics: Any) -> dict[str, Any]:
         tables = diagnostics.to_dict()
-        return {**tables, "notes": list(map(self._reword, tables["notes"]))}
+        return {**tables, "notes": list(map(self._wording.of_message, tables["notes"]))}
 
 
 def _plain(value: Any) -> Any:

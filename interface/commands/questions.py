@@ -1,10 +1,10 @@
-"""The estimands that the options of `eifkit estimate` ask for."""
+"""The estimands that the options of `eifkit estimate` ask for without --estimand."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from eifkit.files.cells import FileColumn, some
 from eifkit.files.reading import FileData
 
 Estimands = Mapping[Hashable, Expression]
+NOT_ADJUSTED = "Nothing is adjusted for, which assumes that the treatment, or any instrument, was randomised."
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,12 @@ class Posed:
     """Estimands by label, with the frame that they are about."""
 
     estimands: Estimands
-    #: What each part of a label is.
-    parts: tuple[str, ...]
+    #: For each estimand, the parts of its label by name.
+    fields: Sequence[Mapping[str, Any]]
     frame: pd.DataFrame
     contrast: tuple[Any, Any] | None
     notes: tuple[str, ...]
+    is_projected: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,27 @@ class Question:
             raise EifkitError(f"The column {twice[0]!r} is named twice. Give it one role.")
 
     @property
+    def settings(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @property
+    def single_flags(self) -> set[str]:
+        """The options that take one value, or one contrast."""
+        return {
+            "--treatment",
+            "--outcome",
+            "--contrast",
+            "--event",
+            "--control-exposure",
+            "--control-outcome",
+        }
+
+    @property
+    def groups(self) -> list[str]:
+        """The columns whose levels are compared."""
+        return [self.treatment]
+
+    @property
     def columns(self) -> list[str]:
         if self.graph is None:
             return self._named
@@ -93,22 +116,12 @@ class Question:
 
     def pose(self, data: FileData, by: str | None) -> Posed:
         """`by` is the column of any subgroups."""
-        frame, notes = data.frame, []
-        outcome = data.columns[self.outcome]
-        if self.event is not None or outcome.yes_and_no:
-            event = outcome.level((outcome.yes_and_no or "")[0] if self.event is None else self.event)
-            frame[self.outcome] = (outcome.values == event).astype(float).where(outcome.values.notna())
-            others = some([level for level in outcome.levels if level != event]) or "no value"
-            notes.append(f"The outcome is 1 where {self.outcome} = {event!r}, and 0 at {others}.")
-        elif not outcome.is_numeric:
-            raise EifkitError(
-                f"The outcome {self.outcome!r} holds the labels {some(outcome.levels)}. Say which one to count, "
-                "as in --event LABEL, or name the column in --numeric if the labels have codes."
-            )
+        frame = data.frame
+        frame[self.outcome], notes = counted_outcome(data.columns[self.outcome], self.event)
         if self.graph is not None:
             notes += self._check_paths()
         elif not self.covariates:
-            notes.append("Nothing is adjusted for, which assumes that the treatment was randomised.")
+            notes.append(NOT_ADJUSTED)
         treatment = data.columns[self.treatment]
         levels = treatment.levels
         if self.doses and (len(levels) <= 2 or not treatment.is_numeric):
@@ -118,11 +131,13 @@ class Question:
                 f"Negative controls need two treatments, and {self.treatment!r} holds {some(levels)}. Keep the "
                 "rows of two."
             )
-        contrast = None if self.doses else self._contrast(treatment)
+        contrast = None if self.doses else contrast_of(treatment, self.contrast)
         estimands, parts = self._doses() if contrast is None else self._effects(data, contrast)
         if contrast is not None and self.graph is not None and by in self._graph.nodes:
             self._check_subgroups(str(by), contrast[0])
-        return Posed(estimands, parts, frame, contrast, tuple(notes))
+        labels = (label if isinstance(label, tuple) else (label,) for label in estimands)
+        fields = [dict(zip(parts, label, strict=True)) for label in labels]
+        return Posed(estimands, fields, frame, contrast, tuple(notes))
 
     @property
     def _named(self) -> list[str]:
@@ -172,25 +187,6 @@ class Question:
                 stacklevel=1,
             )
 
-    def _contrast(self, treatment: FileColumn) -> tuple[Any, Any]:
-        if self.contrast:
-            return treatment.level(self.contrast[0]), treatment.level(self.contrast[1])
-        levels = treatment.levels
-        if levels in ([0, 1], ["0", "1"]):
-            return levels[1], levels[0]
-        if (answers := treatment.yes_and_no) is not None:
-            return answers
-        if len(levels) < 2:
-            raise EifkitError(
-                f"The treatment {self.treatment!r} is always {levels[0]!r}, so nothing can be compared."
-            )
-        may_be_a_dose = treatment.is_numeric and len(levels) > 2
-        dose = ", or give --doses if it is a dose" if may_be_a_dose else ""
-        raise EifkitError(
-            f"The treatment {self.treatment!r} holds {some(levels)}. Say which two to compare, as in "
-            f"--contrast LEVEL,REFERENCE{dose}."
-        )
-
     def _doses(self) -> tuple[Estimands, tuple[str, ...]]:
         A, Y, X = self.treatment, self.outcome, self.covariates
         if self.mediators:
@@ -207,8 +203,7 @@ class Question:
             return self._identified(contrast, q), parts
         if self.control_exposure is not None and self.control_outcome is not None:
             Z, W = (
-                _control_variable(data.columns[name])
-                for name in (self.control_exposure, self.control_outcome)
+                control_variable(data.columns[name]) for name in (self.control_exposure, self.control_outcome)
             )
             found = ek.catalog.negative_control(
                 **roles, control_exposure=Z, control_outcome=W, contrast=contrast
@@ -238,10 +233,46 @@ class Question:
         return effects(parts, f"{compared}, pure direct effect", [])
 
 
-def _control_variable(column: FileColumn) -> Variable:
+def counted_outcome(column: FileColumn, event: str | None) -> tuple[pd.Series, list[str]]:
+    """A column as numbers, with a note if that took a choice. Yes is 1, unless another level is named."""
+    name = column.values.name
+    if event is None and (answers := column.yes_and_no) is not None:
+        event = answers[0]
+    if event is None:
+        if not column.is_numeric:
+            raise EifkitError(
+                f"The outcome {name!r} holds the labels {some(column.levels)}. Say which one to count, "
+                "as in --event LABEL, or name the column in --numeric if the labels have codes."
+            )
+        return column.values, []
+    level = column.level(event)
+    others = some([other for other in column.levels if other != level]) or "no value"
+    values = (column.values == level).astype(float).where(column.values.notna())
+    return values, [f"{name} counts as 1 where it is {level!r}, and as 0 at {others}."]
+
+
+def contrast_of(column: FileColumn, texts: Sequence[str]) -> tuple[Any, Any]:
+    """The two levels that the user named, or else those that need no naming."""
+    if texts:
+        return column.level(texts[0]), column.level(texts[1])
+    levels, name = column.levels, column.values.name
+    if levels in ([0, 1], ["0", "1"]):
+        return levels[1], levels[0]
+    if (answers := column.yes_and_no) is not None:
+        return answers
+    if len(levels) < 2:
+        raise EifkitError(f"The column {name!r} is always {levels[0]!r}, so nothing can be compared.")
+    dose = ", or give --doses if it is a dose" if column.is_numeric and len(levels) > 2 else ""
+    raise EifkitError(
+        f"The column {name!r} holds {some(levels)}. Say which two to compare, as in --contrast LEVEL,REFERENCE{dose}."
+    )
+
+
+def control_variable(column: FileColumn, is_counted: bool = False) -> Variable:
+    """`is_counted` says that its yes and no have become 1 and 0."""
     if len(column.levels) > MOST_CONTROL_LEVELS:
         raise EifkitError(
             f"The negative control {column.values.name!r} has {len(column.levels):,} values, and may have "
             f"{MOST_CONTROL_LEVELS}. Cut it into a few levels."
         )
-    return Variable(column.values.name, levels=column.levels)
+    return Variable(column.values.name, levels=(0, 1) if is_counted else column.levels)

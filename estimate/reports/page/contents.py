@@ -76,7 +76,7 @@ class Report:
             )
             yield markup.paragraph(f"{in_words(label)}: {estimate}{interval}", "answer")
         cautions = [
-            self.origin.reword(finding.text) for finding in self.answer.findings if finding.is_caution
+            self.origin.reword(finding.text) for finding in self.result._record.findings if finding.is_caution
         ]
         for text in dict.fromkeys([*self.origin.cautions, *cautions]):
             yield markup.paragraph(f"Warning: {text}", "warning")
@@ -102,7 +102,9 @@ class Report:
         yield markup.table(estimates.set_axis(pd.Index(map(in_words, self.result._labels))))
         yield _picture(lambda: self.result.plot(self.level), "The estimates and their intervals")
         notes = [
-            self.origin.reword(finding.text) for finding in self.answer.findings if not finding.is_caution
+            self.origin.reword(finding.text)
+            for finding in self.result._record.findings
+            if not finding.is_caution
         ]
         yield markup.bullets([*self.origin.notes, *notes])
 

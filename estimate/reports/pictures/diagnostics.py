@@ -46,7 +46,7 @@ def plot_diagnostics(
         raise EifkitError(
             f"This fit has no {panel or 'diagnostics'} to draw. The diagnostics' notes say why."
         )
-    figure, all_axes = panels(len(drawers), 4.4, 3.6)
+    figure, all_axes = panels(len(drawers), 4.0, 3.3, min(len(drawers), 2))
     for one, axes in zip(drawers, all_axes, strict=True):
         one(axes)
     if panel not in (None, "overlap"):

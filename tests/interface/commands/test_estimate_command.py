@@ -202,7 +202,7 @@ def test_a_warning_of_the_fit_reaches_the_user_and_the_json(report):
         (f"{BASIC} --graph 'a -> m'", "not a node"),
         (f"{BASIC} --graph 'a -> {{m y}}' --mediators m", "through the mediator 'm'"),
         (f"{BASIC} --graph 'a -> z -> y' --by z", "the treatment does not affect"),
-        (f"{BASIC} --method magic", "method must be one of"),
+        (f"{BASIC} --method magic", "--method must be one of"),
         (f"{BASIC} --resamples 10", "--resamples needs --variance bootstrap or"),
         (f"{BASIC} --plot figure.doc", "ends in .png"),
         (f"{BASIC} --plot absent/figure.png", "no folder absent"),
