@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.bridges import on_some_row
 from eifkit.derive.core.conditions import with_indicators
 from eifkit.derive.core.context import Context, overall_means
 from eifkit.derive.core.curves import Curve, pointwise
@@ -96,7 +97,7 @@ class Expression(Rendered):
                     notes=(f"{slot.title} is taken to be continuous, since it has no levels.",)
                 )
             free |= bound._free
-        formula = with_moving_roots(checked(self.expr.xreplace(binding)))
+        formula = with_moving_roots(checked(on_some_row(self.expr.xreplace(binding))))
         return Expression(formula, context, self._free - set(binding) | free)
 
     def diff(self, variable: Any) -> Expression:

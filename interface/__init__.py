@@ -8,6 +8,7 @@ _HOMES = {
     "errors": ("EifkitError", "EifkitWarning"),
     "derive.language": ("E", "P", "Variable", "exp", "indicator", "inverse", "log", "sqrt"),
     "derive.functions": ("expit", "logit", "maximum", "minimum"),
+    "derive.bridges": ("bridge",),
     "derive.influence": ("eif",),
     "derive.roots": ("Parameter", "quantile", "root"),
     "derive.survival": ("incidence", "restricted_mean", "survival"),

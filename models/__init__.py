@@ -16,6 +16,7 @@ from eifkit.models.bayes.stock.regressions import (
     StudentT,
 )
 from eifkit.models.bayes.stock.splines import Splines
+from eifkit.models.bridges.model import Bridge, KernelBridge
 from eifkit.models.glm.model import GLM
 from eifkit.models.hazards.model import Hazard
 from eifkit.models.learners.known import Known
@@ -33,6 +34,7 @@ __all__ = [
     "BART",
     "GLM",
     "Auto",
+    "Bridge",
     "Column",
     "FromDraws",
     "Hazard",
@@ -40,6 +42,7 @@ __all__ = [
     "Horseshoe",
     "Hurdle",
     "JointNumPyro",
+    "KernelBridge",
     "Known",
     "Law",
     "Learner",

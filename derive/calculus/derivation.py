@@ -64,14 +64,14 @@ class Derivation(Rendered):
 
     def _legend(self, notation: Notation) -> list[tuple[str, str]]:
         """The names that no step defines."""
-        defined = {notation(step.node()) for step in self._steps}
+        defined = {notation(step.subject()) for step in self._steps}
         return [row for row in notation.legend(*self._formulas, *self._factors) if row[0] not in defined]
 
     def _lines(self, notation: Notation) -> list[Line]:
         return [
             Line(
-                node=notation(step.node()),
-                meaning=notation.meaning(step.node),
+                node=notation(step.subject()),
+                meaning=notation.meaning(step.subject),
                 adjoint=_adjoint(step, notation),
                 term=notation(tidied(step.term)),
             )

@@ -17,5 +17,5 @@ def summands(estimand: Expression, form: str = "density", residual: str | None =
     """The terms of the influence function: the outcome's residual first, and each arm before its reference."""
     steps = [step for step in swept(estimand, form, residual) if step.term != 0]
     position = Notation([estimand.expr], estimand._order()).position
-    steps.sort(key=lambda step: (position(step.node), bool(step.term.as_coeff_Mul()[0].is_negative)))
+    steps.sort(key=lambda step: (position(step.subject), bool(step.term.as_coeff_Mul()[0].is_negative)))
     return [step.term for step in steps]

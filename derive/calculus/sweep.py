@@ -9,8 +9,10 @@ from functools import lru_cache
 import sympy as sp
 
 from eifkit.derive.calculus.changes import by_parts
+from eifkit.derive.calculus.duals import BridgeUse
 from eifkit.derive.calculus.measures import Measure, average, split_product
-from eifkit.derive.core.doses.rates import Rate
+from eifkit.derive.core.bridges import BridgeFunction, BridgeMoment
+from eifkit.derive.core.doses.rates import Rate, undifferentiated
 from eifkit.derive.core.follow_up import FollowUp, Prospect
 from eifkit.derive.core.grammar import check_differentiable, check_form
 from eifkit.derive.core.nodes import Definition, Density, Mean, Slot, applications, unknown_node
@@ -29,6 +31,11 @@ class Step:
     node: Definition
     adjoint: Measure
     term: sp.Expr
+
+    @property
+    def subject(self) -> Definition:
+        """The node of the estimand that the step is for. A bridge's is taken at its moment."""
+        return self.node.bridge if isinstance(self.node, BridgeMoment) else self.node
 
 
 @lru_cache(maxsize=512)
@@ -57,7 +64,13 @@ def adjoints(expr: sp.Expr, order: tuple[Slot, ...]) -> tuple[tuple[Definition, 
 
     def pass_down(measure: Measure, body: sp.Expr) -> None:
         for application in applications(body):
-            pushed = Measure(measure.kernels, measure.factor * partial(body, application)).pushed(application)
+            weighted = Measure(measure.kernels, measure.factor * partial(body, application))
+            if isinstance(bridge := undifferentiated(application.definition), BridgeFunction):
+                # Each use has a dual of its own, which the rows can solve for.
+                use = BridgeUse.under(weighted, application, bridge, order)
+                received[bridge][frozenset([len(received[bridge])])] = use.adjoint(order)
+                continue
+            pushed = weighted.pushed(application)
             products, key = received[application.definition], frozenset(pushed.kernels.items())
             earlier = products[key].factor if key in products else 0
             products[key] = Measure(pushed.kernels, earlier + pushed.factor)
@@ -76,9 +89,10 @@ def adjoints(expr: sp.Expr, order: tuple[Slot, ...]) -> tuple[tuple[Definition, 
                     Measure(*by_parts(adjoint.kernels, adjoint.factor, node.along, node.slots)), node.of()
                 )
             elif adjoint.factor != 0:
-                found.append((node, adjoint))
+                averaged = node.moment if isinstance(node, BridgeFunction) else node
+                found.append((averaged, adjoint))
                 for formula in node.formulas:
-                    pass_down(adjoint.extended(node, order), formula)
+                    pass_down(adjoint.extended(averaged, order), formula)
     return tuple(found)
 
 
@@ -93,6 +107,8 @@ def _term(
     # mean over treatments, which is never regressed, is centred under their law as a density is.
     beside_regressions = bool(by_bayes) and by_bayes.isdisjoint(node.over)
     match node:
+        case BridgeMoment():
+            return adjoint.weighted(node, node.integrand, order)
         case Mean() if node.free and restriction_of(order):
             # A restriction may turn the integral over the free slots into a regression, which is not centred.
             return _centred(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import cycle
 from numbers import Real
 from typing import Any
 
@@ -20,12 +21,12 @@ def policy_effect(
     covariates: Names = (),
     shift: float = 0,
     scale: float = 1,
-    limits: Sequence[float] | None = None,
+    limits: Sequence[float | None] | None = None,
 ) -> Expression:
     """The change in the mean outcome had each dose D been `scale` x D + `shift`.
 
-    With `limits`, a pair (least, greatest), a dose that would be moved beyond them is left as it is. It returns
-    one estimand. Any other policy can be written with `.at`.
+    With `limits`, a pair (least, greatest) of which either may be None, a dose that would be moved beyond them
+    is left as it is. It returns one estimand. Any other policy can be written with `.at`.
 
     >>> policy_effect("cigarettes", "weight", ["age", "sex"], scale=0.8).contrast
     '0.8 × cigarettes versus the doses as they are'
@@ -95,7 +96,7 @@ def mediation_surface(
 
 
 def _policy(
-    D: Variable, shift: float, scale: float, limits: Sequence[float] | None
+    D: Variable, shift: float, scale: float, limits: Sequence[float | None] | None
 ) -> tuple[Expression, str]:
     """The policy, and the same in words."""
     if (
@@ -111,7 +112,7 @@ def _policy(
         words += f" + {shift:g}" if shift > 0 else f" - {-shift:g}"
     if limits is None:
         return moved, words
-    ends = several(limits)
+    ends = [bound if end is None else end for end, bound in zip(several(limits), cycle((-np.inf, np.inf)))]
     if len(ends) != 2 or not all(isinstance(end, Real) for end in ends) or not ends[0] < ends[1]:
         raise EifkitError(
             f"limits must be the (least, greatest) dose that the policy may give, not {limits!r}."

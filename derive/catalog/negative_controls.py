@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.bridges import bridge
 from eifkit.derive.identification.graph import Graph, several_nodes
 from eifkit.derive.language import E, Expression, P, Variable, constant, indicator, inverse
 from eifkit.derive.roles import Name, Names, arms, check_roles, entry, group, single, versus
@@ -23,8 +24,8 @@ def negative_control(
     outcome: Name,
     covariates: Names = (),
     *,
-    control_exposure: Name,
-    control_outcome: Name,
+    control_exposure: Names,
+    control_outcome: Names,
     contrast: Sequence[Any] = (1, 0),
     rank: int | None = None,
     graph: Any = None,
@@ -35,7 +36,16 @@ def negative_control(
     The controls Z and W are Variables with levels, or names of columns that hold 0 and 1. `rank` is the
     number of levels of the hidden confounder: by default, that of the control with fewer. A `graph` is
     checked against the assumptions; it draws the hidden `confounder` as an ordinary node.
+
+    A list of columns, or a Variable without levels, is a control that may be continuous. The effect is then the
+    mean of a bridge, E[h(W, 1, X) - h(W, 0, X)], and `rank` does not apply.
     """
+    if not all(map(_has_levels, (control_exposure, control_outcome))):
+        if rank is not None:
+            raise EifkitError("rank= counts the levels of a confounder, for controls with levels. Drop it.")
+        return _by_bridge(
+            treatment, outcome, covariates, control_exposure, control_outcome, contrast, graph, confounder
+        )
     treated, untreated = arms(contrast)
     A, Y = _treatment(treatment, contrast), single(outcome, "outcome")
     Z, W = control(control_exposure, "control exposure"), control(control_outcome, "control outcome")
@@ -79,12 +89,43 @@ def negative_control(
         matrices = tuple((sp.ImmutableMatrix(xi(mean_w, a).tolist()), rank - 1) for a in contrast)
         bias = bias._with_context(notes=(note,), pseudo_inverted=matrices)
     if graph is not None or confounder is not None:
-        _check_graph(graph, confounder, A, Y, Z, W, X)
+        _check_graph(graph, confounder, A, Y, [Z], [W], X)
     parts = {"ate": confounded - bias, "confounded": confounded, "bias": bias}
     return {label: entry(part, label, versus(A, contrast), order) for label, part in parts.items()}
 
 
-def control(name: Name, role: str) -> Variable:
+def _has_levels(name: Names) -> bool:
+    return isinstance(name, str) or (isinstance(name, Variable) and name.levels is not None)
+
+
+def _by_bridge(
+    treatment: Name,
+    outcome: Name,
+    covariates: Names,
+    exposures: Names,
+    outcomes: Names,
+    contrast: Sequence[Any],
+    graph: Any,
+    confounder: Names,
+) -> dict[str, Expression]:
+    """The proximal g-formula of Miao, Geng and Tchetgen Tchetgen."""
+    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
+    Z = group(exposures, "Z", A, Y)
+    W = group(outcomes, "W", A, Y, *Z)
+    X = group(covariates, "X", A, Y, *Z, *W)
+    if not (Z and W):
+        raise EifkitError("Name at least one control exposure and one control outcome.")
+    order, (treated, untreated) = [*X, *Z, A, *W, Y], arms(contrast)
+    check_roles(order)
+    if graph is not None or confounder is not None:
+        _check_graph(graph, confounder, A, Y, Z, W, X)
+    h, mu = bridge(Y, of=[*W, A, *X], given=[*Z, A, *X]), E(Y, given=[*Z, A, *X])
+    ate, confounded = (E(f.at({A: treated}) - f.at({A: untreated})) for f in (h, mu))
+    parts = {"ate": ate, "confounded": confounded, "bias": confounded - ate}
+    return {label: entry(part, label, versus(A, contrast), order) for label, part in parts.items()}
+
+
+def control(name: Names, role: str) -> Variable:
     """A control with its levels, which fix the size of the matrix before any data are seen."""
     if isinstance(name, str):
         return Variable(name, levels=(0, 1))
@@ -133,7 +174,13 @@ def _pseudo_inverse(matrix: np.ndarray, rank: int) -> np.ndarray:
 
 
 def _check_graph(
-    source: Any, confounder: Names, A: Variable, Y: Variable, Z: Variable, W: Variable, X: Sequence[Variable]
+    source: Any,
+    confounder: Names,
+    A: Variable,
+    Y: Variable,
+    Z: Sequence[Variable],
+    W: Sequence[Variable],
+    X: Sequence[Variable],
 ) -> None:
     """Refuse a graph that does not imply the independences from which Lemma 1 follows."""
     if source is None or not several_nodes(confounder):
@@ -143,13 +190,16 @@ def _check_graph(
         raise EifkitError(
             "The assumptions hold given the confounder, so draw it as a node that is not hidden."
         )
-    a, y, z, w = (graph._node(variable, "the estimand") for variable in (A, Y, Z, W))
-    names: list[str] = []
-    for covariate in X:
-        names += [covariate.name] if covariate.name in graph.nodes else covariate.columns
-    seen = {graph._node(name, "covariates") for name in names}
+
+    def nodes(variables: Sequence[Variable], role: str) -> set[str]:
+        names = ([V.name] if V.name in graph.nodes else V.columns for V in variables)
+        return {graph._node(name, role) for own in names for name in own}
+
+    a, y = (graph._node(variable, "the estimand") for variable in (A, Y))
+    exposures, outcomes, seen = nodes(Z, "the estimand"), nodes(W, "the estimand"), nodes(X, "covariates")
+    z, w = ", ".join(sorted(exposures)), ", ".join(sorted(outcomes))
     hidden = {graph._node(node, "confounder") for node in several_nodes(confounder)}
-    if twice := hidden & {a, y, z, w, *seen}:
+    if twice := hidden & {a, y, *exposures, *outcomes, *seen}:
         raise EifkitError(f"{min(twice)} is given two roles. The confounder is what the data lack.")
     mixed, given = graph._mixed, seen | hidden
     later = sorted(given & mixed.descendants([a]))
@@ -159,13 +209,13 @@ def _check_graph(
             mixed.without_effects({a}).separated([a], [y], given)
         ),
         f"{z} must be independent of {y}, given {a}, the confounder and the covariates": (
-            mixed.separated([z], [y], given | {a})
+            mixed.separated(exposures, [y], given | {a})
         ),
         f"{w} must be independent of {a} and {z}, given the confounder and the covariates": (
-            mixed.separated([w], [a, z], given)
+            mixed.separated(outcomes, [a, *exposures], given)
         ),
         f"{z} and {w} must be associated through the confounder, given {a} and the covariates": (
-            not mixed.separated([z], [w], seen | {a})
+            not mixed.separated(exposures, outcomes, seen | {a})
         ),
     }
     if broken := [assumption for assumption, holds in assumptions.items() if not holds]:

@@ -128,6 +128,8 @@ class Definition(sp.Atom):
     needs_an_integral: bool
     #: The slots in which it is a derivative.
     varied: tuple[Slot, ...] = ()
+    #: If it solves a conditional moment, the variables that the moment is given.
+    tests: tuple[Slot, ...] = ()
 
     def _hashable_content(self) -> tuple[str]:
         return (self.digest,)
@@ -174,7 +176,7 @@ class Mean(Definition):
         self.free = by_name(slots_in(integrand) - {*self.over, *self.given})
         self.slots = self.given + self.free
         self.shown, self.response, self.needs_an_integral = self.given, integrand, bool(self.free)
-        self.digest = _content_digest("mean", integrand, self.over, self.given)
+        self.digest = content_digest("mean", integrand, self.over, self.given)
         return self
 
     def __getnewargs__(self) -> tuple[Any, ...]:
@@ -197,7 +199,7 @@ class Density(Definition):
         self.over, self.given = (variable,), by_name(given)
         self.slots = self.over + self.given
         self.shown, self.response, self.needs_an_integral = self.slots, variable, True
-        self.digest = _content_digest("density", self.over, self.given)
+        self.digest = content_digest("density", self.over, self.given)
         return self
 
     def __getnewargs__(self) -> tuple[Any, ...]:
@@ -363,5 +365,5 @@ def fingerprint(item: Any) -> str:
     return f"{type(item).__name__}({','.join(parts)})"
 
 
-def _content_digest(*content: Hashable) -> str:
+def content_digest(*content: Hashable) -> str:
     return sha256(fingerprint(content).encode()).hexdigest()[:32]

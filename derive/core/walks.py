@@ -75,7 +75,7 @@ def is_regression(definition: Definition) -> bool:
 def is_empirical(application: Apply) -> bool:
     """Whether this is an average or a frequency over the whole sample, or over one subgroup of it."""
     definition, binding = application.definition, application.binding
-    if definition.varied or any(binding[slot].free_symbols for slot in definition.given):
+    if definition.varied or definition.tests or any(binding[slot].free_symbols for slot in definition.given):
         return False
     match definition:
         case Mean():

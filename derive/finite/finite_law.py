@@ -9,6 +9,7 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.core.bridges import Solution
 from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import (
     Apply,
@@ -46,6 +47,7 @@ from eifkit.derive.finite.finite_roots import (
     zero_between,
 )
 from eifkit.derive.finite.intervals import Interval, Undefined, decades, middle, sign
+from eifkit.derive.finite.linear_systems import solved_in_stratum
 from eifkit.derive.finite.margins import Cell, Margins
 from eifkit.derive.finite.product_integrals import follow_up_value
 
@@ -100,6 +102,8 @@ class FiniteLaw:
 
     def node(self, node: Definition, row: SlotValues) -> Any:
         """A mean or a density, at these values of its slots."""
+        if isinstance(node, Solution):
+            return self._solved_at(node, row)
         masses = self._true_masses(node, row)
         match node:
             case FollowUp():
@@ -113,6 +117,14 @@ class FiniteLaw:
                 )
             case _:
                 raise unknown_node(node, "the evaluation on a finite law")
+
+    def _solved_at(self, node: Solution, row: SlotValues) -> Any:
+        key = node, "stratum", tuple(row[slot] for slot in node.shared)
+        if key not in self._values:
+            self._values[key] = solved_in_stratum(node, key[2], self.margins, self._value)
+        if (cell := tuple(row[slot] for slot in node.given)) not in self._values[key]:
+            raise Undefined("A bridge is taken at values that have no mass on this law.")
+        return self._values[key][cell]
 
     def _true_masses(self, law: Definition, row: SlotValues) -> dict[Cell, Any]:
         return self.conditional(law.over, law.given, tuple(row[slot] for slot in law.given))

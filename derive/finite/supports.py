@@ -10,12 +10,14 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.core.bridges import Solution
 from eifkit.derive.core.nodes import Equals, Indicator, Label, Slot, as_value, by_name, fingerprint
 from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.core.vocabulary.functions import BlockColumn, Largest
-from eifkit.derive.core.walks import parts_under, settings, variables
+from eifkit.derive.core.walks import definitions, parts_under, settings, variables
 from eifkit.derive.finite.finite_law import value_at
 from eifkit.derive.finite.intervals import sign
+from eifkit.derive.finite.linear_systems import squared
 from eifkit.derive.language import constant
 
 #: Ranges, in tenths, that suit different functions: signs, logarithms, log odds.
@@ -55,6 +57,7 @@ class Supports:
 
     def __init__(self, expressions: Sequence[sp.Expr]) -> None:
         self.slots = variables(*expressions)
+        self._solutions = [node for node in definitions(*expressions) if isinstance(node, Solution)]
         self._constants = set_values(*expressions)
         # A column that is used as a number is drawn as a variable would be, and then joined to its block.
         self._columns = {
@@ -93,6 +96,9 @@ class Supports:
                 if ranges[slot] is BROAD and slot.nature != "continuous":
                     points.add(Fraction(0))
             drawn[slot] = in_order(points)
+        if self._solutions:
+            landmarked = [slot for slot in self.open if slot in self._constants or self._comparisons[slot]]
+            drawn = squared(drawn, self._solutions, landmarked)
         return [self._with_columns(slot, drawn, rng) for slot in self.slots]
 
     def _with_columns(self, block: Slot, drawn: Mapping[Slot, list[Any]], rng: random.Random) -> list[Any]:

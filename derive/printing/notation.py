@@ -8,6 +8,7 @@ from math import isqrt
 
 import sympy as sp
 
+from eifkit.derive.core.bridges import DualBridge, Solution
 from eifkit.derive.core.doses.rates import Rate
 from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import (
@@ -30,6 +31,7 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.parameters import Root, Slope, Unknown, solutions, unknowns, written_slopes
 from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, Kink, Largest, expit
 from eifkit.derive.core.walks import definitions, is_regression, parts_under, variables
+from eifkit.derive.printing.bridge_equations import equation_of
 from eifkit.derive.printing.hazard_sums import HazardSums, horizon_of, is_written_out, letter_of
 from eifkit.derive.printing.layout import is_coefficient
 
@@ -219,6 +221,8 @@ class Notation:
                 return f"E{over}{opening}{self(node.integrand)}{bar}{closing}"
             case Density():
                 return f"p({self(node.over[0])}{bar})"
+            case Solution():
+                return equation_of(node, self)
             case FollowUp():
                 return self._hazards.meaning(node)
             case Rate():
@@ -335,7 +339,7 @@ class Notation:
             return ", ".join(self(binding[slot]) for slot in self.latest_first(slots))
 
         match node:
-            case Mean():
+            case Mean() | Solution():
                 return f"{name}({arguments(node.slots)})" if node.slots else name
             case Density():
                 return f"{name}({arguments(node.over)}{self._given(arguments(node.given))})"
@@ -442,6 +446,8 @@ def _letter(node: Definition) -> str:
             return "mu" if is_regression(node) else "eta"
         case Density():
             return "pi" if node.over[0].nature == "discrete" else "f"
+        case Solution():
+            return "q" if isinstance(node, DualBridge) else "h"
         case FollowUp():
             return letter_of(node)
         case _:

@@ -15,7 +15,9 @@ from itertools import product
 
 import sympy as sp
 
+from eifkit.derive.calculus.duals import observed
 from eifkit.derive.calculus.measures import Draw, split_product
+from eifkit.derive.core.bridges import BridgeMoment, DualBridge
 from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.kinks import kinks_in, kinks_of_roots
 from eifkit.derive.core.nodes import (
@@ -26,6 +28,7 @@ from eifkit.derive.core.nodes import (
     applications,
     fingerprint,
     parts_in,
+    slots_in,
     unused_copy,
 )
 from eifkit.derive.core.products import replaced, shared_factor, times
@@ -122,7 +125,25 @@ class Expansion:
                 add_martingale(terms, laws, self._with_hats(weight), residual)
             else:
                 _add_difference(terms, laws, (), self._with_hats(weight), self._with_hats(residual))
+            if isinstance(node, BridgeMoment):
+                self._add_dual_equation(terms, node, term)
         return terms
+
+    def _add_dual_equation(self, terms: Terms, moment: BridgeMoment, term: sp.Expr) -> None:
+        """Add zero: the two sides of the true dual's equation, at the bridge's error. Each cancels a term of R."""
+        bridge, factors = moment.bridge, sp.Mul.make_args(term)
+        (use,) = (
+            f
+            for f in factors
+            if isinstance(f, Apply)
+            and isinstance(f.definition, DualBridge)
+            and not slots_in(f) <= set(bridge.shared)
+        )
+        dual, weight = use.definition, term / moment.integrand
+        right = weight / (dual.gate * use) * dual.response
+        for coefficient, value in (weight, bridge()), (-right, dual.taken(bridge)):
+            laws = observed(slots_in(coefficient) | slots_in(value), self._scheme.order)
+            _add_difference(terms, laws, (), coefficient, self._with_hats(value))
 
     def _unfold(self, terms: Terms, tie: bool) -> None:
         """Write the errors of integrals and averages in those of models, from the outermost in."""

@@ -12,6 +12,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.summands import summands
 from eifkit.derive.calculus.sweep import ratios_by_bayes, sweep
+from eifkit.derive.core.bridges import DualBridge, Solution
 from eifkit.derive.core.doses.policies import fixed_doses
 from eifkit.derive.core.doses.rates import Rate, undifferentiated, varied
 from eifkit.derive.core.follow_up import CensoringHazard, FollowUp
@@ -157,6 +158,8 @@ class Scheme:
                 return self._kind_of_mean(node)
             case FollowUp():
                 return Estimation.HAZARD
+            case Solution():
+                return Estimation.REGRESSION
             case Rate():
                 return self.kind(node.of)
             case _:
@@ -252,6 +255,9 @@ class Scheme:
         match model:
             case Density():
                 head = model.over[0].title
+            case Solution():
+                kind = "dual" if isinstance(model, DualBridge) else "bridge"
+                return f"{kind} {notation(model().xreplace(levels))}"
             case FollowUp():
                 head = hazard_title(model)
             case Mean() if is_regression(model) and not model.free:

@@ -139,6 +139,8 @@ class SmoothLaw:
     def node(self, node: Definition, point: Point) -> Any:
         given = {slot: point[slot] for slot in node.given}
         match node:
+            case _ if node.tests:
+                raise Undefined("Quadrature cannot solve for a bridge of a continuous variable.")
             case Rate():
                 return self.slope(lambda moved: self.node(node.of, moved), node.along, point)
             case Density():

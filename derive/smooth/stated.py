@@ -15,7 +15,7 @@ import sympy as sp
 from eifkit.derive.calculus.summands import summands
 from eifkit.derive.core.doses.rates import varied
 from eifkit.derive.core.nodes import Slot, applications, as_value
-from eifkit.derive.core.walks import variables
+from eifkit.derive.core.walks import bodies, partial, variables
 from eifkit.derive.language import Expression, lift
 from eifkit.derive.smooth.axes import Axis, Levels, Segment, as_number
 from eifkit.derive.smooth.smooth_law import Point, SmoothLaw, TooLarge, smooth_variables
@@ -67,12 +67,34 @@ class ByQuadrature:
 
     @cached_property
     def influence(self) -> pd.Series:
+        self._check_edges()
         score = sp.Add(*summands(self._estimand))
-        values = self._converged([self._estimand.expr, score], lambda law: law.evaluate(score, self._rows))
-        return pd.Series(np.broadcast_to(values, len(self._table)), index=self._table.index, name="influence")
+        # A row with no density, as at the end of a range, has no influence.
+        heights = self._law([], ORDERS[0]).evaluate(self._density, self._rows)
+        inside, values = np.broadcast_to(heights, len(self._table)) > 0, np.full(len(self._table), np.nan)
+        rows = {slot: column[inside] for slot, column in self._rows.items()}
+        values[inside] = self._converged([self._estimand.expr, score], lambda law: law.evaluate(score, rows))
+        return pd.Series(values, index=self._table.index, name="influence")
 
     def __repr__(self) -> str:
         return f"Exact(value={self.value!r})"
+
+    def _check_edges(self) -> None:
+        law = self._law([self._estimand.expr], ORDERS[1])
+        for body in bodies(self._estimand.expr):
+            for use in applications(body):
+                size = (partial(body, use) * self._density) ** 2
+                for slot in use.definition.varied:
+                    others = [other for other in self._axes if other != slot]
+                    for end in self._axes[slot].grid[[0, -1]]:
+                        if (
+                            law.integral(others, {slot: end}, lambda at, size=size: law.unchecked(size, at))
+                            > 1e-20
+                        ):
+                            raise EifkitError(
+                                f"The density does not fall to zero at {slot.title} = {end:g}, so the average "
+                                "derivative has no influence function. Weigh it by a function that is zero there."
+                            )
 
     def _law(self, formulas: Sequence[sp.Expr], order: int) -> SmoothLaw:
         return SmoothLaw(self._axes, _Formula(self._density), [*formulas, self._density], order).solved()

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from eifkit.derive.core.bridges import Solution
 from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import (
     Apply,
@@ -274,7 +275,7 @@ class NormalForms(Ring):
                 joint = self._integral(node, sorted(node.over, key=self._slots.index), row)
             case Density():
                 joint = self._marginal(row)
-            case FollowUp():
+            case FollowUp() | Solution():
                 return self._atom("call", node, *arguments)
             case _:
                 raise unknown_node(node, "the normal form")

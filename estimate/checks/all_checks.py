@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from eifkit.estimate.checks import (
     arms,
     assumptions,
+    bridges,
     columns,
     design,
     doses,
@@ -38,6 +39,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     lambda fit: weak_matrices(fit.conditioning),
     lambda fit: poor_weights(fit.weights),
     doses.moved_doses,
+    bridges.bridges,
     design.roots,
     design.sampling_design,
     regularity.out_of_range,

@@ -107,11 +107,10 @@ def _uses(score: Score) -> Iterator[_Use]:
 
 def _support(use: _Use) -> Iterator[Finding]:
     shares = {
-        where: use.share((values + use.moves < values.min()) | (values + use.moves > values.max()))
-        for where, values in use.scales.items()
+        where: use.share(_is_unseen(values + use.moves, values)) for where, values in use.scales.items()
     }
     where = max(shares, key=shares.__getitem__)
-    said = f"The policy takes {shares[where]:.1%} of the rows beyond every value of {use.dose} that is seen{where}"
+    said = f"The policy takes {shares[where]:.1%} of the rows away from every value of {use.dose} that is seen{where}"
     # From 1 / sqrt(n), an error of one standard deviation in those rows is as large as a standard error.
     if shares[where] * np.sqrt(use.size) > 1:
         yield caution(
@@ -122,6 +121,21 @@ def _support(use: _Use) -> Iterator[Finding]:
         yield note(f"{said}, where the models extrapolate.")
 
 
+def _is_unseen(new: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Which values lie beyond all that are seen, or in a gap between them that rounding does not explain."""
+    values, hair = np.unique(seen), 1e-9 * seen.std()
+    above = np.clip(np.searchsorted(values, new), 1, len(values) - 1)
+    distance = np.minimum(new - values[above - 1], values[above] - new)
+    return (distance < -hair) | (distance > max(2 * EDGE * seen.std(), np.median(np.diff(values))))
+
+
+def _thins_out(distances: np.ndarray) -> bool:
+    """Whether the rows nearest to an end lie further apart than the next, as where a density falls steeply to zero."""
+    count = int(np.sqrt(len(distances)))
+    near, far = np.sort(distances)[[count, min(4 * count, len(distances) - 1)]]
+    return bool(near > (1 + 2.5 / np.sqrt(count)) * (far - near) / 3)
+
+
 def _ends(use: _Use) -> Iterator[Finding]:
     is_data = not applications(use.factor) and not unknowns(use.factor)
     weights = np.abs(data_at_rows(use.table, use.factor)[use.rows]) if is_data else 1.0
@@ -129,7 +143,7 @@ def _ends(use: _Use) -> Iterator[Finding]:
         for end, edge in ("lower", values.min()), ("upper", values.max()):
             share = use.share(np.abs(values - edge) <= EDGE * values.std(), weights)
             # A density that falls to zero leaves a row or two there, however many rows there are.
-            if share * use.size > max(6, np.sqrt(use.size) / 4):
+            if share * use.size > max(6, np.sqrt(use.size) / 4) and not _thins_out(np.abs(values - edge)):
                 yield caution(
                     f"The density of {use.dose} does not fall to zero at the {end} end of its range{where}: "
                     f"{share:.1%} of the rows lie at it. The average derivative then rests on the outcome's model "
@@ -148,7 +162,7 @@ def _of_the_law(fit: Fit, score: Score, use: _Use) -> Iterator[Finding]:
         if use.is_derivative or not _adds_whole_units(use):
             raise EifkitError(
                 f"The model of {use.dose} gives some doses a probability of their own, so it has no density to scale, "
-                'to shift by a fraction or to differentiate. Give it a continuous family, such as '
+                "to shift by a fraction or to differentiate. Give it a continuous family, such as "
                 'GLM(family="normal"), or learn a policy\'s weight with riesz="auto".'
             )
         return

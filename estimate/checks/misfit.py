@@ -389,6 +389,8 @@ def _steadied(score: Score, plan: Plan) -> OneStep | None:
 
 
 def _is_integrated_apart(node: Definition, score: Score) -> bool:
-    """Whether the score uses a node under a free slot, where no row's own values can stand in for an integral."""
-    parents = (other for other in definitions(score.mean) if isinstance(other, Mean) and other.free)
+    """Whether the score uses a node under a free slot or a derivative, where no row's own values can stand in."""
+    parents = (
+        other for other in definitions(score.mean) if other.varied or (isinstance(other, Mean) and other.free)
+    )
     return any(child.definition == node for parent in parents for child in parent.children)

@@ -161,7 +161,8 @@ def _check_declared_levels(slot: Slot, table: Table) -> None:
     if slot.levels and (stray := [level for level in table.levels(slot) if level not in slot.levels]):
         raise EifkitError(
             f"{slot.title} is declared with the levels {list(slot.levels)}, but its column also holds "
-            f"{[plain(level) for level in stray[:5]]}. Declare all its levels, or recode the column."
+            f"{[plain(level) for level in stray[:5]]}. Declare all its levels, or recode the column. If it is a "
+            f'measurement, pass ek.Variable({slot.title!r}, kind="continuous") in its place.'
         )
 
 

@@ -12,6 +12,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import Draw
 from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.doses.rates import varied
 from eifkit.derive.core.follow_up import Followed, Prospect
 from eifkit.derive.core.nodes import Apply, Equals, Near, Slot
 from eifkit.derive.core.walks import settings
@@ -199,6 +200,12 @@ def clipped_estimand(plan: Plan) -> Iterator[Finding]:
         return
     for component, step in (pair for score in plan.scores for pair in score.weighted_steps()):
         for chance in propensities(step.adjoint.factor):
+            if chance.definition.over[0] in varied(component.mean):
+                yield caution(
+                    f"The weight of a derivative divides by {spelled_out(chance)}. Clipping raises that in rows that "
+                    "are not counted, and the estimate then rests on the outcome's model there. Drop clip=."
+                )
+                return
             if chance.definition.over[0] in settings(component.mean):
                 yield caution(
                     f"The estimand itself divides by {spelled_out(chance)}. Clipping raises that in some terms of "

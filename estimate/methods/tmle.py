@@ -15,6 +15,7 @@ import sympy as sp
 from scipy.special import expit, logit
 
 from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.doses.rates import varied
 from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot
 from eifkit.derive.core.parameters import unknowns
@@ -64,10 +65,10 @@ class Targeted:
     """The plug-in of the targeted means."""
 
     def __init__(self, component: Component) -> None:
-        if component.residual or unknowns(component.mean):
+        if component.residual or unknowns(component.mean) or varied(component.mean):
             raise EifkitError(
-                "Targeting and weighted refits are for means under discrete treatments. For a quantile, "
-                'a root or a dose, use method="one-step".'
+                "Targeting and weighted refits are for means under discrete treatments or policies. For a quantile, "
+                'a root, a fixed dose or a derivative, use method="one-step" without stabilise="regression".'
             )
         self._one_step = OneStep(component)
         steps, nodes = component.inner_steps, inner_means(component)
@@ -84,7 +85,7 @@ class Targeted:
         ):
             raise EifkitError(
                 'method="tmle" needs an estimand made of nested conditional means, each linear in the next. '
-                "This one has a density, a product of means, or a mean that leaves a variable free. "
+                "This one has a density, a bridge, a product of means, or a mean that leaves a variable free. "
                 'Use method="one-step".'
             )
         parts = [(d.weight, d.arm * d.integrand, d.arm * d.mean) for d in directions]

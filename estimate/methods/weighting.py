@@ -8,8 +8,10 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.bridges import BridgeMoment
+from eifkit.derive.core.doses.rates import undifferentiated
 from eifkit.derive.core.follow_up import Prospect
-from eifkit.derive.core.nodes import Mean
+from eifkit.derive.core.nodes import Mean, expectation, slots_in
 from eifkit.derive.core.parameters import rewritten
 from eifkit.derive.core.walks import definitions, is_regression
 from eifkit.errors import EifkitError
@@ -26,16 +28,22 @@ class Weighting:
     zero is estimated by plug-in.
     """
 
-    def __init__(self, component: Component, nodes: Sequence[Mean | Prospect]) -> None:
-        self.steps: Sequence[Step] = [step for step in component.inner_steps if step.node in nodes]
+    def __init__(self, component: Component, replaced: Sequence[Mean | Prospect]) -> None:
+        self.steps: Sequence[Step] = [step for step in component.inner_steps if step.node in replaced]
+        nodes = [step.subject for step in self.steps]
         beside = [formula for step in self.steps for formula in (step.adjoint.factor, _response(step.node))]
         if not set(nodes).isdisjoint(definitions(*beside)):
             raise EifkitError(
                 "Weighting needs an estimand that is linear in the means that it replaces, and this one "
                 'multiplies or nests them. Name one of them with through=, or use method="one-step".'
             )
-        self._rest = rewritten(component.mean, replacements=dict.fromkeys(nodes, sp.S.Zero))
-        self._totals = [component.weighted(step, _response(step.node)) for step in self.steps]
+        # The weight of a derivative averages zero, and cannot be scaled. So its response is centred.
+        sloped = {undifferentiated(node) for node in definitions(component.mean) if node.varied}
+        centres = {node: _overall(node.response) if node in sloped else sp.S.Zero for node in nodes}
+        self._rest = rewritten(component.mean, replacements=centres)
+        self._totals = [
+            component.weighted(step, _response(step.node) - centres[step.subject]) for step in self.steps
+        ]
         self._weights = [component.weight(step) for step in self.steps]
         self.formulas: Sequence[sp.Expr] = [self._rest, *self._totals, *self._weights]
 
@@ -47,7 +55,13 @@ class Weighting:
         return Estimate(sum(ratios, fits.combine([self._rest]).T))
 
 
+def _overall(response: sp.Expr) -> sp.Expr:
+    return expectation(response, slots_in(response), ())
+
+
 def _response(node: Mean | Prospect) -> sp.Expr:
+    if isinstance(node, BridgeMoment):
+        return node.bridge.response
     return node.reweighted if isinstance(node, Prospect) else node.integrand
 
 
@@ -55,7 +69,9 @@ def _weighting(component: Component) -> Estimator:
     nodes: Sequence[Mean | Prospect] | None = component.through
     if nodes is None:
         nodes = tuple(
-            node for node in inner_means(component) if is_regression(node) or isinstance(node, Prospect)
+            node
+            for node in inner_means(component)
+            if is_regression(node) or isinstance(node, Prospect | BridgeMoment)
         )
     return Weighting(component, nodes) if nodes else PlugIn(component)
 

@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.bridges import Solution
 from eifkit.derive.core.doses.rates import Rate
 from eifkit.derive.core.follow_up import Followed, FollowUp, Martingale, Prospect
 from eifkit.derive.core.nodes import (
@@ -31,6 +32,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import Pins, columns_of, fixed_slots, law_key, rows_that_count
 from eifkit.estimate.nuisances.binding import Binding, curved_means
+from eifkit.estimate.nuisances.bridge_models import PosedModel
 from eifkit.estimate.nuisances.choices import Choices
 from eifkit.estimate.nuisances.hazard_models import HazardModel, check_follow_up
 from eifkit.estimate.nuisances.kernels import Smoother
@@ -124,6 +126,8 @@ class _Walk:
             match node:
                 case Ratio():
                     self._visit_ratio(node)
+                case Solution():
+                    self._visit_solution(node)
                 case Rate():
                     self.visit(node.of(), fixed)
                 case FollowUp():
@@ -169,6 +173,14 @@ class _Walk:
         if isinstance(node, Martingale):
             # The diagnostics read the censoring weight.
             self.chains[node.related(Followed).definition] = self.chains[node][1:]
+
+    def _visit_solution(self, node: Solution) -> None:
+        self._table.require(columns_of([*node.given, *node.over]))
+        for formula in node.formulas:
+            self.visit(formula, {})
+        model = PosedModel(self._choices.for_solution(node), node, self._table, self._setting.at_rows)
+        grid = self._setting.grid if unknowns(node()) else None
+        self.needs.setdefault(node, Requirement(node, model, thresholds=grid))
 
     def _visit_density(self, application: Apply, node: Density, fixed: Pins, arm: Pins) -> None:
         (variable,) = node.over

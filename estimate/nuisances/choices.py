@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+from eifkit.derive.core.bridges import DualBridge, Solution
 from eifkit.derive.core.context import Context
 from eifkit.derive.core.follow_up import FollowUp, hazard_name
 from eifkit.derive.core.nodes import Apply, Definition, Slot
 from eifkit.derive.language import Expression, Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
-from eifkit.estimate.data.uses import law_key
+from eifkit.estimate.data.uses import columns_of, law_key
 from eifkit.estimate.findings import Finding
 from eifkit.models import GLM
+from eifkit.models.bridges.equations import SolvesMoments
+from eifkit.models.bridges.model import counterpart
 from eifkit.models.protocol import JointModel, Model, traits_of
 
 
@@ -28,12 +31,17 @@ class Choices:
         self._models: dict[Hashable, Model] = {}
         self._written: dict[Hashable, Any] = {}
         self._used: dict[Hashable, set[Hashable]] = {}
+        self._sampled = sampled
+        self._for_bridges: SolvesMoments | None = None
         if models is None:
             return
         if not isinstance(models, Mapping):
             models = {...: models}
         for written, model in models.items():
             check_model(model)
+            if written is ... and isinstance(model, SolvesMoments):
+                self._for_bridges = model
+                continue
             if written is ...:
                 self.default = model
                 continue
@@ -87,6 +95,24 @@ class Choices:
             return GLM(family="bernoulli", inference=self._built_in.inference)
         return self.default
 
+    def for_solution(self, node: Solution) -> SolvesMoments:
+        """The model for a bridge, which serves its duals too."""
+        if self._sampled:
+            raise EifkitError(
+                'A bridge solves a moment, and has no posterior to draw from. Use method="one-step".'
+            )
+        key = _bridge_key(node)
+        if key not in self._models:
+            return self._for_bridges or counterpart(self.default)
+        self._used[key], model = {key}, self._models[key]
+        traits = traits_of(model)
+        if not (isinstance(model, SolvesMoments) or traits.self_tuning or traits.by_cell):
+            raise EifkitError(
+                f"{type(model).__name__} fits a regression, and a bridge is none. Use ek.models.Bridge, "
+                'ek.models.KernelBridge or "auto".'
+            )
+        return counterpart(model)
+
     def regresses(self, node: Definition) -> bool:
         return node in self._models
 
@@ -138,6 +164,11 @@ def check_model(model: Any) -> None:
         raise EifkitError(f"{model!r} is not a model. {hint}")
 
 
+def _bridge_key(node: Solution) -> Hashable:
+    sides = (node.tests, node.given) if isinstance(node, DualBridge) else (node.given, node.tests)
+    return "bridge", *(frozenset(columns_of(side)) for side in sides)
+
+
 def _hazard_key(node: FollowUp) -> Hashable:
     return hazard_name(node), node.event.columns, law_key(node.time, node.given)
 
@@ -160,6 +191,8 @@ def _read_key(key: Any, slots: Sequence[Slot]) -> Hashable:
             raise EifkitError(
                 "A key of models is a whole nuisance, without .at: one model serves all its arms."
             )
+        if isinstance(node, Solution):
+            return _bridge_key(node)
         if isinstance(node, FollowUp):
             return _hazard_key(node.hazards[0])
         return law_key(node.over[0], node.given) if node.is_plain else node

@@ -16,6 +16,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import whole_units
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import Pins, columns_of
+from eifkit.estimate.nuisances.bridge_models import PosedModel
 from eifkit.estimate.nuisances.hazard_models import HazardModel
 from eifkit.estimate.nuisances.ratios import Ratio, RatioModel
 from eifkit.models.protocol import ChecksProblems, Column, JointModel, Model, Prepared, Problem, traits_of
@@ -161,6 +162,8 @@ def _model_key(model: Any) -> Hashable:
     """Equal models are one, as when the same formula is made for two means."""
     if isinstance(model, JointModel):
         return id(model)
+    if isinstance(model, PosedModel):
+        return PosedModel, _model_key(model.model)
     if isinstance(model, RatioModel):
         return RatioModel, _model_key(model.classifier)
     if isinstance(model, HazardModel):

@@ -45,6 +45,12 @@ def _check_policy(slot: Slot, policy: sp.Expr, table: Table) -> None:
             f"The policy for {slot.title} has no value in {undefined:,} rows, as with the root or the logarithm of a "
             "negative dose. State it for every dose that occurs."
         )
+    if len(cases(policy, slot)) > 1 and np.all(
+        (data_at_rows(table, policy) == table.values[slot.columns[0]])[rows]
+    ):
+        raise EifkitError(
+            f"The policy for {slot.title} moves no row of these data. Check its limits or thresholds."
+        )
     for branch, case in cases(policy, slot):
         # A slope that holds covariates may be zero at values that only the data show.
         if slots_in(slope := branch.diff(slot)) - {slot}:

@@ -173,7 +173,7 @@ def _remarks(
             'method="one-step" to see them.'
         )
     elif not fit.weights.each:
-        yield "These estimands have no weights, so overlap and balance are not measured."
+        yield "No weight here is a ratio of probabilities or densities, so overlap and balance are not measured."
     if len(balance):
         sizes = balance["weight"].map(dict(zip(weights["weight"], weights["effective_rows"], strict=True)))
         # Chance alone leaves a difference of about 1 / sqrt(size).

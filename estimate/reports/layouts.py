@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.bridges import BridgeFunction
+from eifkit.derive.core.doses.policies import fixed_doses
 from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Apply, Indicator, Mean, Slot, parts_in
 from eifkit.derive.core.parameters import Root
-from eifkit.derive.core.walks import settings
 from eifkit.derive.language import Expression
 from eifkit.estimate.data.uses import statements
 from eifkit.estimate.inference.scales import LOG, LOGIT, Scale
@@ -65,8 +66,8 @@ def outcome_of(estimand: Expression) -> Slot | None:
 
 def averaged(formula: sp.Expr) -> sp.Expr:
     """What is left inside a chain of means, each of nothing but the next."""
-    while isinstance(formula, Apply) and isinstance(formula.definition, Mean):
-        formula = formula.definition.integrand
+    while isinstance(formula, Apply) and isinstance(formula.definition, Mean | BridgeFunction):
+        formula = formula.definition.response
     return formula
 
 
@@ -125,7 +126,7 @@ def curves_of(by_label: Mapping[Hashable, Expression]) -> Curves | None:
 
 
 def _grids(estimands: list[Expression]) -> Mapping[str, list[float]]:
-    values = settings(*(estimand.expr for estimand in estimands))
+    values = fixed_doses(*(estimand.expr for estimand in estimands))
     order = dict.fromkeys(slot for estimand in estimands for slot in estimand._order())
     doses = [slot for slot in order if slot in values and slot.nature != "discrete"]
     grids = {slot.title: [float(dose) for dose in values[slot]] for slot in doses}

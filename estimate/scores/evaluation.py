@@ -14,6 +14,7 @@ from math import prod
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.bridges import Solution
 from eifkit.derive.core.doses.rates import Rate
 from eifkit.derive.core.follow_up import FollowUp, Martingale, Prospect
 from eifkit.derive.core.nodes import (
@@ -163,7 +164,7 @@ class Evaluator:
             case Equals():
                 return self._equals(leaf.args[0], leaf.args[1], point)
             case AtMost():
-                left, right = self.evaluate(leaf.args, point, jit=False)
+                left, right = self._sides(*leaf.args, point)
                 return np.asarray(left <= right, dtype=float)
             case Apply():
                 return self._application(leaf, point)
@@ -176,8 +177,18 @@ class Evaluator:
         if isinstance(left, BlockColumn) and (isinstance(right, Label) or right.is_number):
             column = Slot(left.title, "any", None, (left.title,))
             return (point[left.block][left.position] == self.table.code(column, right)).astype(float)
-        first, second = self.evaluate([left, right], point, jit=False)
+        first, second = self._sides(left, right, point)
         return np.asarray(first == second, dtype=float)
+
+    def _sides(self, left: sp.Expr, right: sp.Expr, point: Position) -> tuple[Array, Array]:
+        """The sides of a comparison, made equal where only the rounding of arithmetic parts them, as in 0.2 + 0.1."""
+        first, second = self.evaluate([left, right], point, jit=False)
+        if not any(side.is_Add or side.is_Mul for side in (left, right)):
+            return first, second
+        terms = self.evaluate([*sp.Add.make_args(left), *sp.Add.make_args(right)], point, jit=False)
+        size = sum(np.where(np.isfinite(term), np.abs(term), 0.0) for term in terms)
+        with np.errstate(invalid="ignore"):
+            return np.where(np.abs(first - second) <= 1e-15 * size, second, first), second
 
     def _application(self, leaf: Apply, point: Position) -> Array:
         if not leaf.free_symbols and is_empirical(leaf) and leaf not in self.binding.integrated_numbers:
@@ -251,6 +262,8 @@ class Evaluator:
 
     def _node(self, node: Definition, point: Position) -> Array:
         match node:
+            case Mean() | Solution() if node in self.binding.regressions:
+                return self._regression(node, point)
             case Mean():
                 return self._mean(node, point)
             case Density():
@@ -282,14 +295,15 @@ class Evaluator:
             self.laws[task].density(values[task.column or ""], _inputs(task, values)) for task in tasks
         )
 
+    def _regression(self, node: Definition, point: Position) -> Array:
+        law, values = self.laws[self.binding.regressions[node]], columns_at(point, node.given)
+        if not isinstance(law, GridRegression):
+            return law.mean(values)
+        return law.mean(values, self.unknowns[unknowns(node())[0]], memory=self.laws)
+
     def _mean(self, node: Mean, point: Position) -> Array:
         if node in self.binding.expansions:
             return self.evaluate([self.binding.expansions[node]], point)[0]
-        if node in self.binding.regressions:
-            law, values = self.laws[self.binding.regressions[node]], columns_at(point, node.given)
-            if not isinstance(law, GridRegression):
-                return law.mean(values)
-            return law.mean(values, self.unknowns[unknowns(node())[0]], memory=self.laws)
         if node.over == (node.integrand,):
             self._check_numeric(node.over[0])
             ((_, task),) = self.binding.chains[node]

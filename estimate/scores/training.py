@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,14 +15,13 @@ from eifkit.derive.core.parameters import unknowns
 from eifkit.estimate.data.folds import training_rows
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws
-from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.parallel.workers import spread
 from eifkit.estimate.scores.averages import CHUNK
 from eifkit.estimate.scores.crossfit import Nuisances, not_finite
 from eifkit.estimate.scores.evaluation import Evaluator
 from eifkit.estimate.scores.shifts import Shifted, Shifts, mean_and_shifts
-from eifkit.models.protocol import FitsAlong, traits_of
+from eifkit.models.protocol import FitsAlong, Prepared, traits_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +67,21 @@ class Training:
         unsplit = self(np.zeros_like(folds), weights).used if folds.any() else None
         return Trained(used, points, originals, unsplit)
 
+    def refitted(self, nuisances: Nuisances, stand_ins: Mapping[Task, Prepared]) -> Nuisances:
+        """The same point estimates, with other models for some of the regressions."""
+        folds = [Laws(laws) for laws in nuisances.laws]
+        for fold, laws in enumerate(folds):
+            training = nuisances.weights * training_rows(nuisances.folds, fold)
+            for task, prepared in stand_ins.items():
+                twin, evaluator = (
+                    copy(task),
+                    Evaluator(self.tasks[task], laws, training, self.seed + fold, self.points),
+                )
+                twin.prepared = prepared
+                laws[task] = _regress(twin, evaluator, self.seed + fold)[0]
+            folds[fold] = Laws(laws)
+        return replace(nuisances, laws=folds)
+
     def _fit_fold(self, folds: np.ndarray, weights: np.ndarray, fold: int) -> tuple[Laws, Laws]:
         """One fold's laws, as fitted and as used. Folds run in any process, so none may rely on another's fit."""
         training = weights * training_rows(folds, fold)
@@ -108,9 +123,7 @@ def _regress(task: Task, evaluator: Evaluator, seed: int) -> tuple[Any, Shifts |
         return GridRegression(task.thresholds, [law.collapse() for law in fits]), None
     if evaluator.draws == 1:
         responses = _responses(task, evaluator)
-        return task.prepared.fit(
-            weights, seed, responses if isinstance(task.node, Ratio) else responses[0]
-        ), None
+        return task.prepared.fit(weights, seed, responses if task.node.formulas[1:] else responses[0]), None
     total, step = min(law.draws for law in laws.values() if law.draws), max(1, CHUNK // len(weights))
     chunks = (laws.select(slice(start, min(start + step, total))) for start in range(0, total, step))
     mean, shifts = mean_and_shifts(

@@ -16,6 +16,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import Measure
 from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.doses.policies import fixed_doses
 from eifkit.derive.core.nodes import Apply, Mean, Slot, applications, expectation
 from eifkit.derive.core.ordering import merged_order
 from eifkit.derive.core.parameters import unknowns, without_roots
@@ -133,10 +134,12 @@ def _representer(plan: Plan, label: Hashable, expr: sp.Expr) -> tuple[Mean, list
 
     if unknowns(without_roots(expr)):
         raise refusal("is a quantile or a root")
-    if any(slot.nature != "discrete" for slot in settings(expr)):
+    if fixed_doses(expr):
         raise refusal(
             "sets a continuous treatment, where the bound grows without limit as the kernel narrows"
         )
+    if any(slot.nature != "discrete" for slot in settings(expr)):
+        raise refusal("moves a continuous treatment, or differentiates in it")
     slopes = {mean: partial(expr, mean) for mean in applications(expr)}
     if not all(slope.is_number for slope in slopes.values()):
         raise refusal("is a non-linear function of means other than a ratio of two arms")

@@ -69,8 +69,12 @@ def test_a_graph_that_breaks_an_assumption_is_refused(graph, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"control_outcome": ["W", "V"]}, "ek.controls.combine"),
-        ({"control_exposure": Variable("Z")}, "Variable with levels"),
+        ({"control_outcome": ["W", "V"], "rank": 2}, "for controls with levels"),
+        ({"control_exposure": []}, "at least one control"),
+        (
+            {"control_exposure": ["Z"], "graph": GRAPH + "; Z -> Y", "confounder": "U"},
+            "Z must be independent of Y",
+        ),
         ({"control_outcome": "Z"}, "two roles"),
         ({"treatment": Variable("A", levels=range(3))}, "just the two levels"),
         ({"rank": 3}, "at most 2"),

@@ -135,6 +135,10 @@ def test_a_stated_density_gives_the_closed_form():
     assert scaled.value == pytest.approx(1 / 2 + 1 / 140, abs=1e-9)
     weight = 1.25 * (1 - 0.625**2) ** 2 / (1 - 0.5**2) ** 2
     assert scaled.influence[2] == pytest.approx(weight * 0.375 + 0.6 - scaled.value, abs=1e-9)
+    slope = ek.exact(ESTIMANDS["derivative"], table, density).influence
+    assert list(slope) == pytest.approx([np.nan, -0.25, 1, np.nan], nan_ok=True)
+    with pytest.raises(EifkitError, match="does not fall to zero at D = -1"):
+        _ = ek.exact(ESTIMANDS["derivative"], table, 2 + D * Y).influence
     with pytest.raises(EifkitError, match="leaves their range"):
         ek.exact(ESTIMANDS["shift"], table, density)
     with pytest.raises(EifkitError, match="negative"):

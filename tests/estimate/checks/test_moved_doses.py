@@ -79,7 +79,7 @@ def test_a_classifier_learns_the_weights_of_two_periods():
 
 def test_a_policy_that_leaves_the_support_warns_and_its_limits_mend_that():
     frame = design(1000, lambda rng, x: rng.uniform(0, 2, len(x)))
-    with pytest.warns(EifkitWarning, match=r"takes 2\d.\d% of the rows beyond every value of D"):
+    with pytest.warns(EifkitWarning, match=r"takes 2\d.\d% of the rows away from every value of D"):
         ek.fit(ek.catalog.policy_effect("D", "Y", "X", shift=0.5), frame, {"Y": RIGHT})
     result = ek.fit(ek.catalog.policy_effect("D", "Y", "X", shift=0.5, limits=(0, 2)), frame, {"Y": RIGHT})
     assert result.estimate == pytest.approx(0.75, abs=3 * result.std_error)
@@ -124,3 +124,51 @@ def test_doses_that_a_policy_cannot_move_are_refused():
         ek.fit(E(mu.at({D: ek.sqrt(D)})), frame)
     with pytest.raises(EifkitError, match="makes an atom"):
         ek.fit(E(mu.at({D: D * X})), frame.assign(X=frame.X.round()))
+
+
+def test_a_result_prints_and_plots():
+    result = ek.fit(
+        ESTIMANDS | {"effect": ek.catalog.policy_effect("D", "Y", "X", shift=0.5)}, design(300), {"Y": RIGHT}
+    )
+    assert "D + 0.5 versus the doses as they are" in str(result.summary())
+    assert len(result.plot().axes[0].get_yticklabels()) == 5
+    with pytest.raises(EifkitError, match="moves a continuous treatment"):
+        result.sensitivity()
+
+
+@pytest.mark.parametrize(("shift", "limits"), [(1, (0, 3)), (-1, (2, None)), (2, (None, 7))])
+@pytest.mark.filterwarnings("ignore::eifkit.errors.EifkitWarning")
+def test_a_dose_that_lands_on_a_limit_is_moved_in_any_unit(shift, limits):
+    frame = design(300, lambda rng, x: rng.integers(0, 10, len(x)))
+    low, high = (default if end is None else end for end, default in zip(limits, (-9, 99), strict=True))
+    expected = shift * (frame.D + shift).between(low, high).mean()
+    effect = ek.catalog.policy_effect("D", "Y", shift=shift / 10, limits=[end and end / 10 for end in limits])
+    result = ek.fit(effect, frame.assign(D=frame.D / 10, Y=frame.D), GLM(prior=None), "plug-in")
+    assert result.estimate == pytest.approx(expected)
+    with pytest.raises(EifkitError, match="moves no row"):
+        ek.fit(ek.catalog.policy_effect("D", "Y", shift=1, limits=(50, 60)), frame)
+
+
+def test_a_policy_into_a_gap_warns():
+    frame = design(500, lambda rng, x: rng.choice([0, 10], len(x)) + rng.normal(size=len(x)) / 2)
+    with pytest.warns(EifkitWarning, match="away from every value"):
+        ek.fit(E(mu.at({D: D + 5 * (D <= 4)})), frame, {"Y": RIGHT}, method="plug-in")
+
+
+@pytest.mark.filterwarnings("ignore:A more flexible model")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lognormal_dose_has_no_edge_and_wrong_models_of_its_slope_warn(seed):
+    frame = design(2000, lambda rng, x: np.exp(x / 4 + rng.normal(size=len(x)) / 2), seed)
+    frame["Y"] = np.log(frame.D) + frame.X + 0.3 * np.random.default_rng(9).normal(size=2000)
+    with pytest.warns(EifkitWarning, match="A more flexible model"):
+        ek.fit(ESTIMANDS["derivative"], frame, folds=1)
+    models = {"D": GLM(family="lognormal"), "Y": GLM("log(D) + X")}
+    ek.fit(ESTIMANDS["derivative"], frame.assign(D=frame.D**2), models, folds=1)
+
+
+def test_weighting_a_derivative_ignores_the_outcomes_origin():
+    frame, weight = design(500), ek.exp(-(D**2))
+    fits = (
+        ek.fit(E(weight * mu.diff(D)), frame.assign(Y=frame.Y + c), method="weighting") for c in (0, 1000)
+    )
+    assert next(fits).estimate == pytest.approx(next(fits).estimate)

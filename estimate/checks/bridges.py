@@ -1,0 +1,99 @@
+"""Whether the proxies or instruments of a bridge are strong, and whether its working models have the right form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from eifkit.derive.core.bridges import DualBridge, Solution
+from eifkit.errors import EifkitError
+from eifkit.estimate.checks.leftovers import EVIDENT
+from eifkit.estimate.checks.misfit import FEWEST_ROWS
+from eifkit.estimate.findings import WEAK, Finding, caution, note
+from eifkit.estimate.inference.fits import Fit
+from eifkit.estimate.nuisances.tasks import Task
+from eifkit.models.bridges.model import KernelBridge
+from eifkit.models.protocol import traits_of
+
+#: The most rows of a fit whose bridges are fitted again with kernels.
+MOST_ROWS = 50_000
+
+
+def bridges(fit: Fit) -> Iterator[Finding]:
+    tasks = [task for task in fit.plan.tasks if isinstance(task.node, Solution)]
+    if not tasks:
+        return
+    yield from _strength(fit, tasks)
+    options = fit.plan.options
+    if options.riesz is not None or options.clip is not None or options.stabilise is not None:
+        yield note(
+            "The dual of a bridge solves its own equation. riesz=, clip= and stabilise= leave it as it is."
+        )
+    debiased = fit if options.recipe.is_debiased else fit.companion
+    if debiased is not None and fit.inference.kind is not None and fit.plan.sample.size >= FEWEST_ROWS:
+        # The kernel's own fit may fail where the user's did not, and then it shows nothing.
+        with suppress(EifkitError):
+            yield from _form(debiased)
+
+
+def _strength(fit: Fit, tasks: list[Task]) -> Iterator[Finding]:
+    folds = fit.trained.points.laws
+    strengths = {
+        task: float(np.mean([laws[task].diagnostics["strength"] for laws in folds])) for task in tasks
+    }
+    bridge = min(tasks, key=lambda task: (isinstance(task.node, DualBridge), strengths[task]))
+    weakest = min(tasks, key=strengths.__getitem__)
+    said = f"{_relation(bridge)} has a strength of F = {strengths[bridge]:.3g}"
+    if weakest is not bridge:
+        said += f", and of {strengths[weakest]:.3g} in the rows of its weakest dual"
+    if strengths[weakest] >= WEAK**2:
+        yield note(f"{said}.")
+    else:
+        yield caution(
+            f"{said}. Below {WEAK**2:.0f} it is weak: the estimate leans towards the confounded one, its errors have "
+            "heavy tails, and the interval may mislead. Use stronger proxies or instruments, or fewer terms in them."
+        )
+
+
+def _relation(task: Task) -> str:
+    node = task.node
+    assert isinstance(node, Solution)
+    own, tests = (
+        ", ".join(s.title for s in side if s not in node.shared) for side in (node.given, node.tests)
+    )
+    if isinstance(node, DualBridge):
+        own, tests = tests, own
+    return f"The bridge from {tests} to {own}"
+
+
+def _form(fit: Fit) -> Iterator[Finding]:
+    """A wrong dual does no harm beside a right bridge, so both are made flexible, and the estimates compared."""
+    plan, nuisances = fit.plan, fit.trained.points
+    rigid = [
+        task for task in plan.tasks if isinstance(task.node, Solution) and traits_of(task.model).parametric
+    ]
+    if not rigid or plan.options.recipe.needs_draws:
+        return
+    if plan.sample.size > MOST_ROWS:
+        yield note(f"The form of the bridge was not checked, since there are over {MOST_ROWS:,} rows.")
+        return
+    prepared = {task: KernelBridge().prepare_moments(task.prepared.problem) for task in rigid}
+    own = plan.estimate(nuisances)
+    other = plan.estimate(plan.training.refitted(nuisances, prepared))
+    assert own.influence is not None and other.influence is not None
+    count = len(plan.estimands)
+    moves = (other.values - own.values)[:count, 0]
+    noise, errors = (
+        np.sqrt(np.diag(plan.sample.covariance(rows[:count])))
+        for rows in (other.influence - own.influence, own.influence)
+    )
+    for label, move, chance, error in zip(plan.estimands, moves, noise, errors, strict=True):
+        # The kernel's penalty has a bias of its own, so a smaller move shows nothing.
+        if abs(move) > max(EVIDENT * chance, error):
+            yield caution(
+                f"A more flexible bridge would move {label!r} by about {move:+.3g}, which is {abs(move) / error:.2g} "
+                'standard errors. Its form looks wrong. Use models="auto", or give Bridge the terms that it lacks.'
+            )
+            return

@@ -1,0 +1,1 @@
+"""Models of a function that solves a conditional moment."""
