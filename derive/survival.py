@@ -79,6 +79,11 @@ def restricted_mean(time: Any, event: Any, given: Any = (), *, at: Any) -> Expre
     return _prospect(time, event, given, Payoff("time", _horizon(at)))
 
 
+def risk(time: Any, event: Any, given: Any = (), *, at: Any) -> Expression:
+    """One less `survival`, as one node. It is the CDF whose roots are the quantiles of the time."""
+    return _prospect(time, event, given, Payoff("incidence", _horizon(at)))
+
+
 def _horizon(at: Any) -> sp.Expr:
     if isinstance(at, Expression) and isinstance(at.expr, Unknown):
         return at.expr

@@ -12,7 +12,7 @@ from eifkit.derive.core.curves import Curve, pointwise
 from eifkit.derive.language import E, Expression, Variable, constant, plain
 from eifkit.derive.roles import Name, Names, arms, effects, group, single, versus
 from eifkit.derive.roots import Parameter, quantiles_of
-from eifkit.derive.survival import incidence, restricted_mean, survival
+from eifkit.derive.survival import incidence, restricted_mean, risk, survival
 from eifkit.errors import EifkitError
 
 Times = float | Iterable[float]
@@ -59,8 +59,8 @@ def cumulative_incidence(
     >>> list(ek.catalog.cumulative_incidence("a", "months", "cause", at=[6, 12], cause=2, effect="ratio"))[-2:]
     [('ratio', 6), ('ratio', 12)]
     """
-    risk = _mean_of(partial(incidence, cause=cause), at)
-    return _by_arm(risk, treatment, time, event, covariates, contrast, effect)
+    mean = _mean_of(partial(incidence, cause=cause), at)
+    return _by_arm(mean, treatment, time, event, covariates, contrast, effect)
 
 
 def restricted_mean_survival(
@@ -100,8 +100,8 @@ def median_survival(
     """
 
     def median(T: Variable, D: Variable, given: list[Variable], arm: Any) -> Any:
-        risk = E(1 - survival(T, D, given=given, at=Parameter()).at({given[0]: arm}))
-        return quantiles_of(risk.expr, T.expr, risk, q)
+        cdf = _mean_of(risk, Parameter())(T, D, given, arm)
+        return quantiles_of(cdf.expr, T.expr, cdf, q)
 
     return _by_arm(median, treatment, time, event, covariates, contrast, effect)
 

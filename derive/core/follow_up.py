@@ -33,12 +33,13 @@ class Payoff:
 
     kind: str
     horizon: sp.Expr
+    #: None for every cause.
     cause: sp.Expr | None = None
 
     def of_event(self, time: sp.Expr, code: sp.Expr) -> sp.Expr:
         """The score of an event at or before the horizon."""
         if self.kind == "incidence":
-            return Equals(code, self.cause)
+            return sp.S.One if self.cause is None else Equals(code, self.cause)
         return time if self.kind == "time" else sp.S.Zero
 
     @property

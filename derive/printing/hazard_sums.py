@@ -119,7 +119,9 @@ class HazardSums:
                 f"{one}({time} {at_least} {t}){times}{hazard} - {one}({time} = {t}, {event} = {d})",
             )
         else:
-            scored = t if payoff.kind == "time" else f"{one}({d} = {self.text(payoff.cause)})"
+            scored = t if payoff.kind == "time" else "1"
+            if payoff.cause is not None:
+                scored = f"{one}({d} = {self.text(payoff.cause)})"
             gain = self._bracket(f"{scored} - {outlook}")
         limits = f"{t} {at_most} {self.text(payoff.horizon)}, {d} > 0"
         if self.latex:
@@ -134,7 +136,9 @@ class HazardSums:
         if node.payoff.kind == "survival":
             return f"P({self._conditional([f'{time} > {horizon}'], given)})"
         at_most = self._pick("≤", r"\le")
-        events = [f"{time} {at_most} {horizon}", f"{self._star(node.event)} = {self.text(node.payoff.cause)}"]
+        events = [f"{time} {at_most} {horizon}"]
+        if node.payoff.cause is not None:
+            events.append(f"{self._star(node.event)} = {self.text(node.payoff.cause)}")
         return f"P({self._conditional(events, given)})"
 
     def _settings(self, application: Apply) -> list[str]:

@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import Density, Equals, Slot
 from eifkit.derive.core.walks import definitions, parts_under
 from eifkit.estimate.checks.misfit import checked_rows
@@ -103,12 +104,14 @@ def point_indicators(fit: Fit) -> Iterator[Finding]:
     for score in fit.plan.scores:
         table = score.binding.table
         densities = {node.over[0].variable for node in definitions(score.mean) if isinstance(node, Density)}
+        # The code of an event has checks of its own, and a study need have no censoring.
+        events = {node.event for node in definitions(score.mean) if isinstance(node, FollowUp)}
         for indicator in parts_under(Equals, score.mean):
             slot, value = indicator.args
             if type(indicator) is not Equals or not (isinstance(slot, Slot) and value.is_number):
                 continue
             name = slot.columns[0]
-            if table.columns[name].levels is not None:
+            if table.columns[name].levels is not None or slot in events:
                 continue
             values = table.observed(name)
             if not (values == float(value)).any():

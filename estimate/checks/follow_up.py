@@ -42,7 +42,7 @@ def _events(arm: FollowedArm) -> Iterator[Finding]:
     what = "events" if cause is None else f"events of the cause {cause}"
     if counts[-1] < FEW_EVENTS:
         yield caution(
-            f"{arm.name} has {f'only {counts[-1]} of the' if counts[-1] else 'no'} {what} by "
+            f"{arm.name} has {counts[-1] or 'no'} {what} by "
             f"{arm.node.time.title} = {horizons[-1]:g}. With fewer than {FEW_EVENTS}, its risk is poorly estimated, "
             "and the interval may be far too narrow. Choose a later horizon, or report the counts."
         )

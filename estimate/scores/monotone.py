@@ -34,7 +34,7 @@ def place_on_curve(mean: Apply, context: Context) -> OnCurve | None:
     node = use.definition
     if not isinstance(node, Prospect) or node.payoff.kind == "time" or not node.payoff.horizon.is_number:
         return None
-    curve = tuple(layers), node.event_hazard, use.args[1:], node.payoff.cause
+    curve = tuple(layers), node.event_hazard, use.args[1:], node.payoff.kind, node.payoff.cause
     return OnCurve(mean, curve, float(node.payoff.horizon), rises=node.payoff.kind == "incidence")
 
 

@@ -128,16 +128,12 @@ class _Likelihood:
         self._leaves = (risks.leaves & informs[risks.last])[rows]
         self._x, self._z = owner.design.matrix[rows], owner.by_arm.stacked[:, rows]
         self.size = len(self._z) * basis.shape[1] + self._x.shape[1]
-        self.has_flat_slopes = owner.model.prior is None
-
-    def slopes(self, point: np.ndarray) -> np.ndarray:
-        return point[self.size - self._x.shape[1] :]
 
     def __call__(self, point: np.ndarray) -> Climb:
         basis, (arms, rows), (steps, terms) = self._basis, self._z.shape, self._basis.shape
         baselines = basis @ point[: arms * terms].reshape(arms, terms).T
         baselines[:, 0] += self._offset
-        linear, height, start = self._x @ self.slopes(point), 0.0, 0
+        linear, height, start = self._x @ point[arms * terms :], 0.0, 0
         by_row, by_step, pairs = (
             np.empty((rows, 1 + terms)),
             np.zeros((steps, arms)),
@@ -202,11 +198,6 @@ def _mode(likelihood: _Likelihood, precision: np.ndarray) -> tuple[np.ndarray, n
 
     start = np.zeros(likelihood.size)
     mode = damped_newton(propose, start, posterior(start), halvings=30)
-    if likelihood.has_flat_slopes:
-        # Where the likelihood only creeps up for ever, a further step is still long.
-        _, gradient, curvature = posterior(mode)
-        if np.abs(likelihood.slopes(np.linalg.solve(curvature, gradient))).max(initial=0) > 0.01:
-            raise NoSolution(unbounded=True)
     return mode, curvatures[0]
 
 

@@ -1,0 +1,104 @@
+"""Regimes with death and drop-out, against the g-formula summed forwards."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import eifkit as ek
+from eifkit.catalog import regime_survival
+from eifkit.models import Saturated
+
+L, A = ek.Variable("L"), ek.Variable("A")
+
+
+def long_study(rows=1500):
+    rng, followed, parts = np.random.default_rng(0), np.ones(rows, bool), []
+    for period in 0, 6:
+        sick = rng.binomial(1, 0.5, rows)
+        a = rng.binomial(1, 0.35 + 0.3 * sick)
+        died = rng.binomial(1, 0.2 + 0.2 * sick - 0.1 * a)
+        parts.append(
+            pd.DataFrame({"id": range(rows), "month": period, "L": sick, "A": a, "Y": died})[followed]
+        )
+        followed &= (died == 0) & (rng.uniform(size=rows) > 0.1 + 0.2 * sick)
+    return pd.concat(parts)
+
+
+LONG = long_study()
+WIDE = ek.widen(LONG, "id", "month", event="Y")
+
+
+def g_formula(frame, rule, months=(0, 6)):
+    month, *later = months
+    total = 0.0
+    for (sick, natural), cell in frame.groupby([f"L_{month}", f"A_{month}"]):
+        given = frame[(frame[f"L_{month}"] == sick) & (frame[f"A_{month}"] == rule(sick, natural))]
+        onward = g_formula(given[given[f"dropout_{month}"] == 0], rule, later) if later else 1
+        total += len(cell) / len(frame) * (1 - given[f"Y_{month}"].mean()) * onward
+    return total
+
+
+def entry(regime, reference=0, **options):
+    return regime_survival("A", "Y", "L", regime, reference, dropouts="dropout", periods=[0, 6], **options)
+
+
+@pytest.mark.parametrize(
+    ("regime", "rule"),
+    [(1, lambda sick, a: 1), (L > 0, lambda sick, a: sick), (A * L, lambda sick, a: a * sick)],
+    ids=["static", "dynamic", "natural value"],
+)
+def test_saturated_models_give_the_g_formula(regime, rule):
+    result = ek.fit(entry(regime), WIDE, Saturated(), folds=1)
+    assert result.n == 1500
+    expected = [g_formula(WIDE, rule, [0]), g_formula(WIDE, rule)]
+    np.testing.assert_allclose(result.estimate["regime"], expected, rtol=1e-10)
+
+
+def test_what_follows_a_death_is_not_used_even_if_it_is_filled_in():
+    wide = regime_survival(["A_0", "A_6"], ["Y_0", "Y_6"], ["L_0", "L_6"], [1, 1], 0, dropouts=["dropout_0"])
+    carried = WIDE.fillna({"L_6": 7, "A_6": 1, "Y_6": 1, "dropout_0": 0})
+    np.testing.assert_allclose(
+        ek.fit(wide, carried, folds=1).estimate, ek.fit(entry(1), WIDE, folds=1).estimate
+    )
+
+
+def test_a_drop_out_may_come_before_the_event_of_its_period():
+    estimands = regime_survival(["A"], ["Y"], ["L"], 1, 0, dropouts=["C"], dropout_first=True)
+    frame = LONG.query("month == 0").assign(C=lambda rows: 1 * (rows["id"] % 4 < rows["L"]))
+    frame["Y"] = frame["Y"].where(frame["C"] == 0)
+    expected = 1 - frame["L"].map(frame[frame["A"] == 1].groupby("L")["Y"].mean()).mean()
+    assert ek.fit(estimands["regime", 1], frame, Saturated(), folds=1).estimate == pytest.approx(expected)
+
+
+def test_a_blank_in_a_row_that_is_still_followed_is_refused():
+    frame = WIDE.copy()
+    frame.loc[frame.index[frame["dropout_0"] == 0][:2], "L_6"] = np.nan
+    with pytest.raises(ek.EifkitError, match="missing values where the estimand needs them: L_6"):
+        ek.fit(entry(1), frame)
+
+
+def test_widening_keeps_types_and_fixed_columns():
+    long = pd.DataFrame(
+        {"id": ["b", "a", "b"], "k": [2.0, 1, 1], "sex": ["f", "m", "f"], "Y": [0, 0, 0], "x": [3, 2, 1]}
+    )
+    wide = ek.widen(long, "id", "k", event="Y")
+    assert wide.loc["b", ["sex", "x_1", "x_2", "dropout_1", "dropout_2"]].tolist() == ["f", 1, 3, 0, 0]
+    assert wide.loc["a", "dropout_1"] == 1
+    assert "x" not in wide
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: ek.widen(pd.concat([LONG, LONG[:1]]), "id", "month"), "id = 0 has two rows"),
+        (lambda: ek.widen(LONG[20:], "id", "month"), "has no row with month = 0"),
+        (lambda: ek.widen(LONG.astype({"month": str}), "id", "month"), "order is not known"),
+        (lambda: entry(ek.Variable("L_6")), "The rule for A_0 uses L_6"),
+        (lambda: entry([1, 1, 1]), "one item for every period"),
+        (lambda: entry(1, at=3), "at takes some of the periods"),
+        (lambda: entry(1, effect="odds"), "effect must be"),
+    ],
+)
+def test_refusals(make, message):
+    with pytest.raises(ek.EifkitError, match=message):
+        make()
