@@ -42,6 +42,8 @@ ARGUMENTS: dict[str, dict[str, Any]] = {
     "did_cross_sections": {"period": "T"},
     "did_panel": {"before": "Y0", "after": "Y1"},
     "did_staggered": {"cohort": "G", "outcomes": {1: "Y1", 2: "Y2"}, "cohorts": [2]},
+    "lee_bounds": {"selected": "S"},
+    "marginal_structural_model": {"treatments": "A"},
     "transported_effect": {"population": "S"},
     "mediator_effects": {"mediators": ["M1", "M2"], "graph": "M1 -> M2"},
     "pairwise": {"estimand": ek.catalog.ate, "levels": [0, 1], "treatment": "A", "outcome": "Y"},

@@ -18,6 +18,7 @@ ENTRIES = {
     "ate": ROLES,
     "att": ROLES,
     "average_derivative": ROLES,
+    "balke_pearl_bounds": {"treatment": "A", "outcome": "Y", "instrument": "Z"},
     "controlled_direct_effect": ROLES
     | {"mediator": "M", "level": 0, "confounders": "C", "covariates": STRATUM},
     "counterfactual_mean": ROLES,
@@ -26,10 +27,14 @@ ENTRIES = {
     "did_panel": {"treatment": "A", "before": "Y0", "after": "Y1", "covariates": STRATUM},
     "did_staggered": {"cohort": "G", "outcomes": {1: "Y1", 2: "Y2"}, "cohorts": [2], "covariates": STRATUM},
     "dose_response": ROLES | {"doses": [1.5]},
+    "expected_shortfall": ROLES,
     "incremental_effect": ROLES,
     "interventional_effects": ROLES | {"mediators": "M", "confounders": "C", "covariates": STRATUM},
     "late": ROLES | {"instrument": "Z"},
+    "lee_bounds": ROLES | {"selected": "S", "covariates": STRATUM},
+    "mann_whitney": ROLES,
     "manski_bounds": {"treatment": ek.Variable("A", levels=(0, 1)), "outcome": "Y"},
+    "marginal_structural_model": {"treatments": "A", "outcome": "Y", "covariates": "X", "modifiers": "X"},
     "median_survival": TIMED | {"q": 0.2},
     "mediation_surface": ROLES | {"mediators": "M", "doses": [4.5], "references": [6]},
     "mediator_effects": ROLES | {"mediators": ["M1", "M2"], "graph": "M1 -> M2", "covariates": STRATUM},
@@ -69,7 +74,9 @@ ENTRIES = {
 #: Entries that set a continuous treatment, and so have a smoothed score in place of an influence function.
 SMOOTHED = {"dose_response", "mediation_surface"}
 #: Entries that have a meaning only on laws with densities.
-WITH_DENSITIES = {"average_derivative", "policy_effect"}
+WITH_DENSITIES = {"average_derivative", "expected_shortfall", "lee_bounds", "policy_effect"}
+#: Entries whose estimands mirror each other, and are slow to check. The last stands for them all.
+MIRRORED = {"balke_pearl_bounds", "lee_bounds", "marginal_structural_model"}
 
 
 def estimands_of(name):
@@ -77,4 +84,5 @@ def estimands_of(name):
     made = getattr(ek.catalog, name)(**ENTRIES[name])
     if not isinstance(made, Mapping):
         return {name: made}
-    return {f"{name} {label}": estimand for label, estimand in made.items()}
+    labels = list(made)[-1:] if name in MIRRORED else made
+    return {f"{name} {label}": made[label] for label in labels}

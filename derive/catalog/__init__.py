@@ -10,6 +10,7 @@ from eifkit.derive.catalog.adjustment import (
     quantile_effect,
     risk_ratio,
 )
+from eifkit.derive.catalog.bounds import balke_pearl_bounds, lee_bounds
 from eifkit.derive.catalog.differences import did_cross_sections, did_panel, did_staggered
 from eifkit.derive.catalog.doses import average_derivative, dose_response, mediation_surface, policy_effect
 from eifkit.derive.catalog.longitudinal import regime_effect, regime_survival, survivor_effect
@@ -23,6 +24,7 @@ from eifkit.derive.catalog.mediation import (
 )
 from eifkit.derive.catalog.negative_controls import negative_control
 from eifkit.derive.catalog.redrawn import interventional_effects, transported_effect
+from eifkit.derive.catalog.summaries import expected_shortfall, mann_whitney, marginal_structural_model
 from eifkit.derive.catalog.time_to_event import (
     cumulative_incidence,
     median_survival,
@@ -35,6 +37,7 @@ __all__ = [
     "ate",
     "att",
     "average_derivative",
+    "balke_pearl_bounds",
     "controlled_direct_effect",
     "counterfactual_mean",
     "cumulative_incidence",
@@ -42,10 +45,14 @@ __all__ = [
     "did_panel",
     "did_staggered",
     "dose_response",
+    "expected_shortfall",
     "incremental_effect",
     "interventional_effects",
     "late",
+    "lee_bounds",
+    "mann_whitney",
     "manski_bounds",
+    "marginal_structural_model",
     "median_survival",
     "mediation_surface",
     "mediator_effects",

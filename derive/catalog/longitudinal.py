@@ -59,20 +59,12 @@ def regime_effect(
         for p in periods
     ):
         raise EifkitError("treatments, covariates, regime and reference each need one item for every period.")
-    A = [single(name, "treatment", "discrete") for name in treatments]
     Y = single(outcome, "outcome")
-    histories: list[list[Variable]] = [[]]
-    for period, (names, treatment) in enumerate(zip(covariates, A, strict=True), start=1):
-        histories.append([*histories[-1], *group(names, f"L{period}", Y, *A, *histories[-1]), treatment])
-
-    def mean(levels: Sequence[Any]) -> Expression:
-        nested: Expression = Y
-        for history, level in reversed(list(zip(histories[1:], levels, strict=True))):
-            nested = E(nested, given=history).at({history[-1]: level})
-        return E(nested)
-
-    first, second = (summarised(mean(levels), Y, q) for levels in (regime, reference))
-    contrast = f"({', '.join(a.name for a in A)}) = {tuple(regime)} versus {tuple(reference)}"
+    histories = histories_of(treatments, Y, covariates)
+    first, second = (
+        summarised(E(under_regime(Y, histories, levels)), Y, q) for levels in (regime, reference)
+    )
+    contrast = f"({', '.join(history[-1].name for history in histories)}) = {tuple(regime)} versus {tuple(reference)}"
     return effects(
         {"regime": first, "reference": second, "effect": first - second}, contrast, [*histories[-1], Y]
     )
@@ -177,3 +169,28 @@ def _survival_through(study: Sequence[Period], arm: int, dropout_first: bool) ->
 
 def _in_words(regime: Any) -> str:
     return f"({', '.join(map(str, regime))})" if isinstance(regime, list | tuple) else str(regime)
+
+
+def histories_of(
+    treatments: Sequence[Name], Y: Variable, covariates: Sequence[Names]
+) -> list[list[Variable]]:
+    """For each period, the variables up to its treatment, in causal order."""
+    if (
+        isinstance(covariates, str)
+        or not isinstance(covariates, Sequence)
+        or not 0 < len(treatments) == len(covariates)
+    ):
+        raise EifkitError("treatments and covariates each need one item for every period.")
+    A = [single(name, "treatment", "discrete") for name in treatments]
+    histories: list[list[Variable]] = [[]]
+    for period, (names, treatment) in enumerate(zip(covariates, A, strict=True), start=1):
+        histories.append([*histories[-1], *group(names, f"L{period}", Y, *A, *histories[-1]), treatment])
+    return histories[1:]
+
+
+def under_regime(Y: Variable, histories: Sequence[Sequence[Variable]], levels: Sequence[Any]) -> Expression:
+    """The mean outcome under a sequence of treatments, given the first period's covariates."""
+    nested: Expression = Y
+    for history, level in reversed(list(zip(histories, levels, strict=True))):
+        nested = E(nested, given=history).at({history[-1]: level})
+    return nested

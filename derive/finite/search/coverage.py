@@ -193,7 +193,7 @@ class Coverage:
                     yield Goal((region,), along=slot)
         sides: dict[sp.Expr, list[Region]] = {}
         for region, need in self._needs.items():
-            if need is not Need.OPTIONAL:
+            if need is not Need.OPTIONAL and region.argument not in self._regions.leads:
                 sides.setdefault(region.argument, []).append(region)
         for size in (2, 3, 4):
             for group in combinations(sides.values(), size):

@@ -108,6 +108,8 @@ class Regions:
         self._settings = settings(estimand, *others)
         #: What the estimand takes a root or a logarithm of, and so has no value unless it is positive.
         self.positive = frozenset(base for body in bodies(estimand) for base in bases_in(body))
+        #: The arguments that choose one of many options. Those have too many combinations to search them all.
+        self.leads: set[sp.Expr] = set()
         self._known: dict[sp.Expr, dict[Region, Need]] = {}
 
     def of(self, part: sp.Expr) -> dict[Region, Need]:
@@ -124,6 +126,7 @@ class Regions:
         if isinstance(part, Kink):
             yield from (region for side in part.sides for region in self._of(side))
         elif isinstance(part, Largest) and part.options[2:]:
+            self.leads.add(part.lead)
             yield Region(part.lead, Side.ABOVE), self._need(part.lead)
         elif isinstance(part, Largest):
             gap = part.options[0] - part.options[1]

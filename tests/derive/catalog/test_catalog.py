@@ -66,6 +66,7 @@ def test_remainder_is_of_second_order(estimand):
     ),
 )
 @pytest.mark.filterwarnings("ignore:'share' divides by")
+@pytest.mark.filterwarnings("ignore:.* is near a kink")
 def test_saturated_fit_is_the_plug_in(estimand):
     slots = variables(estimand.expr)
     levels = {

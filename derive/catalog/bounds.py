@@ -1,0 +1,85 @@
+"""Bounds on effects that the data do not identify."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from itertools import permutations
+from typing import Any
+
+from eifkit.derive.functions import maximum, minimum
+from eifkit.derive.language import E, Expression, P, Variable, constant, indicator
+from eifkit.derive.roles import Name, Names, arms, effects, group, single, versus
+from eifkit.derive.roots import quantile
+
+
+def lee_bounds(
+    treatment: Name, outcome: Name, selected: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
+) -> dict[Hashable, Expression]:
+    """Lee's bounds on the effect among those whose outcome would be seen under either arm.
+
+    It assumes that whoever is selected under the reference level would be selected under treatment. If treatment
+    lowers selection, swap the levels of `contrast`. The covariates adjust for confounding, and the trimming is
+    the same for everyone.
+
+    Args:
+        outcome: A continuous column, which is used only where `selected` is 1.
+
+    Returns:
+        The estimands "lower" and "upper".
+
+    >>> list(lee_bounds("training", "wage", "employed", ["age", "school"]))
+    ['lower', 'upper']
+    """
+    A, S = single(treatment, "treatment", "discrete"), single(selected, "indicator of selection", "discrete")
+    Y = single(outcome, "outcome")
+    X = group(covariates, "X", A, S, Y)
+    a, reference = arms(contrast)
+    chance = P(S, given=[A, *X]).at({S: 1})._with_context(defined_where=((Y.expr, S.expr, constant(1)),))
+
+    def mean(value: Expression, arm: Any) -> Expression:
+        return E((chance * E(value, given=[S, A, *X]).at({S: 1})).at({A: arm})) / E(chance.at({A: arm}))
+
+    kept = E(chance.at({A: reference})) / E(chance.at({A: a}))
+    low, high = quantile(mean(Y, a), Y, kept), quantile(mean(Y, a), Y, 1 - kept)
+    # A trimmed mean in this form is flat in its quantile, and is right at a point mass too.
+    parts = {
+        "lower": low - mean(maximum(low - Y, 0), a) / kept - mean(Y, reference),
+        "upper": high + mean(maximum(Y - high, 0), a) / kept - mean(Y, reference),
+    }
+    return effects(parts, f"{versus(A, contrast)}, among the always selected", [*X, A, S, Y])
+
+
+def balke_pearl_bounds(
+    treatment: Name, outcome: Name, instrument: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
+) -> dict[Hashable, Expression]:
+    """Balke and Pearl's sharp bounds on the average effect, from an instrument, with no monotonicity.
+
+    The bounds are taken at each value of the covariates, and then averaged.
+
+    Args:
+        treatment: A column of 0 and 1. So is `outcome`.
+        contrast: The instrument's two levels.
+
+    Returns:
+        The estimands "lower" and "upper".
+
+    >>> list(balke_pearl_bounds("took", "survived", "assigned"))
+    ['lower', 'upper']
+    """
+    Z = single(instrument, "instrument", "discrete")
+    roles = single(treatment, "treatment"), single(outcome, "outcome")
+    A, Y = (Variable(role.name, levels=(0, 1), columns=role.columns) for role in roles)
+    X = group(covariates, "X", Z, A, Y)
+
+    def p(a: int, y: int, z: Any) -> Expression:
+        return E(indicator(A, a) * indicator(Y, y), given=[Z, *X]).at({Z: z})
+
+    def most(a: int, y: int) -> Expression:
+        """The most that P(Y(a) = y | X) can be."""
+        one_arm = [1 - p(a, 1 - y, z) for z in arms(contrast)]
+        pairs = permutations(arms(contrast))
+        both = [p(a, y, z) + p(1 - a, 0, z) + p(a, y, other) + p(1 - a, 1, other) for z, other in pairs]
+        return minimum(*one_arm, *both)
+
+    parts = {"lower": E(1 - most(1, 0) - most(0, 1)), "upper": E(most(1, 1) + most(0, 0) - 1)}
+    return effects(parts, versus(A, (1, 0)), [*X, Z, A, Y])

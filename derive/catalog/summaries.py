@@ -1,0 +1,147 @@
+"""Summaries of counterfactual outcomes other than their means: ranks, tails, and models across regimes."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from itertools import product
+from numbers import Real
+from typing import Any
+
+from eifkit.derive.catalog.longitudinal import histories_of, under_regime
+from eifkit.derive.functions import expit, maximum
+from eifkit.derive.language import E, Expression, Variable, exp, lift
+from eifkit.derive.roles import Name, Names, arms, effects, entry, group, several, single, versus
+from eifkit.derive.roots import Parameter, quantile, root
+from eifkit.errors import EifkitError
+
+INVERSE_LINKS = {"identity": lift, "log": exp, "logit": expit}
+
+
+def mann_whitney(
+    treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
+) -> Expression:
+    """P(Y(a) > Y'(a')) for two independent people, with a tie counted as a half. No effect is 0.5.
+
+    With covariates it needs a model of the outcome's whole law, which no propensity makes up for.
+
+    Returns:
+        One estimand.
+
+    >>> mann_whitney("treated", "score", ["age"]).label
+    'Mann-Whitney effect'
+    """
+    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
+    X, other = group(covariates, "X", A, Y), Y.copy()
+    a, reference = arms(contrast)
+    wins = ((other < Y) + (other <= Y)) / 2
+    rank = E(E(wins, over=[other], given=[A, *X]).at({A: reference}), over=X)
+    effect = E(E(rank, given=[A, *X]).at({A: a}))
+    return entry(effect, "Mann-Whitney effect", versus(A, contrast), [*X, A, Y])
+
+
+def expected_shortfall(
+    treatment: Name,
+    outcome: Name,
+    covariates: Names = (),
+    level: Any = 1,
+    q: float = 0.9,
+    tail: str = "upper",
+) -> Expression:
+    """The mean of Y(a) beyond its quantile q. Subtract two of them for an effect.
+
+    Args:
+        level: The treatment a.
+        tail: "upper" for the mean above the quantile, or "lower" for the mean below it.
+
+    Returns:
+        One estimand.
+
+    >>> expected_shortfall("insured", "cost", ["age"], level=0, q=0.95).contrast
+    'insured = 0, above the 0.95 quantile'
+    """
+    if tail not in ("upper", "lower") or not isinstance(q, Real):
+        raise EifkitError(f'q must be one number, and tail "upper" or "lower"; got {q!r} and {tail!r}.')
+    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
+    X = group(covariates, "X", A, Y)
+
+    def mean(value: Expression) -> Expression:
+        return E(E(value, given=[A, *X]).at({A: level}))
+
+    # Rockafellar and Uryasev's form is flat in the quantile, and is right at a point mass too.
+    cut = quantile(mean(Y), Y, q)
+    if tail == "upper":
+        shortfall, side = cut + mean(maximum(Y - cut, 0)) / (1 - lift(q)), "above"
+    else:
+        shortfall, side = cut - mean(maximum(cut - Y, 0)) / q, "below"
+    return entry(
+        shortfall, "expected shortfall", f"{A.name} = {level!r}, {side} the {q:g} quantile", [*X, A, Y]
+    )
+
+
+def marginal_structural_model(
+    treatments: Names,
+    outcome: Name,
+    covariates: Any = (),
+    modifiers: Names = (),
+    link: str = "identity",
+    levels: Sequence[float] = (0, 1),
+) -> dict[Hashable, Expression]:
+    """The coefficients of a working model for the mean outcome under each regime, by its total dose.
+
+    The model is link(E[Y(a) | V]) = intercept + dose x sum(a), plus V and dose x V for each modifier V. Every
+    regime counts the same. If the model is wrong, the coefficients are those of its best fit.
+
+    Args:
+        treatments: One column, or a list with one for each period.
+        covariates: For a list of treatments, an item for each period: what is measured just before it.
+        modifiers: Numeric columns among the first period's covariates.
+        link: "identity", "log" or "logit".
+        levels: The numbers that each treatment is set to.
+
+    Returns:
+        An estimand for each term.
+
+    >>> list(marginal_structural_model(["A1", "A2"], "Y", [["age", "sex"], "L2"], modifiers="age"))
+    ['intercept', 'dose', 'age', 'dose:age']
+    """
+    if link not in INVERSE_LINKS:
+        raise EifkitError(f"link must be one of {list(INVERSE_LINKS)}, not {link!r}.")
+    doses = list(dict.fromkeys(several(levels)))
+    if len(doses) < 2 or not all(isinstance(dose, Real) for dose in doses):
+        raise EifkitError(
+            f"levels must be two or more numbers, since the model adds them up; got {levels!r}."
+        )
+    if isinstance(treatments, str | Variable):
+        treatments, covariates = [treatments], [covariates]
+    Y = single(outcome, "outcome")
+    histories = histories_of(several(treatments), Y, covariates or [() for _ in several(treatments)])
+    V = _modifiers(modifiers, histories[0][:-1])
+
+    def terms(dose: float) -> dict[str, Any]:
+        return {"intercept": 1, "dose": dose, **V, **{f"dose:{name}": dose * v for name, v in V.items()}}
+
+    beta = {name: Parameter(f"β{index}") for index, name in enumerate(terms(0))}
+    scores: dict[str, Any] = dict.fromkeys(beta, 0)
+    for regime in product(doses, repeat=len(histories)):
+        row = terms(sum(regime))
+        residual = under_regime(Y, histories, regime) - INVERSE_LINKS[link](
+            sum(beta[k] * row[k] for k in beta)
+        )
+        scores = {name: scores[name] + row[name] * residual for name in beta}
+    solved = root([E(score) for score in scores.values()], list(beta.values()))
+    about = f"the total of {', '.join(history[-1].name for history in histories)}, with the {link} link"
+    return effects(dict(zip(beta, solved, strict=True)), about, [*histories[-1], Y])
+
+
+def _modifiers(names: Names, baseline: Sequence[Variable]) -> dict[str, Expression]:
+    columns = {column: variable[column] for variable in baseline for column in variable.columns}
+    wanted = [column for name in several(names) for column in getattr(name, "columns", [name])]
+    if stray := [name for name in wanted if name not in columns]:
+        raise EifkitError(
+            f"A modifier must be among the first covariates, {list(columns)}; {stray[0]!r} is not."
+        )
+    if {"intercept", "dose"}.intersection(wanted):
+        raise EifkitError(
+            'A modifier cannot be named "intercept" or "dose", as terms are. Rename the column.'
+        )
+    return {name: columns[name] for name in wanted}
