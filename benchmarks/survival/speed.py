@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import eifkit as ek
 
-SIZES = [(50_000, 100), (100_000, 50), (100_000, 100), (100_000, 200), (200_000, 100)]
+SIZES = [(25_000, 100), (50_000, 100), (100_000, 100), (100_000, 50), (100_000, 25)]
 
 
 def measure(rows, times):

@@ -13,6 +13,7 @@ from eifkit.derive.core.nodes import Mean
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.methods.debiasing import OneStep
+from eifkit.estimate.methods.normalisers import normaliser
 from eifkit.estimate.methods.tmle import Direction, Targeted
 from eifkit.estimate.scores.averages import weighted_mean
 from eifkit.estimate.scores.components import Component, Estimate, propensities
@@ -39,7 +40,7 @@ class Rescaled(OneStep):
         super().__init__(component)
         self._parts = []
         for step in component.inner_steps:
-            weight, chance = component.weight(step), _own_arm(component, step) if shift else sp.S.Zero
+            weight, chance = normaliser(component, step), _own_arm(component, step) if shift else sp.S.Zero
             if step.term != 0:
                 term = component.term(step)
                 self._parts.append(
@@ -70,7 +71,10 @@ class Capped(OneStep):
     def __init__(self, component: Component) -> None:
         super().__init__(component)
         steps = [step for step in component.inner_steps if step.term != 0]
-        self._parts = [(component.term(step), component.weight(step), component.arm(step)) for step in steps]
+        self._parts = [
+            (component.term(step), component.weight(step), normaliser(component, step), component.arm(step))
+            for step in steps
+        ]
         self.formulas = [component.mean, self._shift, *(formula for part in self._parts for formula in part)]
 
     def __call__(self, fits: CrossFit, influence: bool) -> Estimate:
@@ -81,9 +85,9 @@ class Capped(OneStep):
     def at_rows(self, fits: CrossFit) -> list[Array]:
         total = np.zeros((1, fits.binding.table.size))
         for part in self._parts:
-            term, weight, arm = fits.at_rows(*part)
+            term, weight, whole, arm = fits.at_rows(*part)
             kept = share_kept(weight, arm, fits.weights, fits.binding.table.weights)
-            if not np.all((mean := fits.mean(kept * weight)) > 0):
+            if not np.all((mean := fits.mean(kept * whole)) > 0):
                 raise EifkitError("No rescaling makes a weight average one: its arm is empty.")
             total = total + kept * term / mean
         return [*fits.at_rows(self._own), total]

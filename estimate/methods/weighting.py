@@ -16,6 +16,7 @@ from eifkit.derive.core.parameters import rewritten
 from eifkit.derive.core.walks import definitions, is_regression
 from eifkit.errors import EifkitError
 from eifkit.estimate.methods.method import BOOTSTRAPS, Method
+from eifkit.estimate.methods.normalisers import normaliser
 from eifkit.estimate.methods.plug_in import PlugIn
 from eifkit.estimate.scores.components import Component, Estimate, Estimator, inner_means
 from eifkit.estimate.scores.crossfit import CrossFit
@@ -44,7 +45,7 @@ class Weighting:
         self._totals = [
             component.weighted(step, _response(step.node) - centres[step.subject]) for step in self.steps
         ]
-        self._weights = [component.weight(step) for step in self.steps]
+        self._weights = [normaliser(component, step) for step in self.steps]
         self.formulas: Sequence[sp.Expr] = [self._rest, *self._totals, *self._weights]
 
     def __call__(self, fits: CrossFit, influence: bool) -> Estimate:

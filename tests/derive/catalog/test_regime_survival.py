@@ -6,7 +6,7 @@ import pytest
 
 import eifkit as ek
 from eifkit.catalog import regime_survival
-from eifkit.models import Saturated
+from eifkit.models import Known, Saturated
 
 L, A = ek.Variable("L"), ek.Variable("A")
 
@@ -47,11 +47,23 @@ def entry(regime, reference=0, **options):
     [(1, lambda sick, a: 1), (L > 0, lambda sick, a: sick), (A * L, lambda sick, a: a * sick)],
     ids=["static", "dynamic", "natural value"],
 )
-def test_saturated_models_give_the_g_formula(regime, rule):
+def test_saturated_models_or_weights_give_the_g_formula(regime, rule):
     result = ek.fit(entry(regime), WIDE, Saturated(), folds=1)
     assert result.n == 1500
     expected = [g_formula(WIDE, rule, [0]), g_formula(WIDE, rule)]
     np.testing.assert_allclose(result.estimate["regime"], expected, rtol=1e-10)
+    wrong = {
+        "A_0": Saturated(),
+        "A_6": Saturated(),
+        "dropout_0": Saturated(),
+        "Y_0": Known(0.4),
+        "Y_6": Known(0.4),
+    }
+    for options in {"method": "weighting"}, {"stabilise": "hajek"}, {"stabilise": "capped"}:
+        other = ek.fit(entry(regime)["regime", 6], WIDE, wrong, folds=1, **options)
+        assert other.estimate == pytest.approx(
+            expected[1], rel=1e-3 if "capped" in options.values() else 1e-9
+        )
 
 
 def test_what_follows_a_death_is_not_used_even_if_it_is_filled_in():
