@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
@@ -9,14 +11,16 @@ import sympy as sp
 from eifkit.derive.appendix import appendix
 from eifkit.derive.calculus.derivation import Derivation
 from eifkit.derive.calculus.summands import summands, swept
+from eifkit.derive.core.context import NamedPart
 from eifkit.derive.core.follow_up import Martingale, Outlook
 from eifkit.derive.core.kinks import kink_caveats
 from eifkit.derive.core.nodes import Definition, Slot
 from eifkit.derive.core.smoothing import Kernel, as_kernel, residual_of
 from eifkit.derive.core.walks import definitions, modelled
 from eifkit.derive.language import Expression, as_estimand
-from eifkit.derive.printing.layout import over_common_denominator, tidied
 from eifkit.derive.printing.notation import Notation, aligned
+from eifkit.derive.simplify.influence_forms import Layout, laid_out
+from eifkit.derive.simplify.naming import Legible
 
 
 class Nuisance(Expression):
@@ -50,7 +54,8 @@ class InfluenceFunction(Expression):
 
     def steps(self) -> Derivation:
         """The derivation: each node, its adjoint measure, and the term that it adds."""
-        return Derivation(self.estimand.expr, swept(self.estimand, self.form, self._residual), self._order())
+        steps = swept(self.estimand, self.form, self._residual)
+        return Derivation(self.estimand.expr, steps, self._order(), self._context.names)
 
     def appendix(self) -> str:
         """A LaTeX document with the estimand, the steps, this function, the remainder and the robust sets."""
@@ -58,10 +63,10 @@ class InfluenceFunction(Expression):
 
     def latex(self) -> str:
         """The formula and its legend as an `aligned` environment, for amsmath."""
-        return self._display(self._notation(latex=True), r"\mathrm{EIF}")
+        return self._display(self._in_print(latex=True), r"\mathrm{EIF}")
 
     def __str__(self) -> str:
-        notation = self._notation()
+        notation = self._in_print()
         notes = [
             f"Note: {note}" for note in (*kink_caveats(self.estimand.expr, notation), *self._context.notes)
         ]
@@ -70,12 +75,21 @@ class InfluenceFunction(Expression):
     def _order(self) -> tuple[Slot, ...]:
         return self.estimand._order()
 
-    def _notation(self, latex: bool = False) -> Notation:
-        return Notation([self.estimand.expr, *self._terms], self._order(), latex)
+    def _notation(self, latex: bool = False, shown: Sequence[sp.Expr] = ()) -> Legible:
+        formulas = [self.estimand.expr, *self._terms]
+        return Legible(formulas, self._order(), latex, names=self._context.names, shown=shown)
 
-    def _display(self, notation: Notation, left: str) -> str:
-        terms, denominator = over_common_denominator([tidied(term) for term in self._terms])
-        legend = notation.legend(*self._terms)
+    @property
+    def _layout(self) -> Layout:
+        return _layout_of(self.estimand.expr, tuple(self._terms), self._order(), self._context.names)
+
+    def _in_print(self, latex: bool = False) -> Legible:
+        return self._notation(latex, shown=[*self._layout.lines, self._layout.denominator])
+
+    def _display(self, notation: Legible, left: str) -> str:
+        lines, denominator = self._layout
+        terms, legend = [notation.abbreviations(line) for line in lines], notation.legend(*lines, denominator)
+        denominator = notation.abbreviations(denominator)
         if denominator == 1:
             return notation.display(left, terms, legend)
         if notation.latex:
@@ -85,6 +99,13 @@ class InfluenceFunction(Expression):
         if denominator.is_Add or denominator.is_Mul:
             divisor = f"({divisor})"
         return "\n".join([f"{left} = φ / {divisor}", *notation.rows("φ".rjust(len(left)), terms, legend)])
+
+
+@lru_cache(maxsize=256)
+def _layout_of(
+    estimand: sp.Expr, terms: tuple[sp.Expr, ...], order: tuple[Slot, ...], names: tuple[NamedPart, ...]
+) -> Layout:
+    return laid_out(estimand, terms, Legible([estimand, *terms], order, names=names).abbreviations.measure)
 
 
 def eif(estimand: Any, form: str = "density", kernel: Kernel | str | None = None) -> InfluenceFunction:

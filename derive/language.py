@@ -6,6 +6,7 @@ import copy
 import math
 import numbers
 import operator
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from itertools import islice
 from typing import Any
@@ -39,10 +40,13 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.parameters import with_moving_roots
 from eifkit.derive.core.vocabulary.copies import conditions_of, mean_over_rows
 from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, at_most
-from eifkit.derive.printing.notation import Notation, Rendered
+from eifkit.derive.printing.notation import Rendered
+from eifkit.derive.simplify.naming import Legible
 from eifkit.errors import EifkitError
 
 MOST_DECLARED_LEVELS = 1000
+#: A name that can stand in a formula.
+SYMBOL = re.compile(r"[^\W\d_₀-₉]\w{0,23}")
 
 
 def _arithmetic(function: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[..., Any]:
@@ -119,7 +123,16 @@ class Expression(Rendered):
         return Expression(differentiated(self.expr, slot), context, self._free)
 
     def named(self, label: str, contrast: str | None = None) -> Expression:
-        """The same expression, with a name and a description of its contrast for summaries."""
+        """The same expression, with a name and a description of its contrast for summaries.
+
+        A name of one word, such as "τ", also stands for it in the formulas that are printed.
+        """
+        result = self._labelled(label, contrast)
+        if isinstance(label, str) and SYMBOL.fullmatch(label) and self.expr.args:
+            result._context |= Context(names=((self.expr, label),))
+        return result
+
+    def _labelled(self, label: str, contrast: str | None = None) -> Expression:
         return Expression(
             self.expr, self._context, self._free, label, contrast or self.contrast, self._is_ratio
         )
@@ -129,10 +142,16 @@ class Expression(Rendered):
         return Expression(as_estimand(self).expr, self._context, (), self.label, self.contrast, is_ratio=True)
 
     def latex(self) -> str:
-        return Notation([self.expr], self._order(), latex=True).definition_of(self.expr)
+        return self._spelled_out(latex=True)
 
     def __str__(self) -> str:
-        return Notation([self.expr], self._order()).definition_of(self.expr)
+        return self._spelled_out(latex=False)
+
+    def _spelled_out(self, latex: bool) -> str:
+        names = [(value, name) for value, name in self._context.names if value != self.expr]
+        return Legible([self.expr], self._order(), latex, names=names, recast=[self.expr]).definition_of(
+            self.expr
+        )
 
     def _with_context(self, **known: Any) -> Expression:
         context = self._context.knowing(**known)

@@ -91,7 +91,7 @@ def check_roles(order: Sequence[Variable]) -> None:
 def entry(estimand: Expression, label: str, contrast: str | None, order: Sequence[Variable]) -> Expression:
     """An estimand with its name and the causal order of its variables, each of which has one role."""
     check_roles(order)
-    return estimand._with_context(order=tuple(variable.expr for variable in order)).named(label, contrast)
+    return estimand._with_context(order=tuple(variable.expr for variable in order))._labelled(label, contrast)
 
 
 def summarised(mean: Expression, outcome: Variable, q: Levels) -> Any:

@@ -9,9 +9,13 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import Point
 from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.context import NamedPart
 from eifkit.derive.core.nodes import Slot, by_name
+from eifkit.derive.core.walks import bodies
 from eifkit.derive.printing.layout import tidied
 from eifkit.derive.printing.notation import Notation, Rendered, aligned
+from eifkit.derive.simplify.naming import Legible
+from eifkit.derive.simplify.shortening import Shortener
 
 
 class Line(NamedTuple):
@@ -26,11 +30,15 @@ class Line(NamedTuple):
 class Derivation(Rendered):
     """The steps from the estimand inwards. A change in a node moves the estimand by its integral against m."""
 
-    def __init__(self, estimand: sp.Expr, steps: Sequence[Step], order: Sequence[Slot]) -> None:
-        self._estimand, self._order = estimand, order
+    def __init__(
+        self, estimand: sp.Expr, steps: Sequence[Step], order: Sequence[Slot], names: Sequence[NamedPart] = ()
+    ) -> None:
+        self._estimand, self._order, self._names = estimand, order, names
         self._steps = steps
         self._formulas = [estimand, *(step.term for step in steps)]
-        self._factors = [step.adjoint.factor for step in steps]
+        shorten = Shortener(bodies(estimand))
+        self._terms = [tidied(shorten.checked(step.term)) for step in steps]
+        self._factors = [tidied(shorten.checked(step.adjoint.factor)) for step in steps]
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -60,28 +68,33 @@ class Derivation(Rendered):
 
     def _notation(self, latex: bool = False) -> Notation:
         # The nuisances keep the names that they have in the influence function.
-        return Notation(self._formulas, self._order, latex, later=self._factors)
+        later = [*self._terms, *self._factors]
+        return Legible(self._formulas, self._order, latex, later, self._names, recast=[self._estimand])
 
     def _legend(self, notation: Notation) -> list[tuple[str, str]]:
         """The names that no step defines."""
         defined = {notation(step.subject()) for step in self._steps}
-        return [row for row in notation.legend(*self._formulas, *self._factors) if row[0] not in defined]
+        return [
+            row
+            for row in notation.legend(self._estimand, *self._terms, *self._factors)
+            if row[0] not in defined
+        ]
 
     def _lines(self, notation: Notation) -> list[Line]:
         return [
             Line(
                 node=notation(step.subject()),
                 meaning=notation.meaning(step.subject),
-                adjoint=_adjoint(step, notation),
-                term=notation(tidied(step.term)),
+                adjoint=_adjoint(step, factor, notation),
+                term=notation(term),
             )
-            for step in self._steps
+            for step, factor, term in zip(self._steps, self._factors, self._terms, strict=True)
         ]
 
 
-def _adjoint(step: Step, notation: Notation) -> str:
+def _adjoint(step: Step, factor: sp.Expr, notation: Notation) -> str:
     """The adjoint's density in the node's slots, with any other slot integrated out."""
-    kernels, factor = step.adjoint.kernels, tidied(step.adjoint.factor)
+    kernels = step.adjoint.kernels
     times, one, bar = (r"\,", r"\mathbf{1}", r" \mid ") if notation.latex else (" · ", "1", " | ")
 
     def event(variable: Slot, value: sp.Expr) -> str:

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import sympy as sp
 
+from eifkit.derive.calculus.cancelling import vanishes, with_chances_apart
 from eifkit.derive.calculus.changes import by_parts
 from eifkit.derive.calculus.duals import BridgeUse
 from eifkit.derive.calculus.measures import Measure, average, split_product
@@ -51,7 +52,7 @@ def sweep(
     With a kernel's `residual`, a continuous variable may be set, and the kernel stands in for its indicator.
     """
     check_differentiable(expr, smoothed=residual is not None)
-    products = adjoints(expr, order)
+    products = [(node, with_chances_apart(adjoint, node, order)) for node, adjoint in adjoints(expr, order)]
     return tuple(
         Step(node, adjoint, _term(node, adjoint, order, by_bayes, residual)) for node, adjoint in products
     )
@@ -84,11 +85,13 @@ def adjoints(expr: sp.Expr, order: tuple[Slot, ...]) -> tuple[tuple[Definition, 
     found = []
     for node in reversed(received):
         for adjoint in received[node].values():
-            if adjoint.factor != 0 and isinstance(node, Rate):
+            if vanishes(adjoint.factor):
+                continue
+            if isinstance(node, Rate):
                 pass_down(
                     Measure(*by_parts(adjoint.kernels, adjoint.factor, node.along, node.slots)), node.of()
                 )
-            elif adjoint.factor != 0:
+            else:
                 averaged = node.moment if isinstance(node, BridgeFunction) else node
                 found.append((averaged, adjoint))
                 for formula in node.formulas:

@@ -34,7 +34,7 @@ def incremental_effect(
     if isinstance(odds, Iterable):
         return labelled
     compared = f"the odds of {versus(A, contrast)}, multiplied by {odds}"
-    return {str(part.label): part.named(str(part.label), compared) for part in labelled.values()}
+    return {str(part.label): part._labelled(str(part.label), compared) for part in labelled.values()}
 
 
 def overlap_effect(

@@ -19,6 +19,8 @@ from eifkit.derive.core.walks import modelled, settings, variables
 
 #: (outcome, variable, level): the outcome is defined only where the variable has that level.
 DefinedWhere = tuple[Slot, Slot, sp.Expr]
+#: A formula, and the symbol that it prints as.
+NamedPart = tuple[sp.Expr, str]
 
 
 class Source(Protocol):
@@ -53,6 +55,7 @@ class Context:
     defined_where: tuple[DefinedWhere, ...] = ()
     #: Triples (variable, least, greatest) that the formula takes for granted, so that a fit can check them.
     within: tuple[tuple[Slot, float, float], ...] = ()
+    names: tuple[NamedPart, ...] = ()
     sources: tuple[Source, ...] = ()
     #: Pairs (matrix, rank) of the pseudo-inverses that are written out, so that a fit can check them.
     pseudo_inverted: tuple[tuple[sp.ImmutableMatrix, int], ...] = ()

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Apply, applications, parts_in, slots_in
+from eifkit.derive.core.nodes import Apply, applications, fingerprint, parts_in, slots_in
+from eifkit.derive.core.parameters import Unknown
 
 #: The most operations in a coefficient that is worth factorising.
 MOST_OPERATIONS = 60
+#: The largest whole coefficient that a sum is scaled to have.
+MOST_COEFFICIENT = 20
 
 
 def is_coefficient(factor: sp.Expr) -> bool:
@@ -26,6 +29,65 @@ def tidied(term: sp.Expr) -> sp.Expr:
     flipped = [f.is_Add and all(t.as_coeff_Mul()[0].is_negative for t in f.args) for f in factors]
     signed = [-factor if flip else factor for factor, flip in zip(factors, flipped, strict=True)]
     return sp.Mul((-1) ** sum(flipped), *signed)
+
+
+def with_leading_sign(total: sp.Expr, keeps_size: bool = False) -> tuple[sp.Expr, sp.Expr]:
+    """A number and a sum with this product, in which the term that a paper puts first has a plus.
+
+    Unless it `keeps_size`, the sum's coefficients become small whole numbers, or else that term's becomes one.
+    """
+    if not total.is_Add:
+        return sp.S.One, total
+    lead = min(total.args, key=_prominence).as_coeff_Mul()[0]
+    scale = sp.sign(lead)
+    if not keeps_size:
+        content = total.primitive()[0]
+        is_small = all(abs(term.as_coeff_Mul()[0]) <= MOST_COEFFICIENT * content for term in total.args)
+        scale = scale * content if is_small else lead
+    return scale, sp.Add(*(term / scale for term in total.args))
+
+
+def polished(expr: sp.Expr) -> sp.Expr:
+    """A formula in which no bracket has a whole number in common, or starts with data and a minus."""
+    if not (expr.is_Add or expr.is_Mul):
+        return expr
+    parts = [polished(part) for part in expr.args]
+    if expr.is_Add:
+        return sp.Add(*parts)
+    number, factors = sp.S.One, []
+    for part in parts:
+        scale = _in_common(part) if part.is_Add else sp.S.One
+        number *= scale
+        factors.append(sp.Add(*(term / scale for term in sp.Add.make_args(part))))
+    for index, factor in enumerate(factors):
+        if number * expr.as_coeff_Mul()[0] < 0 and _is_mostly_negative(factor):
+            return sp.Mul(-number, -factor, *factors[:index], *factors[index + 1 :])
+    return sp.Mul(number, *factors)
+
+
+def _is_mostly_negative(factor: sp.Expr) -> bool:
+    """Whether a sum that holds a number has more minuses than pluses."""
+    signs = [term.as_coeff_Mul()[0].is_negative for term in sp.Add.make_args(factor)]
+    return bool(factor.is_Add and factor.as_coeff_Add()[0] != 0 and 2 * sum(signs) > len(signs))
+
+
+def _in_common(total: sp.Expr) -> sp.Expr:
+    content, (number, lead) = total.primitive()[0], min(total.args, key=_prominence).as_coeff_Mul()
+    is_data = slots_in(lead) and not _holds_the_law(lead)
+    scale = content if content.is_Integer else sp.S.One
+    is_a_complement = total == 1 - lead
+    return -scale if is_data and number.is_negative and not is_a_complement else scale
+
+
+def _holds_the_law(expr: sp.Expr) -> bool:
+    return bool(parts_in(expr, Apply) or parts_in(expr, Unknown))
+
+
+def _prominence(term: sp.Expr) -> tuple[object, ...]:
+    """Data come first, then a number, then a lone function in its highest arm."""
+    rest = term.as_coeff_Mul()[1]
+    levels = [-value for value in rest.args if value.is_Rational] if isinstance(rest, Apply) else []
+    return _holds_the_law(rest), not slots_in(rest), not isinstance(rest, Apply), levels, fingerprint(rest)
 
 
 def over_common_denominator(terms: Sequence[sp.Expr]) -> tuple[list[sp.Expr], sp.Expr]:

@@ -3,65 +3,67 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Density, Slot
 from eifkit.derive.core.products import shared_factor
 from eifkit.derive.core.vocabulary.functions import expit
-from eifkit.derive.printing.notation import Notation, aligned
+from eifkit.derive.core.walks import bodies
+from eifkit.derive.printing.notation import aligned
+from eifkit.derive.printing.parts import Part
 from eifkit.derive.remainders.differences import Divided, WrongSide
 from eifkit.derive.remainders.scheme import Scheme
 from eifkit.derive.remainders.terms import Term
+from eifkit.derive.simplify.naming import Legible
+from eifkit.derive.simplify.shortening import Shortener
 
 
-class RemainderNotation(Notation):
+class Written(NamedTuple):
+    """A term as it prints."""
+
+    term: Term
+    sign: int
+    coefficient: sp.Expr
+    #: The variables that are integrated over without their laws.
+    bare: frozenset[Slot]
+
+
+class RemainderNotation(Legible):
     """The names of the printed influence function, and further ones for what only the remainder uses."""
 
-    def __init__(self, scheme: Scheme, more: Sequence[sp.Expr], latex: bool = False) -> None:
-        super().__init__([scheme.psi, *scheme.summands], scheme.order, latex, [*scheme.formulas, *more])
+    def __init__(
+        self, scheme: Scheme, more: Sequence[sp.Expr], latex: bool = False, shown: Sequence[sp.Expr] = ()
+    ) -> None:
+        later = [*scheme.formulas, *more]
+        super().__init__([scheme.psi, *scheme.summands], scheme.order, latex, later, scheme.names, shown)
 
     def _text(self, expr: sp.Expr) -> str:
         return self._divided(expr) if isinstance(expr, Divided) else super()._text(expr)
 
-    def equation(self, terms: Sequence[Term]) -> str:
+    def equation(self, written: Sequence[Written]) -> str:
         """R with one term on each line, and then the legend."""
-        lines = [self._term(term) for term in terms]
+        lines = [self._term(*item) for item in written]
         lines[1:] = [f"- {line[1:]}" if line[0] == "-" else f"+ {line}" for line in lines[1:]]
-        shown = [replace(term, coefficient=self._measured(term)[0]) for term in terms]
-        rows = self._laid_out("R", lines, self.legend(*formulas_of(shown)))
+        formulas = [expr for item in written for expr in (item.coefficient, *item.term.errors)]
+        rows = self._laid_out("R", lines, self.legend(*formulas))
         return aligned(rows) if self.latex else "\n".join(rows)
 
-    def _measured(self, term: Term) -> tuple[sp.Expr, list[str]]:
-        """A term's coefficient, and the measure of each of its slots."""
-        # The error of a density is integrated as it stands, so its own law leaves the measure.
-        shared, coefficient, measures = shared_factor(term.parts), term.coefficient, []
-        for slot, law in reversed(list(term.laws.items())):
-            given = dict(law.given)
-            own = Density(slot.variable, given)(slot, *given.values())
-            if 1 / own in sp.Mul.make_args(shared):
-                coefficient = sp.Add(*(part * own for part in sp.Add.make_args(coefficient)))
-                measures.append(f"d{self(slot)}")
-            else:
-                measures.append(f"dP({self(slot)}{self._condition(given)})")
-        return coefficient, measures
-
-    def _term(self, term: Term) -> str:
-        coefficient, measures = self._measured(term)
-        parts = sp.Add.make_args(coefficient)
-        shared = shared_factor(parts)
-        rest = sp.Add(*(part / shared for part in parts))
-        sign = -1 if all(part.as_coeff_Mul()[0].is_negative for part in parts) else 1
-        coefficient = shared * (sign * rest)
+    def _term(self, term: Term, sign: int, coefficient: sp.Expr, bare: Collection[Slot]) -> str:
+        measures = [
+            f"d{self(slot)}" if slot in bare else f"dP({self(slot)}{self._condition(dict(law.given))})"
+            for slot, law in reversed(list(term.laws.items()))
+        ]
         factors = [] if coefficient == 1 else [self.as_factor(coefficient)]
         sides = [error for error in term.errors if isinstance(error, WrongSide)]
         factors += [self.as_factor(error.written_out) for error in sides]
         estimates = Counter(error for error in term.errors if error not in sides)
         for error, power in sorted(estimates.items(), key=lambda p: self.position(p[0].definition)):
             node = error.definition
-            true = self(Apply(*error.args)) if node.varied else self._call(self.name(node), error)
+            is_named = isinstance(self.abbreviations(error), Part)
+            true = self(Apply(*error.args)) if node.varied or is_named else self._call(self.name(node), error)
             difference = self._bracket(f"{self(error)} - {true}")
             factors.append(f"{difference}^{power}" if power > 1 else difference)
         body = self._pick(" · ", r"\,").join(factors)
@@ -88,6 +90,30 @@ class RemainderNotation(Notation):
         else:
             name = self._pick("", "\\") + type(function.expr).__name__
         return f"{name}[{', '.join(map(self, [estimate, *[true] * int(order)]))}]"
+
+
+def equation(scheme: Scheme, terms: Sequence[Term], latex: bool = False) -> str:
+    """R with each coefficient in its shortest form."""
+    shorten = Shortener(bodies(scheme.psi))
+    written = [_written(term, shorten) for term in terms]
+    shown = [item.coefficient for item in written]
+    return RemainderNotation(scheme, formulas_of(terms), latex, shown).equation(written)
+
+
+def _written(term: Term, shorten: Shortener) -> Written:
+    # The error of a density is integrated as it stands, so its own law leaves the measure.
+    shared, coefficient, bare = shared_factor(term.parts), term.coefficient, set()
+    for slot, law in reversed(list(term.laws.items())):
+        given = dict(law.given)
+        own = Density(slot.variable, given)(slot, *given.values())
+        if 1 / own in sp.Mul.make_args(shared):
+            coefficient = sp.Add(*(part * own for part in sp.Add.make_args(coefficient)))
+            bare.add(slot)
+    parts = sp.Add.make_args(shorten.checked(coefficient))
+    shared = shared_factor(parts)
+    rest = sp.Add(*(part / shared for part in parts))
+    sign = -1 if all(part.as_coeff_Mul()[0].is_negative for part in parts) else 1
+    return Written(term, sign, shared * (sign * rest), frozenset(bare))
 
 
 def formulas_of(terms: Sequence[Term]) -> list[sp.Expr]:

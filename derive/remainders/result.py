@@ -14,7 +14,7 @@ from eifkit.derive.language import Expression, as_estimand
 from eifkit.derive.printing.notation import Rendered
 from eifkit.derive.remainders.bias import bias_products
 from eifkit.derive.remainders.differences import Divided
-from eifkit.derive.remainders.display import RemainderNotation, formulas_of
+from eifkit.derive.remainders.display import RemainderNotation, equation
 from eifkit.derive.remainders.expansion import Expansion
 from eifkit.derive.remainders.robustness import RobustSets
 from eifkit.derive.remainders.scheme import ModelPart, Scheme
@@ -24,6 +24,8 @@ from eifkit.errors import EifkitError
 
 #: The most terms, and the most products of errors, that are spelled out at a prompt.
 MOST_PRINTED_TERMS = 24
+#: With more terms or characters than these, the formula follows what it says about the models.
+LONG_TERMS, LONG_TEXT = 4, 800
 
 
 class Remainder(Rendered):
@@ -89,18 +91,27 @@ class Remainder(Rendered):
 
     def latex(self) -> str:
         """The formula and its legend as an `aligned` environment, for amsmath."""
-        return RemainderNotation(self._scheme, formulas_of(self._terms), latex=True).equation(self._terms)
+        return equation(self._scheme, self._terms, latex=True)
 
     def __str__(self) -> str:
         terms = self._terms
         if terms[MOST_PRINTED_TERMS:]:
             formula = f"R is a sum of {len(terms):,} terms, which .latex() and .expr hold."
         else:
-            formula = RemainderNotation(self._scheme, formulas_of(terms)).equation(terms)
-        lines = [f"Remainder in the {self.form} form, with hats on estimates:", formula, self.rate]
+            formula = equation(self._scheme, terms)
+        verdict = [self.rate]
         if self.pairs:
-            lines += ["Robust sets (the estimate is consistent if all of one set are right):"]
-            lines += [indent(repr(self.robust_sets), "  ")]
+            verdict += ["Robust sets (the estimate is consistent if all of one set are right):"]
+            verdict += [indent(repr(self.robust_sets), "  ")]
+        if terms[LONG_TERMS:] or len(formula) > LONG_TEXT:
+            lines = [
+                f"Remainder in the {self.form} form.",
+                *verdict,
+                "In full, with hats on estimates:",
+                formula,
+            ]
+        else:
+            lines = [f"Remainder in the {self.form} form, with hats on estimates:", formula, *verdict]
         return "\n".join([*lines, *(f"Note: {note}" for note in self._notes())])
 
     def _sympy_(self) -> sp.Expr:
@@ -113,7 +124,11 @@ class Remainder(Rendered):
             reason = "is of first order" if (name,) in self.pairs else "meets itself"
             notes.append(f"The error of {name} {reason}, so it is in every robust set.")
         if needed and all(not set(needed).isdisjoint(names) for names in self.pairs):
-            notes.append("There is only one robust set: the estimator is not multiply robust.")
+            notes.append(
+                f"With the nuisances {{{'; '.join(self.nuisances)}}} there is only one robust set: the estimator is "
+                "not multiply robust. Another choice of nuisances, by another form= or by stating the estimand "
+                "with other regressions, may have other sets."
+            )
         if self.form == "regression" and any(len(names) == 1 for names in self.pairs):
             notes.append(
                 "Separate regressions do not keep the relations between nested means that this score "

@@ -34,6 +34,7 @@ from eifkit.derive.language import Expression, applied
 from eifkit.derive.printing.hazard_sums import hazard_title
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.differences import with_hats
+from eifkit.derive.simplify.naming import Legible
 
 
 class Estimation(Enum):
@@ -84,6 +85,7 @@ class Scheme:
         # In that limit a row's own dose is the target.
         self.summands = summands(estimand, form, "target" if self.doses and not undeclared else None)
         self.form, self.psi, self.order = form, estimand.expr, estimand._order()
+        self.names = estimand._context.names
         self._by_bayes = ratios_by_bayes(self.psi, form)
         layers = bodies(self.psi)
         numbers = [node for body in (*layers[1:], self.psi) for node in applications(body)]
@@ -118,7 +120,9 @@ class Scheme:
     @property
     def caveats(self) -> tuple[str, ...]:
         """What qualifies both a derivation and a check of one."""
-        notes = list(kink_caveats(self.psi, Notation([self.psi, *self.summands], self.order)))
+        notes = list(
+            kink_caveats(self.psi, Legible([self.psi, *self.summands], self.order, names=self.names))
+        )
         if self.psi.has(Root):
             notes.append(
                 "For a root or a quantile, R is the remainder of its moment at the true root, over the "

@@ -37,7 +37,7 @@ from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.core.vocabulary.functions import Kink, Largest
 from eifkit.derive.core.walks import settings, variables
 from eifkit.derive.finite.supports import comparisons
-from eifkit.derive.verify.polynomials import (
+from eifkit.derive.simplify.polynomials import (
     ONE,
     ZERO,
     Monomial,

@@ -8,6 +8,8 @@ from typing import Protocol
 
 import sympy as sp
 
+from eifkit.derive.calculus.cancelling import aimed_at
+from eifkit.derive.calculus.measures import Measure
 from eifkit.derive.calculus.sweep import Step, sweep
 from eifkit.derive.core.doses.policies import policies
 from eifkit.derive.core.follow_up import Prospect
@@ -89,12 +91,16 @@ class Component:
         gates = {
             factor for factor in sp.Mul.make_args(self.derived_weight(step)) if isinstance(factor, Equals)
         }
-        return sp.Mul(*gates.union(sp.Mul.make_args(gate(step.adjoint.constants(step.node.given)))))
+        held = Measure(dict(self.aim(step).kernels), sp.S.One).constants(step.node.given)
+        return sp.Mul(*gates.union(sp.Mul.make_args(gate(held))))
 
     def aim(self, step: Step) -> Aim:
-        return Aim(
-            tuple(step.adjoint.kernels.items()), step.node.over, step.node.given, self.order, self.by_bayes
-        )
+        """The law that a step reweights to. A propensity that its adjoint cancels is no part of the weight."""
+        adjoint, node = step.adjoint, step.node
+        whole = Aim(tuple(adjoint.kernels.items()), node.over, node.given, self.order, self.by_bayes)
+        if not applications(adjoint.factor):
+            return whole
+        return replace(whole, kernels=tuple(aimed_at(adjoint, node, self.order, whole.weight).items()))
 
     def _steadied(self, step: Step, formula: sp.Expr) -> sp.Expr:
         if not self.learns_weights:

@@ -43,6 +43,9 @@ MOVED: list[Moved] = [
     Moved("posterior.md:3:*", OWN_SCALE),
     Moved("quantiles.md:[12]:*", OWN_SCALE),
     Moved("scale.md:[123]:*", OWN_SCALE),
+    Moved(
+        "derive.md:5:command [23]:text", "The same formulas print shorter, and a long remainder comes last."
+    ),
     Moved("diagnostics.md:4:*", OWN_DOSE, within=3),
     Moved("doses.md:[12]:*", OWN_DOSE, within=2),
     Moved("many-mediators.md:5:fit 1:[lu]*er / ('mood', 'indirect')", ROUNDING, within=inf),

@@ -19,12 +19,11 @@ ODDS_RATIO = ek.catalog.odds_ratio("A", "Y", "X")
 
 def test_a_ratio_prints_its_denominator_once():
     score = ek.eif(ek.catalog.risk_ratio("A", "Y", "X"))
-    assert str(score).splitlines()[:5] == [
+    assert str(score).splitlines()[:4] == [
         "EIF = φ / ψ₂",
         "  φ = 1(A = 1) / π(1 | X) · (Y - μ(1, X))",
-        "    - ψ₁ / ψ₂ · 1(A = 0) / π(0 | X) · (Y - μ(0, X))",
-        "    + μ(1, X) - ψ₁",
-        "    - ψ₁ / ψ₂ · (μ(0, X) - ψ₂)",
+        "    - ψ · 1(A = 0) / π(0 | X) · (Y - μ(0, X))",
+        "    + μ(1, X) - ψ · μ(0, X)",
     ]
     assert r"\mathrm{EIF} &= \frac{\varphi}{\psi_{2}}" in score.latex()
     assert str(ek.eif(ODDS_RATIO)).startswith("EIF = φ / (ψ₁ · (1 - ψ₂))\n")

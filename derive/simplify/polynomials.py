@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from fractions import Fraction
+from functools import lru_cache
 
 #: Pairs of an atom's number and its power, in the order of the numbers.
 Monomial = tuple[tuple[int, int], ...]
@@ -29,8 +30,9 @@ def constant_of(polynomial: Polynomial) -> Fraction | None:
     return sum((coefficient for _, coefficient in polynomial), Fraction(0))
 
 
-def atoms_of(polynomial: Polynomial) -> set[int]:
-    return {atom for monomial, _ in polynomial for atom, _ in monomial}
+@lru_cache(maxsize=4096)
+def atoms_of(polynomial: Polynomial) -> frozenset[int]:
+    return frozenset(atom for monomial, _ in polynomial for atom, _ in monomial)
 
 
 def lowest_power(polynomial: Polynomial, atom: int) -> int:
@@ -54,7 +56,7 @@ class Ring:
     def product(self, *factors: Polynomial) -> Polynomial:
         result = factors[0] if factors else ONE
         for factor in factors[1:]:
-            result = self._collect((_monomial_product(m, n), a * b) for m, a in result for n, b in factor)
+            result = self._collect((monomial_product(m, n), a * b) for m, a in result for n, b in factor)
         return result
 
     def difference(self, left: Polynomial, right: Polynomial) -> Polynomial:
@@ -75,16 +77,20 @@ class Ring:
         for monomial, coefficient in polynomial:
             power = max(dict(monomial).get(atom, 0), 0)
             by_power.setdefault(power, []).append(
-                (_monomial_product(monomial, ((atom, -power),)), coefficient)
+                (monomial_product(monomial, ((atom, -power),)), coefficient)
             )
         return self.sum(self.product(frozenset(part), self.raised(value, k)) for k, part in by_power.items())
 
     def primitive(self, polynomial: Polynomial) -> tuple[Polynomial, Polynomial]:
         """A common term, and the rest: no negative power, no common atom, and a first coefficient of one."""
-        common = term((a, k) for a in sorted(atoms_of(polynomial)) if (k := lowest_power(polynomial, a)))
-        rest = self.product(polynomial, self.raised(common, -1))
+        self.spend(2 * len(polynomial))
+        powers = [dict(monomial) for monomial, _ in polynomial]
+        lowest = ((atom, min(own.get(atom, 0) for own in powers)) for atom in sorted(atoms_of(polynomial)))
+        common = tuple((atom, power) for atom, power in lowest if power)
+        inverse = tuple((atom, -power) for atom, power in common)
+        rest = [(monomial_product(m, inverse), c) for m, c in polynomial] if common else list(polynomial)
         first = min(rest)[1]
-        return self.product(common, term((), first)), self.product(rest, term((), 1 / first))
+        return term(common, first), frozenset(rest if first == 1 else ((m, c / first) for m, c in rest))
 
     def _collect(self, terms: Iterable[tuple[Monomial, Fraction]]) -> Polynomial:
         totals: dict[Monomial, Fraction] = {}
@@ -94,7 +100,7 @@ class Ring:
         return frozenset(item for item in totals.items() if item[1])
 
 
-def _monomial_product(left: Monomial, right: Monomial) -> Monomial:
+def monomial_product(left: Monomial, right: Monomial) -> Monomial:
     powers = dict(left)
     for atom, power in right:
         powers[atom] = powers.get(atom, 0) + power
