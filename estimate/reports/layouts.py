@@ -13,8 +13,9 @@ import sympy as sp
 from eifkit.derive.core.bridges import BridgeFunction
 from eifkit.derive.core.doses.policies import fixed_doses
 from eifkit.derive.core.follow_up import Prospect
-from eifkit.derive.core.nodes import Apply, Indicator, Mean, Slot, parts_in
-from eifkit.derive.core.parameters import Root
+from eifkit.derive.core.nodes import Apply, Density, Indicator, Mean, Slot, parts_in
+from eifkit.derive.core.parameters import Root, rewritten
+from eifkit.derive.core.walks import definitions
 from eifkit.derive.language import Expression
 from eifkit.estimate.data.uses import statements
 from eifkit.estimate.inference.scales import LOG, LOGIT, Scale
@@ -79,7 +80,16 @@ def _kind(formula: sp.Expr, scale: Scale) -> str:
     is_mean = isinstance(inside, Slot | Indicator) or isinstance(
         getattr(inside, "definition", None), Prospect
     )
-    return "level" if scale is LOGIT or is_quantile or is_mean else "effect"
+    return "level" if scale is LOGIT or is_quantile or is_mean or _is_weighted_mean(formula) else "effect"
+
+
+def _is_weighted_mean(formula: sp.Expr) -> bool:
+    """Whether it would be any constant that its one regression was, as a mean among survivors is."""
+    nodes = definitions(formula)
+    plain = [node for node in nodes if isinstance(node, Mean) and node.is_plain]
+    if len(plain) != 1 or parts_in(formula, Root) or not all(isinstance(n, Mean | Density) for n in nodes):
+        return False
+    return all(rewritten(formula, replacements={plain[0]: value}) == value for value in (sp.S.Zero, sp.S.One))
 
 
 def in_words(label: Any) -> str:
@@ -129,7 +139,7 @@ def _grids(estimands: list[Expression]) -> Mapping[str, list[float]]:
     values = fixed_doses(*(estimand.expr for estimand in estimands))
     order = dict.fromkeys(slot for estimand in estimands for slot in estimand._order())
     doses = [slot for slot in order if slot in values and slot.nature != "discrete"]
-    grids = {slot.title: [float(dose) for dose in values[slot]] for slot in doses}
+    grids = {slot.title: [float(dose) for dose in values[slot] if dose.is_number] for slot in doses}
     equations = [root.equation for estimand in estimands for root in parts_in(estimand.expr, Root)]
     levels = [
         -float(equation.moment.as_coeff_Add()[0])

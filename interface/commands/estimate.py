@@ -93,8 +93,8 @@ def estimate(
     bandwidth: Annotated[
         Text, option("WIDTH", "With --doses: silverman (the default), undersmooth or a number.")
     ] = None,
-    control_exposure: Annotated[Texts, option("COLUMN", "A discrete negative control exposure.")] = None,
-    control_outcome: Annotated[Texts, option("COLUMN", "A discrete negative control outcome.")] = None,
+    control_exposure: Annotated[Texts, option("COLUMN", "A negative control exposure.")] = None,
+    control_outcome: Annotated[Texts, option("COLUMN", "A negative control outcome.")] = None,
     project: Annotated[Texts, option("A,B", "Show how the effect varies with these covariates.")] = None,
     spline: Annotated[Texts, option("A,B", "The same, as a curve in each of these.")] = None,
     method: Annotated[

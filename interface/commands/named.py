@@ -162,8 +162,8 @@ class NamedQuestion:
 
     def _as_in_file(self, entry: Entry, name: str, value: Any, data: FileData, answers: Sequence[str]) -> Any:
         """A word as the level that it spells, and a control with its levels, which size a matrix."""
-        if name.startswith("control_") and isinstance(value, str):
-            return control_variable(data.columns[value], value in answers)
+        if name.startswith("control_") and len(controls := _flat(value)) == 1:
+            return control_variable(data.columns[controls[0]], controls[0] in answers)
         if name not in entry.arguments or entry.arguments[name].kind != "level":
             return value
         covariates = self._texts("--covariates") if len(self.given.get("--covariates", ())) == 1 else []

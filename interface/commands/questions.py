@@ -208,7 +208,7 @@ class Question:
             found = ek.catalog.negative_control(
                 **roles, control_exposure=Z, control_outcome=W, contrast=contrast
             )
-            return {"effect": found["ate"], "confounded": found["confounded"], "bias": found["bias"]}, parts
+            return {"effect" if name == "ate" else name: part for name, part in found.items()}, parts
         if self.mediators:
             natural = ek.catalog.natural_effects(**roles, mediators=self.mediators, contrast=contrast, q=q)
             return natural, parts
@@ -269,10 +269,13 @@ def contrast_of(column: FileColumn, texts: Sequence[str]) -> tuple[Any, Any]:
 
 
 def control_variable(column: FileColumn, is_counted: bool = False) -> Variable:
-    """`is_counted` says that its yes and no have become 1 and 0."""
-    if len(column.levels) > MOST_CONTROL_LEVELS:
-        raise EifkitError(
-            f"The negative control {column.values.name!r} has {len(column.levels):,} values, and may have "
-            f"{MOST_CONTROL_LEVELS}. Cut it into a few levels."
-        )
-    return Variable(column.values.name, levels=(0, 1) if is_counted else column.levels)
+    """Numbers with many values are a continuous control. `is_counted` says that yes and no have become 1 and 0."""
+    name = column.values.name
+    if len(column.levels) <= MOST_CONTROL_LEVELS:
+        return Variable(name, levels=(0, 1) if is_counted else column.levels)
+    if column.is_numeric:
+        return Variable(name, kind="continuous")
+    raise EifkitError(
+        f"The negative control {name!r} has {len(column.levels):,} labels, and may have {MOST_CONTROL_LEVELS}. "
+        "Join them into a few levels."
+    )

@@ -25,8 +25,9 @@ _PHRASES = {
 }
 _ITEM = r"""(?:'[^'\n]*'|-?\d[\d.e+-]*)"""
 _COLLECTION = re.compile(rf"(?<!\S)[(\[]{_ITEM}(?:, {_ITEM})*,?[)\]]")
+# A model's description, such as GLM(normal: a + x), is no advice.
 _PYTHON = re.compile(
-    r"\b(?:ek|eifkit|result|catalog|pandas)\.[A-Za-z]|(?<![\w-])[a-z_]+=(?!\d)|\b(?:GLM|BART|Variable)\("
+    r"\b(?:ek|eifkit|result|catalog|pandas)\.[A-Za-z]|(?<![\w-])[a-z_]+=(?!\d)|\b(?:GLM|BART|Variable)\((?!\w+:|\d)"
 )
 
 

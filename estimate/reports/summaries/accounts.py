@@ -10,6 +10,7 @@ import jax
 import pandas as pd
 
 from eifkit.estimate.findings import Finding
+from eifkit.estimate.inference.followed_arms import followed_arms
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.layouts import Layout
 from eifkit.estimate.reports.rendering import inert
@@ -39,7 +40,10 @@ class Account:
     @classmethod
     def of(cls, answer: Answer, layout: Layout) -> Account:
         sections = details(answer)
-        outcomes = ", ".join(dict.fromkeys(filter(None, layout.outcomes)))
+        timed = [
+            f"time to {arm.node.event.title}, in {arm.node.time.title}" for arm in followed_arms(answer.first)
+        ]
+        outcomes = ", ".join(dict.fromkeys(filter(None, [*layout.outcomes, *timed])))
         question = {"Outcome": [outcomes] if outcomes else [], "Contrast": sections.pop("Contrast")}
         with jax.enable_x64(True):
             return cls(question, sections, arm_table(answer))

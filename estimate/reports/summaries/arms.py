@@ -12,7 +12,7 @@ import sympy as sp
 from eifkit.derive.core.context import overall_parts
 from eifkit.derive.core.follow_up import OnCurve
 from eifkit.derive.core.nodes import Apply, Mean, Slot, expectation
-from eifkit.derive.core.walks import settings, variables
+from eifkit.derive.core.walks import bodies, settings, variables
 from eifkit.estimate.data.table import Table, arm_name
 from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.inference.fits import Fit
@@ -62,7 +62,7 @@ def _of_fit(fit: Fit) -> pd.DataFrame:
     if len(arms) > MOST_ARMS or is_over_periods:
         return pd.DataFrame()
     outcomes = {slot and slot.columns[0] for slot in map(outcome_of, fit.plan.estimands.values())}
-    outcome = outcomes.pop() if len(outcomes) == 1 else None
+    outcome = outcomes.pop() if len(outcomes) == 1 and not _has_changes(fit) else None
     frame = pd.DataFrame([_observed(table, arm, outcome) for arm in arms], [arm_name(arm) for arm in arms])
     followed = followed_arms(fit)
     if len({arm.node.over for arm in followed}) == 1:
@@ -75,6 +75,13 @@ def _of_fit(fit: Fit) -> pd.DataFrame:
         for title, means in _adjusted(fit, treatment, outcome).items():
             frame[title] = [means.get(arm[treatment], np.nan) for arm in arms]
     return frame
+
+
+def _has_changes(fit: Fit) -> bool:
+    """Whether some mean is of a change between two columns, of which the last alone would say little."""
+    formulas = bodies(*(estimand.expr for estimand in fit.plan.estimands.values()))
+    terms = ([term.as_coeff_Mul()[1] for term in sp.Add.make_args(formula)] for formula in formulas)
+    return any(sum(isinstance(term, Slot) for term in own) > 1 for own in terms)
 
 
 def _treatments(fit: Fit) -> dict[Slot, list[sp.Expr]]:
@@ -109,14 +116,18 @@ def _adjusted(fit: Fit, treatment: Slot, outcome: str) -> dict[str, dict[sp.Expr
     if fit.plan.options.trim is not None:
         return {}
     columns: dict[Hashable, tuple[Hashable, str, dict[sp.Expr, float]]] = {}
+    are_all_split = len(fit.plan.estimands) <= MOST_SPLIT
     for index, label in enumerate(list(fit.plan.estimands)[:MOST_SPLIT]):
-        for side in _sides(fit, label, float(fit.inference.values[index]), treatment, outcome):
+        sides = list(_sides(fit, label, float(fit.inference.values[index]), treatment, outcome))
+        are_all_split &= bool(sides)
+        for side in sides:
             *_, means = columns.setdefault((side.population, side.key), (label, side.population, {}))
             means.setdefault(side.level, side.value)
     titled = {}
     for label, population, means in columns.values():
         title = f"adjusted mean, for those with {population}" if population else "adjusted mean"
-        titled[f"{title} ({in_words(label)})" if title in titled else title] = means
+        # Beside estimands that it is no part of, a column says whose it is.
+        titled[title if are_all_split and title not in titled else f"{title} ({in_words(label)})"] = means
     return titled
 
 

@@ -1,11 +1,12 @@
 """A summary leads with each arm and the answer, and its numbers are those of the data."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from studies import confounded
+from studies import confounded, mediated
 
 import eifkit as ek
 from eifkit import catalog
@@ -86,3 +87,24 @@ def test_observed_means_are_weighted_and_leave_out_missing_outcomes():
         [len(treated), len(treated) - len(seen), seen["died"].sum(), mean], rel=1e-5
     )
     assert new[4] - usual[4] == pytest.approx(result.estimate, abs=1e-5)
+
+
+def test_only_the_effect_among_survivors_is_tested_and_a_column_says_whose_it_is():
+    frame = STUDY.assign(site=(STUDY["v"] + STUDY["A"] > -0.5).astype(int))
+    summary = ek.fit(catalog.survivor_effect("A", "Y", "site", "u"), frame, folds=1).summary()
+    widths = {
+        name: len(re.search(rf"^{name} .*", summary, re.MULTILINE)[0].split())
+        for name in ("treated", "effect")
+    }
+    assert widths == {"treated": 5, "effect": 6}
+    assert (
+        "adjusted mean (total)"
+        in ek.fit(catalog.natural_effects("A", "Y", "M", "X"), mediated(300), folds=1).summary()
+    )
+
+
+def test_a_policy_and_a_change_between_columns_have_a_summary_without_means():
+    for estimand in catalog.policy_effect("v", "Y", "u", shift=0.1), catalog.did_panel("A", "v", "Y", "u"):
+        with warnings.catch_warnings(action="ignore"):
+            summary = ek.fit(estimand, STUDY, folds=1).summary()
+        assert "p_value" in summary and "observed mean" not in summary

@@ -209,6 +209,15 @@ def test_a_projection_takes_columns_and_never_a_formula():
     assert "take columns of --covariates" in run(f"{line} --project 'I(v**2)'")[2]
 
 
+def test_a_control_with_many_values_is_continuous(asked):
+    estimands, *_ = asked("study.csv --treatment A --outcome Y --control-exposure u --control-outcome v")
+    Z, W = (ek.Variable(name, kind="continuous") for name in "uv")
+    assert (
+        estimands["effect"]
+        == catalog.negative_control("A", "Y", control_exposure=Z, control_outcome=W)["ate"]
+    )
+
+
 def test_every_pair_of_levels():
     found = document("study.csv --treatment arm --outcome Y --contrast pairwise --folds 1")["estimates"]
     means = STUDY.groupby("arm")["Y"].mean()

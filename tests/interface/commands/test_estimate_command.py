@@ -194,7 +194,7 @@ def test_a_warning_of_the_fit_reaches_the_user_and_the_json(report):
             "study.csv --treatment region --outcome y --control-outcome w --control-exposure z",
             "two treatments",
         ),
-        (f"{BASIC} --control-outcome w --control-exposure age", "Cut it into a few levels"),
+        (f"{BASIC} --control-outcome w --control-exposure site --categorical site", "into a few levels"),
         (f"{BASIC} --graph 'a -> y' --covariates age", "draw them in it"),
         (f"{BASIC} --graph 'a -> y; a <-> y'", "not identified"),
         (f"{BASIC} --graph 'U -> {{a y}}; a -> y'", "no column 'U'"),
