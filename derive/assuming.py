@@ -17,6 +17,14 @@ Made = TypeVar("Made")
 UNCONFOUNDED = (
     "{treatment} is as good as randomised given {covariates}: it shares no other cause with the outcome."
 )
+MEDIATED = (
+    "Given {treatment} and {covariates}, {mediators} and {outcome} share no other cause, not even one that "
+    "{treatment} affects."
+)
+SEQUENTIAL = "Each of {treatments} is as good as randomised, given the covariates and treatments before it."
+UNINFORMATIVE = (
+    "Given {treatment} and {covariates}, those who are censored would have fared as those who stay."
+)
 
 
 def assuming(*sentences: str) -> Callable[[Callable[Arguments, Made]], Callable[Arguments, Made]]:

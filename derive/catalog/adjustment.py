@@ -78,7 +78,7 @@ def odds_ratio(
 
 
 @assuming(
-    "Given {covariates}, {instrument} is as good as randomised.",
+    "{instrument} is as good as randomised given {covariates}.",
     "{instrument} moves {treatment}, and affects {outcome} in no other way.",
     "{instrument} moves nobody's {treatment} the opposite way. The effect is that among those whom it moves.",
 )

@@ -6,12 +6,14 @@ from collections.abc import Hashable, Sequence
 from itertools import permutations
 from typing import Any
 
+from eifkit.derive.assuming import UNCONFOUNDED, assuming
 from eifkit.derive.functions import maximum, minimum
 from eifkit.derive.language import E, Expression, P, Variable, constant, indicator
 from eifkit.derive.roles import Name, Names, arms, effects, group, single, versus
 from eifkit.derive.roots import quantile
 
 
+@assuming(UNCONFOUNDED, "Whoever has {selected} under the reference level would have it under treatment.")
 def lee_bounds(
     treatment: Name, outcome: Name, selected: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> dict[Hashable, Expression]:
@@ -49,6 +51,9 @@ def lee_bounds(
     return effects(parts, f"{versus(A, contrast)}, among the always selected", [*X, A, S, Y])
 
 
+@assuming(
+    "{instrument} is as good as randomised given {covariates}, and affects {outcome} only through {treatment}."
+)
 def balke_pearl_bounds(
     treatment: Name, outcome: Name, instrument: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> dict[Hashable, Expression]:

@@ -8,11 +8,16 @@ from numbers import Real
 from typing import Any
 
 from eifkit.checks import check_choice
+from eifkit.derive.assuming import assuming
 from eifkit.derive.language import E, Expression, P, Variable
 from eifkit.derive.roles import Name, Names, arms, entry, group, several, single, versus
 from eifkit.errors import EifkitError
 
 
+@assuming(
+    "Without treatment, rows that are alike in {covariates} would have changed alike, whatever their {treatment}.",
+    "The treatment has no effect before it starts.",
+)
 def did_panel(
     treatment: Name, before: Name, after: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
@@ -32,6 +37,10 @@ def did_panel(
     return entry(effect, "difference in differences", versus(A, contrast), [*X, A, Y0, Y1])
 
 
+@assuming(
+    "Without treatment, rows that are alike in {covariates} would have changed alike, whatever their {treatment}.",
+    "The treatment has no effect before it starts.",
+)
 def did_cross_sections(
     treatment: Name,
     outcome: Name,
@@ -59,6 +68,10 @@ def did_cross_sections(
     return entry(effect, "difference in differences", compared, [*X, A, T, Y])
 
 
+@assuming(
+    "Without treatment, rows that are alike in {covariates} would have changed alike, whatever their {cohort}.",
+    "The treatment has no effect before it starts.",
+)
 def did_staggered(
     cohort: Name,
     outcomes: Mapping[float, Name],

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from eifkit.derive.assuming import MEDIATED, UNCONFOUNDED, assuming
 from eifkit.derive.core.curves import Curve
 from eifkit.derive.language import E, Expression, Variable
 from eifkit.derive.roles import Name, Names, entry, group, several, single
 from eifkit.errors import EifkitError
 
 
+@assuming(UNCONFOUNDED)
 def policy_effect(
     treatment: Name,
     outcome: Name,
@@ -38,6 +40,7 @@ def policy_effect(
     return entry(effect, "policy effect", f"{words} versus the doses as they are", [*X, D, Y])
 
 
+@assuming(UNCONFOUNDED)
 def average_derivative(treatment: Name, outcome: Name, covariates: Names = ()) -> Expression:
     """The slope of the outcome's regression in the dose, averaged over the population. It returns one estimand.
 
@@ -49,6 +52,7 @@ def average_derivative(treatment: Name, outcome: Name, covariates: Names = ()) -
     return entry(E(E(Y, given=[D, *X]).diff(D)), "average derivative", f"per unit of {D.name}", [*X, D, Y])
 
 
+@assuming(UNCONFOUNDED)
 def dose_response(treatment: Names, outcome: Name, doses: Iterable[Any], covariates: Names = ()) -> Curve:
     """E[Y(a)] at each dose. With several treatments, a dose is a tuple."""
     A, Y = _treatments(treatment), single(outcome, "outcome")
@@ -61,6 +65,7 @@ def dose_response(treatment: Names, outcome: Name, doses: Iterable[Any], covaria
     )
 
 
+@assuming(UNCONFOUNDED, MEDIATED)
 def mediation_surface(
     treatment: Names,
     outcome: Name,

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 from typing import Any
 
+from eifkit.derive.assuming import SEQUENTIAL, UNCONFOUNDED, assuming
 from eifkit.derive.catalog.periods import Period, read_periods
 from eifkit.derive.catalog.time_to_event import compared
 from eifkit.derive.core.follow_up import OnCurve
@@ -14,6 +15,11 @@ from eifkit.derive.roles import Levels, Name, Names, arms, effects, group, sever
 from eifkit.errors import EifkitError
 
 
+@assuming(
+    UNCONFOUNDED,
+    "Whoever has {survived} under the reference level would have it under treatment.",
+    "Given {covariates}, a survivor's {outcome} does not depend on whether they would survive in the other arm.",
+)
 def survivor_effect(
     treatment: Name,
     outcome: Name,
@@ -41,6 +47,7 @@ def survivor_effect(
     return effects(parts, f"{versus(A, contrast)}, among always-survivors", [*X, A, S, Y])
 
 
+@assuming(SEQUENTIAL)
 def regime_effect(
     treatments: Sequence[Name],
     outcome: Name,
@@ -70,6 +77,7 @@ def regime_effect(
     )
 
 
+@assuming(SEQUENTIAL, "Given the same history, those who drop out would have fared as those who stay.")
 def regime_survival(
     treatments: Name | Sequence[Name],
     events: Name | Sequence[Name],

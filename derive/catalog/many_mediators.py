@@ -14,6 +14,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.checks import check_count
+from eifkit.derive.assuming import MEDIATED, UNCONFOUNDED, assuming
 from eifkit.derive.core.context import Context
 from eifkit.derive.core.nodes import applications
 from eifkit.derive.language import E, Expression, Variable, applied
@@ -24,6 +25,9 @@ from eifkit.errors import EifkitError
 Effects = dict[tuple[str, str], Expression]
 
 
+@assuming(
+    UNCONFOUNDED, MEDIATED, "The graph among the mediators is right, and they have no hidden cause in common."
+)
 def mediator_effects(
     treatment: Name,
     outcome: Name,

@@ -8,6 +8,7 @@ from itertools import combinations
 from typing import Any
 
 from eifkit.checks import check_choice
+from eifkit.derive.assuming import MEDIATED, UNCONFOUNDED, assuming
 from eifkit.derive.language import E, Expression, Variable
 from eifkit.derive.roles import Levels, Name, Names, arms, effects, entry, group, single, summarised, versus
 from eifkit.errors import EifkitError
@@ -15,6 +16,7 @@ from eifkit.errors import EifkitError
 DECOMPOSITIONS = ("pure direct", "total direct")
 
 
+@assuming(UNCONFOUNDED, MEDIATED)
 def natural_effects(
     treatment: Name,
     outcome: Name,
@@ -58,6 +60,10 @@ def share_mediated(
     return (parts["indirect"] / parts["total"]).named("share mediated", parts["total"].contrast)
 
 
+@assuming(
+    UNCONFOUNDED,
+    "Given {treatment}, {confounders} and {covariates}, {mediator} and {outcome} share no other cause.",
+)
 def controlled_direct_effect(
     treatment: Name,
     outcome: Name,
@@ -82,6 +88,10 @@ def controlled_direct_effect(
     return entry(effect, "controlled direct effect", compared, [*X, A, *C, M, Y])
 
 
+@assuming(
+    UNCONFOUNDED,
+    "Given {treatment} and {covariates}, no hidden cause is shared by {confounders}, {mediators} and {outcome}.",
+)
 def path_specific(
     treatment: Name,
     outcome: Name,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.assuming import assuming
 from eifkit.derive.bridges import bridge
 from eifkit.derive.identification.graph import Graph, several_nodes
 from eifkit.derive.language import E, Expression, P, Variable, constant, indicator, inverse
@@ -19,6 +20,11 @@ from eifkit.errors import EifkitError
 MOST_CONTROL_LEVELS = 16
 
 
+@assuming(
+    "{treatment} is as good as randomised given {covariates} and one hidden confounder.",
+    "Given those and {treatment}, {control_exposure} is unrelated to {outcome} and to {control_outcome}.",
+    "{treatment} does not affect {control_outcome}, and both controls vary enough with the hidden confounder.",
+)
 def negative_control(
     treatment: Name,
     outcome: Name,

@@ -5,11 +5,16 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+from eifkit.derive.assuming import UNCONFOUNDED, assuming
 from eifkit.derive.language import E, Expression, constant
 from eifkit.derive.roles import Name, Names, arms, effects, entry, group, single, versus
 from eifkit.errors import EifkitError
 
 
+@assuming(
+    UNCONFOUNDED,
+    "Given {treatment}, {confounders} and {covariates}, {mediators} and {outcome} share no other cause.",
+)
 def interventional_effects(
     treatment: Name,
     outcome: Name,
@@ -44,6 +49,10 @@ def interventional_effects(
     return effects(parts, f"{versus(A, contrast)}, interventional effect", [*X, A, *C, *M, Y])
 
 
+@assuming(
+    "In the study, {treatment} is as good as randomised given {covariates}.",
+    "Given {covariates}, the effect is the same in the study and in the target population.",
+)
 def transported_effect(
     treatment: Name,
     outcome: Name,

@@ -7,6 +7,7 @@ from itertools import product
 from numbers import Real
 from typing import Any
 
+from eifkit.derive.assuming import SEQUENTIAL, UNCONFOUNDED, assuming
 from eifkit.derive.catalog.longitudinal import histories_of, under_regime
 from eifkit.derive.functions import expit, maximum
 from eifkit.derive.language import E, Expression, Variable, exp, lift
@@ -17,6 +18,7 @@ from eifkit.errors import EifkitError
 INVERSE_LINKS = {"identity": lift, "log": exp, "logit": expit}
 
 
+@assuming(UNCONFOUNDED)
 def mann_whitney(
     treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
@@ -39,6 +41,7 @@ def mann_whitney(
     return entry(effect, "Mann-Whitney effect", versus(A, contrast), [*X, A, Y])
 
 
+@assuming(UNCONFOUNDED)
 def expected_shortfall(
     treatment: Name,
     outcome: Name,
@@ -78,10 +81,11 @@ def expected_shortfall(
     )
 
 
+@assuming(SEQUENTIAL)
 def marginal_structural_model(
     treatments: Names,
     outcome: Name,
-    covariates: Any = (),
+    covariates: Names | Sequence[Names] = (),
     modifiers: Names = (),
     link: str = "identity",
     levels: Sequence[float] = (0, 1),
@@ -112,9 +116,9 @@ def marginal_structural_model(
             f"levels must be two or more numbers, since the model adds them up; got {levels!r}."
         )
     if isinstance(treatments, str | Variable):
-        treatments, covariates = [treatments], [covariates]
+        treatments, covariates = [treatments], [several(covariates)]
     Y = single(outcome, "outcome")
-    histories = histories_of(several(treatments), Y, covariates or [() for _ in several(treatments)])
+    histories = histories_of(several(treatments), Y, several(covariates) or [() for _ in several(treatments)])
     V = _modifiers(modifiers, histories[0][:-1])
 
     def terms(dose: float) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from math import isclose
 from numbers import Real
 from typing import Any
 
+from eifkit.derive.assuming import UNCONFOUNDED, UNINFORMATIVE, assuming
 from eifkit.derive.core.curves import Curve, pointwise
 from eifkit.derive.language import E, Expression, Variable, constant, plain
 from eifkit.derive.roles import Name, Names, arms, effects, group, single, versus
@@ -18,6 +19,7 @@ from eifkit.errors import EifkitError
 Times = float | Iterable[float]
 
 
+@assuming(UNCONFOUNDED, UNINFORMATIVE)
 def survival_curves(
     treatment: Name,
     time: Name,
@@ -40,6 +42,7 @@ def survival_curves(
     return _by_arm(_mean_of(survival, at), treatment, time, event, covariates, contrast, effect)
 
 
+@assuming(UNCONFOUNDED, UNINFORMATIVE)
 def cumulative_incidence(
     treatment: Name,
     time: Name,
@@ -63,6 +66,7 @@ def cumulative_incidence(
     return _by_arm(mean, treatment, time, event, covariates, contrast, effect)
 
 
+@assuming(UNCONFOUNDED, UNINFORMATIVE)
 def restricted_mean_survival(
     treatment: Name,
     time: Name,
@@ -82,6 +86,7 @@ def restricted_mean_survival(
     return _by_arm(_mean_of(restricted_mean, at), treatment, time, event, covariates, contrast, effect)
 
 
+@assuming(UNCONFOUNDED, UNINFORMATIVE)
 def median_survival(
     treatment: Name,
     time: Name,
