@@ -16,14 +16,14 @@ from eifkit.models import Bridge
 EFFECT = ek.catalog.negative_control("A", "Y", "X", control_exposure=["Z"], control_outcome=["W"])["ate"]
 # The bridge is linear, and the dual is one plus an exponential.
 WRONG_BRIDGE, WRONG_DUAL = "I(W > 0) + A + X", "I(Z > 0) + A + X"
-#: The model of each fit, and the share of the runs that it gets.
+#: The options of each fit, and the share of the runs that it gets.
 SCENARIOS = {
-    "both right": (Bridge(dual_link="log"), 1.0),
-    "bridge wrong": (Bridge(WRONG_BRIDGE, dual_link="log"), 0.6),
-    "dual wrong": (Bridge(dual=WRONG_DUAL), 0.6),
-    "both wrong": (Bridge("A + X", "A + X"), 0.1),
-    "default": (None, 0.6),
-    "kernel": ("auto", 0.4),
+    "both right": ({"models": Bridge(dual_link="log")}, 1.0),
+    "bridge wrong": ({"models": Bridge(WRONG_BRIDGE, dual_link="log"), "folds": 1}, 0.6),
+    "dual wrong": ({"models": Bridge(dual=WRONG_DUAL), "folds": 1}, 0.6),
+    "both wrong": ({"models": Bridge("A + X", "A + X"), "folds": 1}, 0.1),
+    "default": ({}, 0.4),
+    "kernel": ({"models": "auto"}, 0.4),
 }
 
 
@@ -55,8 +55,8 @@ def main():
         support(arguments.support)
         return
     warnings.simplefilter("ignore", ek.EifkitWarning)
-    for name, (model, share) in SCENARIOS.items():
-        fits = {name: lambda frame, model=model: ek.fit(EFFECT, frame, model)}
+    for name, (options, share) in SCENARIOS.items():
+        fits = {name: lambda frame, options=options: ek.fit(EFFECT, frame, **options)}
         table = ek.simulate(design, fits, 2.0, max(2, round(share * arguments.runs))).summary()
         columns = ["runs", "failed", "bias", "bias_mcse", "std_dev", "mean_std_error", "coverage"]
         print(table[columns].to_string(float_format="{:.4f}".format), flush=True)

@@ -16,7 +16,6 @@ from eifkit.derive.calculus.measures import Measure
 from eifkit.derive.core.bridges import BridgeFunction, DualBridge
 from eifkit.derive.core.doses.rates import Rate
 from eifkit.derive.core.nodes import Apply, Mean, Slot, by_name, slots_in
-from eifkit.errors import EifkitError
 
 
 @dataclass(frozen=True)
@@ -44,10 +43,6 @@ class BridgeUse:
         bridge, binding, node, along = self.bridge, self.application.binding, self.application.definition, []
         while isinstance(node, Rate):
             node, along = node.of, [*along, node.along]
-        if any(slot.nature != "discrete" and not slots_in(value) for slot, value in binding.items()):
-            raise EifkitError(
-                "A bridge at one value of a continuous variable has no influence function. Shift it."
-            )
         still = {slot for slot in bridge.shared if binding[slot] == slot and slot not in along}
         outside, inside = sp.sift(
             sp.Mul.make_args(self.multiplier), lambda f: slots_in(f) <= still, binary=True

@@ -170,6 +170,12 @@ def _check_doses(expr: sp.Expr, smoothed: bool) -> None:
         for slot in use.definition.varied:
             if not slots_in(use.binding[slot]):
                 raise at_one_dose(slot)
+        for slot, value in use.binding.items():
+            if use.definition.tests and slot.nature != "discrete" and not slots_in(value):
+                raise EifkitError(
+                    f"A bridge at one value of {slot.title} has no influence function unless {slot.title} is discrete. "
+                    f"Declare its levels, or shift it, as in .at({{{slot.title}: {slot.title} + 1}})."
+                )
     for slot, values in fixed_doses(expr).items():
         if smoothed and not all(value.is_number for value in values):
             raise EifkitError(f"With a kernel, {slot.title} can be set to numbers only; got {values}.")

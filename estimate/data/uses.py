@@ -156,6 +156,10 @@ def needed_rows(mean: Apply, order: Sequence[Slot], table: Table) -> dict[str, n
     collect(mean, {})
     for node, pins in uses.items():
         rows = np.ones(table.size, dtype=bool)
+        # A conditional moment is solved on all the rows at once.
+        if node.tests:
+            for formula in (*node.tests, *node.given, node.response):
+                mark(formula, rows)
         # The weight of an arm needs what comes before it, in the rows of the other arms too.
         for slot in sorted(node.given, key=order.index):
             mark(slot, rows)

@@ -179,8 +179,9 @@ class _Walk:
         for formula in node.formulas:
             self.visit(formula, {})
         model = PosedModel(self._choices.for_solution(node), node, self._table, self._setting.at_rows)
-        grid = self._setting.grid if unknowns(node()) else None
-        self.needs.setdefault(node, Requirement(node, model, thresholds=grid))
+        if unknowns(node()) and self._thresholds(node) is None:
+            raise EifkitError("A bridge may depend on one parameter or root at most.")
+        self.needs.setdefault(node, Requirement(node, model, thresholds=self._thresholds(node)))
 
     def _visit_density(self, application: Apply, node: Density, fixed: Pins, arm: Pins) -> None:
         (variable,) = node.over
@@ -222,7 +223,7 @@ class _Walk:
                 rows &= self._table.rows_with({slot: [arm[slot]]})
         self.require(body, rows, node.over)
 
-    def _thresholds(self, node: Mean) -> np.ndarray | None:
+    def _thresholds(self, node: Definition) -> np.ndarray | None:
         held = unknowns(node())
         return self._setting.grids.get(held[0]) if len(held) == 1 else None
 

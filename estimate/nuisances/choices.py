@@ -46,6 +46,11 @@ class Choices:
                 self.default = model
                 continue
             key = _read_key(written, slots)
+            if isinstance(model, SolvesMoments) and not (isinstance(key, tuple) and key[0] == "bridge"):
+                raise EifkitError(
+                    f"{type(model).__name__} is a model of a bridge, and {written} is none. Key it by the bridge, or "
+                    "by ... for every bridge."
+                )
             if key in self._models:
                 raise EifkitError(f"models has two entries for {written}. Keep one.")
             self._models[key], self._written[key] = model, written

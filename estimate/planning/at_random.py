@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from eifkit.derive.calculus.measures import average
+from eifkit.derive.core.bridges import BridgeFunction
 from eifkit.derive.core.context import Context, overall_parts
 from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, expectation
 from eifkit.derive.core.parameters import Root, rewritten
@@ -68,6 +69,9 @@ class AtRandom:
                 inner = average(rewritten(node.integrand, replacements=replacements), [self.outcome], seen)
                 over = [slot for slot in self.given if slot not in node.given]
                 replacements[node] = expectation(inner, over, node.given)
+            elif isinstance(node, BridgeFunction) and self.outcome in node.over:
+                response = rewritten(node.response, replacements=replacements)
+                replacements[node] = node.with_formulas(average(response, [self.outcome], seen))
         return rewritten(formula, replacements=replacements)
 
 

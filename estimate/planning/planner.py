@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.bridges import DualBridge
 from eifkit.derive.core.context import Context, overall_means, overall_parts
 from eifkit.derive.core.doses.policies import fixed_doses
 from eifkit.derive.core.grammar import check_differentiable
@@ -229,6 +230,11 @@ def _check_options_apply(plan: Plan, is_through_known: bool) -> None:
                 raise EifkitError(
                     f"through={item!r} is no mean of the estimand, nor a variable that one averages."
                 )
+    if options.needs_stacked_sandwich and any(isinstance(task.node, DualBridge) for task in plan.tasks):
+        raise EifkitError(
+            'The sandwich does not cover the dual of a bridge. Use method="plug-in", which has none, or '
+            'variance="bootstrap".'
+        )
     if families and options.trim is not None:
         raise EifkitError("trim= drops large scores of a mean. A quantile or a root has none to drop.")
     if options.recipe.on_thresholds and not (families and all(isinstance(f, Quantiles) for f in families)):

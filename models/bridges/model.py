@@ -50,7 +50,12 @@ class Bridge(_OfBridges):
     def prepare_moments(self, problem: MomentProblem) -> Prepared:
         own, tests = (self.dual, self.formula) if problem.is_dual else (self.formula, self.dual)
         link = self.dual_link if problem.is_dual else self.link
-        return MomentSolver("Bridge", problem, Terms(own, problem.own), Terms(tests, problem.tests), link)
+        terms = Terms(own, problem.own)
+        if not problem.is_dual and (absent := set(problem.own.treatments) - set(terms.design.columns)):
+            raise EifkitError(
+                f"The bridge's formula {terms} has no term in {min(absent)}, so it fixes that effect at zero. Add one."
+            )
+        return MomentSolver("Bridge", problem, terms, Terms(tests, problem.tests), link)
 
 
 @dataclass(frozen=True)

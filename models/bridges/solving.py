@@ -98,11 +98,15 @@ class MomentSolver:
                 "formula that extends there, or restrict the population."
             )
         with threads_for(1):
+            unmatched, equations = (
+                self._unmatched(rows, values[weights > 0], weights > 0),
+                self._equations(rows),
+            )
             tests = rows.whitening(
                 rows.tests, self._ridge(self._tests, rows.tests) * 0.05 / np.sqrt(rows.size)
             )
             rows = replace(rows, tests=rows.tests @ tests, targets=rows.targets @ tests)
-            diagnostics = self._strength(rows)
+            diagnostics = self._strength(rows, equations) | unmatched
             if self._own.free < rows.own.shape[1]:
                 coefficients = self._regularised(rows, self._inner_folds(weights > 0, seed))
                 return _Fitted(self._own, coefficients, self._link, self._floor, diagnostics)
@@ -119,7 +123,22 @@ class MomentSolver:
     def _ridge(basis: Basis, columns: np.ndarray) -> np.ndarray:
         return 1.0 * (np.arange(columns.shape[1]) >= basis.free)
 
-    def _strength(self, rows: _Rows) -> dict[str, float]:
+    def _equations(self, rows: _Rows) -> int:
+        """How many of the unpenalised tests differ in the arm."""
+        return rows.whitening(rows.tests[:, : self._tests.free]).shape[1]
+
+    def _unmatched(self, rows: _Rows, response: np.ndarray, used: np.ndarray) -> dict[str, float]:
+        """The share of the points whose linear score for being in the arm is below that of every row in it."""
+        if rows.arm.all():
+            return {"unmatched": 0.0, "rows": rows.size}
+        points, root = self._tests_at_points[used, : self._tests.free], np.sqrt(rows.weights)
+        points = np.nan_to_num(points)
+        score = points @ np.linalg.lstsq(points * root[:, None], rows.arm * root, rcond=NOTHING**0.5)[0]
+        masses = rows.weights * np.abs(response)
+        share = masses[score < score[rows.arm > 0].min() - NOTHING].sum() / (masses.sum() or 1.0)
+        return {"unmatched": float(share), "rows": rows.size}
+
+    def _strength(self, rows: _Rows, equations: int) -> dict[str, float]:
         """Cragg and Donald's statistic, from the least canonical correlation of the free terms with the tests."""
         own = rows.own[:, : self._own.free]
         whitened = (rows.tests.T * rows.masses) @ own @ rows.whitening(own)
@@ -133,7 +152,9 @@ class MomentSolver:
         # A ridge leaves the tests short of orthonormal, and their trace counts how many there are in effect.
         count = max(float(rows.masses @ np.sum(rows.tests**2, axis=1)), whitened.shape[1])
         excluded = max(count - np.sum(correlations > 1 - 1e-7), 1.0)
-        square = min(float(correlations[-1]) ** 2, 1 - 1e-15)
+        # A dual with fewer terms than equations has no solution, as when a proxy is constant in its arm.
+        is_short = self.problem.is_dual and rows.whitening(rows.own).shape[1] < equations
+        square = 0.0 if is_short else min(float(correlations[-1]) ** 2, 1 - 1e-15)
         strength = max(rows.size - count, 0.0) / excluded * square / (1 - square)
         return {"strength": float(strength), "correlation": square**0.5}
 
@@ -181,7 +202,7 @@ class MomentSolver:
             if rows.arm[folds != fold].any():
                 held = rows.among(folds == fold)
                 fitted = held.arm[:, None] * (held.own @ self._path(rows.among(folds != fold)))
-                losses.append([_loss(held, column) for column in fitted.T])
+                losses.append(_losses(held, fitted))
         path = self._path(rows)
         if len(losses) < 2:
             return path[:, 0]
@@ -200,10 +221,16 @@ class MomentSolver:
         return np.concatenate([inverse @ (rows.goal[:, None] - rest @ curved), curved])
 
 
-def _loss(rows: _Rows, fitted: np.ndarray) -> float:
-    """The squared mean of the equations, less each row's product with itself, which would favour a plain regression."""
-    each = (fitted[:, None] * rows.tests - rows.targets) * rows.weights[:, None]
-    return float(np.sum(each.sum(axis=0) ** 2) - np.sum(each**2))
+def _losses(rows: _Rows, fitted: np.ndarray) -> np.ndarray:
+    """The squared mean of the equations under each column of fitted values.
+
+    Each row's product with itself is left out, since it would favour a plain regression.
+    """
+    means = (rows.tests.T * rows.weights) @ fitted - rows.goal[:, None]
+    squares, products = (
+        rows.weights**2 * np.sum(rows.tests * other, axis=1) for other in (rows.tests, rows.targets)
+    )
+    return np.sum(means**2, axis=0) - squares @ fitted**2 + 2 * products @ fitted
 
 
 @dataclass(eq=False)

@@ -158,5 +158,8 @@ def _contrasts(answer: Answer, notation: Notation) -> list[str]:
 
 
 def _set_values(estimand: Expression, notation: Notation) -> str:
-    values = settings(estimand.expr)
-    return "; ".join(f"{s.title} at {' and '.join(map(notation, values[s]))}" for s in values) or "none"
+    parts = [
+        f"{slot.title} at {' and '.join(map(notation, values))}" if values else f"per unit of {slot.title}"
+        for slot, values in settings(estimand.expr).items()
+    ]
+    return "; ".join(parts) or "none"

@@ -69,7 +69,8 @@ def test_either_bridge_is_enough():
         result = ek.fit(ATE, frame, model, folds=1)
         assert result.estimate == pytest.approx(2, abs=3 * result.std_error)
         assert result.std_error < 0.03
-    result = ek.fit(ATE, frame, Bridge("A + X", "A + X"), folds=1)
+    with pytest.warns(EifkitWarning, match="a plain regression"):
+        result = ek.fit(ATE, frame, Bridge("A + X", "A + X"), folds=1)
     assert result.estimate > 2 + 10 * result.std_error
 
 
@@ -126,6 +127,9 @@ def test_the_summary_gives_each_estimand_its_own_arms():
     [
         ({"models": Bridge("W + I(W**2) + A + X")}, "can tell only 4 of them apart"),
         ({"models": {h: GLM()}}, "GLM fits a regression"),
+        ({"models": {"Y": Bridge()}}, "Key it by the bridge"),
+        ({"models": Bridge("W + X")}, "no term in A"),
+        ({"variance": "sandwich"}, "does not cover the dual"),
         ({"method": "posterior"}, "has no posterior"),
         ({"method": "tmle"}, "a bridge"),
         ({"models": ek.models.Saturated()}, "too many for a saturated bridge"),
@@ -134,3 +138,43 @@ def test_the_summary_gives_each_estimand_its_own_arms():
 def test_refusals(options, message):
     with pytest.raises(EifkitError, match=message):
         ek.fit(ATE, proximal(200), **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"A": lambda f: np.where(f.X > 0.5, 1, f.A)}, "No row with A = 0 is like"),
+        ({"A": lambda f: 1 * (f.X > 0)}, "No row with A = . is like"),
+        ({"Z": lambda f: f.Z * (1 - f.A)}, "of 0 in the rows of its weakest dual"),
+        ({"Z": lambda f: f.X**2}, "Z is a function of the treatment and the covariates"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::eifkit.errors.EifkitWarning")
+def test_data_in_which_a_bridge_or_its_dual_does_not_exist_warn(change, message):
+    with pytest.warns(EifkitWarning, match=message):
+        ek.fit(ATE, proximal(600).assign(**change), folds=1)
+
+
+@pytest.mark.parametrize("proxy", [1.0, lambda f: 2 * f.X, lambda f: f.A - f.X])
+def test_a_proxy_that_says_nothing_is_refused(proxy):
+    with pytest.raises(EifkitError, match=r"W is .*, so it says nothing"):
+        ek.fit(ATE, proximal(200).assign(W=proxy), folds=1)
+
+
+def test_missing_values():
+    frame = proximal(4000)
+    gaps = frame.assign(Z=frame.Z.where(frame.index % 7 > 0))
+    assert (
+        ek.fit(ATE, gaps, missing="complete-cases", folds=1).estimate
+        == ek.fit(ATE, gaps.dropna(), folds=1).estimate
+    )
+    seen = np.random.default_rng(1).random(4000) < expit(1 + frame.W * (frame.A - 0.5))
+    result = ek.fit(ATE, frame.assign(Y=frame.Y.where(seen)), missing="at-random", folds=1)
+    assert result.estimate == pytest.approx(2, abs=3 * result.std_error)
+
+
+def test_a_root_of_a_bridge_is_its_mean():
+    frame, theta = proximal(500), ek.Parameter()
+    moment = E(ek.bridge(Y - theta, of=[W, A, X], given=[Z, A, X]).at({A: 1}))
+    table = ek.fit([ek.root(moment, theta, between=(-10, 10)), E(h.at({A: 1}))], frame, folds=1).to_frame()
+    assert list(table.iloc[0, :2]) == pytest.approx(list(table.iloc[1, :2]), rel=1e-4)
