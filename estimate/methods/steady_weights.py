@@ -9,6 +9,7 @@ import sympy as sp
 
 from eifkit.derive.calculus import measures
 from eifkit.derive.calculus.sweep import Step
+from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Mean
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import effective_size
@@ -142,6 +143,8 @@ class WeightedRegressions(Targeted):
 
     def __init__(self, component: Component) -> None:
         super().__init__(component)
+        if any(isinstance(node, Prospect) for node in self._directions):
+            raise EifkitError('stabilise="regression" cannot refit a hazard. Use method="tmle".')
         if any(d.covariate != d.arm for directions in self._directions.values() for d in directions):
             raise EifkitError(
                 'stabilise="regression" needs each mean to have one positive weight in each arm. '

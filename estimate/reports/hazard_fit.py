@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from eifkit.derive.core.follow_up import CensoringHazard
 from eifkit.estimate.nuisances.tasks import Task
-from eifkit.estimate.scores.hazard_sums import PAIRS_AT_ONCE
+from eifkit.estimate.scores.hazard_sums import PAIRS_AT_ONCE, prepared_hazards
 from eifkit.models.protocol import Array, Values
 
 #: Gives a function of a fold's law, some rows' predictors and those rows' numbers, at every row.
@@ -19,11 +20,11 @@ OutOfFold = Callable[[Callable[[Any, Values, np.ndarray], Array]], np.ndarray]
 def hazard_prediction(task: Task, name: str, out_of_fold: OutOfFold) -> tuple[str, np.ndarray]:
     """The chance that the hazard spares a row through the latest horizon, or for censoring until just before it."""
     grid, horizons = (
-        task.prepared.grid,
+        prepared_hazards(task).grid,
         [payoff.horizon for payoff in task.payoffs if payoff.horizon.is_number],
     )
     until = float(max(horizons, default=grid.ends[-1]))
-    count = np.searchsorted(grid.times, until, "left" if task.model.of_censoring else "right")
+    count = np.searchsorted(grid.times, until, "left" if isinstance(task.node, CensoringHazard) else "right")
 
     def spared(law: Any, given: Values, rows: np.ndarray) -> np.ndarray:
         return np.hstack([(1 - hazards[:count]).prod(axis=0) for _, hazards in _in_parts(law, given, rows)])
@@ -36,11 +37,12 @@ def hazard_errors(task: Task, out_of_fold: OutOfFold) -> tuple[int, float, float
 
     There is no log loss, since a step in which no training row leaves has no mass.
     """
-    table, grid = task.table, task.prepared.grid
+    table, grid = task.table, prepared_hazards(task).grid
     times, codes = (table.values[slot.columns[0]] for slot in task.node.over)
-    leaves = (codes == 0) == task.model.of_censoring
+    is_censoring = isinstance(task.node, CensoringHazard)
+    leaves = (codes == 0) == is_censoring
     # A row that has an event is not at risk of censoring in that step.
-    last = grid.steps(times, codes) - (task.model.of_censoring & ~leaves)
+    last = grid.steps(times, codes) - (is_censoring & ~leaves)
 
     def squares(is_crude: bool, law: Any, given: Values, rows: np.ndarray) -> np.ndarray:
         totals, steps = [], np.arange(len(grid))[:, None]

@@ -57,9 +57,8 @@ def time_curves_of(answer: Answer) -> TimeCurves | None:
         name: ([row for _, row in sorted(own)], [t for t, _ in sorted(own)]) for name, own in points.items()
     }
     times = sorted({time for _, own in lines.values() for time in own})
-    quantity = {(1.0,): "survival", (0.0,): "cumulative incidence"}.get(
-        tuple(set(starts.values())), "estimate"
-    )
+    quantities = {"survival" if start else "cumulative incidence" for start in starts.values()}
+    quantity = quantities.pop() if len(quantities) == 1 else "estimate"
     arms = followed_arms(answer.first)
     ticks = _round_ticks(times[-1]) if arms else times[:: -(-len(times) // MOST_TICKS)]
     axis = arms[0].node.time.title if arms else "period"

@@ -19,6 +19,7 @@ from eifkit.derive.core.nodes import unknown_node
 from eifkit.estimate.nuisances.fitted_laws import Laws
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.scores.integration import Position, columns_at
+from eifkit.models.hazards.model import PreparedHazards
 from eifkit.models.protocol import Array, Values
 
 #: The most pairs of a point and a step that are in memory at once, unless that would be too few points.
@@ -120,7 +121,7 @@ class FittedCourse:
         task = self.tasks[0]
         if (known := task.payoffs.get(payoff)) is not None:
             return known
-        node, prepared = self.node, task.prepared
+        node, prepared = self.node, prepared_hazards(task)
         times, starts = _times_by_step(prepared)
         sizes, excess = np.diff(starts, append=len(times)), payoff.excess(node.time, node.event)
         points = (
@@ -148,7 +149,13 @@ class FittedCourse:
         return result
 
 
-def _times_by_step(prepared: Any) -> tuple[np.ndarray, np.ndarray]:
+def prepared_hazards(task: Task) -> PreparedHazards:
+    prepared: Any = task.prepared
+    assert isinstance(prepared, PreparedHazards)
+    return prepared
+
+
+def _times_by_step(prepared: PreparedHazards) -> tuple[np.ndarray, np.ndarray]:
     """The times that stand for the steps, in order, and where each step's begin."""
     grid = prepared.grid
     if not grid.is_grouped:

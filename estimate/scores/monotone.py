@@ -43,7 +43,7 @@ def in_order(estimates: Mapping[Key, Estimate], places: Mapping[Key, OnCurve]) -
     curves: dict[Hashable, list[Key]] = {}
     for key in sorted(places, key=lambda key: places[key].time):
         curves.setdefault(places[key].curve, []).append(key)
-    moved, largest = {}, 0.0
+    moved, largest = dict[Key, Estimate](), 0.0
     for keys in curves.values():
         rises = places[keys[0]].rises
         values = np.hstack(np.broadcast_arrays(*(estimates[key].value for key in keys)))

@@ -181,7 +181,7 @@ class _Likelihood:
 
 def _mode(likelihood: _Likelihood, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The posterior's mode, and its curvature there."""
-    curvatures = []
+    curvatures: list[np.ndarray] = []
 
     def posterior(point: np.ndarray) -> Climb:
         with np.errstate(all="ignore"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -87,7 +88,12 @@ def _write_at_risk(axes: Axes, curves: TimeCurves) -> None:
     lines = [("At risk", []), *curves.at_risk.items()]
     for index, (name, counts) in enumerate(lines):
         drop = -40 - 12 * index
-        style = {"textcoords": "offset points", "va": "top", "fontsize": "small", "annotation_clip": False}
+        style: dict[str, Any] = {
+            "textcoords": "offset points",
+            "va": "top",
+            "fontsize": "small",
+            "annotation_clip": False,
+        }
         axes.annotate(literal(name, 80), (0, 0), (-12, drop), xycoords="axes fraction", ha="right", **style)
         for tick, count in zip(curves.ticks, counts, strict=False):
             axes.annotate(
