@@ -34,7 +34,7 @@ ENTRIES = {
     "lee_bounds": ROLES | {"selected": "S", "covariates": STRATUM},
     "mann_whitney": ROLES,
     "manski_bounds": {"treatment": ek.Variable("A", levels=(0, 1)), "outcome": "Y"},
-    "marginal_structural_model": {"treatments": "A", "outcome": "Y", "covariates": "X", "modifiers": "X"},
+    "marginal_structural_model": {"treatments": "A", "outcome": "Y", "covariates": STRATUM},
     "median_survival": TIMED | {"q": 0.2},
     "mediation_surface": ROLES | {"mediators": "M", "doses": [4.5], "references": [6]},
     "mediator_effects": ROLES | {"mediators": ["M1", "M2"], "graph": "M1 -> M2", "covariates": STRATUM},

@@ -27,6 +27,7 @@ from eifkit.derive.core.nodes import (
     parts_in,
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, rewritten
+from eifkit.derive.core.vocabulary.functions import Kink, Largest
 from eifkit.derive.core.walks import bodies, parts_under, settings, variables
 from eifkit.derive.verify.counterexamples import Examiner
 
@@ -138,12 +139,17 @@ class PlainLaw:
             return row[expr]
         if isinstance(expr, Label):
             return expr.text
+        if isinstance(expr, Slope) and expr.args[1:]:
+            # Any other value keeps a matrix of slopes from being singular.
+            return mpmath.mpf(random.Random(fingerprint(expr)).random())
         if isinstance(expr, Unknown | Root | Slope):
             return mpmath.mpf(ROOT)
         if expr.is_Atom:
             return mpmath.mpf(expr.p) / expr.q if expr.is_Rational else mpmath.mpf(expr.evalf(DIGITS))
         if isinstance(expr, Apply):
             return self._node(expr.definition, tuple(self.value(value, row) for value in expr.args[1:]))
+        if isinstance(expr, Kink | Largest):
+            return self.value(expr.written_out, row)
         values = [self.value(argument, row) for argument in expr.args]
         if isinstance(expr, InverseEntry):
             size = expr.size

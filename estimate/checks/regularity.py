@@ -6,9 +6,11 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 
 from eifkit.derive.core.follow_up import FollowUp, Prospect
-from eifkit.derive.core.nodes import Mean
+from eifkit.derive.core.nodes import Mean, parts_in
+from eifkit.derive.core.vocabulary.functions import Largest
 from eifkit.derive.core.walks import modelled, settings
 from eifkit.errors import EifkitError
 from eifkit.estimate.checks.columns import constant_columns
@@ -123,9 +125,10 @@ def _is_curved(plan: Plan, label: Hashable) -> bool:
             return False
         for step in score.component.inner_steps:
             if step.node in score.binding.nodes and isinstance(step.node, Mean | Prospect):
-                is_estimated = any(
-                    isinstance(node, Mean | Prospect) for node in modelled(step.adjoint.factor)
-                )
+                # The side of a kink may be in doubt, but it does not shrink to zero.
+                sides = parts_in(step.adjoint.factor, Largest)
+                size = step.adjoint.factor.xreplace({side: sp.Dummy() for side in sides})
+                is_estimated = any(isinstance(node, Mean | Prospect) for node in modelled(size))
                 if slope.is_number and not is_estimated:
                     return False
                 has_curve |= is_estimated

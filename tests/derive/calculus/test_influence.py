@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import sympy as sp
 from cases import CASES, REFERENCE, A, M, X, Y, mu, table
-from expressions import random_estimand
+from expressions import random_estimand, wider_estimand
 
 import eifkit as ek
 from eifkit import E, P, Variable
@@ -23,6 +23,11 @@ def test_value_and_influence_match_the_reference(name):
 @pytest.mark.parametrize("seed", range(120))
 def test_influence_of_a_random_expression_is_its_exact_derivative(seed):
     assert ek.verify(random_estimand(seed), laws=2, seed=seed)
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_so_it_is_with_kinks_columns_copies_and_roots(seed):
+    assert ek.verify(wider_estimand(seed), laws=1, seed=seed)
 
 
 @pytest.mark.parametrize("name", ["mediation", "front_door", "path_specific"])

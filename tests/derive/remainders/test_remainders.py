@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 from cases import CASES, A, M, X, Y, mu, survivor
 from claims import assert_exact_and_minimal
-from expressions import random_estimand
+from expressions import random_estimand, wider_estimand
 
 import eifkit as ek
 from eifkit import E, P, Variable
@@ -47,6 +47,11 @@ def test_reference_functionals_in_the_regression_form(name):
 def test_random_expressions(seed):
     estimand = random_estimand(seed, depth=2)
     assert_exact_and_minimal(estimand, form=["density", "regression"][seed % 2], by_level=seed % 3 == 0)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_expressions_with_kinks_columns_copies_and_roots(seed):
+    assert_exact_and_minimal(wider_estimand(seed, depth=0), form=["density", "regression"][seed // 6])
 
 
 ARM = mu.at({A: 1})

@@ -1,0 +1,50 @@
+"""Averages over pairs of rows, by sorting and by a table, against every pair."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+import eifkit as ek
+from eifkit import E, Variable
+from eifkit.estimate.scores import averages
+
+X, Y = Variable("X"), Variable("Y")
+other = Y.copy()
+KERNELS = {
+    "a distance": (abs(Y - other), lambda y, z, x: np.abs(y - z)),
+    "a strict comparison": (other + 1 < Y, lambda y, z, x: z + 1 < y),
+    "ties and a weight": (
+        ((other <= Y) + ek.indicator(Y, other)) * X.copy(),
+        lambda y, z, x: x * (1.0 * (y >= z) + (y == z)),
+    ),
+    "a square": (ek.maximum(Y - other, 0) ** 2, lambda y, z, x: np.maximum(y - z, 0) ** 2),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_sorting_gives_the_weighted_sum_over_pairs_without_visiting_them(name, monkeypatch):
+    monkeypatch.setattr(averages, "MOST_PAIRS", 0)
+    rng = np.random.default_rng(0)
+    y, x, w = rng.integers(0, 80, 500) / 4, rng.normal(size=500), rng.uniform(1, 2, 500)
+    kernel, by_hand = KERNELS[name]
+    result = ek.fit(E(kernel), pd.DataFrame({"Y": y, "X": x, "w": w}), folds=1, weights="w")
+    pairs, shares = by_hand(y[:, None], y, x), w / w.sum()
+    value = shares @ pairs @ shares
+    assert result.estimate == pytest.approx(value, abs=1e-10)
+    np.testing.assert_allclose(result.influence, pairs @ shares + shares @ pairs - 2 * value, atol=1e-9)
+
+
+def test_a_table_follows_a_curve_and_its_jump_from_few_values():
+    asked = []
+
+    def curve(points):
+        asked.extend(points)
+        return (0.7 * norm.cdf(points) + 0.3 * (points >= 0.25))[:, None]
+
+    known, rng = averages.Tabulated(), np.random.default_rng(0)
+    batches = [np.unique([*rng.normal(0, spread, 20_000), 0.25]) for spread in (1, 3)]
+    found = [known(points, curve) for points in batches]
+    assert len(set(asked)) < 400
+    for points, values in zip(batches, found, strict=True):
+        np.testing.assert_allclose(values, curve(points), atol=2e-4)
