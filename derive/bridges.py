@@ -24,7 +24,7 @@ def bridge(target: Any, of: Any, given: Any) -> Expression:
 
     >>> import eifkit as ek
     >>> Y, D, Z = map(ek.Variable, "YDZ")
-    >>> print(bridge(Y, of=[D], given=[Z]))
+    >>> print(ek.bridge(Y, of=[D], given=[Z]))
     the solution of E[Y - h(D) | Z] = 0
     """
     response, arguments, tests = lift(target), _slots(of, "of"), _slots(given, "given")

@@ -26,11 +26,11 @@ def exact(estimand: Any, table: pd.DataFrame, density: Any = None) -> Exact | By
     Returns:
         The estimand's `value`, and its `influence` function at each row of the table.
 
-    >>> import eifkit as ek
+    >>> import eifkit as ek, pandas as pd
     >>> Y = ek.Variable("Y", kind="continuous")
-    >>> exact(ek.E(Y), pd.DataFrame({"Y": [0, 1], "mass": [1, 3]})).value
+    >>> ek.exact(ek.E(Y), pd.DataFrame({"Y": [0, 1], "mass": [1, 3]})).value
     0.75
-    >>> round(exact(ek.E(Y), pd.DataFrame({"Y": [0, 1]}), density=Y**2).value, 9)
+    >>> round(ek.exact(ek.E(Y), pd.DataFrame({"Y": [0, 1]}), density=Y**2).value, 9)
     0.75
     """
     estimand = as_estimand(estimand)

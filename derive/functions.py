@@ -16,6 +16,12 @@ from eifkit.errors import EifkitError
 def expit(expression: Any) -> Any:
     """The logistic function 1 / (1 + exp(-x)) of an expression, as an expression.
 
+    Args:
+        expression: An expression, or a number.
+
+    Returns:
+        An expression.
+
     >>> import eifkit as ek
     >>> print(ek.expit(2 * ek.Variable("X")))
     expit(2 · X)
@@ -25,6 +31,12 @@ def expit(expression: Any) -> Any:
 
 def logit(expression: Any) -> Any:
     """The log odds log(p) - log(1 - p) of an expression, as an expression.
+
+    Args:
+        expression: An expression, or a number.
+
+    Returns:
+        An expression.
 
     >>> import eifkit as ek
     >>> print(ek.logit(ek.Variable("p")))
@@ -38,6 +50,12 @@ def maximum(*options: Any) -> Any:
 
     Where it compares means or densities, the influence function needs them not to tie: a margin condition.
 
+    Args:
+        options: Two or more expressions or numbers.
+
+    Returns:
+        An expression.
+
     >>> import eifkit as ek
     >>> print(ek.maximum(ek.Variable("Y") - 1, 0))
     max(Y - 1, 0)
@@ -47,6 +65,12 @@ def maximum(*options: Any) -> Any:
 
 def minimum(*options: Any) -> Any:
     """The smallest of two or more expressions or numbers, as an expression. See `maximum` for ties.
+
+    Args:
+        options: Two or more expressions or numbers.
+
+    Returns:
+        An expression.
 
     >>> import eifkit as ek
     >>> print(ek.minimum(ek.Variable("T"), 12))

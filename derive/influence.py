@@ -36,7 +36,13 @@ class Nuisance(Expression):
 
 
 class InfluenceFunction(Expression):
-    """The centred efficient influence function. `expr` is its sympy expression."""
+    """The centred efficient influence function. `expr` is its sympy expression.
+
+    >>> import eifkit as ek
+    >>> influence = ek.eif(ek.catalog.ate("A", "Y", "X"))
+    >>> [nuisance.meaning for nuisance in influence.nuisances]
+    ['E[Y | A, X]', 'p(A | X)']
+    """
 
     def __init__(self, estimand: Expression, form: str = "density", kernel: Kernel | None = None) -> None:
         self.estimand, self.form = estimand, form
@@ -114,5 +120,20 @@ def eif(estimand: Any, form: str = "density", kernel: Kernel | str | None = None
     The "regression" form is the same function, with ratios of densities turned by Bayes' rule into
     ratios of treatment probabilities. With a `kernel`, a continuous variable may be set: the result is
     then a smoothed score, since no influence function exists.
+
+    Args:
+        estimand: An expression with no free variable.
+        form: "density" or "regression", as in `fit`.
+        kernel: A `Kernel`, or its shape.
+
+    Returns:
+        An expression that prints as a formula, and has `nuisances`, `steps()`, `latex()` and `appendix()`.
+
+    >>> import eifkit as ek
+    >>> Y = ek.Variable("Y")
+    >>> print(ek.eif(ek.E(Y)))
+    EIF = Y - ψ
+    where
+      ψ = E[Y]
     """
     return InfluenceFunction(as_estimand(estimand), form, as_kernel(kernel))

@@ -63,6 +63,13 @@ class Expression(Rendered):
 
     It wraps the sympy expression `expr`, so that `.at` survives arithmetic, and sympy accepts it
     wherever it accepts its own.
+
+    >>> import eifkit as ek
+    >>> A, X, Y = ek.Variable("A", levels=(0, 1)), ek.Variable("X"), ek.Variable("Y")
+    >>> mean = ek.E(ek.E(Y, given=[A, X]).at({A: 1}))
+    >>> ratio = (mean / ek.E(Y)).named("relative mean").as_ratio()
+    >>> ratio.label
+    'relative mean'
     """
 
     def __init__(
@@ -86,6 +93,12 @@ class Expression(Rendered):
         """This expression with variables bound, all at once, to constants or functions of the data.
 
         A continuous variable that is bound to a function of itself, as in `{D: D + 1}`, follows that policy.
+
+        Args:
+            values: For each variable, a constant or a function of the data.
+
+        Returns:
+            An expression.
         """
         if not isinstance(values, Mapping):
             raise EifkitError(f".at takes a mapping such as {{A: 1}}, not {values!r}.")
@@ -107,6 +120,12 @@ class Expression(Rendered):
     def diff(self, variable: Any) -> Expression:
         """The derivative in a continuous variable that is free in this expression.
 
+        Args:
+            variable: The Variable.
+
+        Returns:
+            An expression.
+
         >>> D, Y = Variable("D", kind="continuous"), Variable("Y")
         >>> print(E(Y, given=[D]).diff(D))
         ∂_D μ(D)
@@ -126,6 +145,13 @@ class Expression(Rendered):
         """The same expression, with a name and a description of its contrast for summaries.
 
         A name of one word, such as "τ", also stands for it in the formulas that are printed.
+
+        Args:
+            label: The name.
+            contrast: What is compared with what, in words.
+
+        Returns:
+            An expression.
         """
         result = self._labelled(label, contrast)
         if isinstance(label, str) and SYMBOL.fullmatch(label) and self.expr.args:
@@ -214,6 +240,16 @@ class Variable(Expression):
 
     `levels` makes it discrete. So does `kind="discrete"`, which leaves the levels to the data. Only a
     discrete variable can be set with `.at`. With neither, nor `kind="continuous"`, its column decides.
+
+    Args:
+        name: Its name, which is that of its column unless `columns` is given.
+        levels: The values of a discrete variable.
+        columns: The column or columns that it stands for.
+        kind: "discrete" or "continuous".
+
+    >>> import eifkit as ek
+    >>> ek.Variable("X", columns=["age", "sex"]).columns
+    ('age', 'sex')
     """
 
     def __init__(
@@ -275,6 +311,22 @@ def E(integrand: Any, given: Any = (), over: Any = None) -> Expression:
 
     `over` defaults to all of the integrand's variables outside `given`. Any that it leaves out stay free.
     A copy is drawn in a row of its own, given the same conditions or its own copies of them.
+
+    Args:
+        integrand: An expression, or an array of them.
+        given: The variables to condition on.
+        over: The variables to average over.
+
+    Returns:
+        An expression: a function of `given` and of any variable that stays free.
+
+    >>> import eifkit as ek
+    >>> A, X, Y = ek.Variable("A", levels=(0, 1)), ek.Variable("X"), ek.Variable("Y")
+    >>> mu = ek.E(Y, given=[A, X])
+    >>> print(ek.E(mu.at({A: 1})))
+    E[μ(1, X)]
+    where
+      μ(A, X) = E[Y | A, X]
     """
     if isinstance(integrand, np.ndarray):
         return np.vectorize(lambda entry: E(entry, given, over), otypes=[object])(integrand)
@@ -289,7 +341,22 @@ def E(integrand: Any, given: Any = (), over: Any = None) -> Expression:
 
 
 def P(variable: Any, given: Any = ()) -> Expression:
-    """The density or mass p(variable | given). Several variables give the chain of their conditionals."""
+    """The density or mass p(variable | given). Several variables give the chain of their conditionals.
+
+    Args:
+        variable: A Variable, or a list of them.
+        given: The variables to condition on.
+
+    Returns:
+        An expression: a function of the variable and of `given`.
+
+    >>> import eifkit as ek
+    >>> A, X, Y = ek.Variable("A", levels=(0, 1)), ek.Variable("X"), ek.Variable("Y")
+    >>> print(ek.E(ek.P(A, given=[X]).at({A: 1}) ** 2))
+    E[π(1 | X)^2]
+    where
+      π(A | X) = p(A | X)
+    """
     targets, conditions = _slots(variable, "P"), _slots(given, "given")
     if not targets:
         raise EifkitError("P needs a variable.")
@@ -303,7 +370,20 @@ def P(variable: Any, given: Any = ()) -> Expression:
 
 
 def indicator(left: Any, right: Any) -> Expression:
-    """1 where `left` equals `right`, and 0 elsewhere. For an inequality, write it: `Y <= 3`."""
+    """1 where `left` equals `right`, and 0 elsewhere. For an inequality, write it: `Y <= 3`.
+
+    Args:
+        left: An expression of the data.
+        right: A level, or another such expression.
+
+    Returns:
+        An expression.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
+    >>> round(ek.exact(ek.E(ek.indicator(Y, 4)), law).value, 3)
+    0.5
+    """
     if not _is_constant(right):
         return applied(Equals, left, right)
     body, value = lift(left), constant(right)
@@ -313,22 +393,70 @@ def indicator(left: Any, right: Any) -> Expression:
 
 
 def log(expression: Any) -> Any:
-    """The natural logarithm."""
+    """The natural logarithm.
+
+    Args:
+        expression: An expression, or a number.
+
+    Returns:
+        An expression.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
+    >>> round(ek.exact(ek.E(ek.log(Y)), law).value, 3)
+    0.693
+    """
     return _of_each_point(sp.log, expression)
 
 
 def exp(expression: Any) -> Any:
-    """The exponential."""
+    """The exponential.
+
+    Args:
+        expression: An expression, or a number.
+
+    Returns:
+        An expression.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
+    >>> round(ek.exact(ek.exp(ek.E(Y)), law).value, 3)
+    12.182
+    """
     return _of_each_point(sp.exp, expression)
 
 
 def sqrt(expression: Any) -> Any:
-    """The square root."""
+    """The square root.
+
+    Args:
+        expression: An expression, or a number.
+
+    Returns:
+        An expression.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
+    >>> round(ek.exact(ek.E(ek.sqrt(Y)), law).value, 3)
+    1.5
+    """
     return _of_each_point(sp.sqrt, expression)
 
 
 def inverse(matrix: Any) -> np.ndarray:
-    """The inverse of a small square matrix of expressions, as a numpy array of them that `@` multiplies."""
+    """The inverse of a small square matrix of expressions, as a numpy array of them that `@` multiplies.
+
+    Args:
+        matrix: A nested list or an array of expressions.
+
+    Returns:
+        A numpy array of expressions.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
+    >>> round(ek.exact(ek.inverse([[1, ek.E(Y)], [ek.E(Y), ek.E(Y**2)]])[1, 1], law).value, 3)
+    0.444
+    """
     rows = np.array(matrix.tolist() if isinstance(matrix, sp.MatrixBase) else matrix, dtype=object)
     if rows.ndim != 2 or rows.shape[0] != rows.shape[1] or not rows.size:
         raise EifkitError(f"Only a square matrix has an inverse; this one has shape {rows.shape}.")

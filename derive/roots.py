@@ -27,7 +27,17 @@ THRESHOLD = Unknown("θ")
 
 
 class Parameter(Expression):
-    """An unknown number, for `root` to solve for. It may be compared with data, as in `Y <= theta`."""
+    """An unknown number, for `root` to solve for. It may be compared with data, as in `Y <= theta`.
+
+    Args:
+        name: The name that it prints as.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> Y, theta = ek.Variable("Y"), ek.Parameter()
+    >>> geometric_mean = ek.exp(ek.root(ek.E(ek.log(Y) - theta), theta, between=(-5, 5)))
+    >>> round(ek.exact(geometric_mean, pd.DataFrame({"Y": [1, 4], "mass": 0.5})).value, 6)
+    2.0
+    """
 
     def __init__(self, name: str = "θ") -> None:
         if not isinstance(name, str) or not name:
@@ -132,6 +142,20 @@ def quantile(mean: Any, of: Variable | str, q: float | Iterable[float] | Express
 
     The outcome is replaced by 1(outcome <= theta), and theta is where the functional reaches q. One q
     gives an estimand, and several give a mapping by q. q may be an estimand too, such as a share to trim.
+
+    Args:
+        mean: An estimand that is a mean of the outcome.
+        of: The outcome's Variable.
+        q: A level between 0 and 1, or several.
+
+    Returns:
+        One estimand, or a mapping by q.
+
+    >>> import eifkit as ek
+    >>> A, X, Y = ek.Variable("A", levels=(0, 1)), ek.Variable("X"), ek.Variable("Y")
+    >>> mean = ek.E(ek.E(Y, given=[A, X]).at({A: 1}))
+    >>> list(ek.quantile(mean, of=Y, q=[0.25, 0.5]))
+    [0.25, 0.5]
     """
     mean = as_estimand(mean)
     outcome = _outcome(mean, of)

@@ -1,9 +1,11 @@
 """Write docs/api.md from the signatures and docstrings of the public names."""
 
 import inspect
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
+from textwrap import dedent
 from typing import Any
 
 import eifkit as ek
@@ -20,9 +22,9 @@ from eifkit.estimate.simulation import Simulation
 PAGE = Path(__file__).with_name("api.md")
 INTRODUCTION = """# API reference
 
-Every public name, with the first paragraph of its docstring. `help()` gives the rest, and the [catalog](catalog.md) has
-its own page. The plain attributes of what a function returns, such as a result's `n` and `parts`, are on the page of
-its topic. `python docs/make_api.py` writes this page."""
+Every public name, with its arguments and an example that the tests run. The [catalog](catalog.md) shows what each of
+its entries derives. The plain attributes of what a function returns, such as a result's `n` and `parts`, are on the
+page of its topic. `python docs/make_api.py` writes this page."""
 RETURNED = {
     "Expressions": Expression,
     "What `eif` returns": InfluenceFunction,
@@ -36,23 +38,50 @@ RETURNED = {
 
 
 def page() -> str:
-    modules = {"eifkit": ek, "eifkit.models": ek.models, "eifkit.controls": ek.controls}
-    sections = {f"`{title}`": {name: getattr(m, name) for name in m.__all__} for title, m in modules.items()}
+    parts = [INTRODUCTION]
+    for module in ek, ek.catalog, ek.models, ek.controls:
+        parts.append(f"## `{module.__name__}`")
+        for name in module.__all__:
+            if not inspect.ismodule(item := getattr(module, name)):
+                parts += _entry(name, item)
     for title, kind in RETURNED.items():
-        # A result shares most of its methods with a stored one, through their base.
+        parts += [f"## {title}", *_described(kind)]
+        # A result shares most of its methods with a stored one, through their bases.
         own = vars(Estimated) | vars(Reported) | vars(kind) if kind is Result else vars(kind)
-        sections[title] = {name: item for name, item in sorted(own.items()) if name[0] != "_"}
-    parts = (f"## {title}\n\n" + "\n".join(_entries(items)) for title, items in sections.items())
-    return "\n\n".join([INTRODUCTION, *parts]) + "\n"
+        for name, item in sorted(own.items()):
+            parts += [] if name[0] == "_" else _entry(f".{name}", item)
+    return "\n\n".join(parts) + "\n"
 
 
-def _entries(items: dict[str, Any]) -> Iterator[str]:
-    for name, item in items.items():
-        summary = " ".join((inspect.getdoc(item) or "").split("\n\n")[0].split())
-        yield f"- **`{name}{_signature(item)}`**  \n  {summary}".rstrip()
+def _entry(name: str, item: Any) -> Iterator[str]:
+    yield f"### `{name}`"
+    if signature := signature_of(item):
+        yield f"`{name}{signature}`"
+    yield from _described(item)
 
 
-def _signature(item: Any) -> str:
+def _described(item: Any) -> Iterator[str]:
+    """A docstring as Markdown."""
+    text, *example = re.split(r"\n\n(?:Example:\n)?(?= *>>> )", inspect.getdoc(item) or "", maxsplit=1)
+    for block in filter(None, text.split("\n\n")):
+        if block.startswith("Args:"):
+            arguments = (line.strip().partition(":") for line in re.split(r"\n    (?! )", block)[1:])
+            yield "\n".join(f"- `{names}`: {_prose(about)}" for names, _, about in arguments)
+        else:
+            yield _prose(block).replace("Returns:", "**Returns:**", 1)
+    if example:
+        yield f"```pycon\n{dedent(example[0])}\n```"
+
+
+def _prose(text: str) -> str:
+    """On one line, and with what Markdown would take for emphasis or a tag escaped, outside of code."""
+    parts = re.split(r"(`[^`]*`)", " ".join(text.split()))
+    return "".join(
+        part if part[:1] == "`" else re.sub(r"\*|<(?=\w)|\](?=\()", r"\\\g<0>", part) for part in parts
+    )
+
+
+def signature_of(item: Any) -> str:
     is_class = inspect.isclass(item)
     if isinstance(item, property | cached_property) or inspect.ismodule(item):
         return ""

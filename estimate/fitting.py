@@ -134,6 +134,7 @@ def fit(
     """Estimate one estimand, or a mapping of them by label, from a data frame.
 
     Args:
+        estimand: One estimand, or a list or mapping of them.
         frame: A pandas or polars frame, or a list of imputed ones to pool by Rubin's rules.
         models: One model for every nuisance, or a mapping whose keys are variables, their names,
             nuisances, and `...` for all the others. The default is `GLM()`, and "auto" is `Auto()`.
@@ -169,6 +170,18 @@ def fit(
             or resamples. It does not change the result.
         riesz: A model of a binary response, or "auto", with which each weight is learned directly, and not
             made from propensities and densities.
+
+    Returns:
+        A result, with `estimate`, `conf_int()`, `summary()`, `diagnostics()`, `plot()` and `report()`.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> result = ek.fit(ek.catalog.ate("a", "y", "x"), frame)
+    >>> lower, upper = result.conf_int()
+    >>> lower < 2 < upper
+    True
     """
     options = Options(
         method=method,
@@ -217,6 +230,19 @@ def plan(
     """The nuisances that `fit` would need and the model that each would get. Nothing is fitted.
 
     The column "key" holds what `models` takes to give one nuisance a model of its own.
+
+    Args:
+        estimand, frame, models, method, form, through, kernel, missing, riesz: As in `fit`.
+
+    Returns:
+        A frame with a row for each nuisance.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> ek.plan(ek.catalog.ate("a", "y", "x"), frame)["nuisance"].tolist()
+    ['E[y | a, x]', 'p(a | x)']
     """
     options = Options(method=method, form=form, through=through, kernel=as_kernel(kernel), riesz=riesz)
     job_of = partial(Job.of, frame=read_frames(frame)[0], models=models, options=options)

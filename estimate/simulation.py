@@ -30,6 +30,13 @@ class Simulation:
 
     A refused fit has its message under "error". A fit's warnings are under "warning", one on each line.
     "version" is that of the eifkit which made the run.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> def design(rng):
+    ...     return pd.DataFrame({"y": rng.normal(size=100)})
+    >>> estimators = {"mean": lambda frame: ek.fit(ek.E(ek.Variable("y")), frame, folds=1)}
+    >>> ek.simulate(design, estimators, truth=0, runs=3).summary()["failed"].tolist()
+    [0]
     """
 
     def __init__(self, runs: pd.DataFrame) -> None:
@@ -74,6 +81,26 @@ def simulate(
 
     `executor` is a pool of processes or a Dask `Client`, and does not change the results. `checkpoint`
     is a file that keeps each finished run, from which the same call resumes.
+
+    Args:
+        design: A function from a numpy Generator to a frame.
+        estimators: Functions from a frame to a result, by name.
+        truth: The true value, or values by label.
+        runs: The number of data sets.
+        seed: Decides all that is random.
+        level: The level of the intervals.
+        executor: Where the runs are done.
+        checkpoint: A path.
+
+    Returns:
+        A simulation, with its `runs` and their `summary()`.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> def design(rng):
+    ...     return pd.DataFrame({"y": rng.normal(size=100)})
+    >>> estimators = {"mean": lambda frame: ek.fit(ek.E(ek.Variable("y")), frame, folds=1)}
+    >>> ek.simulate(design, estimators, truth=0, runs=3).summary()["runs"].tolist()
+    [3]
     """
     if not isinstance(estimators, Mapping) or not estimators or not all(map(callable, estimators.values())):
         raise EifkitError("estimators must map names to functions, each from a frame to the result of fit.")

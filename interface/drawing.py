@@ -28,6 +28,21 @@ def plot_mediators(graph: Any, result: Any = None, level: float = 0.95) -> Figur
 
     With the `result` of fitting `catalog.mediator_effects`, each mediator shows its effects with their
     intervals, and is coloured by its total effect.
+
+    Args:
+        graph: What `discover` returns.
+        result: A fit of the mediators' effects.
+        level: The level of the intervals.
+
+    Returns:
+        A matplotlib Figure.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> a, (e1, e2, e3) = np.arange(300) % 2, np.random.default_rng(0).normal(size=(3, 300))
+    >>> frame = pd.DataFrame({"a": a, "m1": a + e1, "m2": a + e1 + e2, "y": a + e1 + e2 + e3})
+    >>> figure = ek.plot_mediators(ek.discover(frame, "a", "y", mediators=["m1", "m2"]))
+    >>> len(figure.axes)
+    1
     """
     from matplotlib import colormaps
     from matplotlib.backends.backend_agg import FigureCanvasAgg

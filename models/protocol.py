@@ -23,7 +23,20 @@ Values = Mapping[str, Array]
 
 @dataclass(frozen=True)
 class Column:
-    """A column's name and, if it is discrete, its values (`levels`) and the `labels` that they code."""
+    """A column's name and, if it is discrete, its values (`levels`) and the `labels` that they code.
+
+    Args:
+        name: Its name.
+        levels: The numbers that a discrete column takes.
+        labels: The text that the numbers 0, 1, ... stand for.
+        is_nominal: Whether its numbers are only names, and have no order.
+        filled: The number that stands for a missing value, if one does.
+        extent: Its least and greatest value in the whole of the data.
+
+    >>> import eifkit as ek
+    >>> ek.models.Column("arm", levels=(0.0, 1.0), labels=("usual", "new")).label(1.0)
+    'new'
+    """
 
     name: str
     levels: tuple[float, ...] | None = None
@@ -50,6 +63,23 @@ class Problem:
     which the law also conditions on: a formula gains their main effects. `needs` is "mean" when only
     `Law.mean` will be called. The response of a nested regression differs between folds: it is then
     absent from `data` and passed to each fit.
+
+    Args:
+        response: The Column to model.
+        predictors: The Columns that it is given.
+        data: Each column's values, by name.
+        rows: The number of rows.
+        needs: "law" or "mean".
+        earlier: The previous Columns of a block.
+        clusters: Each row's cluster.
+        treatments: The names of the predictors that an estimand sets.
+
+    >>> import eifkit as ek, numpy as np
+    >>> y, x = ek.models.Column("y"), ek.models.Column("x")
+    >>> data = {"x": np.array([0.0, 1, 2, 3]), "y": np.array([0.0, 3, 3, 6])}
+    >>> problem = ek.models.Problem(y, (x,), data, rows=4)
+    >>> problem.response.name
+    'y'
     """
 
     response: Column
@@ -76,7 +106,16 @@ def gauss_probabilities(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Law(ABC):
-    """A fitted conditional law of one column. `given` maps each predictor's name to its values."""
+    """A fitted conditional law of one column. `given` maps each predictor's name to its values.
+
+    >>> import eifkit as ek, numpy as np
+    >>> y, x = ek.models.Column("y"), ek.models.Column("x")
+    >>> data = {"x": np.array([0.0, 1, 2, 3]), "y": np.array([0.0, 3, 3, 6])}
+    >>> problem = ek.models.Problem(y, (x,), data, rows=4)
+    >>> law = ek.models.GLM(prior=None).prepare(problem).fit(np.ones(4), seed=0)
+    >>> round(law.mean({"x": np.array([[4.0]])}).item(), 3)
+    7.5
+    """
 
     #: The values that the response can take, when they are finitely many.
     support: tuple[float, ...] | None = None
@@ -148,6 +187,14 @@ class Parametric(Protocol):
 
     After `with_parameters`, the law's `mean`, `density`, `cdf`, `equations` and `penalty` can be traced
     by JAX in the parameters, and `equations` in `value` too. `given` is never traced.
+
+    >>> import eifkit as ek, numpy as np
+    >>> y, x = ek.models.Column("y"), ek.models.Column("x")
+    >>> data = {"x": np.array([0.0, 1, 2, 3]), "y": np.array([0.0, 3, 3, 6])}
+    >>> problem = ek.models.Problem(y, (x,), data, rows=4)
+    >>> law = ek.models.GLM(prior=None).prepare(problem).fit(np.ones(4), seed=0)
+    >>> isinstance(law, ek.models.Parametric)
+    True
     """
 
     @property
@@ -165,7 +212,15 @@ class Parametric(Protocol):
 
 
 class Prepared(Protocol):
-    """A model whose levels, design and family are fixed."""
+    """A model whose levels, design and family are fixed.
+
+    >>> import eifkit as ek, numpy as np
+    >>> y, x = ek.models.Column("y"), ek.models.Column("x")
+    >>> data = {"x": np.array([0.0, 1, 2, 3]), "y": np.array([0.0, 3, 3, 6])}
+    >>> problem = ek.models.Problem(y, (x,), data, rows=4)
+    >>> ek.models.GLM(prior=None).prepare(problem).description
+    'GLM(normal: x; maximum likelihood)'
+    """
 
     @property
     def description(self) -> str:
@@ -218,6 +273,10 @@ class Model(Protocol):
     """A recipe for a conditional law. It holds no data, and can serve many problems.
 
     It may have an attribute `traits`.
+
+    >>> import eifkit as ek
+    >>> isinstance(ek.models.GLM(), ek.models.Model)
+    True
     """
 
     def prepare(self, problem: Problem) -> Prepared:

@@ -33,6 +33,7 @@ NOT_OUTPUT = {
     ("architecture.md", "derive/"): "A diagram.",
     ("architecture.md", "Job ->"): "A diagram.",
     ("posterior.md", "psi(P) + sum"): "A formula.",
+    ("api.md", ">>> "): "The page is generated, and test_docstrings.py runs its examples.",
     ("catalog.md", ""): "The page is generated, and test_catalog_page.py checks that it is current.",
     ("scale.md", '{"format"'): "A checkpoint, which is held to a real one when its page runs.",
 }

@@ -14,7 +14,22 @@ from eifkit.derive.roots import quantile
 
 @assuming(UNCONFOUNDED)
 def counterfactual_mean(treatment: Name, outcome: Name, covariates: Names = (), level: Any = 1) -> Expression:
-    """E[Y(a)], the mean outcome had everyone received `level`."""
+    """E[Y(a)], the mean outcome had everyone received `level`.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        level: The treatment's level.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> effect = ek.catalog.counterfactual_mean("drug", "pain", "age", level="new")
+    >>> effect.label, effect.contrast
+    ('counterfactual mean', "drug = 'new'")
+    """
     A, Y, X = _roles(treatment, outcome, covariates)
     mean = E(E(Y, given=[A, *X]).at({A: level}))
     return entry(mean, "counterfactual mean", f"{A.name} = {level!r}", [*X, A, Y])
@@ -24,7 +39,22 @@ def counterfactual_mean(treatment: Name, outcome: Name, covariates: Names = (), 
 def ate(
     treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
-    """E[Y(a) - Y(a')], the average treatment effect."""
+    """E[Y(a) - Y(a')], the average treatment effect.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> effect = ek.catalog.ate("drug", "pain", ["age", "sex"], contrast=("new", "usual"))
+    >>> effect.label, effect.contrast
+    ('average treatment effect', "drug = 'new' versus 'usual'")
+    """
     A, Y, X = _roles(treatment, outcome, covariates)
     effect = E(_difference(E(Y, given=[A, *X]), A, contrast))
     return entry(effect, "average treatment effect", versus(A, contrast), [*X, A, Y])
@@ -38,7 +68,22 @@ def quantile_effect(
     contrast: Sequence[Any] = (1, 0),
     q: float | Iterable[float] = 0.5,
 ) -> Any:
-    """The difference between the quantiles of Y(a) and Y(a'). Several `q` give a mapping by q."""
+    """The difference between the quantiles of Y(a) and Y(a'). Several `q` give a mapping by q.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        q: A level between 0 and 1, or several.
+
+    Returns:
+        One estimand, or a mapping by q.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.quantile_effect("a", "y", "age", q=[0.25, 0.75]))
+    [0.25, 0.75]
+    """
     A, Y, X = _roles(treatment, outcome, covariates)
     treated, control = (quantile(E(E(Y, given=[A, *X]).at({A: level})), Y, q) for level in arms(contrast))
     effect, about = treated - control, ("quantile effect", versus(A, contrast), [*X, A, Y])
@@ -51,7 +96,22 @@ def quantile_effect(
 def att(
     treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
-    """E[Y(a) - Y(a') | A = a], the average effect on the treated."""
+    """E[Y(a) - Y(a') | A = a], the average effect on the treated.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> effect = ek.catalog.att("trained", "earnings", ["age", "education"])
+    >>> effect.label, effect.contrast
+    ('average effect on the treated', 'trained = 1 versus 0')
+    """
     A, Y, X = _roles(treatment, outcome, covariates)
     treated, control = arms(contrast)
     # The treated show their own outcome, so only the controls' regression is needed.
@@ -63,7 +123,22 @@ def att(
 def risk_ratio(
     treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
-    """E[Y(a)] / E[Y(a')], the ratio of the counterfactual means."""
+    """E[Y(a)] / E[Y(a')], the ratio of the counterfactual means.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        One estimand, which `fit` infers on the log scale.
+
+    >>> import eifkit as ek
+    >>> effect = ek.catalog.risk_ratio("quit", "died", ["age", "sex"])
+    >>> effect.label, effect.contrast
+    ('risk ratio', 'quit = 1 versus 0')
+    """
     return _ratio(lambda risk: risk, "risk ratio", *_roles(treatment, outcome, covariates), contrast)
 
 
@@ -71,7 +146,22 @@ def risk_ratio(
 def odds_ratio(
     treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
-    """The marginal odds ratio, for an outcome that is 0 or 1."""
+    """The marginal odds ratio, for an outcome that is 0 or 1.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        One estimand, which `fit` infers on the log scale.
+
+    >>> import eifkit as ek
+    >>> effect = ek.catalog.odds_ratio("quit", "died", ["age", "sex"])
+    >>> effect.label, effect.contrast
+    ('odds ratio', 'quit = 1 versus 0')
+    """
     A, Y, X = _roles(treatment, outcome, covariates)
     Y = Variable(Y.name, levels=(0, 1), columns=Y.columns)
     return _ratio(lambda risk: risk / (1 - risk), "odds ratio", A, Y, X, contrast)
@@ -93,6 +183,21 @@ def late(
 
     `contrast` compares two levels of the instrument. The treatment is a number, usually 0 or 1, or a
     function of one variable, such as `ek.indicator(A, "drug")` where its column holds text.
+
+    Args:
+        treatment: The column of the treatment that was received.
+        outcome: The outcome's column, or its Variable.
+        instrument: The instrument's column.
+        covariates: The columns to adjust for.
+        contrast: The two levels of the instrument.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> effect = ek.catalog.late("school", "wage", instrument="near", covariates="age")
+    >>> effect.label, effect.contrast
+    ('local average treatment effect', 'one unit of school, as moved by near = 1 versus 0')
     """
     Z, Y = single(instrument, "instrument", "discrete"), single(outcome, "outcome")
     A, received = measured(treatment, "treatment")
@@ -107,6 +212,20 @@ def missing_mean(outcome: Name, observed: Name, covariates: Names = (), level: A
     """E[Y] when Y is missing at random, and is seen where `observed` equals `level`.
 
     Whatever the outcome's column holds in the other rows is not used.
+
+    Args:
+        outcome: The outcome's column, or its Variable.
+        observed: The column that says where the outcome is seen.
+        covariates: The columns given which the outcome is missing at random.
+        level: Its value in those rows.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> effect = ek.catalog.missing_mean("income", "answered", ["age", "sex"])
+    >>> effect.label, effect.contrast
+    ('mean with outcomes missing at random', 'seen where answered = 1')
     """
     R, Y = single(observed, "indicator of observation", "discrete"), single(outcome, "outcome")
     X = group(covariates, "X", R, Y)

@@ -24,12 +24,17 @@ def lee_bounds(
     the same for everyone.
 
     Args:
+        treatment: The treatment's column, or its Variable.
         outcome: A continuous column, which is used only where `selected` is 1.
+        selected: The column that is 1 where the outcome is seen.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
 
     Returns:
         The estimands "lower" and "upper".
 
-    >>> list(lee_bounds("training", "wage", "employed", ["age", "school"]))
+    >>> import eifkit as ek
+    >>> list(ek.catalog.lee_bounds("training", "wage", "employed", ["age", "school"]))
     ['lower', 'upper']
     """
     A, S = single(treatment, "treatment", "discrete"), single(selected, "indicator of selection", "discrete")
@@ -64,11 +69,15 @@ def balke_pearl_bounds(
     Args:
         treatment: A column of 0 and 1. So is `outcome`.
         contrast: The instrument's two levels.
+        outcome: The outcome's column, or its Variable.
+        instrument: The instrument's column.
+        covariates: The columns to adjust for.
 
     Returns:
         The estimands "lower" and "upper".
 
-    >>> list(balke_pearl_bounds("took", "survived", "assigned"))
+    >>> import eifkit as ek
+    >>> list(ek.catalog.balke_pearl_bounds("took", "survived", "assigned"))
     ['lower', 'upper']
     """
     Z = single(instrument, "instrument", "discrete")

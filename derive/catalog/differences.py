@@ -24,9 +24,20 @@ def did_panel(
     """The effect on the treated by difference in differences, with a row for each unit and two outcome columns.
 
     `treatment` marks the group that is treated between the outcomes `before` and `after`. With
-    `form="regression"`, `fit` regresses the change itself. It returns one estimand.
+    `form="regression"`, `fit` regresses the change itself.
 
-    >>> did_panel("trained", "wage_1975", "wage_1978", ["age", "sex"]).label
+    Args:
+        treatment: The column that marks the treated group.
+        before: The outcome's column before the treatment.
+        after: Its column after it.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> ek.catalog.did_panel("trained", "wage_1975", "wage_1978", ["age", "sex"]).label
     'difference in differences'
     """
     A = single(treatment, "treatment", "discrete")
@@ -54,7 +65,19 @@ def did_cross_sections(
     `treatment` marks the treated group in both periods, and `periods` holds the levels (after, before) of
     `period`. It returns the effect on the treated of the later period, so the samples' make-up may change.
 
-    >>> did_cross_sections("state", "Y", "year", contrast=("NJ", "PA"), periods=(1993, 1992)).contrast
+    Args:
+        treatment: The column that marks the treated group.
+        outcome: The outcome's column, or its Variable.
+        period: The column of each row's period.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        periods: Its levels (after, before).
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> ek.catalog.did_cross_sections("state", "Y", "year", contrast=("NJ", "PA"), periods=(1993, 1992)).contrast
     "state = 'NJ' versus 'PA', and year = 1993 versus 1992"
     """
     A, T = single(treatment, "treatment", "discrete"), single(period, "period", "discrete")
@@ -91,7 +114,20 @@ def did_staggered(
     of periods since the start, and `by="overall"` averages all from the start on, each weighted by its
     cohort's size. An effect before the start is zero if trends are parallel.
 
-    >>> list(did_staggered("start", {1: "y1", 2: "y2", 3: "y3"}, cohorts=[2, 3]))
+    Args:
+        cohort: The column of each unit's first treated period.
+        outcomes: The outcome's column in each period.
+        cohorts: The cohorts to estimate effects in.
+        covariates: The columns to adjust for.
+        never: The cohort of the never treated.
+        controls: "never" or "not yet".
+        by: "cohort", "exposure" or "overall".
+
+    Returns:
+        A mapping of estimands.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.did_staggered("start", {1: "y1", 2: "y2", 3: "y3"}, cohorts=[2, 3]))
     [(2, 2), (2, 3), (3, 1), (3, 3)]
     """
     check_choice("controls", controls, ("never", "not yet"))

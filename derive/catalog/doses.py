@@ -28,9 +28,21 @@ def policy_effect(
     """The change in the mean outcome had each dose D been `scale` x D + `shift`.
 
     With `limits`, a pair (least, greatest) of which either may be None, a dose that would be moved beyond them
-    is left as it is. It returns one estimand. Any other policy can be written with `.at`.
+    is left as it is. Any other policy can be written with `.at`.
 
-    >>> policy_effect("cigarettes", "weight", ["age", "sex"], scale=0.8).contrast
+    Args:
+        treatment: A continuous treatment's column.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        shift: What is added to each dose.
+        scale: What each dose is first multiplied by.
+        limits: The least and the greatest dose to move to.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> ek.catalog.policy_effect("cigarettes", "weight", ["age", "sex"], scale=0.8).contrast
     '0.8 × cigarettes versus the doses as they are'
     """
     D, Y = single(treatment, "treatment", "continuous"), single(outcome, "outcome")
@@ -44,7 +56,16 @@ def policy_effect(
 def average_derivative(treatment: Name, outcome: Name, covariates: Names = ()) -> Expression:
     """The slope of the outcome's regression in the dose, averaged over the population. It returns one estimand.
 
-    >>> average_derivative("dose", "Y", ["age", "sex"]).contrast
+    Args:
+        treatment: A continuous treatment's column.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> ek.catalog.average_derivative("dose", "Y", ["age", "sex"]).contrast
     'per unit of dose'
     """
     D, Y = single(treatment, "treatment", "continuous"), single(outcome, "outcome")
@@ -54,7 +75,21 @@ def average_derivative(treatment: Name, outcome: Name, covariates: Names = ()) -
 
 @assuming(UNCONFOUNDED)
 def dose_response(treatment: Names, outcome: Name, doses: Iterable[Any], covariates: Names = ()) -> Curve:
-    """E[Y(a)] at each dose. With several treatments, a dose is a tuple."""
+    """E[Y(a)] at each dose. With several treatments, a dose is a tuple.
+
+    Args:
+        treatment: A continuous treatment's column, or several.
+        outcome: The outcome's column, or its Variable.
+        doses: The doses.
+        covariates: The columns to adjust for.
+
+    Returns:
+        A mapping of estimands by dose. `fit` needs a kernel for them.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.dose_response("hours", "y", [10, 20], "age"))
+    [10.0, 20.0]
+    """
     A, Y = _treatments(treatment), single(outcome, "outcome")
     X = group(covariates, "X", *A, Y)
     mu = E(Y, given=[*A, *X])
@@ -78,6 +113,21 @@ def mediation_surface(
 
     Labels are ("mean" | "direct" | "indirect", a, a'). The direct effect is psi(a, a') - psi(a', a'), and
     the indirect one psi(a, a) - psi(a, a').
+
+    Args:
+        treatment: A continuous treatment's column, or several.
+        outcome: The outcome's column, or its Variable.
+        mediators: The mediators' columns.
+        doses: The doses a.
+        references: The doses a', which set the mediators.
+        covariates: The columns to adjust for.
+
+    Returns:
+        A mapping of estimands. `fit` needs a kernel for them.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.mediation_surface("hours", "y", "m", doses=[20], references=[10]))
+    [('mean', 20.0, 10.0), ('direct', 20.0, 10.0), ('indirect', 20.0, 10.0)]
     """
     A, Y = _treatments(treatment), single(outcome, "outcome")
     X = group(covariates, "X", *A, Y)

@@ -33,6 +33,21 @@ def survivor_effect(
     It assumes that whoever survives under the reference level would survive under treatment, and that
     given the covariates the outcome does not depend on one's principal stratum. The outcome is used only
     where `survived` is 1.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        survived: The column that is 1 where the outcome exists.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        q: A level of a quantile between 0 and 1, or several. None is the mean.
+
+    Returns:
+        A mapping of estimands by name, or by (name, q) with several q.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.survivor_effect("trained", "wage", survived="employed", covariates="age"))
+    ['treated', 'untreated', 'effect']
     """
     A, S = single(treatment, "treatment", "discrete"), single(survived, "survival indicator", "discrete")
     Y = single(outcome, "outcome")
@@ -59,6 +74,21 @@ def regime_effect(
     """The outcome under two sequences of treatments and their difference, as means or at quantiles `q`.
 
     `covariates` has an item for each period: what is measured just before that period's treatment.
+
+    Args:
+        treatments: A column for each period.
+        outcome: The outcome's column, or its Variable.
+        covariates: For each period, the columns that come just before its treatment.
+        regime: A level or a rule for each period.
+        reference: The same, to compare with.
+        q: A level of a quantile between 0 and 1, or several. None is the mean.
+
+    Returns:
+        A mapping of estimands by name, or by (name, q) with several q.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.regime_effect(["a1", "a2"], "y", ["age", "cd4"], regime=[1, 1], reference=[0, 0]))
+    ['regime', 'reference', 'effect']
     """
     periods = [treatments, covariates, regime, reference]
     if any(
@@ -106,6 +136,10 @@ def regime_survival(
             the long frame, and in a rule these mean the current period's values.
         at: The periods to estimate survival through. The default is all.
         dropout_first: Whether a period's drop-out comes before its event, which is then blank.
+        effect: "difference" or "ratio".
+
+    Returns:
+        Survival under each regime and the effect, by (name, period).
 
     >>> import eifkit as ek
     >>> sick = ek.Variable("cd4") < 350

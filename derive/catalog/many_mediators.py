@@ -46,11 +46,23 @@ def mediator_effects(
     is cut off from its causes. The indirect effect is their difference, which runs through other mediators.
 
     Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        mediators: The mediators' columns.
         graph: The graph among the mediators: the result of `discover`, text such as "m1 -> m2; m2 -- m3", a
             `Graph` or a networkx graph. Total and indirect effects are averaged over the DAGs that it allows.
         most_parent_sets: A mediator with more parent sets than this is averaged over this many random DAGs.
             The error of that is reported, and is added to the standard error.
         seed: Decides those DAGs.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        A mapping of estimands.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.mediator_effects("a", "y", "age", ["m1", "m2"], graph="m1 -> m2"))[:3]
+    [('m1', 'direct'), ('m1', 'indirect'), ('m1', 'total')]
     """
     roles = Roles.of(treatment, outcome, covariates, mediators)
     check_count("most_parent_sets", most_parent_sets, 2)

@@ -31,6 +31,22 @@ def natural_effects(
     "pure direct" holds the mediators at their values under the reference level, and goes with the total
     indirect effect. "total direct" holds them at their values under treatment, and goes with the pure
     indirect effect. With `q`, the effects are on quantiles.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        mediators: The mediators' columns.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        decomposition: "pure direct" or "total direct".
+        q: A level of a quantile between 0 and 1, or several. None is the mean.
+
+    Returns:
+        The estimands "direct", "indirect" and "total", by name, or by (name, q) with several q.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.natural_effects("a", "y", ["m1", "m2"], "age"))
+    ['direct', 'indirect', 'total']
     """
     check_choice("decomposition", decomposition, DECOMPOSITIONS)
     A, Y, M, X = _roles_with_mediators(treatment, outcome, mediators, covariates)
@@ -55,7 +71,24 @@ def share_mediated(
     contrast: Sequence[Any] = (1, 0),
     decomposition: str = "pure direct",
 ) -> Expression:
-    """The natural indirect effect over the total effect. It is unstable when the total is near zero."""
+    """The natural indirect effect over the total effect. It is unstable when the total is near zero.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        mediators: The mediators' columns.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        decomposition: "pure direct" or "total direct".
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> effect = ek.catalog.share_mediated("a", "y", "m", "age")
+    >>> effect.label, effect.contrast
+    ('share mediated', 'a = 1 versus 0, pure direct effect')
+    """
     parts = natural_effects(treatment, outcome, mediators, covariates, contrast, decomposition)
     return (parts["indirect"] / parts["total"]).named("share mediated", parts["total"].contrast)
 
@@ -76,6 +109,23 @@ def controlled_direct_effect(
     """E[Y(a, m) - Y(a', m)], with a discrete mediator held at `level`.
 
     `confounders` are causes of the mediator and the outcome that the treatment affects.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        mediator: A discrete mediator's column.
+        level: The level that the mediator is held at.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        confounders: The columns that the treatment affects, and that cause both mediator and outcome.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> effect = ek.catalog.controlled_direct_effect("a", "y", "m", level=0, covariates="age")
+    >>> effect.label, effect.contrast
+    ('controlled direct effect', 'a = 1 versus 0, with m = 0')
     """
     A, M = single(treatment, "treatment", "discrete"), single(mediator, "mediator", "discrete")
     Y = single(outcome, "outcome")
@@ -103,6 +153,21 @@ def path_specific(
     """The effect along treatment -> mediators -> outcome, past `confounders` that the treatment affects.
 
     "mean" is beta of Miles et al., "effect" is beta - E[Y(a')], and "share" is that over the "total".
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        mediators: The mediators' columns.
+        confounders: The columns that the treatment affects, and that cause both mediator and outcome.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        A mapping of estimands by name.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.path_specific("a", "y", "m", confounders="c", covariates="age"))
+    ['mean', 'effect', 'total', 'share']
     """
     A, Y, M, X = _roles_with_mediators(treatment, outcome, mediators, covariates)
     C = group(confounders, "C", A, Y, *M, *X)
@@ -121,7 +186,20 @@ def path_specific(
 def pairwise(
     estimand: Callable[..., Any], levels: Iterable[Any], **arguments: Any
 ) -> dict[Hashable, Expression]:
-    """A catalog entry for every pair of a treatment's levels, labelled (level, reference) and then its own."""
+    """A catalog entry for every pair of a treatment's levels, labelled (level, reference) and then its own.
+
+    Args:
+        estimand: An entry that takes `contrast`, such as `ate`.
+        levels: The treatment's levels.
+        arguments: The entry's other arguments.
+
+    Returns:
+        A mapping of estimands.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.pairwise(ek.catalog.ate, ["low", "mid", "high"], treatment="a", outcome="y"))
+    [('mid', 'low'), ('high', 'low'), ('high', 'mid')]
+    """
     pairs = [(level, reference) for reference, level in combinations(levels, 2)]
     if not pairs:
         raise EifkitError("Pairwise contrasts need two or more levels.")

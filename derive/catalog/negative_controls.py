@@ -45,6 +45,24 @@ def negative_control(
 
     A list of columns, or a Variable without levels, is a control that may be continuous. The effect is then the
     mean of a bridge, E[h(W, 1, X) - h(W, 0, X)], and `rank` does not apply.
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        control_exposure: The negative control exposure: a proxy of the confounder that does not affect the outcome.
+        control_outcome: The negative control outcome: a proxy of the confounder that the treatment does not affect.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        rank: The number of levels of the confounder.
+        graph: A graph to check against the assumptions.
+        confounder: The hidden confounder's node in that graph.
+
+    Returns:
+        A mapping of estimands by name.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.negative_control("a", "y", "age", control_exposure="z", control_outcome="w"))
+    ['ate', 'confounded', 'bias']
     """
     if not all(map(_has_levels, (control_exposure, control_outcome))):
         if rank is not None:

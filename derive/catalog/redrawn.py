@@ -28,7 +28,19 @@ def interventional_effects(
     The mediators are drawn from their law in one arm, given the covariates. It returns "direct", with that law
     held at the reference level's, "indirect", and their sum "overall", which need not be the average effect.
 
-    >>> list(interventional_effects("A", "Y", mediators="M", confounders="L", covariates="X"))
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        mediators: The mediators' columns.
+        confounders: The columns that the treatment affects, and that cause both mediator and outcome.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        A mapping of estimands by name.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.interventional_effects("A", "Y", mediators="M", confounders="L", covariates="X"))
     ['direct', 'indirect', 'overall']
     """
     A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
@@ -65,9 +77,22 @@ def transported_effect(
     """The average effect in a target population, from a study of another in which it is the same given covariates.
 
     The column `population` is `study` in the study's rows and `target` in the target's, which need only
-    the covariates. It returns one estimand.
+    the covariates.
 
-    >>> transported_effect("A", "Y", "in_trial", ["age", "sex"]).contrast
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        population: The column that says which population a row is from.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        study: Its level in the study.
+        target: Its level in the target.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> ek.catalog.transported_effect("A", "Y", "in_trial", ["age", "sex"]).contrast
     'A = 1 versus 0, where in_trial = 0'
     """
     A, S = single(treatment, "treatment", "discrete"), single(population, "population", "discrete")

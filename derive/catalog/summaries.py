@@ -26,10 +26,17 @@ def mann_whitney(
 
     With covariates it needs a model of the outcome's whole law, which no propensity makes up for.
 
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
     Returns:
         One estimand.
 
-    >>> mann_whitney("treated", "score", ["age"]).label
+    >>> import eifkit as ek
+    >>> ek.catalog.mann_whitney("treated", "score", ["age"]).label
     'Mann-Whitney effect'
     """
     A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
@@ -53,13 +60,18 @@ def expected_shortfall(
     """The mean of Y(a) beyond its quantile q. Subtract two of them for an effect.
 
     Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
         level: The treatment a.
         tail: "upper" for the mean above the quantile, or "lower" for the mean below it.
+        q: A level of a quantile between 0 and 1, or several. None is the mean.
 
     Returns:
         One estimand.
 
-    >>> expected_shortfall("insured", "cost", ["age"], level=0, q=0.95).contrast
+    >>> import eifkit as ek
+    >>> ek.catalog.expected_shortfall("insured", "cost", ["age"], level=0, q=0.95).contrast
     'insured = 0, above the 0.95 quantile'
     """
     if tail not in ("upper", "lower") or not isinstance(q, Real):
@@ -101,11 +113,13 @@ def marginal_structural_model(
         modifiers: Numeric columns among the first period's covariates.
         link: "identity", "log" or "logit".
         levels: The numbers that each treatment is set to.
+        outcome: The outcome's column, or its Variable.
 
     Returns:
         An estimand for each term.
 
-    >>> list(marginal_structural_model(["A1", "A2"], "Y", [["age", "sex"], "L2"], modifiers="age"))
+    >>> import eifkit as ek
+    >>> list(ek.catalog.marginal_structural_model(["A1", "A2"], "Y", [["age", "sex"], "L2"], modifiers="age"))
     ['intercept', 'dose', 'age', 'dose:age']
     """
     if link not in INVERSE_LINKS:

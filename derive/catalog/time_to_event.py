@@ -35,6 +35,18 @@ def survival_curves(
     `event` is 0 where the row is censored at `time`, and any other code is an event. Censoring must be
     independent of the event, given the treatment and the covariates. Several times give the labels (name, time).
 
+    Args:
+        treatment: The treatment's column, or its Variable.
+        time: The column of times to the event or to censoring.
+        event: The column that is 0 where a row is censored, and otherwise the event's code.
+        covariates: The columns to adjust for.
+        at: One time, or several.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        effect: "difference" or "ratio".
+
+    Returns:
+        Each arm's survival and the effect, by name, or by (name, time) with several times.
+
     >>> import eifkit as ek
     >>> list(ek.catalog.survival_curves("a", "months", "died", ["age", "sex"], at=12))
     ['treated', 'untreated', 'difference']
@@ -58,6 +70,19 @@ def cumulative_incidence(
 
     The other causes compete, and are not censoring. So the effect includes what the treatment does through them.
 
+    Args:
+        treatment: The treatment's column, or its Variable.
+        time: The column of times to the event or to censoring.
+        event: The column that is 0 where a row is censored, and otherwise the event's code.
+        covariates: The columns to adjust for.
+        at: One time, or several.
+        cause: The code of the event of interest.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        effect: "difference" or "ratio".
+
+    Returns:
+        Each arm's risk and the effect, by name, or by (name, time) with several times.
+
     >>> import eifkit as ek
     >>> list(ek.catalog.cumulative_incidence("a", "months", "cause", at=[6, 12], cause=2, effect="ratio"))[-2:]
     [('ratio', 6), ('ratio', 12)]
@@ -79,6 +104,18 @@ def restricted_mean_survival(
 ) -> dict[Hashable, Expression]:
     """The mean time without an event until the time `at` under each arm, and their "difference" or "ratio".
 
+    Args:
+        treatment: The treatment's column, or its Variable.
+        time: The column of times to the event or to censoring.
+        event: The column that is 0 where a row is censored, and otherwise the event's code.
+        covariates: The columns to adjust for.
+        at: One time, or several.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        effect: "difference" or "ratio".
+
+    Returns:
+        Each arm's mean and the effect, by name, or by (name, time) with several times.
+
     >>> import eifkit as ek
     >>> list(ek.catalog.restricted_mean_survival("a", "months", "died", "age", at=24))
     ['treated', 'untreated', 'difference']
@@ -98,6 +135,18 @@ def median_survival(
     effect: str = "difference",
 ) -> dict[Hashable, Expression]:
     """The first time by which a share `q` has had an event under each arm, and their "difference" or "ratio".
+
+    Args:
+        treatment: The treatment's column, or its Variable.
+        time: The column of times to the event or to censoring.
+        event: The column that is 0 where a row is censored, and otherwise the event's code.
+        covariates: The columns to adjust for.
+        q: The share that has had an event, or several.
+        contrast: The treatment's level, and the reference level that it is compared with.
+        effect: "difference" or "ratio".
+
+    Returns:
+        Each arm's time and the effect, by name, or by (name, q) with several q.
 
     >>> import eifkit as ek
     >>> list(ek.catalog.median_survival("a", "months", "died", "age"))

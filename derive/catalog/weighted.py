@@ -23,7 +23,18 @@ def incremental_effect(
     "mean" and "effect", or with several `odds` the labels ("mean", odds) and ("effect", odds). Odds of 1
     change nothing, so they have a mean only.
 
-    >>> list(incremental_effect("A", "Y", ["age", "sex"], odds=[1, 2]))
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        odds: What the odds of treatment are multiplied by, or several such numbers.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        A mapping of estimands.
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.incremental_effect("A", "Y", ["age", "sex"], odds=[1, 2]))
     [('mean', 1), ('mean', 2), ('effect', 2)]
     """
     A, Y, X = _binary_roles(treatment, outcome, covariates, contrast)
@@ -42,9 +53,19 @@ def overlap_effect(
 ) -> Expression:
     """The average effect under overlap weights, which count most those who could have had either treatment.
 
-    The treatment has just the two levels of `contrast`. It returns one estimand.
+    The treatment has just the two levels of `contrast`.
 
-    >>> overlap_effect("A", "Y", ["age", "sex"]).label
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> ek.catalog.overlap_effect("A", "Y", ["age", "sex"]).label
     'average effect in the overlap population'
     """
     A, Y, X = _binary_roles(treatment, outcome, covariates, contrast)
@@ -58,9 +79,18 @@ def partially_linear(treatment: Name | Expression, outcome: Name, covariates: Na
 
     Where that model is wrong, it is still an average of the slopes, weighted by the treatment's variance
     given the covariates. The treatment is any number, or a function of one variable, such as
-    `ek.indicator(A, "drug")`. It returns one estimand.
+    `ek.indicator(A, "drug")`.
 
-    >>> partially_linear("dose", "Y", ["age", "sex"]).contrast
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+
+    Returns:
+        One estimand.
+
+    >>> import eifkit as ek
+    >>> ek.catalog.partially_linear("dose", "Y", ["age", "sex"]).contrast
     'one unit of dose'
     """
     (A, amount), Y = measured(treatment, "treatment"), single(outcome, "outcome")
@@ -78,7 +108,17 @@ def manski_bounds(
     They assume only that the outcome lies within `limits`, a pair (least, greatest), and `fit` refuses data
     that do not. Covariates cannot narrow them.
 
-    >>> list(manski_bounds("A", "score", limits=(0, 100)))
+    Args:
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        limits: The least and the greatest value that the outcome can have.
+        contrast: The treatment's level, and the reference level that it is compared with.
+
+    Returns:
+        The estimands "lower" and "upper".
+
+    >>> import eifkit as ek
+    >>> list(ek.catalog.manski_bounds("A", "score", limits=(0, 100)))
     ['lower', 'upper']
     """
     A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")

@@ -24,6 +24,19 @@ class Kernel:
 
     `residual` is "own" to take each row's residual at the dose that it had, so that a right regression leaves
     no bias. "target" takes it at the dose asked for, as Xu, Sani, Ghassami and Shpitser do.
+
+    Args:
+        shape: "gaussian" or "epanechnikov".
+        bandwidth: A rule or a width.
+        residual: "own" or "target".
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> curve = ek.catalog.dose_response("x", "y", [0.0], "a")
+    >>> round(ek.fit(curve, frame, kernel=ek.Kernel(bandwidth=0.5)).estimate[0.0])
+    1
     """
 
     shape: str = "gaussian"

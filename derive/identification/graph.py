@@ -25,6 +25,15 @@ class Graph:
     `source` is text, a networkx DiGraph, a y0 NxMixedGraph or a Graph. The `hidden` nodes are projected
     out. A node stands for the column of its name, unless one of `variables` has that name: it may then
     be a block of columns, or have levels.
+
+    Args:
+        source: Text such as "X -> A; A -> Y", or a graph.
+        hidden: The nodes that are not measured.
+        variables: Variables that give some nodes levels, or a block of columns.
+
+    >>> import eifkit as ek
+    >>> sorted(ek.Graph("U -> {A Y}; A -> M -> Y", hidden=["U"]).nodes)
+    ['A', 'M', 'Y']
     """
 
     def __init__(self, source: Any, *, hidden: Names = (), variables: Iterable[Variable] = ()) -> None:

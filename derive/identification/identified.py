@@ -83,6 +83,32 @@ def identify(
     the efficient one under the graph's independences. `known` then gives any known laws, as for `assuming`.
 
     Raises NotIdentified if the graph and the observed law do not determine the mean.
+
+    Args:
+        graph: A `Graph`, or what it takes.
+        outcome: The outcome's node.
+        do: The value of each treatment.
+        levels: The levels of some discrete nodes.
+        given: Values of some nodes, to restrict the population to.
+        reference: The treatments' values along the other paths.
+        paths: Paths such as "A -> M -> Y".
+        through: Mediators, for all the paths through them.
+        free_values: The value of any node that the formula leaves free.
+        hidden: The nodes that are not measured.
+        variables: Variables that give some nodes levels, or a block of columns.
+        efficient: Whether to use the graph's independences.
+        known: Laws that are known, as a trial's propensity is.
+
+    Returns:
+        An estimand, which also has `positivity` and any `adjustment_set`.
+
+    >>> import eifkit as ek
+    >>> print(ek.identify("X -> A -> Y; X -> Y", "Y", {"A": 1}))
+    E[μ(1, X)]
+    where
+      μ(A, X) = E[Y | A, X]
+    Positivity: P(A = 1 | X) > 0
+    Note: The mean of Y under A = 1 is identified by adjustment for X.
     """
     if not isinstance(efficient, bool):
         raise EifkitError(f"efficient must be True or False, not {efficient!r}.")

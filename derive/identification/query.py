@@ -23,6 +23,13 @@ class NotIdentified(EifkitError):
 
     One of three attributes holds the obstacle: `hedge`, two nested sets of nodes; `witness`, a recanting
     node; or `district`, a recanting set of nodes. The others are None.
+
+    >>> import eifkit as ek
+    >>> try:
+    ...     ek.identify("A -> Y; A <-> Y", "Y", {"A": 1})
+    ... except ek.NotIdentified as refusal:
+    ...     print(refusal.hedge is not None)
+    True
     """
 
     def __init__(

@@ -29,7 +29,12 @@ LONG_TERMS, LONG_TEXT = 4, 800
 
 
 class Remainder(Rendered):
-    """R = psi(P^) + E_P[EIF(P^)] - psi(P), and what it says about the models. Each part is derived on first use."""
+    """R = psi(P^) + E_P[EIF(P^)] - psi(P), and what it says about the models. Each part is derived on first use.
+
+    >>> import eifkit as ek
+    >>> ek.remainder(ek.catalog.ate("A", "Y", "X")).pairs
+    (('A given X', 'Y given A, X'),)
+    """
 
     def __init__(self, estimand: Expression, form: str, by_level: bool) -> None:
         self.estimand, self.form, self.by_level = estimand, form, by_level
@@ -180,6 +185,19 @@ def remainder(estimand: Any, form: str = "density", by_level: bool = False) -> R
     In the "density" form the conditional laws are modelled, and nested means are their integrals. In the
     "regression" form nested means are modelled, and ratios of densities come from classifiers.
     `by_level` counts each treatment arm of a model as a nuisance of its own.
+
+    Args:
+        estimand: An expression with no free variable.
+        form: "density" or "regression", as in `fit`.
+        by_level: Whether each arm of a model is a nuisance of its own.
+
+    Returns:
+        An object that prints as a formula, and has `pairs`, `rate`, `robust_sets` and `latex()`.
+
+    >>> import eifkit as ek
+    >>> print(ek.remainder(ek.catalog.ate("A", "Y", "X")).robust_sets)
+    {A given X}
+    {Y given A, X}
     """
     if not isinstance(by_level, bool):
         raise EifkitError(f"by_level must be True or False, not {by_level!r}.")

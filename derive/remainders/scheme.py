@@ -68,6 +68,19 @@ def fitted(expression: Any) -> Expression:
     """An expression with an estimate in place of each mean and density, for writing a remainder.
 
     `E(fitted(mu) - mu)` is the true mean of an error, and `fitted(E(mu))` is the estimate of a mean.
+
+    Args:
+        expression: An expression, or a number.
+
+    Returns:
+        An expression.
+
+    >>> import eifkit as ek
+    >>> A, X, Y = ek.Variable("A", levels=(0, 1)), ek.Variable("X"), ek.Variable("Y")
+    >>> mu, pi = ek.E(Y, given=[A, X]).at({A: 1}), ek.P(A, given=[X]).at({A: 1})
+    >>> claim = ek.E((1 - pi / ek.fitted(pi)) * (ek.fitted(mu) - mu))
+    >>> bool(ek.verify(ek.E(mu), remainder=claim))
+    True
     """
     return applied(with_hats, expression)
 

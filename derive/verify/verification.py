@@ -49,6 +49,23 @@ def verify(
 
     With no claim, the derived influence function is checked. The report is true if the claim held, and
     otherwise shows a counterexample. `form` is "density" (the default) or "regression".
+
+    Args:
+        estimand: An expression with no free variable.
+        candidate: An influence function.
+        remainder: A remainder, written with `fitted`.
+        robust: The nuisances that are claimed to be enough.
+        form: "density" or "regression", as in `fit`.
+        laws: The number of random laws to try.
+        seed: Decides those laws.
+
+    Returns:
+        A report, which is true if the claim held.
+
+    >>> import eifkit as ek
+    >>> Y = ek.Variable("Y")
+    >>> bool(ek.verify(ek.E(Y) ** 2, 2 * ek.E(Y) * (Y - ek.E(Y)))), bool(ek.verify(ek.E(Y) ** 2, Y - ek.E(Y)))
+    (True, False)
     """
     estimand = as_estimand(estimand)
     if sum(claim is not None for claim in (candidate, remainder, robust)) > 1:

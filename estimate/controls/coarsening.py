@@ -29,6 +29,20 @@ def combine(frame: pd.DataFrame, columns: Sequence[str], name: str) -> tuple[pd.
     """A copy of the frame with one control made of several discrete columns, and its Variable.
 
     It has a level for each combination that occurs, such as "fever=1, rash=0".
+
+    Args:
+        frame: A pandas or polars frame.
+        columns: The discrete columns.
+        name: The new column's name.
+
+    Returns:
+        The frame, and the Variable.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> frame = pd.DataFrame({"fever": [0, 1, 1], "rash": [0, 0, 1]})
+    >>> frame, signs = ek.controls.combine(frame, ["fever", "rash"], "signs")
+    >>> signs.levels
+    ('fever=0, rash=0', 'fever=1, rash=0', 'fever=1, rash=1')
     """
     if isinstance(columns, str) or not isinstance(columns, Sequence) or not columns:
         raise EifkitError(f"columns must be a list of column names, not {columns!r}.")
@@ -46,6 +60,26 @@ def coarsen(
     """A copy of the frame with each way to merge the controls into `rank` levels, and the pairs by label.
 
     If `ordered`, only neighbours among a Variable's sorted levels are merged.
+
+    Args:
+        frame: A pandas or polars frame.
+        control_exposure: The negative control exposure: a proxy of the confounder that does not affect the outcome.
+        control_outcome: The negative control outcome: a proxy of the confounder that the treatment does not affect.
+        rank: The number of levels to merge each control into.
+        ordered: Whether only neighbours are merged.
+
+    Returns:
+        The frame, and a mapping from a label to a pair of Variables.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> rng = np.random.default_rng(0)
+    >>> u = rng.binomial(1, 0.5, 2000)
+    >>> a, z, w = rng.binomial([[1], [2], [2]], 0.2 + 0.6 * u)
+    >>> frame = pd.DataFrame({"a": a, "z": z, "w": w, "y": a + u + rng.normal(size=2000)})
+    >>> Z, W = (ek.Variable(name, levels=range(3)) for name in "zw")
+    >>> merged, pairs = ek.controls.coarsen(frame, Z, W, rank=2)
+    >>> len(pairs)
+    4
     """
     Z, W = control(control_exposure, "control exposure"), control(control_outcome, "control outcome")
     rank = check_rank(rank, Z, W)

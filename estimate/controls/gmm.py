@@ -44,6 +44,20 @@ def pool(results: Result | Mapping[Hashable, Result]) -> Pooled:
     """The most precise weighted mean of estimates that have one target, such as those of `coarsen`'s pairs.
 
     `results` is one fit of several estimands, or a mapping of fits of one estimand each to the same rows.
+
+    Args:
+        results: What `fit` returned.
+
+    Returns:
+        The pooled estimate, with its standard error.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> both = ek.fit([ek.catalog.ate("a", "y", "x"), ek.catalog.att("a", "y", "x")], frame)
+    >>> round(ek.controls.pool(both).estimate)
+    2
     """
     fits, estimates, joint = _gather(results)
     units = fits[0]._answer.sample.units.max() + 1

@@ -46,6 +46,26 @@ def rank(
 
     The Wald statistics of the strata of the treatment and the covariates are summed, so those must be
     discrete. Rows are taken as independent and equally weighted.
+
+    Args:
+        frame: A pandas or polars frame.
+        treatment: The treatment's column, or its Variable.
+        covariates: The columns to adjust for.
+        control_exposure: The negative control exposure: a proxy of the confounder that does not affect the outcome.
+        control_outcome: The negative control outcome: a proxy of the confounder that the treatment does not affect.
+        alpha: The level of each test.
+
+    Returns:
+        The rank as `estimate`, with its tests.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> rng = np.random.default_rng(0)
+    >>> u = rng.binomial(1, 0.5, 2000)
+    >>> a, z, w = rng.binomial([[1], [2], [2]], 0.2 + 0.6 * u)
+    >>> frame = pd.DataFrame({"a": a, "z": z, "w": w, "y": a + u + rng.normal(size=2000)})
+    >>> Z, W = (ek.Variable(name, levels=range(3)) for name in "zw")
+    >>> ek.controls.rank(frame, "a", control_exposure=Z, control_outcome=W).estimate
+    2
     """
     check_fraction("alpha", alpha, 0.05)
     Z, W = control(control_exposure, "control exposure"), control(control_outcome, "control outcome")

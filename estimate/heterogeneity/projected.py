@@ -45,7 +45,16 @@ class Coefficients:
 
 
 class ProjectedResult(Reported):
-    """The coefficients of a projection, as a result has them, with its curve and its test of no variation."""
+    """The coefficients of a projection, as a result has them, with its curve and its test of no variation.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> result = ek.fit(ek.project(ek.catalog.ate("a", "y", "x"), on="x"), frame)
+    >>> result.curve(at={"x": [0, 1]})["estimate"].round().tolist()
+    [2.0, 2.0]
+    """
 
     def __init__(
         self,
@@ -78,6 +87,13 @@ class ProjectedResult(Reported):
         `at` gives values for any of the formula's columns, and the points are all their combinations. Otherwise a
         discrete column takes each level, the first continuous one 50 values over its middle 95%, and any other its
         median.
+
+        Args:
+            at: Values for some of the formula's columns.
+            level: The level of the intervals.
+
+        Returns:
+            A frame with a row for each point.
         """
         self._needs_variance()
         points = self._basis.grid(at)
@@ -110,7 +126,12 @@ class ProjectedResult(Reported):
         return pd.DataFrame(list(tests.values()), pd.Index(list(tests)))
 
     def plot(self, level: float = 0.95, at: Mapping[str, Any] | None = None) -> Any:
-        """A matplotlib Figure of `curve`. With no continuous column, or too many lines, it is of the coefficients."""
+        """A matplotlib Figure of `curve`. With no continuous column, or too many lines, it is of the coefficients.
+
+        Args:
+            level: The level of the intervals.
+            at: As in `curve`.
+        """
         from eifkit.estimate.heterogeneity.pictures import has_room, plot_curves
 
         if at is None and not has_room(self._basis):
@@ -129,7 +150,11 @@ class ProjectedResult(Reported):
         return self._fitted.diagnostics()
 
     def save(self, path: Any) -> None:
-        """Write the coefficients, as `Result.save` does. A curve needs the data's knots, and is not kept."""
+        """Write the coefficients, as `Result.save` does. A curve needs the data's knots, and is not kept.
+
+        Args:
+            path: The file.
+        """
         save(self, path)
 
     def __getattr__(self, name: str) -> Any:

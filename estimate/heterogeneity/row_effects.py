@@ -31,7 +31,18 @@ from eifkit.models.protocol import Law, Model, Values, traits_of
 
 
 class RowEffects(Tables):
-    """The effect as a function of some covariates."""
+    """The effect as a function of some covariates.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> frame["y"] += 2 * a * x
+    >>> result = ek.fit(ek.catalog.ate("a", "y", "x"), frame, {"y": ek.models.GLM("a * x")})
+    >>> effects = ek.row_effects(result, learner=ek.models.GLM())
+    >>> effects.predict(pd.DataFrame({"x": [0, 1]})).round().tolist()
+    [2.0, 4.0]
+    """
 
     def __init__(self, result: Result, columns: Sequence[str], model: Model) -> None:
         (self._rows,) = row_scores(result._answer).values()
@@ -48,7 +59,14 @@ class RowEffects(Tables):
         self.scores = pd.Series(self._rows.scores, table.index, name="score")
 
     def predict(self, frame: Any) -> pd.Series:
-        """The effect at each row of a frame, which needs only the covariates. It has no standard error."""
+        """The effect at each row of a frame, which needs only the covariates. It has no standard error.
+
+        Args:
+            frame: A pandas or polars frame.
+
+        Returns:
+            A Series with the frame's index.
+        """
         frame = as_frame(frame)
         values = coded_rows(frame, self._columns)
         return pd.Series(_predicted(self._law, values, len(frame)), frame.index, name="effect")
@@ -57,6 +75,13 @@ class RowEffects(Tables):
         """The predicted effect beside the estimated one, in groups from the lowest prediction to the highest.
 
         Each fold after the first is predicted from the folds before it.
+
+        Args:
+            groups: The number of groups.
+            level: The level of the intervals.
+
+        Returns:
+            A frame with a row for each group.
         """
         check_count("groups", groups, 2)
         checked = self._folds > 0
@@ -70,6 +95,16 @@ class RowEffects(Tables):
 
         It splits `on` some of the covariates, and treats where the effect is over `cost`. A random share `held_out`
         of the rows, or of the clusters, has no say in it, and gives its value.
+
+        Args:
+            depth: 1 or 2.
+            on: The covariates that it may split on. The default is all.
+            cost: What treating a row costs, in the outcome's units.
+            held_out: The share that gives its value.
+            level: The level of the intervals.
+
+        Returns:
+            A rule that prints, and has `predict(frame)`.
         """
         if isinstance(depth, bool) or depth not in (1, 2):
             raise EifkitError(f"depth must be 1 or 2, since every tree is tried; got {depth!r}.")

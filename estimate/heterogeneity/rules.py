@@ -18,7 +18,18 @@ from eifkit.models.protocol import Column
 
 
 class Rule(Tables):
-    """A shallow tree that says whom to treat."""
+    """A shallow tree that says whom to treat.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> frame["y"] += 2 * a * x
+    >>> result = ek.fit(ek.catalog.ate("a", "y", "x"), frame, {"y": ek.models.GLM("a * x")})
+    >>> effects = ek.row_effects(result, learner=ek.models.GLM())
+    >>> effects.rule(depth=1).predict(pd.DataFrame({"x": [-3, 1]})).tolist()
+    [False, True]
+    """
 
     def __init__(
         self,
@@ -44,7 +55,14 @@ class Rule(Tables):
         self.value = mean_table(held, sample.at_rows(is_held_out), level).set_axis(list(against))
 
     def predict(self, frame: Any) -> pd.Series:
-        """Whether the rule treats each row of a frame, which needs only the columns that it splits on."""
+        """Whether the rule treats each row of a frame, which needs only the columns that it splits on.
+
+        Args:
+            frame: A pandas or polars frame.
+
+        Returns:
+            A Series with the frame's index.
+        """
         frame = as_frame(frame)
         values = coded_rows(frame, _columns_in(self._tree))
         return pd.Series(decisions(self._tree, values, len(frame)), frame.index, name="treat")

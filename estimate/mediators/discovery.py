@@ -49,11 +49,26 @@ def discover(
     """Learn the class of DAGs among the mediators, for `catalog.mediator_effects`.
 
     Args:
+        frame: A pandas or polars frame.
+        treatment: The treatment's column, or its Variable.
+        outcome: The outcome's column, or its Variable.
+        covariates: The columns to adjust for.
+        mediators: The mediators' columns.
         method: "pc" (the order-independent form) or "ges" (with the BIC). Both see linear dependence only.
         alpha: The level of each test. GES uses tests only for the treatment's edges.
         required: Edges that the graph must have, as pairs (cause, effect) or text such as "m1 -> m2".
         forbidden: Edges that it must not have. Forbid both directions to keep two mediators apart.
         weights: A column of sampling weights.
+
+    Returns:
+        The graph among the mediators.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> a, (e1, e2, e3) = np.arange(300) % 2, np.random.default_rng(0).normal(size=(3, 300))
+    >>> frame = pd.DataFrame({"a": a, "m1": a + e1, "m2": a + e1 + e2, "y": a + e1 + e2 + e3})
+    >>> graph = ek.discover(frame, "a", "y", mediators=["m1", "m2"])
+    >>> len(ek.catalog.mediator_effects("a", "y", mediators=["m1", "m2"], graph=graph))
+    6
     """
     roles = Roles.of(treatment, outcome, covariates, mediators)
     if method not in ("pc", "ges"):

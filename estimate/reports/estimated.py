@@ -81,6 +81,11 @@ class Estimated(ABC):
 
         `simultaneous` intervals cover all the estimands at once, by the largest standardised error. With
         `among`, only those labels are given and covered, or for the name of a curve, its points.
+
+        Args:
+            level: The level of the intervals.
+            simultaneous: Whether they hold all at once.
+            among: Some of the labels, or the name of a curve.
         """
         self._needs_variance()
         rows = self._rows_among(among)
@@ -97,6 +102,14 @@ class Estimated(ABC):
 
         `adjust` is "holm" for the chance of any false rejection, or "benjamini-hochberg" for the false
         discovery rate. The family of tests is all the estimands, or the labels `among`.
+
+        Args:
+            adjust: "holm", "benjamini-hochberg" or None.
+            among: Some of the labels, or the name of a curve.
+            null: The value to test against.
+
+        Returns:
+            A number, or a Series by label.
         """
         self._needs_variance()
         if null is not None:
@@ -138,15 +151,28 @@ class Estimated(ABC):
         return pd.Series(self._record.folds, index=self._record.rows, name="fold")
 
     def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
-        """A row for each estimand, with the columns estimate, std_error, lower and upper."""
+        """A row for each estimand, with the columns estimate, std_error, lower and upper.
+
+        Args:
+            level: The level of the intervals.
+            simultaneous: Whether they hold all at once.
+        """
         return estimate_table(self._inference, level, simultaneous).set_axis(self._labels)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """As text: each arm, the estimates with their intervals, what to doubt, and then the models and formulas."""
+        """As text: each arm, the estimates with their intervals, what to doubt, and then the models and formulas.
+
+        Args:
+            level: The level of the intervals.
+        """
         return self._account.summary(self._headline(level), self._record.findings)
 
     def plot(self, level: float = 0.95) -> Any:
-        """A matplotlib Figure: curves over times, quantiles or doses, a posterior, or else a forest plot."""
+        """A matplotlib Figure: curves over times, quantiles or doses, a posterior, or else a forest plot.
+
+        Args:
+            level: The level of the intervals.
+        """
         from eifkit.estimate.reports.pictures.estimates import plot
 
         return plot(self._inference, self._labels, self._layout, level)

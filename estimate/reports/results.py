@@ -100,7 +100,20 @@ class Reported(Estimated):
 
 
 class Result(Reported):
-    """Estimates with their uncertainty. One estimand gives floats, and several give a Series by label."""
+    """Estimates with their uncertainty. One estimand gives floats, and several give a Series by label.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> result = ek.fit(ek.catalog.ate("a", "y", "x"), frame)
+    >>> round(result.estimate), result.p_values() < 0.05, list(result.to_frame())
+    (2, True, ['estimate', 'std_error', 'lower', 'upper'])
+    >>> result.diagnostics().balance["covariate"].tolist()
+    ['x', 'x']
+    >>> bool(result.sensitivity(benchmark="x").to_frame()["lower"].iloc[0] > 0)
+    True
+    """
 
     def __init__(self, answer: Answer) -> None:
         record = Record(
@@ -154,7 +167,14 @@ class Result(Reported):
             return diagnose(self._answer.fit, self._inference)
 
     def predictions(self, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
-        """Each fitted nuisance at each row, out of fold. `at` sets some columns, as in {"A": 1}."""
+        """Each fitted nuisance at each row, out of fold. `at` sets some columns, as in {"A": 1}.
+
+        Args:
+            at: Values to set some columns to.
+
+        Returns:
+            A frame with a column for each mean, and for each level of a discrete law.
+        """
         with jax.enable_x64(True):
             return predictions(self._answer.fit, at)
 
@@ -194,7 +214,16 @@ class Result(Reported):
         clips: Iterable[float | None] | None = None,
         level: float = 0.95,
     ) -> Stability:
-        """The estimates at each of some bandwidths and values of `clip`, under the nuisances already fitted."""
+        """The estimates at each of some bandwidths and values of `clip`, under the nuisances already fitted.
+
+        Args:
+            bandwidths: Those to try: by default, from half to twice the fit's own.
+            clips: The floors to try, where None is no clipping.
+            level: The level of the intervals.
+
+        Returns:
+            A report that prints, and has `to_frame()` and `plot()`.
+        """
         with jax.enable_x64(True):
             return stability(self._only_fit(), self.to_frame(level), self._layout, bandwidths, clips, level)
 
@@ -213,6 +242,9 @@ class Result(Reported):
         """Write the estimates, covariance, influence, draws, diagnostics and notes to a file that `ek.load` reads.
 
         The data and the models are not kept. If the write fails, any earlier file of that name is left whole.
+
+        Args:
+            path: The file.
         """
         save(self, path)
 

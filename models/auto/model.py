@@ -39,6 +39,14 @@ class Auto:
             probability, and a classifier those of discrete responses. A model such as `BART()` joins as
             a regressor does.
         effort: "low", "medium" or "high". More effort buys a finer kernel and slower boosting; "low" has no trees.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> models = {"y": ek.models.Auto(effort="low")}
+    >>> round(ek.fit(ek.catalog.ate("a", "y", "x"), frame, models, folds=2).estimate)
+    2
     """
 
     learners: Sequence[Any] = ()

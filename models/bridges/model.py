@@ -30,7 +30,8 @@ class Bridge(_OfBridges):
         link: "identity", or "log" for a bridge that is the exponential of its terms.
         dual_link: The same for the dual. With "log", the dual of an arm's mean is 1 + exp(terms).
 
-    >>> Bridge("w + a + x + a:x", dual="z + a + x + a:x", dual_link="log").link
+    >>> import eifkit as ek
+    >>> ek.models.Bridge("w + a + x + a:x", dual="z + a + x + a:x", dual_link="log").link
     'identity'
     """
 
@@ -64,7 +65,8 @@ class KernelBridge(_OfBridges):
 
     It takes no arguments, and is what `models="auto"` gives a bridge.
 
-    >>> KernelBridge().traits.flexible
+    >>> import eifkit as ek
+    >>> ek.models.KernelBridge().traits.flexible
     True
     """
 

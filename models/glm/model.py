@@ -53,6 +53,14 @@ class GLM:
         draws: The number of posterior draws, over all chains together; 1,000 by default.
         chains, warmup, target_accept: The settings of NUTS; 4, 500 and 0.9 by default.
         dense_mass, max_tree_depth, init_strategy: Passed to NumPyro's NUTS.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> models = {"y": ek.models.GLM("a * x + I(x**2)")}
+    >>> round(ek.fit(ek.catalog.ate("a", "y", "x"), frame, models).estimate)
+    2
     """
 
     formula: str | None = None

@@ -33,6 +33,13 @@ class Mediators:
     Args:
         formula: The terms of the means, in the treatment and the covariates. The default is main effects.
         discrete: The model of each discrete mediator. The default is `GLM(formula)`.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> a, (e1, e2, e3) = np.arange(400) % 2, np.random.default_rng(0).normal(size=(3, 400))
+    >>> frame = pd.DataFrame({"a": a, "m1": a / 2 + e1, "m2": e1 / 4 + e2, "y": a + 2 * e1 + e3})
+    >>> effects = ek.catalog.mediator_effects("a", "y", mediators=["m1", "m2"], graph="m1 -> m2")
+    >>> round(ek.fit(effects, frame, {"mediators": ek.models.Mediators("a")}).estimate["m1", "total"])
+    1
     """
 
     formula: str | None = None

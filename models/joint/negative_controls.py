@@ -35,6 +35,7 @@ class NegativeControl:
     Each part takes a formula in the covariates X, and in A where it is given A. None is main effects.
 
     Args:
+        treatment, outcome, covariates, control_exposure, control_outcome: As in `catalog.negative_control`.
         propensity: P(A | X), logistic.
         exposure: P(Z | A, X), multinomial logistic.
         outcome_baseline: E[Y | Z = 0, A, X], logistic if Y is 0 or 1, and otherwise linear.
@@ -46,6 +47,18 @@ class NegativeControl:
         estimator: "multiply robust"; "g-estimation" or "inverse weighting", which set some parts to zero
             in the one-step estimate; "outcome regression" or "likelihood", which are plug-ins.
         prior: The scale of a normal prior on the slopes of the first four parts, as in `GLM`, or None.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> rng = np.random.default_rng(0)
+    >>> u = rng.binomial(1, 0.5, 2000)
+    >>> a, z, w = rng.binomial([[1], [2], [2]], 0.2 + 0.6 * u)
+    >>> frame = pd.DataFrame({"a": a, "z": z, "w": w, "y": a + u + rng.normal(size=2000)})
+    >>> Z, W = (ek.Variable(name, levels=range(3)) for name in "zw")
+    >>> roles = {"treatment": "a", "outcome": "y", "control_exposure": "z", "control_outcome": "w"}
+    >>> frame[["z", "w"]] = (frame[["z", "w"]] > 0).astype(int)
+    >>> result = ek.fit(ek.catalog.negative_control(**roles), frame, ek.models.NegativeControl(**roles))
+    >>> round(result.estimate["ate"])
+    1
     """
 
     treatment: Any

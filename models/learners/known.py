@@ -32,6 +32,14 @@ class Known:
             probability of the higher one. Or a mapping from each level to its probability, as a number or
             a function. A function takes a mapping from each predictor's name to a one-dimensional array,
             with text as its labels, and treats each row by itself.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> models = {"a": ek.models.Known(0.5)}
+    >>> round(ek.fit(ek.catalog.ate("a", "y", "x"), frame, models).estimate)
+    2
     """
 
     value: KnownValue | Mapping[Hashable, KnownValue]

@@ -30,6 +30,15 @@ class Learner:
         scale: A regressor for the log of the residuals' size, where the law of a continuous response is
             needed. Without it the scale is constant.
         by: A discrete predictor. Each of its levels gets its own fit, and it is not a feature.
+
+    >>> from sklearn.linear_model import Ridge
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> models = {"y": ek.models.Learner(Ridge(), by="a")}
+    >>> round(ek.fit(ek.catalog.ate("a", "y", "x"), frame, models).estimate)
+    2
     """
 
     estimator: Any

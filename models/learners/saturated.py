@@ -21,6 +21,14 @@ class Saturated:
     """The weighted frequencies of the response in each cell of the predictors.
 
     A cell with no training row has no estimate, and gives NaN.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> effect = ek.fit(ek.catalog.ate("a", "y"), frame, ek.models.Saturated(), folds=1)
+    >>> bool(np.isclose(effect.estimate, frame["y"][a == 1].mean() - frame["y"][a == 0].mean()))
+    True
     """
 
     @property

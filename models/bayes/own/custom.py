@@ -71,6 +71,19 @@ class NumPyro(OwnFunction):
         inference: "nuts", "svi", "laplace" or "map".
         posterior: The draws of your own fit, as an MCMC, ArviZ data or a mapping. Nothing is then sampled.
         columns: For an argument that is not named after a column, the column, or a list of them for a matrix.
+        draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy: The sampler's settings, as
+            in `GLM`.
+
+    >>> import numpyro, numpyro.distributions as dist
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> def line(a, x, y=None):
+    ...     b = numpyro.sample("b", dist.Normal(0, 5).expand([3]))
+    ...     numpyro.sample("y", dist.Normal(b[0] + b[1] * a + b[2] * x, 1), obs=y)
+    >>> print(ek.plan(ek.catalog.ate("a", "y", "x"), frame, {"y": ek.models.NumPyro(line)})["model"][0])
+    NumPyro(line; nuts)
     """
 
     def prepare(self, problem: Problem) -> Prepared:

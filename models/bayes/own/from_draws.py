@@ -25,6 +25,15 @@ class FromDraws:
             matrix with a row for each row.
         posterior: ArviZ data, an MCMC, or a mapping from names to arrays with the draws on their first axis.
         chains: For a mapping, the number of chains that lie one after another in it.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> draws = {"effect": np.linspace(1.8, 2.2, 50)}
+    >>> model = ek.models.FromDraws(lambda draw, data: draw["effect"] * data["a"] + data["x"], draws)
+    >>> round(ek.fit(ek.catalog.ate("a", "y", "x"), frame, {"y": model}, method="posterior").estimate)
+    2
     """
 
     function: Callable[..., Any]

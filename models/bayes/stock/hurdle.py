@@ -28,6 +28,24 @@ class Hurdle(BuiltIn):
     Which part a row falls in is a multinomial logit. Inside, the distance from a single bound is gamma
     with a log-linear mean, and the position between two bounds is beta with a logit-linear mean. With
     neither bound given, they are the column's extremes where its values pile up.
+
+    Args:
+        formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
+        lower: The least value, at which rows pile up.
+        upper: The same for the greatest.
+        draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy: The sampler's settings, as
+            in `GLM`.
+        prior: The scale of the prior on the slopes, as in `GLM`.
+        inference: "map" for the mode, or "laplace", "svi" or "nuts" for posterior draws.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> frame["y"] = frame["y"].clip(lower=0)
+    >>> models = {"y": ek.models.Hurdle(lower=0)}
+    >>> print(ek.plan(ek.catalog.ate("a", "y", "x"), frame, models)["model"][0])
+    Hurdle(main effects; from 0 to inf; map)
     """
 
     lower: float | None = None

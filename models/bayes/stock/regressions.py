@@ -28,6 +28,20 @@ class MultivariateNormal(BuiltIn):
 
     Each column is a normal regression on the formula and on the block's earlier columns. Those
     regressions are the Cholesky factor of the precision, so their product is the joint law.
+
+    Args:
+        formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
+        draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy: The sampler's settings, as
+            in `GLM`.
+        prior: The scale of the prior on the slopes, as in `GLM`.
+        inference: "map" for the mode, or "laplace", "svi" or "nuts" for posterior draws.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> a, (e1, e2, e3) = np.arange(300) % 2, np.random.default_rng(0).normal(size=(3, 300))
+    >>> frame = pd.DataFrame({"a": a, "m1": a + e1, "m2": a + e1 + e2, "y": a + e1 + e2 + e3})
+    >>> effects = ek.catalog.natural_effects("a", "y", ["m1", "m2"])
+    >>> print(ek.plan(effects, frame, {"M": ek.models.MultivariateNormal()})["model"].iloc[1])
+    MultivariateNormal(main effects; map)
     """
 
     def prepare(self, problem: Problem) -> Prepared:
@@ -39,7 +53,24 @@ class MultivariateNormal(BuiltIn):
 
 @dataclass(frozen=True)
 class Heteroskedastic(BuiltIn):
-    """A normal law whose log standard deviation is linear in the formula `scale`, by default the mean's."""
+    """A normal law whose log standard deviation is linear in the formula `scale`, by default the mean's.
+
+    Args:
+        formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
+        scale: The terms of the log standard deviation.
+        draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy: The sampler's settings, as
+            in `GLM`.
+        prior: The scale of the prior on the slopes, as in `GLM`.
+        inference: "map" for the mode, or "laplace", "svi" or "nuts" for posterior draws.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> models = {"y": ek.models.Heteroskedastic("a + x", scale="a")}
+    >>> print(ek.plan(ek.catalog.ate("a", "y", "x"), frame, models)["model"][0])
+    Heteroskedastic(a + x; scale: a; map)
+    """
 
     scale: str | None = None
 
@@ -57,7 +88,24 @@ class Heteroskedastic(BuiltIn):
 
 @dataclass(frozen=True)
 class StudentT(BuiltIn):
-    """A linear mean with Student errors. The degrees of freedom `df` are learned unless they are given."""
+    """A linear mean with Student errors. The degrees of freedom `df` are learned unless they are given.
+
+    Args:
+        formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
+        df: The degrees of freedom.
+        draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy: The sampler's settings, as
+            in `GLM`.
+        prior: The scale of the prior on the slopes, as in `GLM`.
+        inference: "map" for the mode, or "laplace", "svi" or "nuts" for posterior draws.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> models = {"y": ek.models.StudentT(df=4)}
+    >>> print(ek.plan(ek.catalog.ate("a", "y", "x"), frame, models)["model"][0])
+    StudentT(main effects; df 4; map)
+    """
 
     df: float | None = None
 
@@ -82,7 +130,24 @@ class StudentT(BuiltIn):
 
 @dataclass(frozen=True)
 class NormalMixture(BuiltIn):
-    """A mixture, in constant shares, of normal regressions with their own coefficients and scales."""
+    """A mixture, in constant shares, of normal regressions with their own coefficients and scales.
+
+    Args:
+        formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
+        components: The number of regressions.
+        draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy: The sampler's settings, as
+            in `GLM`.
+        prior: The scale of the prior on the slopes, as in `GLM`.
+        inference: "map" for the mode, or "laplace", "svi" or "nuts" for posterior draws.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> models = {"y": ek.models.NormalMixture(components=2)}
+    >>> print(ek.plan(ek.catalog.ate("a", "y", "x"), frame, models)["model"][0])
+    NormalMixture(main effects; 2 components; map)
+    """
 
     components: int = 2
 
@@ -139,6 +204,22 @@ class Horseshoe(BuiltIn):
 
     The prior is the regularised horseshoe. Its joint mode does not shrink as its posterior does, so it
     is sampled: the default is NUTS, and "map" and "laplace" are refused.
+
+    Args:
+        formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
+        expected: A guess at the number of large slopes.
+        draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy: The sampler's settings, as
+            in `GLM`.
+        prior: The scale of the prior on the slopes, as in `GLM`.
+        inference: "nuts" or "svi".
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> models = {"y": ek.models.Horseshoe(expected=1)}
+    >>> print(ek.plan(ek.catalog.ate("a", "y", "x"), frame, models)["model"][0])
+    Horseshoe(main effects; nuts)
     """
 
     expected: float | None = None
@@ -177,7 +258,25 @@ class Horseshoe(BuiltIn):
 
 @dataclass(frozen=True)
 class Ordinal(BuiltIn):
-    """The proportional-odds model. Numbers and categories have their own order; `order` lists another."""
+    """The proportional-odds model. Numbers and categories have their own order; `order` lists another.
+
+    Args:
+        formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
+        order: The levels, from the lowest.
+        draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy: The sampler's settings, as
+            in `GLM`.
+        prior: The scale of the prior on the slopes, as in `GLM`.
+        inference: "map" for the mode, or "laplace", "svi" or "nuts" for posterior draws.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> frame["y"] = pd.Categorical(np.digitize(frame["y"], [0, 2]))
+    >>> models = {"y": ek.models.Ordinal()}
+    >>> print(ek.plan(ek.catalog.ate("a", "y", "x"), frame, models)["model"][0])
+    Ordinal(main effects; 0 < 1 < 2; map)
+    """
 
     order: Sequence[Hashable] | None = None
 

@@ -31,6 +31,22 @@ class Splines(BuiltIn):
     Curves have up to `knots` knots, at quantiles, and are straight beyond the data. Each has its own
     roughness. NUTS and SVI learn it with the other parameters. A joint mode would hardly smooth at all,
     so "map" and "laplace" first set it to the mode of its marginal posterior and then hold it fixed.
+
+    Args:
+        formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
+        knots: The most knots of a curve.
+        draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy: The sampler's settings, as
+            in `GLM`.
+        prior: The scale of the prior on the slopes, as in `GLM`.
+        inference: "map" for the mode, or "laplace", "svi" or "nuts" for posterior draws.
+
+    >>> import eifkit as ek, numpy as np, pandas as pd
+    >>> x, e = np.random.default_rng(0).normal(size=(2, 200))
+    >>> a = np.arange(200) % 2
+    >>> frame = pd.DataFrame({"x": x, "a": a, "y": 2 * a + x + e})
+    >>> models = {"y": ek.models.Splines(knots=6)}
+    >>> print(ek.plan(ek.catalog.ate("a", "y", "x"), frame, models)["model"][0])
+    Splines(main effects; 1 curves; map)
     """
 
     knots: int = 12
