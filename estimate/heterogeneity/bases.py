@@ -59,13 +59,11 @@ class Basis:
     def at_table(self, table: Table) -> np.ndarray:
         return self.standardised({name: table.values[name] for name in self.columns}, table.size)
 
-    def terms_at(self, points: pd.DataFrame) -> np.ndarray:
-        """The formula's own columns at some points."""
-        standardised = self.standardised(coded_rows(points, self.columns), len(points))
-        return np.linalg.solve(self.to_terms.T, standardised.T).T
+    def at_points(self, points: pd.DataFrame) -> np.ndarray:
+        return self.standardised(coded_rows(points, self.columns), len(points))
 
     def variation(self) -> np.ndarray:
-        """Contrasts of the coefficients that are all zero just when the projection is a constant."""
+        """Contrasts of the standardised coefficients that are all zero just when the projection is a constant."""
         if self._design.intercept:
             return np.eye(len(self.names))[1:]
         columns = self.at_table(self._table)
@@ -74,7 +72,7 @@ class Basis:
             raise EifkitError(
                 f"{self.formula!r} cannot fit a constant effect, so none can be tested. Keep its intercept."
             )
-        return np.linalg.svd(constant[None])[2][1:] @ np.linalg.inv(self.to_terms)
+        return np.linalg.svd(constant[None])[2][1:]
 
     def grid(self, at: Mapping[str, Any] | None) -> pd.DataFrame:
         """Every combination of some values. A column that `at` lacks takes its levels, a range, or its median."""

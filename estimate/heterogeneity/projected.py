@@ -39,6 +39,7 @@ class Coefficients:
     """One set of estimates, with the covariance that each use of them calls for."""
 
     plain: Inference
+    #: These two are of standardised columns. In the formula's own, a column far from zero would cost them digits.
     for_curves: Inference
     if_constant: Inference
     findings: tuple[Finding, ...] = ()
@@ -97,7 +98,7 @@ class ProjectedResult(Reported):
         """
         self._needs_variance()
         points = self._basis.grid(at)
-        terms, tables = self._basis.terms_at(points), {}
+        terms, tables = self._basis.at_points(points), {}
         for label, own in self._each(self._found.for_curves).items():
             along = _combined(own, terms)
             band = dict(
@@ -200,7 +201,11 @@ class ProjectedResult(Reported):
 def from_coefficients(basis: Basis, estimands: Sequence[Hashable] | None, answer: Answer) -> ProjectedResult:
     """From a fit of each coefficient as an estimand of its own."""
     parts = {key: from_coefficients(basis, estimands, part) for key, part in answer.parts.items()}
-    found = Coefficients(answer.inference, answer.inference, answer.inference)
+    standardised = answer.inference
+    if standardised.covariance is not None:
+        each = np.eye(1 if estimands is None else len(estimands))
+        standardised = _combined(standardised, np.kron(each, np.linalg.inv(basis.to_terms)))
+    found = Coefficients(answer.inference, standardised, standardised)
     return ProjectedResult(Result(answer), basis, estimands, found, parts)
 
 
@@ -236,9 +241,10 @@ def _regressed(basis: Basis, answer: Answer) -> Answer:
     sample, scores = answer.sample, row_scores(answer)
     columns = basis.at_table(answer.plan.table)
     fits = [regress(rows, columns, basis.names) for rows in scores.values()]
-    values = np.tile(np.concatenate([basis.to_terms @ fit.coefficients for fit in fits]), 3)
-    kinds = [[fit.influence, fit.left_out, fit.if_constant] for fit in fits]
-    influence = np.concatenate([basis.to_terms @ own for kind in zip(*kinds, strict=True) for own in kind])
+    standardised = [fit.coefficients for fit in fits]
+    values = np.concatenate([*(basis.to_terms @ own for own in standardised), *standardised, *standardised])
+    plain = [basis.to_terms @ fit.influence for fit in fits]
+    influence = np.concatenate([*plain, *(fit.left_out for fit in fits), *(fit.if_constant for fit in fits)])
     degrees, scales = sample.degrees(len(values)), (LINEAR,) * len(values)
     inference = Inference(
         "eif", values, sample.covariance(influence), influence, degrees=degrees, scales=scales

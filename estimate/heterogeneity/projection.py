@@ -18,7 +18,7 @@ from eifkit.estimate.heterogeneity.projected import from_coefficients, from_scor
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.staged import Staged
 from eifkit.models.design.formulas import columns_in
-from eifkit.models.protocol import Problem, traits_of
+from eifkit.models.protocol import Problem
 
 
 class Projection(Staged, Mapping[Hashable, Expression]):
@@ -51,7 +51,8 @@ class Projection(Staged, Mapping[Hashable, Expression]):
                 f'by= does not cover a projection. Put the group in its formula: "group * ({self.on})".'
             )
         job = job_of(next(iter(self._estimands.values())) if self._is_scalar else self._estimands)
-        if _has_scores(job):
+        # Each coefficient's own one-step estimate is a regression of the rows' scores, so one fit gives them all.
+        if job.options.interval == "eif":
             return job, partial(from_scores, self.on, self._columns)
         check_columns(job.frame, self._columns)
         slots = variables(*(estimand.expr for estimand in self._estimands.values()))
@@ -103,11 +104,3 @@ def project(estimand: Any, on: str) -> Projection:
     for label, own in estimands.items():
         subgroup_of(own if is_scalar or own.label else own.named(str(label)))
     return Projection(estimands, is_scalar, on)
-
-
-def _has_scores(job: Job) -> bool:
-    """Whether one fit gives each row's score. Each coefficient's own one-step is then a regression of those."""
-    recipe = job.options.recipe
-    models = job.models.values() if isinstance(job.models, Mapping) else [job.models]
-    has_draws = recipe.keeps_draws and any(traits_of(model).sampled for model in models)
-    return job.options.interval == "eif" and not has_draws
