@@ -99,16 +99,13 @@ class _Term:
         node, given = self._node, self._shown | self._arms
         plain, varying = split_product(self._ratio(by_bayes), self._hidden)
         outside, inside = split_product(self._factor, self._hidden)
-        weight = self._regression(varying, given)
         # As a regression of rows, the integral must not learn of the hidden slots from the node's own variable.
         own = {slot: slot for slot in node.over if slot in slots_in(inside) and slot not in given}
         if own and not self._are_separated(own, [*self._hidden, *self._arms], self._shown):
             return None
-        if inside != 1:
-            # Normalised, the weight leaves a regression that is about as simple as the mean that it is of.
-            outside *= self._regression(varying / weight * inside, given | own)
+        regression = self._regression(varying * inside, given | own)
         gates = [Equals(slot, level) for slot, level in self._fixed.items()]
-        return sp.Mul(*gates, *self._chances(), plain, weight, outside)
+        return sp.Mul(*gates, *self._chances(), plain, outside, regression)
 
     def _ratio(self, by_bayes: Collection[Slot]) -> sp.Expr:
         """The measure's density over the observed one, on all its variables."""

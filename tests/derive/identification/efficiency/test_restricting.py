@@ -3,9 +3,11 @@ import pickle
 from fractions import Fraction
 
 import pytest
+import sympy as sp
 
 import eifkit as ek
-from eifkit.derive.core.walks import variables
+from eifkit.derive.core.nodes import Density
+from eifkit.derive.core.walks import parts_under, variables
 from eifkit.derive.identification.efficiency import ordinary, restricting
 
 CHAIN = "X -> A -> M -> Y; X -> Y"
@@ -21,6 +23,9 @@ def test_no_weight_needs_a_density_of_a_covariate_or_a_mediator():
     for graph in (CHAIN, deeper):
         laws = [own.meaning for own in ek.eif(mean(graph)).nuisances if own.meaning.startswith("p(")]
         assert laws and all(law.startswith("p(A |") for law in laws)
+        # A fitted regression can come near zero, though the weight that it estimates does not.
+        divisors = [power.base for power in parts_under(sp.Pow, ek.eif(mean(graph)).expr)]
+        assert all(isinstance(divisor.definition, Density) for divisor in divisors)
 
 
 @pytest.mark.parametrize(
