@@ -14,15 +14,17 @@ compared = runpy.run_path(str(TESTS / "derive/identification/efficiency/test_tan
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--runs", type=int, default=200, help="graphs for interventions; the rest get a quarter"
+        "--runs", type=int, default=200, help="supported graphs for interventions; the rest get a quarter"
     )
     runs = parser.parse_args().runs
     for kind in ("intervention", "conditional", "paths", "known"):
         for hidden in (False, True):
             start, count = time.process_time(), runs if kind == "intervention" else runs // 4
-            cases = Counter(compared(seed, hidden, kind) for seed in range(count))
+            cases = Counter()
+            while cases.total() - cases["some constraint unused"] < count:
+                cases[compared(cases.total(), hidden, kind)] += 1
             name = "hidden causes" if hidden else "DAGs"
             print(
-                f"{count} {name}, {kind}: {dict(cases)} in {time.process_time() - start:.0f} CPU s",
+                f"{cases.total()} {name}, {kind}: {dict(cases)} in {time.process_time() - start:.0f} CPU s",
                 flush=True,
             )

@@ -37,9 +37,9 @@ class InFactors:
 
     def _rewritten(self, node: Definition) -> sp.Expr:
         if type(node) not in (Mean, Density) or any(slot.primes for slot in node.over):
-            kind = "a second draw" if isinstance(node, Mean) else f"a node of the kind {type(node).__name__}"
             raise EifkitError(
-                f"A graph or a known law can be used for estimands made of means and densities. This one has {kind}."
+                "A graph or a known law can be used only for estimands made of plain means and densities, and not "
+                "for one with a survival curve, a bridge, a derivative or a second draw."
             )
         over, given = titles(node.over), titles(node.given)
         formulas = [self(formula) for formula in node.formulas]

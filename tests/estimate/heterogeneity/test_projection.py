@@ -86,7 +86,9 @@ def test_the_test_does_not_depend_on_how_the_terms_are_coded():
 
 def test_a_curve_keeps_its_digits_far_from_zero():
     near, far = (ek.fit(ek.project(ATE, "x"), study().eval(f"x = x + {shift}")) for shift in (0, 1e8))
-    assert far.curve()["std_error"].to_numpy() == pytest.approx(near.curve()["std_error"].to_numpy(), rel=1e-5)
+    assert far.curve()["std_error"].to_numpy() == pytest.approx(
+        near.curve()["std_error"].to_numpy(), rel=1e-5
+    )
 
 
 def survival_effect():

@@ -89,6 +89,11 @@ def is_spanned(vector, rows):
     return not vector.any()
 
 
+def moving(nodes, values):
+    cells = np.array(values).reshape([2] * len(nodes))
+    return {node for axis, node in enumerate(nodes) if np.diff(cells, axis=axis).any()}
+
+
 def random_question(rng, hidden, kind):
     """A graph, and a question on it in which every treatment affects the outcome."""
     while True:
@@ -140,9 +145,12 @@ def compared(seed, hidden=False, kind="intervention"):
         return "some constraint unused"
     assert is_tangent, case
     if kind == "intervention" and not hidden and len(question["do"]) == 1:
-        scores = np.array(derived).reshape([2] * len(nodes))
-        moving = {node for axis, node in enumerate(nodes) if np.diff(scores, axis=axis).any()}
-        assert {slot.title for slot in variables(efficient.expr)} == moving, case
+        # Every node that is kept moves the function, though on one law two entries of a table may happen to agree.
+        idle = {slot.title for slot in variables(efficient.expr)} - moving(nodes, derived)
+        for _ in range(3):
+            if idle:
+                idle -= moving(nodes, Structure(nodes, directed, [], rng).evaluate(efficient)[1])
+        assert not idle, case
     return "the ordinary function" if derived == usual else "a smaller variance"
 
 
