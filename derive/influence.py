@@ -19,7 +19,7 @@ from eifkit.derive.core.smoothing import Kernel, as_kernel, residual_of
 from eifkit.derive.core.walks import definitions, modelled
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.derive.printing.notation import Notation, aligned
-from eifkit.derive.simplify.influence_forms import Layout, laid_out
+from eifkit.derive.simplify.influence_forms import Arrangement, laid_out
 from eifkit.derive.simplify.naming import Legible
 
 
@@ -86,7 +86,7 @@ class InfluenceFunction(Expression):
         return Legible(formulas, self._order(), latex, names=self._context.names, shown=shown)
 
     @property
-    def _layout(self) -> Layout:
+    def _layout(self) -> Arrangement:
         return _layout_of(self.estimand.expr, tuple(self._terms), self._order(), self._context.names)
 
     def _in_print(self, latex: bool = False) -> Legible:
@@ -110,7 +110,7 @@ class InfluenceFunction(Expression):
 @lru_cache(maxsize=256)
 def _layout_of(
     estimand: sp.Expr, terms: tuple[sp.Expr, ...], order: tuple[Slot, ...], names: tuple[NamedPart, ...]
-) -> Layout:
+) -> Arrangement:
     return laid_out(estimand, terms, Legible([estimand, *terms], order, names=names).abbreviations.measure)
 
 

@@ -9,9 +9,14 @@ from typing import Any
 
 from eifkit.checks import check_choice
 from eifkit.derive.assuming import assuming
-from eifkit.derive.language import E, Expression, P, Variable
+from eifkit.derive.language import E, Expression, P, Variable, constant, plain
 from eifkit.derive.roles import Name, Names, arms, entry, group, several, single, versus
 from eifkit.errors import EifkitError
+
+COHORTS = (
+    "List every period in which treatment starts in cohorts=, and give the value of the never treated as never=. "
+    'If all are treated in the end, pass never=None and controls="not yet".'
+)
 
 
 @assuming(
@@ -117,9 +122,9 @@ def did_staggered(
     Args:
         cohort: The column of each unit's first treated period.
         outcomes: The outcome's column in each period.
-        cohorts: The cohorts to estimate effects in.
+        cohorts: Every period in which treatment starts.
         covariates: The columns to adjust for.
-        never: The cohort of the never treated.
+        never: The cohort of the never treated, or None if there are none.
         controls: "never" or "not yet".
         by: "cohort", "exposure" or "overall".
 
@@ -149,14 +154,19 @@ def did_staggered(
             cells.setdefault(label, []).append((g, effect))
     order = [*X, G, *Y.values()]
     return {
-        label: entry(_by_size(cells[label], G), "difference in differences", f"{controls} treated", order)
+        label: entry(
+            _by_size(cells[label], G),
+            "difference in differences",
+            f"treated versus {controls} treated",
+            order,
+        )
         for label in sorted(cells)  # type: ignore[type-var]
     }
 
 
 def _pooled(change: Expression, G: Variable, X: list[Variable], levels: Sequence[Any]) -> Expression:
     """The regression of a change on the covariates, among the units of some cohorts."""
-    mu, pi = E(change, given=[G, *X]), P(G, given=X)
+    mu, pi = E(change, given=[G, *X]), P(G, given=X)._with_context(about_levels=((G.expr, COHORTS),))
     return sum((pi * mu).at({G: level}) for level in levels) / sum(pi.at({G: level}) for level in levels)
 
 
@@ -173,14 +183,19 @@ def _calendar(
         raise EifkitError(
             'outcomes must map each period, a number, to its column: {2004: "y04", 2005: "y05"}.'
         )
-    periods, starts = sorted(outcomes), several(cohorts)
+    periods = sorted(outcomes)
+    if never in periods[1:]:
+        raise EifkitError(
+            f"never={never!r} is one of the periods, so those units would be treated in it. If they are, list it in "
+            'cohorts=, and pass never=None and controls="not yet". If they are not, give them another value.'
+        )
+    # A column's own distinct values will do, with the never treated among them.
+    starts = [plain(start) for start in dict.fromkeys(constant(c) for c in several(cohorts) if c != never)]
     if not starts or any(start not in periods[1:] for start in starts):
         raise EifkitError(
             f"cohorts must be among the periods after the first, {periods[1:]}; got {starts}. Leave out the "
             "units that are treated from the first period, and code those treated after the last as never."
         )
-    if never in starts:
-        raise EifkitError(f"never={never!r} is also a cohort. Give the never treated a level of their own.")
     if never is None and (controls == "never" or len(starts) < 2):
         raise EifkitError(
             'With no unit that is never treated, give two or more cohorts and controls="not yet".'

@@ -9,6 +9,8 @@ from eifkit.derive.language import E, Expression, P, Variable, constant, indicat
 from eifkit.derive.roles import Name, Names, arms, effects, entry, group, measured, several, single, versus
 from eifkit.errors import EifkitError
 
+TWO_LEVELS = "Give its two levels as contrast=(treated, untreated). If it has more, keep the rows of two."
+
 
 def incremental_effect(
     treatment: Name,
@@ -140,7 +142,9 @@ def _binary_roles(
     given, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
     A = Variable(given.name, levels=arms(contrast), columns=given.columns)
     if given.expr.nature != "discrete" or given.levels not in (None, A.levels):
-        raise EifkitError(f"{A.name} must have just the two levels of the contrast, {tuple(contrast)}.")
+        raise EifkitError(
+            f"{A.name} must have just the two levels of the contrast, {tuple(contrast)}. {TWO_LEVELS}"
+        )
     return A, Y, group(covariates, "X", A, Y)
 
 
@@ -149,7 +153,8 @@ def _arms(
 ) -> tuple[Expression, Expression, Expression]:
     """The propensity, and the regression in each arm."""
     mu, (level, reference) = E(Y, given=[A, *X]), contrast
-    return P(A, given=X).at({A: level}), mu.at({A: level}), mu.at({A: reference})
+    pi = P(A, given=X)._with_context(about_levels=((A.expr, TWO_LEVELS),))
+    return pi.at({A: level}), mu.at({A: level}), mu.at({A: reference})
 
 
 def _multipliers(odds: float | Iterable[float]) -> list[float]:

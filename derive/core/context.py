@@ -55,6 +55,8 @@ class Context:
     defined_where: tuple[DefinedWhere, ...] = ()
     #: Triples (variable, least, greatest) that the formula takes for granted, so that a fit can check them.
     within: tuple[tuple[Slot, float, float], ...] = ()
+    #: Variables whose levels a catalog entry has declared, each with what to do if the data have others.
+    about_levels: tuple[tuple[Slot, str], ...] = ()
     names: tuple[NamedPart, ...] = ()
     sources: tuple[Source, ...] = ()
     #: Pairs (matrix, rank) of the pseudo-inverses that are written out, so that a fit can check them.

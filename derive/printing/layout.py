@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Apply, applications, fingerprint, parts_in, slots_in
+from eifkit.derive.core.nodes import Apply, Equals, applications, fingerprint, parts_in, slots_in
 from eifkit.derive.core.parameters import Unknown
 
 #: The most operations in a coefficient that is worth factorising.
@@ -86,7 +86,7 @@ def _holds_the_law(expr: sp.Expr) -> bool:
 def _prominence(term: sp.Expr) -> tuple[object, ...]:
     """Data come first, then a number, then a lone function in its highest arm."""
     rest = term.as_coeff_Mul()[1]
-    levels = [-value for value in rest.args if value.is_Rational] if isinstance(rest, Apply) else []
+    levels = [-value for value in rest.args if value.is_Rational] if isinstance(rest, Apply | Equals) else []
     return _holds_the_law(rest), not slots_in(rest), not isinstance(rest, Apply), levels, fingerprint(rest)
 
 

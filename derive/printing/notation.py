@@ -34,6 +34,7 @@ from eifkit.derive.core.walks import definitions, is_regression, parts_under, va
 from eifkit.derive.printing.bridge_equations import equation_of
 from eifkit.derive.printing.hazard_sums import HazardSums, horizon_of, is_written_out, letter_of
 from eifkit.derive.printing.layout import is_coefficient
+from eifkit.derive.printing.numbers import in_decimals
 
 _GREEK = {"mu": "μ", "eta": "η", "pi": "π", "psi": "ψ", "theta": "θ"}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -171,8 +172,8 @@ class Notation:
             case sp.Function() if not isinstance(expr, Indicator):
                 arguments = ", ".join(map(self, expr.args))
                 return self._pick("", "\\") + type(expr).__name__ + self._bracket(arguments)
-            case sp.Rational() if expr.q > 9 and sp.Rational(repr(float(expr))) == expr:
-                return repr(float(expr))
+            case sp.Rational() if (decimal := in_decimals(expr, self.latex)) is not None:
+                return decimal
             case sp.Atom():
                 return sp.latex(expr) if self.latex else str(expr)
             case _:

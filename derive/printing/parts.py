@@ -8,10 +8,11 @@ from functools import cached_property, lru_cache
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Apply, Indicator, InverseEntry, Label, fingerprint, parts_in
+from eifkit.derive.core.nodes import Apply, InverseEntry, Label, fingerprint, parts_in
+from eifkit.derive.core.vocabulary.functions import Kink, Largest, expit
 
 #: The most repeated parts that are named, and the fewest symbols that a name must save.
-MOST_NAMED, LEAST_SAVING = 9, 4
+MOST_NAMED, LEAST_SAVING = 24, 4
 
 
 class Part(sp.Expr):
@@ -56,10 +57,10 @@ def size(expr: sp.Basic) -> int:
     if expr.is_Number:
         return 0
     if isinstance(expr, InverseEntry):
-        return 2
+        return 3
     if isinstance(expr, MatrixProduct):
-        return 1 + sum(map(size, expr.args[1:]))
-    if isinstance(expr, Apply | Part | Indicator) or not expr.args:
+        return 3 + sum(map(size, expr.args[1:]))
+    if isinstance(expr, Apply | Part) or not (_is_spelled_out(expr) and expr.args):
         return 1
     inside = sum(map(size, expr.args))
     if expr.is_Add:
@@ -130,16 +131,16 @@ def _candidates(expr: sp.Expr) -> Iterator[sp.Expr]:
         yield expr
     elif expr.is_Mul and any(factor.is_Add for factor in expr.args) and size(expr) > 6:
         yield expr.as_coeff_Mul()[1]
+    elif isinstance(expr, Kink | Largest):
+        yield expr
     if _is_spelled_out(expr):
         for argument in expr.args:
             yield from _candidates(argument)
 
 
-def _is_spelled_out(expr: sp.Expr) -> bool:
+def _is_spelled_out(expr: sp.Basic) -> bool:
     """Whether a formula prints its arguments as formulas of their own."""
-    return bool(
-        expr.is_Add or expr.is_Mul or expr.is_Pow or isinstance(expr, sp.exp | sp.log | sp.Max | sp.Abs)
-    )
+    return isinstance(expr, sp.Add | sp.Mul | sp.Pow | sp.exp | sp.log | expit | Kink | Largest)
 
 
 def _replaced(expr: sp.Expr, pattern: sp.Expr, part: Part) -> sp.Expr:

@@ -56,6 +56,9 @@ class RemainderNotation(Legible):
             f"d{self(slot)}" if slot in bare else f"dP({self(slot)}{self._condition(dict(law.given))})"
             for slot, law in reversed(list(term.laws.items()))
         ]
+        coefficient = self.abbreviations(coefficient)
+        if coefficient.as_coeff_Mul()[0].is_negative:
+            sign, coefficient = -sign, -coefficient
         factors = [] if coefficient == 1 else [self.as_factor(coefficient)]
         sides = [error for error in term.errors if isinstance(error, WrongSide)]
         factors += [self.as_factor(error.written_out) for error in sides]

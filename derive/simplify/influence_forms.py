@@ -8,7 +8,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, InverseEntry, Label, applications, parts_in, slots_in
-from eifkit.derive.core.parameters import Root, solutions
+from eifkit.derive.core.parameters import Root, Slope, solutions
 from eifkit.derive.core.walks import bodies, definitions, partial
 from eifkit.derive.printing.layout import over_common_denominator, polished, tidied
 from eifkit.derive.printing.parts import Part, size
@@ -25,28 +25,29 @@ LONGEST_LINE = 26
 SHORT = 3
 
 
-class Layout(NamedTuple):
+class Arrangement(NamedTuple):
     """An influence function is the sum of the `lines`, over the `denominator`."""
 
     lines: tuple[sp.Expr, ...]
     denominator: sp.Expr
 
 
-def laid_out(estimand: sp.Expr, terms: Sequence[sp.Expr], measure: Callable[[sp.Expr], int] = size) -> Layout:
+def laid_out(
+    estimand: sp.Expr, terms: Sequence[sp.Expr], measure: Callable[[sp.Expr], int] = size
+) -> Arrangement:
     """The shortest layout that is found, if it equals the sum of the terms at every row that is tried."""
     plain = _over_denominator(terms)
     if len(terms) > 2 * MOST_PAIRED or sum(map(size, terms)) > MOST_SIZE:
         return plain
-    # A moment is zero at its root, by definition.
-    moments = (s.moment for s in solutions(*terms) if s.equation and not s.equation.is_explicit)
-    solved = {moment: sp.S.Zero for moment in moments if isinstance(moment, Apply)}
-    terms = [term.xreplace(solved) for term in terms]
+    terms = _at_the_roots(terms)
     short = shortest(estimand, terms, measure)
     gaps = [*terms, *(-line / short.denominator for line in short.lines)]
     return short if short == plain or sums_to_zero(gaps) else plain
 
 
-def shortest(estimand: sp.Expr, terms: Sequence[sp.Expr], measure: Callable[[sp.Expr], int] = size) -> Layout:
+def shortest(
+    estimand: sp.Expr, terms: Sequence[sp.Expr], measure: Callable[[sp.Expr], int] = size
+) -> Arrangement:
     """The search that `laid_out` checks."""
     stated = set(definitions(estimand))
     terms = [regrouped(term, stated) for term in terms]
@@ -56,18 +57,31 @@ def shortest(estimand: sp.Expr, terms: Sequence[sp.Expr], measure: Callable[[sp.
         terms = [term.xreplace(own) for term in terms]
     lines, denominator = _arranged(terms, estimand, shorten)
     kept = set(_over_denominator(terms).lines)
-    return Layout(
+    return Arrangement(
         tuple(line if line in kept else tidied(polished(with_binary_variables(line))) for line in lines),
         denominator,
     )
 
 
-def _over_denominator(terms: Sequence[sp.Expr]) -> Layout:
+def _at_the_roots(terms: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """By definition, a moment is zero at its root, and a mean that holds a root is its own solution."""
+    known: dict[sp.Expr, sp.Expr] = {part: part for term in terms for part in parts_in(term, Slope)}
+    for solution in solutions(*terms):
+        if solution.equation and solution.equation.is_explicit:
+            known |= dict.fromkeys([solution, solution.root], solution.moment)
+        else:
+            known[solution.root] = solution
+            if isinstance(solution.moment, Apply):
+                known[solution.moment] = sp.S.Zero
+    return [term.xreplace(known) for term in terms]
+
+
+def _over_denominator(terms: Sequence[sp.Expr]) -> Arrangement:
     lines, denominator = over_common_denominator([tidied(term) for term in terms])
-    return Layout(tuple(lines), denominator)
+    return Arrangement(tuple(lines), denominator)
 
 
-def _arranged(terms: Sequence[sp.Expr], estimand: sp.Expr, shorten: Shortener) -> Layout:
+def _arranged(terms: Sequence[sp.Expr], estimand: sp.Expr, shorten: Shortener) -> Arrangement:
     terms = [_with_stated_divisors(tidied(shorten(term)), estimand) for term in terms]
     lines, denominator = over_common_denominator([term for term in terms if term != 0])
     lines = with_arms_folded([shorten(line) for line in lines], shorten)
@@ -83,7 +97,7 @@ def _arranged(terms: Sequence[sp.Expr], estimand: sp.Expr, shorten: Shortener) -
     lines, whole = (shorten.merged(way, LEAST_GAIN, LONGEST_LINE) for way in (lines, whole))
     # Writing all of it afresh loses the order of the steps, so it must save more.
     lines = _better(lines, whole, shorten, _length(lines, shorten.measure) // 6)
-    return Layout(tuple(lines), denominator)
+    return Arrangement(tuple(lines), denominator)
 
 
 def _in_the_estimand(estimand: sp.Expr) -> dict[sp.Expr, sp.Expr]:

@@ -27,8 +27,15 @@ def as_probabilities(expr: sp.Expr) -> sp.Expr:
     if node.integrand == slot and len(slot.levels or ()) == 2:
         first, last = slot.levels  # type: ignore[misc]
         return first + (last - first) * type(expr)(law, last, *expr.args[1:])
-    if type(node.integrand) is Equals and node.integrand.args[0] == slot:
-        return type(expr)(law, node.integrand.args[1], *expr.args[1:])
+    event = node.integrand
+    # An estimate of an indicator's mean may be a regression of its own.
+    if (
+        type(expr) is Apply
+        and type(event) is Equals
+        and event.args[0] == slot
+        and not slots_in(event.args[1])
+    ):
+        return Apply(law, event.args[1], *expr.args[1:])
     return expr
 
 

@@ -24,7 +24,7 @@ from eifkit.derive.core.nodes import (
     slots_in,
 )
 from eifkit.derive.core.walks import bodies, definitions, settings, variables
-from eifkit.derive.printing.layout import is_coefficient
+from eifkit.derive.printing.layout import is_coefficient, with_leading_sign
 from eifkit.derive.printing.notation import Notation, latex_name
 from eifkit.derive.printing.parts import MOST_NAMED, Abbreviations, MatrixProduct, Part, most_repeated, named
 from eifkit.derive.simplify.probes import sums_to_zero
@@ -34,6 +34,8 @@ from eifkit.derive.simplify.shortening import Shortener
 MOST_SETTINGS = 64
 #: The most formulas that are searched for products of matrices.
 MOST_RECAST = 16
+#: A variable whose name holds one of these is quoted, or it would read as arithmetic.
+OPERATORS = frozenset("+-*/^=|,·")
 _DIGITS, _SUBSCRIPTS = "0123456789", "₀₁₂₃₄₅₆₇₈₉"
 #: The Greek letters that LaTeX has a command for.
 _COMMANDS = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
@@ -107,9 +109,11 @@ class Legible(Notation):
         match expr:
             case Part():
                 name = self._mention(self._generic(expr).title)
-                if expr.value.has(Fitted) and not self._generic(expr).value.has(Fitted):
+                if parts_in(expr.value, Fitted):
                     name = self._hatted(name)
                 return f"{name}({', '.join(map(self, expr.args[2:]))})" if expr.args[2:] else name
+            case Slot() if not self.latex and not OPERATORS.isdisjoint(expr.title):
+                return f"`{expr.title}`" + "'" * expr.primes
             case MatrixProduct():
                 return self._matrix_product(expr)
             case Fitted() if expr.definition in self._renamed:
@@ -201,7 +205,7 @@ class Legible(Notation):
             entries = {entry for text in texts for entry in _entries_in(text)}
             if (repeated := most_repeated([*texts, *map(self.abbreviations, entries)])) is None:
                 break
-            value = _spelled_out(repeated)
+            value = with_leading_sign(_spelled_out(repeated), keeps_size=True)[1]
             found.append(named(f"#{len(found)}", value, self.latest_first(slots_in(value))))
             self.abbreviations = Abbreviations([*given, *found])
         ordered = [part for part in self.abbreviations.parts if part in found]

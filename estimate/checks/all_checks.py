@@ -16,6 +16,7 @@ from eifkit.estimate.checks import (
     kinks,
     misfit,
     regularity,
+    variation,
 )
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.inference.conditioning import weak_matrices
@@ -44,6 +45,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     design.sampling_design,
     regularity.out_of_range,
     regularity.weak_divisors,
+    variation.no_variation_left,
     regularity.vanishing_influence,
     kinks.near_a_kink,
     misfit.misfit,

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from eifkit.derive.core.context import DefinedWhere
+from eifkit.derive.core.context import Context, DefinedWhere
 from eifkit.derive.core.nodes import Slot
+from eifkit.derive.core.walks import settings, variables
 from eifkit.derive.language import plain
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.frames import as_frame, check_columns, encode
@@ -71,6 +72,25 @@ class Reader:
         for slot in slots:
             _check_declared_levels(slot, self._tables[key])
         return self._tables[key]
+
+    def table_of(self, mean: sp.Expr, context: Context, more: Sequence[Slot] = ()) -> Table:
+        """The table of an overall mean, if the data are as its context takes them to be."""
+        slots, held = [*variables(mean), *more], settings(mean)
+        for slot, advice in context.about_levels:
+            if slot in slots:
+                self._check_levels(slot, held.get(slot, ()), advice)
+        table = self.table(slots, context.where_defined(mean))
+        _check_limits(table, [limits for limits in context.within if limits[0] in slots])
+        return table
+
+    def _check_levels(self, slot: Slot, needed: Sequence[sp.Expr], advice: str) -> None:
+        undeclared = Slot(slot.title, slot.nature, None, slot.columns)
+        seen = self.table([undeclared]).levels(undeclared)
+        if not set(needed) <= set(seen) <= set(slot.levels or ()):
+            raise EifkitError(
+                f"The estimand takes the levels of {slot.title} to be {[plain(v) for v in slot.levels or ()]}, "
+                f"but its column holds {[plain(level) for level in seen[:12]]}. {advice}"
+            )
 
     def _reading(
         self, name: str, natures: set[str], where: tuple[Slot, sp.Expr] | None, others: dict[str, Reading]
@@ -166,7 +186,7 @@ def _check_declared_levels(slot: Slot, table: Table) -> None:
         )
 
 
-def check_limits(table: Table, within: Sequence[tuple[Slot, float, float]]) -> None:
+def _check_limits(table: Table, within: Sequence[tuple[Slot, float, float]]) -> None:
     """Refuse a column that leaves the limits that an estimand assumes for it."""
     for slot, low, high in within:
         seen = table.observed(slot.columns[0])

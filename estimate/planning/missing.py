@@ -81,7 +81,7 @@ def _reader(job: Job) -> Reader:
 def _gaps(formula: sp.Expr, context: Context, reader: Reader) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """For each mean's incomplete columns, the rows that lack a value and need one, and all that need one."""
     for mean, own in overall_means(formula, context):
-        table = reader.table(variables(mean), own.where_defined(mean))
+        table = reader.table_of(mean, own)
         if table.missing:
             needed = needed_rows(mean, own.order_of(mean), table)
             yield from ((name, gaps & needed[name], needed[name]) for name, gaps in table.missing.items())

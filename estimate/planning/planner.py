@@ -17,11 +17,11 @@ from eifkit.derive.core.grammar import check_differentiable
 from eifkit.derive.core.nodes import Apply, Mean, Slot
 from eifkit.derive.core.parameters import Equation, Root, Unknown, unknowns, with_unknowns, without_roots
 from eifkit.derive.core.smoothing import residual_of
-from eifkit.derive.core.walks import variables
+from eifkit.derive.core.walks import is_regression, variables
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.frames import check_columns
-from eifkit.estimate.data.reader import Reader, check_limits
+from eifkit.estimate.data.reader import Reader
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.findings import Finding, caution, note
@@ -33,6 +33,7 @@ from eifkit.estimate.planning.continuous import check_moved_doses, data_at_rows
 from eifkit.estimate.planning.given_draws import check_given_draws
 from eifkit.estimate.planning.hooks import PlanningHooks
 from eifkit.estimate.planning.jobs import Job
+from eifkit.estimate.planning.listing import task_names
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.planning.watching import watched_in
 from eifkit.estimate.scores.combination import Combination, Score
@@ -138,10 +139,7 @@ class _Planner:
         return Score(bind(mean, formulas, setting, tasks), estimators, place_on_curve(mean, context))
 
     def _table(self, mean: Apply, context: Context) -> Table:
-        slots = [*variables(mean), *self.hooks.variables(context, self.reader.frame)]
-        table = self.reader.table(slots, context.where_defined(mean))
-        check_limits(table, [limits for limits in context.within if limits[0] in slots])
-        return table
+        return self.reader.table_of(mean, context, self.hooks.variables(context, self.reader.frame))
 
     def _through(self, component: Component, context: Context) -> tuple[Mean, ...] | None:
         through = self.job.options.through
@@ -215,6 +213,15 @@ def _check_estimands(job: Job) -> None:
             raise EifkitError(f"The parameter {free[0]} has no value. Solve for it with ek.root.")
     if options.kernel:
         check_bandwidths(options.kernel, columns_of(fixed_doses(*formulas)))
+    partly_seen = [
+        triple for estimand in job.estimands.values() for triple in estimand._context.defined_where
+    ]
+    if options.recipe.own_models and partly_seen:
+        variable, where, level = partly_seen[0]
+        raise EifkitError(
+            f'method="{options.method}" needs every column in every row, and this estimand uses {variable.title} '
+            f'only where {where.title} = {level}. Use method="plug-in", or the default.'
+        )
     if options.recipe.own_models and job.models is not None:
         raise EifkitError(
             f'method="{options.method}" is its own model. Drop models=, or use method="plug-in".'
@@ -273,7 +280,23 @@ def _unused_models(plan: Plan, choices: Choices) -> Iterator[Finding]:
                     f"models has a key for {name}, which this estimand does not need. "
                     "ek.plan lists the nuisances that it does."
                 )
-        yield note(f"The model given for {name} is not used: {plan.options.method} needs none for it here.")
+        if whole := _regressed_whole(plan, key):
+            yield caution(
+                f"The model given for {name} is not used, since {whole} is regressed as a whole, by another model. "
+                "Give yours under that nuisance's key from ek.plan, or under the key ... for all that have none."
+            )
+        else:
+            yield note(
+                f"The model given for {name} is not used: {plan.options.method} needs none for it here."
+            )
+
+
+def _regressed_whole(plan: Plan, key: Any) -> str | None:
+    """The name of a regression whose response is a function of the data that holds a key's variable."""
+    for task, name in task_names(plan).items():
+        if task.column is None and is_regression(task.node) and _is_named(task.node, key):
+            return name
+    return None
 
 
 def _two_minds(job: Job) -> Iterator[Finding]:

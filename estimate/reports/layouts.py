@@ -15,7 +15,7 @@ from eifkit.derive.core.doses.policies import fixed_doses
 from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Apply, Density, Indicator, Mean, Slot, parts_in
 from eifkit.derive.core.parameters import Root, rewritten
-from eifkit.derive.core.walks import definitions
+from eifkit.derive.core.walks import bodies, definitions
 from eifkit.derive.language import Expression
 from eifkit.estimate.data.uses import statements
 from eifkit.estimate.inference.scales import LOG, LOGIT, Scale
@@ -56,13 +56,29 @@ def layout_of(answer: Answer) -> Layout:
         _kind(estimand.expr, scale)
         for estimand, scale in zip(estimands, answer.inference.scales, strict=True)
     ]
-    outcomes = [outcome.title if (outcome := outcome_of(estimand)) else "" for estimand in estimands]
+    outcomes = [_outcome_in_words(estimand) for estimand in estimands]
     return Layout(kinds, outcomes, curves_of(answer.estimands), time_curves_of(answer))
 
 
 def outcome_of(estimand: Expression) -> Slot | None:
     outcomes = {statement.outcome for statement in statements(estimand) if statement.order} - {None}
     return outcomes.pop() if len(outcomes) == 1 else None
+
+
+def changing(estimand: Expression) -> list[Slot]:
+    """The columns between which some mean is of a change, and of which the last alone would say little."""
+    found: set[Slot] = set()
+    for formula in bodies(estimand.expr):
+        signs = {slot: c for slot, c in formula.as_coefficients_dict().items() if isinstance(slot, Slot)}
+        if sorted(signs.values()) == [-1, 1]:
+            found.update(signs)
+    return [slot for slot in estimand._order() if slot in found]
+
+
+def _outcome_in_words(estimand: Expression) -> str:
+    if columns := changing(estimand):
+        return f"change over {', '.join(slot.title for slot in columns)}"
+    return outcome.title if (outcome := outcome_of(estimand)) else ""
 
 
 def averaged(formula: sp.Expr) -> sp.Expr:

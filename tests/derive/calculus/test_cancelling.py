@@ -77,3 +77,9 @@ def test_a_term_that_vanishes_is_dropped(estimand, steps):
     assert len(ek.eif(estimand).steps()) == steps
     assert ek.verify(estimand, laws=1)
     assert_exact_and_minimal(estimand)
+
+
+def test_the_chance_of_matching_another_variable_is_no_propensity():
+    B = Variable("B", levels=(0, 1))
+    agreeing = E(ek.indicator(A, B), given=[B, X]).at({B: 1})
+    assert ek.verify(E(agreeing * E(Y, given=[A, B, X]).at({A: 1, B: 1})), laws=1)

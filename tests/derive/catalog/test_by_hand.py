@@ -150,7 +150,7 @@ def test_bad_arguments_are_named(entry, arguments, message):
     ("arguments", "message"),
     [
         ({"cohorts": [1]}, "after the first"),
-        ({"never": 2}, "also a cohort"),
+        ({"never": 2}, "never=2 is one of the periods"),
         ({"never": None}, "not yet"),
         ({"outcomes": ["a", "b"]}, "map each period"),
     ],
@@ -158,3 +158,55 @@ def test_bad_arguments_are_named(entry, arguments, message):
 def test_a_bad_calendar_is_named(arguments, message):
     with pytest.raises(ek.EifkitError, match=message):
         ek.catalog.did_staggered("G", **{"outcomes": {1: "a", 2: "b"}, "cohorts": [2]} | arguments)
+
+
+def test_cohorts_may_be_the_columns_own_values():
+    outcomes = {1: "a", 2: "b", 3: "c"}
+    listed = ek.catalog.did_staggered("G", outcomes, np.array([3, 0, 2, 2]))
+    assert listed == ek.catalog.did_staggered("G", outcomes, [2, 3])
+
+
+@pytest.mark.parametrize("missing", ["error", "complete-cases"])
+def test_other_levels_get_the_entrys_own_advice(missing):
+    f, outcomes = study(7, X=2, G=3), {t: f"Y{t}" for t in range(3)}
+    for estimand, rows, advice in [
+        (ek.catalog.did_staggered("G", outcomes, [1], "X"), f, "List every period"),
+        (ek.catalog.did_staggered("G", outcomes, [1, 2], "X"), f[f.G > 0], "never=None"),
+        (ek.catalog.overlap_effect("G", "Y", "X"), f, "keep the rows of two"),
+    ]:
+        with pytest.raises(ek.EifkitError, match=advice):
+            ek.fit(estimand, rows, missing=missing)
+
+
+def test_without_the_never_treated_the_last_cohort_is_the_control():
+    f, outcomes = study(7, X=2, G=3).query("G > 0"), {t: f"Y{t}" for t in range(3)}
+    cells = ek.catalog.did_staggered("G", outcomes, [1, 2], never=None, controls="not yet")
+    change = (f.Y1 - f.Y0).groupby(f.G).mean()
+    result = saturated(cells, f)
+    assert result.estimate.to_dict() == pytest.approx({(1, 1): change[1] - change[2]})
+    assert "change over Y0, Y1" in str(result.summary())
+
+
+@pytest.mark.parametrize(
+    ("treatment", "fault"), [("by_site", "within a level of site"), ("line", "under 1%")]
+)
+def test_a_treatment_that_the_covariates_determine_is_warned_of(treatment, fault):
+    rng = np.random.default_rng(8)
+    f = pd.DataFrame({"site": np.repeat([*"abcdefghijkl"], 10), "x": rng.normal(size=120)})
+    f = f.assign(by_site=1 * (f.site < "g"), line=2 * f.x + 1, y=rng.normal(size=120))
+    with pytest.warns(UserWarning) as said:
+        ek.fit(ek.catalog.partially_linear(treatment, "y", ["site", "x"]), f)
+    assert any(fault in str(warning.message) for warning in said)
+
+
+def test_a_model_that_a_change_does_not_use_is_warned_of():
+    models = {"Y1": ek.models.GLM(), ...: ek.models.Saturated()}
+    with pytest.warns(UserWarning, match="regressed as a whole"):
+        ek.fit(
+            ek.catalog.did_panel("A", "Y0", "Y1", "X"), study(9, X=2, A=2), models, form="regression", folds=1
+        )
+
+
+def test_least_squares_says_that_it_cannot_transport():
+    with pytest.raises(ek.EifkitError, match="only where S = 1"):
+        ek.fit(ek.catalog.transported_effect("A", "Y", "S"), study(10, S=2, A=2), method="least-squares")

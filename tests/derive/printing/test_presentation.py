@@ -118,3 +118,23 @@ def test_names_stay_inert_text(tmp_path):
     assert r"\input" not in document
     assert document.count(r"\end{document}") == 1
     assert r"\codepoint{5E74}" in document
+
+
+@pytest.mark.parametrize(
+    ("number", "text", "latex"),
+    [
+        (1e-5, "1e-05", r"1 \times 10^{-5}"),
+        (2.5e-12, "2.5e-12", r"2.5 \times 10^{-12}"),
+        (1 / 3, "1/3", r"\frac{1}{3}"),
+        (0.123456789012, "0.123456789012", "0.123456789012"),
+        (sp.Rational("0.3333333333333333") ** 2, "1/9", r"\frac{1}{9}"),
+        (sp.Rational("1.6487212707001282") ** 2, "2.7182818284590455", "2.7182818284590455"),
+        (sp.Rational(2, 77), "2/77", r"\frac{2}{77}"),
+    ],
+)
+def test_a_number_prints_as_it_would_be_written(number, text, latex):
+    assert (str(Y * number), (Y * number).latex()) == (f"{text} · Y", rf"{latex}\,Y")
+
+
+def test_a_name_that_reads_as_arithmetic_is_quoted():
+    assert str(ek.eif(E(Variable("dose-1")))).startswith("EIF = `dose-1` - ψ")

@@ -68,3 +68,17 @@ def test_a_long_remainder_leads_with_its_rate_and_a_lone_set_names_its_nuisances
     assert text.index("‖A given X‖") < text.index("Robust sets") < text.index("R = ")
     assert "With the nuisances {A given X; Y given A, X} there is only one robust set" in text
     assert "π̂(0 | X) ·" not in text.replace("(π̂(0 | X) -", "")
+
+
+def test_a_projection_by_a_vector_root_prints_as_a_product():
+    b0, b1 = ek.Parameter("β0"), ek.Parameter("β1")
+    gap = tau - b0 - b1 * X
+    text = str(ek.eif(ek.root([E(gap), E(X * gap)], [b0, b1])[1]))
+    formula = text.partition("where")[0]
+    assert "(K⁻¹ v)[2]" in formula
+    assert "τ(X) - X · β1 - β0" in formula
+    assert "ψ" not in formula
+
+
+def test_a_part_that_is_named_only_inside_a_kink_is_in_the_legend():
+    assert "τ(X) = μ(1, X) - μ(0, X)" in str(E(ek.maximum(tau, 0)))
