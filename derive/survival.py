@@ -87,7 +87,7 @@ def risk(time: Any, event: Any, given: Any = (), *, at: Any) -> Expression:
 def _horizon(at: Any) -> sp.Expr:
     if isinstance(at, Expression) and isinstance(at.expr, Unknown):
         return at.expr
-    if isinstance(at, Expression | bool | str | list | tuple | range) or getattr(at, "ndim", 0):
+    if isinstance(at, Expression | bool | str | list | tuple | range) or getattr(at, "shape", None):
         raise EifkitError(
             f"at is one time, as a number; got {at!r}. For a curve, use ek.catalog.survival_curves, or make a "
             "mapping of estimands by time."

@@ -15,6 +15,7 @@ import sympy as sp
 from expressions import random_estimand, random_function
 
 import eifkit as ek
+from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import (
     Apply,
     AtMost,
@@ -29,6 +30,7 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.parameters import Root, Slope, Unknown, rewritten
 from eifkit.derive.core.vocabulary.functions import Kink, Largest
 from eifkit.derive.core.walks import bodies, parts_under, settings, variables
+from eifkit.derive.finite.product_integrals import follow_up_value
 from eifkit.derive.verify.counterexamples import Examiner
 
 #: The judge's digits, the least difference that it believes, and its value of a root.
@@ -89,7 +91,9 @@ def _is_probability(expr):
 def moved(score, rng):
     """A threshold is shifted. A formula with none gets one, as if it were brought in from infinity."""
     shift = rng.choice([1, sp.Rational(1, 1000), sp.Rational(1, 10**12)])
-    if comparisons := _parts(score, AtMost):
+    times = {node.definition.time for node in _parts(score, Apply) if isinstance(node.definition, FollowUp)}
+    # A horizon between the same two times is the same horizon.
+    if comparisons := [step for step in _parts(score, AtMost) if step.args[0] not in times]:
         left, right = (old := rng.choice(comparisons)).args
         edge = right if right.is_Rational else sp.Integer(ROOT)
         return Mutant(_with(score, old, AtMost(left, right + shift)), (edge + shift / 2,))
@@ -166,6 +170,10 @@ class PlainLaw:
         if (node, values) not in self._known:
             at = dict(zip(node.slots, values, strict=True))
             masses = self._group(node)[tuple(at[slot] for slot in node.given)]
+            if isinstance(node, FollowUp):
+                # No mutation reaches inside these sums, so the judge needs no reading of its own.
+                self._known[node, values] = follow_up_value(node, at, lambda *_: masses, self.value)
+                return self._known[node, values]
             if isinstance(node, Density):
                 total = masses.get((at[node.over[0]],), 0)
             else:

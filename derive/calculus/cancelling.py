@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 
 import sympy as sp
@@ -38,11 +38,13 @@ def with_chances_apart(adjoint: Measure, node: Definition, order: Sequence[Slot]
     return adjoint if factor == held else Measure(adjoint.kernels, factor)
 
 
-def aimed_at(adjoint: Measure, node: Definition, order: Sequence[Slot], weight: sp.Expr) -> Kernels:
+def aimed_at(
+    adjoint: Measure, node: Definition, order: Sequence[Slot], weight: sp.Expr, kept: Collection[Slot] = ()
+) -> Kernels:
     """The kernels that an adjoint reweights the data to, given the `weight` that its own kernels have.
 
     Setting A to a, and multiplying by p(a | past), is leaving A as it is and keeping the rows with A = a. So
-    where the factor cancels a propensity, that treatment follows its own law and needs no weight.
+    where the factor cancels a propensity, that treatment follows its own law and needs no weight, unless it is `kept`.
     """
     kernels, powers = (
         dict(adjoint.kernels),
@@ -51,7 +53,7 @@ def aimed_at(adjoint: Measure, node: Definition, order: Sequence[Slot], weight: 
     natural: dict[Slot, sp.Expr] = {}
     for slot, chance in _chances(adjoint, node, order).items():
         power = sp.sympify(powers.get(chance, 0))
-        if power.is_Integer and power > 0 and 1 / chance in sp.Mul.make_args(weight):
+        if slot not in kept and power.is_Integer and power > 0 and 1 / chance in sp.Mul.make_args(weight):
             natural[slot] = chance.args[1]
             kernels[slot] = Draw.of({past: chance.binding[past] for past in chance.definition.given})
     for slot, kernel in kernels.items():

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from eifkit.derive.assuming import SEQUENTIAL, UNCONFOUNDED, assuming
-from eifkit.derive.catalog.periods import Period, read_periods
+from eifkit.derive.catalog.periods import StudyPeriod, read_periods
 from eifkit.derive.catalog.time_to_event import compared
 from eifkit.derive.core.follow_up import OnCurve
 from eifkit.derive.language import E, Expression, P, Variable, constant, indicator
@@ -147,7 +147,7 @@ def regime_survival(
     [('regime', 1), ('regime', 2), ('reference', 1)]
     """
     study = read_periods(periods, baseline, covariates, treatments, events, dropouts, [regime, reference])
-    labels = [period.label for period in study]
+    labels: list[Any] = [period.label for period in study]
     wanted = labels if at is None else several(at)
     if not wanted or not set(wanted) <= set(labels):
         raise EifkitError(f"at takes some of the periods {labels}, not {at!r}.")
@@ -158,7 +158,7 @@ def regime_survival(
     names = ", ".join(period.treatment.name for period in study)
     contrast = f"{names} set to {_in_words(regime)} versus {_in_words(reference)}, had no one dropped out"
 
-    def mean(until: Sequence[Period], arm: int) -> Expression:
+    def mean(until: Sequence[StudyPeriod], arm: int) -> Expression:
         nested, curve = (
             _survival_through(until, arm, dropout_first),
             tuple(_timeline(study, arm, dropout_first)),
@@ -178,7 +178,7 @@ def regime_survival(
     return {(name, label): points[label][name] for name in parts for label in points}
 
 
-def _timeline(study: Sequence[Period], arm: int, dropout_first: bool) -> list[tuple[Variable, Any]]:
+def _timeline(study: Sequence[StudyPeriod], arm: int, dropout_first: bool) -> list[tuple[Variable, Any]]:
     """Each variable up to the last event, with the value that it is held at, or None for a covariate."""
     line: list[tuple[Variable, Any]] = []
     for period in study:
@@ -188,7 +188,7 @@ def _timeline(study: Sequence[Period], arm: int, dropout_first: bool) -> list[tu
     return line if line[-1][0] is study[-1].event else line[:-1]
 
 
-def _survival_through(study: Sequence[Period], arm: int, dropout_first: bool) -> Expression:
+def _survival_through(study: Sequence[StudyPeriod], arm: int, dropout_first: bool) -> Expression:
     line = _timeline(study, arm, dropout_first)
     order, events = [variable for variable, _ in line], [period.event for period in study]
     nested = E(indicator(events[-1], 0), given=order[:-1])

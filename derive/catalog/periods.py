@@ -13,7 +13,7 @@ from eifkit.errors import EifkitError
 
 
 @dataclass(frozen=True)
-class Period:
+class StudyPeriod:
     label: Hashable
     #: What is measured before the treatment.
     covariates: list[Variable]
@@ -32,7 +32,7 @@ def read_periods(
     events: Any,
     dropouts: Any,
     regimes: Sequence[Any],
-) -> list[Period]:
+) -> list[StudyPeriod]:
     """With `labels`, the names are those of a long frame. Otherwise each argument has an item for every period."""
     stems: list[str] = []
     if labels is None:
@@ -62,7 +62,7 @@ def read_periods(
         for label, *rules in zip(labels, *regimes, strict=True)
     ]
     read = {slot.columns: slot for rules in ruled for rule in rules for slot in _inputs(rule)}
-    periods: list[Period] = []
+    periods: list[StudyPeriod] = []
     past: list[Variable] = []
     for (label, names, treatment, event, dropout, *_), rules in zip(
         zip(*columns, strict=True), ruled, strict=True
@@ -77,7 +77,7 @@ def read_periods(
         ]
         L = group(names, f"L{len(periods) + 1}", A, Y, *past)
         past += [*L, A]
-        periods.append(Period(label, L, A, Y, C, [_on_variables(rule, past) for rule in rules]))
+        periods.append(StudyPeriod(label, L, A, Y, C, [_on_variables(rule, past) for rule in rules]))
     return periods
 
 

@@ -67,6 +67,11 @@ def settings(*expressions: sp.Expr) -> dict[Slot, list[sp.Expr]]:
     return {slot: sorted(found[slot], key=sp.default_sort_key) for slot in by_name(found)}
 
 
+def is_censored(time: Slot | None, *expressions: sp.Expr) -> bool:
+    """Whether some formulas take a variable for a time that may be censored."""
+    return any(isinstance(node, FollowUp) and node.time == time for node in definitions(*expressions))
+
+
 def is_regression(definition: Definition) -> bool:
     """Whether this is the mean of a function of the data alone."""
     return isinstance(definition, Mean) and not parts_in(definition.integrand, Apply)

@@ -25,9 +25,9 @@ from eifkit.derive.core.follow_up import (
     Prospect,
     Uncensored,
 )
-from eifkit.derive.core.nodes import Definition, Slot, as_value, unknown_node
-from eifkit.derive.finite.arithmetic import power
-from eifkit.derive.finite.intervals import Undefined
+from eifkit.derive.core.nodes import Definition, Slot, unknown_node
+from eifkit.derive.finite.arithmetic import Dual, power
+from eifkit.derive.finite.intervals import Interval, Undefined
 from eifkit.derive.finite.margins import Cell
 
 Row = Mapping[Slot, Any]
@@ -84,7 +84,7 @@ class _Course:
 
     def check_horizon(self) -> None:
         horizon, last = self._node.payoff.horizon, max(self._exits)
-        if horizon.is_Rational and last < as_value(horizon) and 0 in self._exits[last]:
+        if horizon.is_Rational and last < self._at(horizon) and 0 in self._exits[last]:
             where = "".join(f", {slot.title} = {self._row[slot]}" for slot in self._node.given)
             raise Undefined(
                 f"The horizon {horizon} is past the end of follow-up, which is {self._node.time.title} = {last}"
@@ -140,7 +140,7 @@ class _Course:
 
 
 def _reciprocal(mass: Any) -> Any:
-    return 1 / mass if isinstance(mass, np.ndarray | float) else power(mass, -1)
+    return power(mass, -1) if isinstance(mass, Fraction | Dual | Interval) else 1 / mass
 
 
 def _less(total: Any, parts: Iterable[Any]) -> Any:

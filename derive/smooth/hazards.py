@@ -29,7 +29,7 @@ def follow_up_at(
             f"To check this estimand, {node.time.title} needs a few times. Declare it with levels, such as (1, 2, 3): "
             "the formulas are the same for any times."
         )
-    masses = {
+    masses: dict[Definition, Any] = {
         hazard: {
             cell: mass(hazard, {**point, **dict(zip(node.over, cell, strict=True))})
             for cell in product(*levels)
@@ -39,7 +39,7 @@ def follow_up_at(
     total = 0.0
     for cell in product(*levels[: node.leading]):
         own = dict(zip(node.over, cell, strict=False))
-        value = follow_up_value(node, {**point, **own}, lambda hazard, _: masses[hazard], evaluate)  # type: ignore[index]
+        value = follow_up_value(node, {**point, **own}, lambda hazard, _: masses[hazard], evaluate)
         for slot, level in own.items():
             value = value * (point[slot] == level)
         total = total + value

@@ -147,7 +147,7 @@ def _fixes_a_treatment(reading: Reading, treatments: list[str], table: Table) ->
         return None
     level = np.searchsorted(reading.column.levels, reading.values)
     sizes = np.bincount(level)
-    for name in treatments:
+    for name in (name for name in treatments if np.ptp(table.values[name])):
         arms = (table.values[name] == arm for arm in table.columns[name].levels or ())
         shares = (np.mean((np.bincount(level, rows) == sizes)[level[rows]]) for rows in arms)
         if all(share > 0.5 for share in shares):

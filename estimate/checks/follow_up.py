@@ -10,7 +10,6 @@ from eifkit.estimate.checks.arms import FEW_EVENTS
 from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.followed_arms import FollowedArm, followed_arms
-from eifkit.estimate.nuisances.hazard_models import end_of_follow_up
 
 #: With fewer rows than this still at risk in an arm, the standard error at a horizon tends to be too small.
 FEW_AT_RISK = 10
@@ -56,9 +55,10 @@ def _events(arm: FollowedArm) -> Iterator[Finding]:
 def _risk_set(arm: FollowedArm) -> Iterator[Finding]:
     horizon, times = max(arm.horizons), arm.times
     at = f"{arm.node.time.title} = {horizon:g}"
-    if horizon > end_of_follow_up(arm.node, arm.levels, arm.table):
+    if horizon > arm.end:
         yield caution(
-            f"{arm.name} is not followed as far as {at}, so that estimate is the model's extrapolation."
+            f"{arm.name} is followed only to {arm.end:g}, in whole or in some cell, so the estimate at {at} is an "
+            "extrapolation. Ask about an earlier time or a smaller share."
         )
     elif (left := np.count_nonzero(times >= horizon)) < FEW_AT_RISK and (
         arm.codes[times < horizon] == 0

@@ -22,7 +22,8 @@ def widen(frame: Any, id: str, period: str, event: str | None = None) -> pd.Data
         id: The column that names the person. It becomes the index.
         period: The column of the periods, which follow in sorted order.
         event: A column that is 1 in the period of the event. With it, the columns `dropout_1` and so on are added,
-            which are 1 where a person's rows end without the event.
+            which are 1 where a person's rows end without the event. If it is blank in those last rows, a regime
+            needs `dropout_first=True`.
 
     Returns:
         A pandas frame. A column that never changes within a person is also kept under its own name.
@@ -64,9 +65,9 @@ def _check_rows(
 ) -> None:
     if blank := np.count_nonzero((people < 0) | (steps < 0)):
         raise EifkitError(f"{id} or {period} is blank in {blank:,} rows. Each row needs both.")
-    if pd.api.types.infer_dtype(frame[period]) == "string":
+    if pd.api.types.infer_dtype(np.asarray(labels)) == "string" and not getattr(labels, "ordered", False):
         raise EifkitError(
-            f"{period} holds text, whose order is not known. Number the periods, or make it a category."
+            f"{period} holds text, whose order is not known. Number the periods, or make it an ordered category."
         )
     if len(twice := frame[frame.duplicated([id, period])]):
         raise EifkitError(
@@ -82,9 +83,19 @@ def _check_rows(
 
 
 def _dropouts(events: list[pd.Series], is_seen: np.ndarray, suffixes: list[Any]) -> pd.DataFrame:
-    columns = {}
-    for step, (event, suffix) in enumerate(zip(events, suffixes, strict=True)):
-        is_spared = event.eq(0).fillna(False).to_numpy(dtype=bool)
-        is_lost = ~is_seen[step + 1] if step + 1 < len(events) else False
-        columns[f"{DROPOUT}_{suffix}"] = np.where(is_spared, 1.0 * is_lost, np.nan)
-    return pd.DataFrame(columns)
+    values = np.array([pd.to_numeric(event, errors="coerce").astype(float) for event in events])
+    is_last = is_seen & ~np.vstack([is_seen[1:], np.zeros_like(is_seen[0])])
+    is_lost = is_last & (values == 0)
+    is_lost[-1] = False
+    is_unknown = is_last & np.array([event.isna() for event in events])
+    if not is_unknown.any():
+        flags = np.where(values == 0, 1.0 * is_lost, np.nan)
+    elif not is_lost.any():
+        flags = np.where(is_seen, 1.0 * is_unknown, np.nan)
+    else:
+        raise EifkitError(
+            f"The rows of {is_unknown.sum():,} people end with a blank {events[0].name}, and those of "
+            f"{is_lost.sum():,} end early with a 0. Drop-out must be marked in one way. Leave out the rows with a "
+            "blank event, if what was measured in them does not explain who leaves."
+        )
+    return pd.DataFrame(flags.T, columns=[f"{DROPOUT}_{suffix}" for suffix in suffixes])

@@ -13,10 +13,10 @@ from eifkit.derive.core.nodes import Apply, Indicator, Mean, Slot, parts_in
 from eifkit.derive.core.parameters import Root, rewritten
 from eifkit.derive.core.ranges import bounds
 from eifkit.derive.core.vocabulary.functions import BlockColumn
-from eifkit.derive.core.walks import bodies, definitions, variables
+from eifkit.derive.core.walks import bodies, definitions, is_censored, variables
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
-from eifkit.estimate.inference.scales import LINEAR, LOG, LOGIT, Scale
+from eifkit.estimate.inference.scales import LINEAR, LOG, LOGIT, TIME, Scale
 from eifkit.estimate.planning.plans import Plan
 
 Range = tuple[float, float]
@@ -55,6 +55,8 @@ def scale_of(plan: Plan, label: Hashable) -> Scale:
     estimand, table = plan.estimands[label], _table_of(plan, label)
     if estimand._is_ratio:
         return LOG
+    if isinstance(root := estimand.expr, Root) and is_censored(root.args[1].equation.outcome, root):
+        return TIME
 
     def of_column(slot: Slot) -> Range:
         name = slot.columns[0]

@@ -34,6 +34,7 @@ class Scale:
 
 LINEAR = Scale("linear", (-np.inf, np.inf), np.positive, np.positive, np.ones_like)
 LOG = Scale("log", (0.0, np.inf), np.log, np.exp, np.reciprocal, null=1.0)
+TIME = Scale("time", (0.0, np.inf), np.log, np.exp, np.reciprocal, limits=(0.0, np.inf))
 LOGIT = Scale("logit", (0.0, 1.0), logit, expit, lambda risk: 1 / (risk * (1 - risk)), limits=(0.0, 1.0))
 
 

@@ -6,7 +6,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step
 from eifkit.derive.core.nodes import Density, Equals, Slot, applications
-from eifkit.derive.core.walks import settings, variables
+from eifkit.derive.core.walks import variables
 from eifkit.estimate.scores.components import Component
 
 
@@ -33,14 +33,9 @@ def normaliser(component: Component, step: Step) -> sp.Expr:
 
 
 def _events(component: Component, step: Step) -> dict[Slot, sp.Expr]:
-    """The variables that a step holds at a level whose chance multiplies it, and that a treatment follows."""
-    held, order = step.adjoint.constants(step.node.given), component.order
-    last_treatment = max(map(order.index, settings(component.mean)), default=0)
-    chances = (use for use in applications(step.adjoint.factor) if isinstance(use.definition, Density))
-    return {
-        slot: held[slot]
-        for use in chances
-        if held.get(slot := use.definition.over[0]) == use.args[1]
-        and slot.nature == "discrete"
-        and order.index(slot) < last_treatment
-    }
+    """The exits that a step holds at a level whose chance multiplies it."""
+    held = step.adjoint.constants(component.exits)
+    laws = (
+        use.definition for use in applications(step.adjoint.factor) if isinstance(use.definition, Density)
+    )
+    return {law.over[0]: held[law.over[0]] for law in laws if law.over[0] in held}

@@ -67,6 +67,8 @@ class Task:
     treatments: tuple[str, ...]
     #: The joint model's fit that this law is a conditional of, if it has no fit of its own.
     source: Joint | None = None
+    #: The predictors that its model is not shown, since they have one value in its rows and in all its uses.
+    held: frozenset[str] = frozenset()
     #: For a hazard, the payoffs that scores take from it, each with its value by step once that is known.
     payoffs: dict[Payoff, np.ndarray | None] = field(default_factory=dict)
     rows: np.ndarray | slice = field(init=False)
@@ -124,7 +126,9 @@ class Tasks:
         readings = [table.readings[name] for name in predictors]
         # Only a flexible model's fit can depend on the order of its columns, or on which of them are set.
         inputs = (tuple(readings), set_columns) if traits_of(need.model).flexible else frozenset(readings)
+        held = _held_columns(need, arms, table)
         key = (
+            held,
             _model_key(need.model),
             inputs,
             need.earlier,
@@ -134,7 +138,7 @@ class Tasks:
         )
         if key not in self._tasks:
             asked = need.column, need.earlier, need.needs_law, need.thresholds
-            self._tasks[key] = Task(need.node, need.model, table, *asked, arms, set_columns, source)
+            self._tasks[key] = Task(need.node, need.model, table, *asked, arms, set_columns, source, held)
         return self._tasks[key]
 
     def prepare(self) -> None:
@@ -200,6 +204,19 @@ def _complete_arms(need: Requirement, predictors: Sequence[str], table: Table) -
     return arms
 
 
+def _held_columns(need: Requirement, arms: Arms, table: Table) -> frozenset[str]:
+    """A model that gives every predictor a slope would find none for these, and warn of rows that no score uses."""
+    traits = traits_of(need.model)
+    if not arms or not traits.parametric or traits.names_predictors:
+        return frozenset()
+    rows, held = table.rows_with(arms), set()
+    for slot in need.node.given:
+        level, *others = {use.get(slot) for use in need.uses}
+        if level is not None and not others and table.rows_with({slot: [level]})[rows].all():
+            held.add(slot.columns[0])
+    return frozenset(held)
+
+
 def _event_column(node: Definition) -> tuple[str, ...]:
     """The response of a hazard is a time, with the code of what happened then."""
     return node.event.columns if isinstance(node, FollowUp) else ()
@@ -218,7 +235,7 @@ def _problem_of(task: Task) -> Problem:
         clusters = whole_units(clusters[task.rows], {name: data[name] for name in task.factors})
     return Problem(
         response,
-        tuple(table.columns[name] for name in task.predictors if name not in task.earlier),
+        tuple(table.columns[name] for name in task.predictors if name not in {*task.earlier, *task.held}),
         data,
         len(table.weights[task.rows]),
         needs,

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from eifkit.derive.core.follow_up import OnCurve
 from eifkit.derive.core.nodes import applications
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.methods.options import Options
 from eifkit.estimate.nuisances.choices import with_words_read
+from eifkit.estimate.planning.blanks import check_blanks, is_over_periods
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,9 @@ class Job:
         is_scalar = not isinstance(estimands, Mapping | list | tuple)
         models, options = with_words_read(models), replace(options, riesz=with_words_read(options.riesz))
         labelled = _by_label(estimands)
+        check_blanks(labelled.values(), frame)
         # A curve over periods nests too many means to integrate them.
-        sources = (estimand._context.sources for estimand in labelled.values())
-        prefers_regression = all(any(isinstance(source, OnCurve) for source in own) for own in sources)
+        prefers_regression = all(map(is_over_periods, labelled.values()))
         return cls(labelled, is_scalar, frame, models, options.for_models(models, prefers_regression))
 
     @property

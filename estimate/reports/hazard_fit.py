@@ -10,7 +10,7 @@ import numpy as np
 
 from eifkit.derive.core.follow_up import CensoringHazard
 from eifkit.estimate.nuisances.tasks import Task
-from eifkit.estimate.scores.hazard_sums import PAIRS_AT_ONCE, prepared_hazards
+from eifkit.estimate.scores.hazards.sums import PAIRS_AT_ONCE, prepared_hazards
 from eifkit.models.protocol import Array, Values
 
 #: Gives a function of a fold's law, some rows' predictors and those rows' numbers, at every row.

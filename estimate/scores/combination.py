@@ -161,6 +161,12 @@ class Combination:
         if is_traced or np.isfinite(values).all():
             return values
         owner = owners[int(np.argmin(np.isfinite(values).all(axis=1)))]
+        for symbol in self.slopes(owner):
+            if (place := getattr(self.parts[symbol], "place", None)) and not np.any(found[symbol].value):
+                raise EifkitError(
+                    f"An estimand divides by, or takes the logarithm of, a chance that is 0 at the time "
+                    f"{place.time:g}. It has no value there: leave that time out, or ask for the difference."
+                )
         parts = ", ".join(f"{np.mean(found[symbol].value):.4g}" for symbol in self.slopes(owner))
         raise EifkitError(
             f"An estimate or its slope is not finite: the means that it is a function of came out as {parts}, "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import sympy as sp
@@ -58,6 +59,13 @@ class Component:
     #: The means under it that weighting is to replace, or None for its regressions of the data.
     through: tuple[Mean, ...] | None = None
 
+    @cached_property
+    def exits(self) -> frozenset[Slot]:
+        """The variables that are held at one level before a later treatment, which the other rows may lack."""
+        values = settings(self.mean)
+        earlier = sorted(values, key=self.order.index)[:-1]
+        return frozenset(slot for slot in earlier if slot.nature == "discrete" and len(values[slot]) == 1)
+
     @property
     def inner_steps(self) -> tuple[Step, ...]:
         """The steps of the sweep below the component's own average, if it is one."""
@@ -100,7 +108,9 @@ class Component:
         whole = Aim(tuple(adjoint.kernels.items()), node.over, node.given, self.order, self.by_bayes)
         if not applications(adjoint.factor):
             return whole
-        return replace(whole, kernels=tuple(aimed_at(adjoint, node, self.order, whole.weight).items()))
+        return replace(
+            whole, kernels=tuple(aimed_at(adjoint, node, self.order, whole.weight, self.exits).items())
+        )
 
     def _steadied(self, step: Step, formula: sp.Expr) -> sp.Expr:
         if not self.learns_weights:

@@ -41,7 +41,7 @@ from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws, joint_of
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.scores.averages import CHUNK, RowAverage, Tabulated, shape_of, weighted_mean
 from eifkit.estimate.scores.compiler import compile_formulas, namespace, weighed
-from eifkit.estimate.scores.hazard_sums import FittedCourse
+from eifkit.estimate.scores.hazards.sums import FittedCourse
 from eifkit.estimate.scores.integration import Integrator, Position, columns_at
 from eifkit.models.protocol import Array, Law
 

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from eifkit.derive.core.nodes import Slot
 from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.walks import is_censored
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.findings import Finding, caution, note
@@ -22,6 +23,8 @@ from eifkit.estimate.scores.solving import Function, Solver
 FEWEST_BEYOND = 5
 #: The most whole numbers that are listed as the places where a CDF of counts may jump.
 MOST_JUMPS = 10**6
+#: An interval is lopsided if it reaches this many times as far on one side as on the other.
+MOST_LOPSIDED = 3.0
 Z = float(ndtri(0.975))
 
 
@@ -161,14 +164,32 @@ class Quantiles(ScalarRoots):
         spread = np.abs(high - low) / np.maximum(sides[1] - sides[0], 1e-12)
         said = self._point_masses(np.minimum(low, values[:, 0]), np.maximum(high, values[:, 0]))
         findings = [finding for finding in solved.findings if not finding.is_caution]
-        if said:
+        is_time = is_censored(self._outcome, self.equation.moment)
+        if said or is_time:
             # Inverting an interval for the CDF needs no density, so it holds at a point mass too.
             limits = solver(np.clip([levels - Z * error, levels + Z * error], least, most).ravel())
+        if is_time and not said:
+            said = self._lopsided(values[:, 0], limits.reshape(2, -1), levels + Z * error > most)
+        if said:
             reach = np.abs(limits.reshape(2, -1) - values.T).max(axis=0)
             spread = np.maximum(spread, reach / (Z * np.maximum(error, 1e-12)))
             widened = "Its standard error is widened to cover the interval from inverting the CDF's."
             findings.append(caution(f"{said} {widened}"))
         return Solutions(values, -rows * spread[:, None], tuple(findings))
+
+    def _lopsided(self, values: np.ndarray, limits: np.ndarray, is_open: np.ndarray) -> str | None:
+        """What to say if a censored time's curve is so flat on one side of a quantile that no interval is symmetric."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            near, far = np.sort(np.abs(np.log(limits.T / values[:, None])), axis=1).T
+        if not len(faulty := np.flatnonzero(is_open | (far > MOST_LOPSIDED * near))):
+            return None
+        first = faulty[0]
+        upper = "beyond the end of follow-up" if is_open[first] else f"{limits[1, first]:.4g}"
+        return (
+            f"The curve of {self._outcome.title} is flat on one side of its quantile {values[first]:.4g}, so that "
+            "estimate is not normal, nor is a contrast of it. The curve's own 95% interval allows from "
+            f"{limits[0, first]:.4g} to {upper}: report that."
+        )
 
     def _point_masses(self, low: np.ndarray, high: np.ndarray) -> str | None:
         """What to say if, near a quantile, one value is tied so often that it rivals the sampling error."""

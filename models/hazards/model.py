@@ -136,6 +136,8 @@ class HazardLaw:
     _laws: Sequence[StepLaw]
     #: The share of the training rows at risk that leave by any of the codes, in each step.
     crude: np.ndarray
+    #: As for a `Law`. The times that it can give are not listed.
+    support = None
 
     @property
     def draws(self) -> int:

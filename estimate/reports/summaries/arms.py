@@ -10,7 +10,6 @@ import pandas as pd
 import sympy as sp
 
 from eifkit.derive.core.context import overall_parts
-from eifkit.derive.core.follow_up import OnCurve
 from eifkit.derive.core.nodes import Apply, Mean, Slot, expectation
 from eifkit.derive.core.walks import bodies, settings, variables
 from eifkit.estimate.data.table import Table, arm_name
@@ -18,6 +17,7 @@ from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.followed_arms import followed_arms
 from eifkit.estimate.nuisances.hazard_models import rows_followed
+from eifkit.estimate.planning.blanks import is_over_periods
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.layouts import averaged, in_words, outcome_of
 from eifkit.estimate.scores.combination import Score
@@ -56,10 +56,7 @@ def _of_fit(fit: Fit) -> pd.DataFrame:
     table, treatments = fit.plan.table, _treatments(fit)
     arms = [{slot: level} for slot, levels in treatments.items() for level in levels]
     # Over periods, the rows of one treatment's arm have no outcome in common.
-    is_over_periods = any(
-        isinstance(s, OnCurve) for e in fit.plan.estimands.values() for s in e._context.sources
-    )
-    if len(arms) > MOST_ARMS or is_over_periods:
+    if len(arms) > MOST_ARMS or any(map(is_over_periods, fit.plan.estimands.values())):
         return pd.DataFrame()
     outcomes = {slot and slot.columns[0] for slot in map(outcome_of, fit.plan.estimands.values())}
     outcome = outcomes.pop() if len(outcomes) == 1 and not _has_changes(fit) else None

@@ -82,11 +82,36 @@ def test_a_drop_out_may_come_before_the_event_of_its_period():
     assert ek.fit(estimands["regime", 1], frame, Saturated(), folds=1).estimate == pytest.approx(expected)
 
 
-def test_a_blank_in_a_row_that_is_still_followed_is_refused():
-    frame = WIDE.copy()
-    frame.loc[frame.index[frame["dropout_0"] == 0][:2], "L_6"] = np.nan
-    with pytest.raises(ek.EifkitError, match="missing values where the estimand needs them: L_6"):
-        ek.fit(entry(1), frame)
+def test_a_long_frame_may_leave_a_drop_outs_last_event_blank():
+    is_lost = (LONG["month"] == 0) & (LONG["Y"] == 0) & ~LONG["id"].duplicated(keep=False)
+    wide = ek.widen(LONG.assign(Y=LONG["Y"].mask(is_lost)), "id", "month", event="Y")
+    seen = wide[(wide["A_0"] == 1) & (wide["dropout_0"] == 0)]
+    expected = 1 - wide["L_0"].map(seen.groupby("L_0")["Y_0"].mean()).mean()
+    result = ek.fit(entry(1, dropout_first=True), wide, Saturated(), folds=1)
+    assert result.estimate["regime", 0] == pytest.approx(expected)
+    with pytest.raises(ek.EifkitError, match=f"Y_0 is blank in {is_lost.sum()} rows.*dropout_first=True"):
+        ek.fit(entry(1), wide)
+    with pytest.raises(ek.EifkitError, match="marked in one way"):
+        ek.widen(LONG.assign(Y=LONG["Y"].mask(is_lost & (LONG["id"] < 700))), "id", "month", event="Y")
+
+
+@pytest.mark.parametrize(
+    ("estimands", "frame", "message"),
+    [
+        (entry(1), WIDE.assign(L_6=WIDE["L_6"].mask(WIDE.index < 20)), "L_6 is blank in .* Fill it in"),
+        (entry(1, dropout_first=True), WIDE, "Y_0 is 1, so it must come before dropout_0"),
+        (regime_survival("A", "Y", "L", 1, 0, periods=[0, 6]), WIDE, "in dropouts="),
+    ],
+)
+def test_other_blanks_are_refused_with_their_cause_and_never_dropped(estimands, frame, message):
+    with pytest.raises(ek.EifkitError, match=message):
+        ek.fit(estimands, frame, missing="complete-cases")
+
+
+def test_no_drop_outs_and_a_treatment_that_never_stops_raise_no_warning():
+    frame = WIDE[WIDE["dropout_0"] != 1]
+    result = ek.fit(entry(1, at=6), frame.assign(A_6=frame[["A_0", "A_6"]].max(axis=1)))
+    assert len(result.diagnostics().weights)
 
 
 def test_widening_keeps_types_and_fixed_columns():
@@ -105,6 +130,10 @@ def test_widening_keeps_types_and_fixed_columns():
         (lambda: ek.widen(pd.concat([LONG, LONG[:1]]), "id", "month"), "id = 0 has two rows"),
         (lambda: ek.widen(LONG[20:], "id", "month"), "has no row with month = 0"),
         (lambda: ek.widen(LONG.astype({"month": str}), "id", "month"), "order is not known"),
+        (
+            lambda: ek.widen(LONG.astype({"month": str}).astype({"month": "category"}), "id", "month"),
+            "ordered",
+        ),
         (lambda: entry(ek.Variable("L_6")), "The rule for A_0 uses L_6"),
         (lambda: entry([1, 1, 1]), "one item for every period"),
         (lambda: entry(1, at=3), "at takes some of the periods"),

@@ -7,7 +7,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 from timed_studies import FUNCTIONS, A, D, T, X, reference, timed_study, true_survival
 
 import eifkit as ek
-from eifkit.estimate.scores import hazard_sums
+from eifkit.estimate.scores.hazards import sums
 from eifkit.models import GLM, Hazard, Saturated
 
 STUDY = timed_study(500)
@@ -95,8 +95,8 @@ def test_one_fit_serves_a_curve_whatever_its_other_times_and_its_chunks(monkeypa
     whole = ek.fit(CURVES, STUDY)
     assert len(whole.nuisances) == 3
     for name in "MOST_KEPT", "PAIRS_AT_ONCE":
-        monkeypatch.setattr(hazard_sums, name, 200)
-    monkeypatch.setattr(hazard_sums, "FEWEST_POINTS", 40)
+        monkeypatch.setattr(sums, name, 200)
+    monkeypatch.setattr(sums, "FEWEST_POINTS", 40)
     part = ek.fit({label: CURVES[label] for label in list(CURVES)[1:4]}, STUDY)
     np.testing.assert_allclose(part.influence, whole.influence.iloc[:, 1:4], atol=1e-10)
 
@@ -203,3 +203,47 @@ def test_the_keys_of_the_hazards():
         ek.plan(CURVES, STUDY, {"D": GLM()})
     with pytest.raises(ek.EifkitError, match="share one grid"):
         ek.plan(CURVES, STUDY, {"T": Hazard(grid=5), ...: Hazard(grid=6)})
+
+
+@pytest.mark.parametrize("method", ["one-step"])
+def test_a_ratio_before_the_first_event_is_refused(method):
+    ratios = ek.catalog.cumulative_incidence("A", "T", "D", "X", at=[0, 1], effect="ratio")
+    with pytest.raises(ek.EifkitError, match=r"0 at the time 0\. It has no value"):
+        ek.fit(ratios, STUDY, method=method)
+
+
+def test_the_censoring_weights_end_with_the_last_event():
+    frame = STUDY.assign(D=STUDY["D"] * (STUDY["T"] < 0.3))
+    weights = ek.fit(CURVES["treated", 1], frame, Saturated(), folds=1).weights
+    assert weights["mean"].tolist() == pytest.approx([1, 1])
+    assert weights["largest"].max() < 4
+
+
+@pytest.mark.filterwarnings("ignore:T has point masses")
+def test_a_median_needs_no_follow_up_beyond_itself():
+    frame = pd.DataFrame(
+        {"A": [1] * 5 + [0] * 5, "T": [1, 2, 3, 4, 5, 1, 2, 3, 4, 9], "D": [1] * 4 + [0] + [1] * 5}
+    )
+    result = ek.fit(ek.catalog.median_survival("A", "T", "D"), pd.concat([frame] * 20), Saturated(), folds=1)
+    assert result.estimate.tolist() == pytest.approx([3, 3, 0])
+    early = STUDY.copy()
+    early.loc[early.eval("X == 0 and T > 0.2"), ["T", "D"]] = 0.2, 0
+    with pytest.warns(ek.EifkitWarning) as caught:
+        ek.fit(ek.catalog.median_survival("A", "T", "D", "X", q=0.4)["treated"], early, Saturated(), folds=1)
+    assert any("followed only to 0.2" in str(warning.message) for warning in caught)
+
+
+def test_a_median_beside_a_plateau_is_positive_and_gives_the_curves_own_interval():
+    frame = pd.DataFrame({"A": 1, "T": np.arange(1, 101) ** 2 / 100, "D": [1] * 54 + [0] * 46})
+    with pytest.warns(ek.EifkitWarning, match=r"allows from 16\.81 to beyond the end of follow-up"):
+        result = ek.fit(
+            ek.catalog.median_survival("A", "T", "D", q=0.505)["treated"], frame, Saturated(), folds=1
+        )
+    assert np.prod(result.conf_int()) == pytest.approx(result.estimate**2)
+
+
+@pytest.mark.filterwarnings("ignore:T has point masses")
+def test_a_median_has_a_posterior():
+    median, frame = ek.catalog.median_survival("A", "T", "D", "X")["untreated"], timed_study(300, ticks=10)
+    posterior = ek.fit(median, frame, GLM(inference="laplace", draws=40), "posterior")
+    assert posterior.estimate == pytest.approx(ek.fit(median, frame, folds=1).estimate, abs=0.1)

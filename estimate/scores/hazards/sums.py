@@ -71,7 +71,7 @@ class FittedCourse:
         def part(some: Values) -> np.ndarray:
             hazards = events.hazards(_given(self.tasks[0], some), count)
             if isinstance(node, Prospect):
-                return _scored(tables[..., :count], _event_masses(hazards))
+                return _scored(tables[..., :count], self._known(_event_masses(hazards)))
             return self._martingales(some, hazards, payoffs, tables[..., :count])
 
         sums = self._in_parts(part, values, count)
@@ -88,7 +88,9 @@ class FittedCourse:
         steps, causes = events.grid.steps(times, codes), [codes == code for code in events.codes]
         censoring = self.laws[self.tasks[1]].hazards(_given(self.tasks[1], values), count)[0]
         masses, own_weight = _martingale_masses(hazards, censoring, steps, causes)
-        sums = _scored(tables, masses)
+        sums = _scored(tables, self._known(masses))
+        if not node.payoff.horizon.is_number:
+            own_weight = np.nan_to_num(own_weight, posinf=0.0)
         if events.grid.is_grouped:
             # An event scores by its own time, where the masses gave it the mean of its group.
             own = {node.time: (times,), node.event: (codes,)}
@@ -99,20 +101,26 @@ class FittedCourse:
                     row += np.where(gap == 0, 0.0, gap * own_weight)
         return sums
 
+    def _known(self, masses: np.ndarray) -> np.ndarray:
+        """The search for a quantile passes the end of follow-up, where the curve stays flat. Its root is checked."""
+        if self.node.payoff.horizon.is_number:
+            return masses
+        return np.where(np.isfinite(masses) | ~np.isfinite(masses[:, :1]), masses, 0.0)
+
     def _censoring_weight(self, point: Position) -> np.ndarray:
-        node, law = self.node, self.laws[self.tasks[0]]
-        horizon = self.evaluate(node.payoff.horizon, {})
+        """Follow-up counts up to the last event by the horizon, since no estimate asks more of it."""
+        node, law, events = self.node, self.laws[self.tasks[0]], prepared_hazards(self.tasks[0]).event_times
+        seen = np.searchsorted(events, self.evaluate(node.payoff.horizon, {}), "right")
+        final = np.searchsorted(law.grid.ends, events[np.maximum(seen - 1, 0)])
 
         def part(values: Values) -> np.ndarray:
             times, codes = (values[slot.columns[0]] for slot in node.over)
-            steps = np.searchsorted(law.grid.ends, np.minimum(times, horizon))
+            steps = np.minimum(law.grid.steps(times, codes), final)
             uncensored = np.ones(steps.shape)
-            hazards = law.hazards(_given(self.tasks[0], values), min(len(law.grid), max(1, steps.max())))[0]
-            for step, hazard in enumerate(hazards):
-                is_before = (step < steps) & (law.grid.times[step] < np.minimum(times, horizon))
-                uncensored = uncensored * np.where(is_before, 1 - hazard, 1.0)
+            for step, hazard in enumerate(law.hazards(_given(self.tasks[0], values), max(1, steps.max()))[0]):
+                uncensored = uncensored * np.where(step < steps, 1 - hazard, 1.0)
             with np.errstate(divide="ignore"):
-                return np.where((codes == 0) & (times < horizon), 0.0, 1 / uncensored)[None]
+                return np.where((codes == 0) & (steps < final), 0.0, 1 / uncensored)[None]
 
         return self._in_parts(part, columns_at(point, node.slots), len(law.grid))[0]
 

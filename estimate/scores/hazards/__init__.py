@@ -1,0 +1,1 @@
+"""Scores of a time to an event."""
