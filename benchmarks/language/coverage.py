@@ -1,4 +1,6 @@
-"""Bias and coverage of estimands with kinks, roots and copies: python benchmarks/language/coverage.py [data sets].
+"""Bias and coverage of estimands with kinks, roots and copies: python benchmarks/language/coverage.py.
+
+Its arguments are the number of data sets, 200 by default, and then words that pick some of the estimands.
 
 X and e are N(0, 1), A ~ expit(0.6 X), and Y = A X + X + e. Z = Y + A is seen where S = 1, which has probability
 0.6 + 0.2 A. So Z(1) is N(1, 5) and Z(0) is N(0, 2).
@@ -45,8 +47,10 @@ def study(seed: int) -> pd.DataFrame:
     )
 
 
-def main(count: int) -> None:
+def main(count: int, words: list[str]) -> None:
     for name, (estimand, truth) in CASES.items():
+        if words and not any(word in name for word in words):
+            continue
         models = {
             "Y" if "effect's" in name or "rule" in name else "Z": ek.models.GLM("A * X"),
             ...: ek.models.GLM(),
@@ -68,4 +72,4 @@ def main(count: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200)
+    main(int(sys.argv[1]) if sys.argv[1:] else 200, sys.argv[2:])

@@ -20,6 +20,7 @@ from eifkit.estimate.findings import Finding, caution
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.scores.combination import Score
 from eifkit.estimate.scores.crossfit import CrossFit, Nuisances
+from eifkit.estimate.scores.evaluation import summand
 
 #: A fitted value within this many of its standard errors of a kink may be on the wrong side.
 NEAR = 2.0
@@ -58,18 +59,17 @@ def _share_near(fit: Fit, score: Score, margin: sp.Expr) -> float:
     if points is None or copies or not score.binding.provides(margin):
         return 0.0
     weights, uses = fit.plan.sample.weights, applications(margin)
+    averaged = [use if slots_in(use) else summand(use) for use in uses]
+    fits = CrossFit(score.binding, points)
     try:
-        values, *rest = CrossFit(score.binding, points).at_rows(
-            margin, *uses, *(partial(margin, u) for u in uses)
-        )
+        (values,), terms = fits.at_rows(margin), fits.at_rows(*averaged)
+        slopes = fits.at_rows(*(partial(margin, use) for use in uses))
     except EifkitError:
         # A function that is only used in one arm need have no value in the others.
         return 0.0
     # No fit is surer than an average of its values would be, which is all that is known without other fits.
-    spreads = (
-        np.abs(slope) * np.std(use) for use, slope in zip(rest[: len(uses)], rest[len(uses) :], strict=True)
-    )
-    errors = sum(spreads) / np.sqrt(fit.plan.sample.size)
+    errors = sum(np.abs(slope) * np.std(term) for term, slope in zip(terms, slopes, strict=True))
+    errors = errors / np.sqrt(fit.plan.sample.size)
     variants, inflation = other_fits(fit)
     if len(variants) > 1:
         with suppress(EifkitError):

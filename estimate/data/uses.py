@@ -13,8 +13,9 @@ import sympy as sp
 
 from eifkit.derive.core.context import Context, overall_parts
 from eifkit.derive.core.follow_up import FollowUp
-from eifkit.derive.core.nodes import Apply, Definition, Density, Equals, Label, Near, Slot, applications
+from eifkit.derive.core.nodes import Apply, Definition, Density, Equals, Label, Mean, Near, Slot, applications
 from eifkit.derive.core.parameters import unknowns
+from eifkit.derive.core.vocabulary.functions import BlockColumn
 from eifkit.derive.core.walks import bodies, definitions, is_empirical, parts_under, settings, variables
 from eifkit.derive.language import Expression
 from eifkit.estimate.data.table import Table
@@ -38,7 +39,12 @@ class Statement:
     @property
     def responses(self) -> list[Slot]:
         """The single columns of which only means of functions are taken."""
-        conditions = {slot.variable for node in definitions(*self.parts) for slot in node.slots}
+        nodes = definitions(*self.parts)
+        means = [node for node in nodes if isinstance(node, Mean)]
+        # A second draw of a variable is free in some means, and yet nothing conditions on it.
+        paired = {slot.variable for mean in means for slot in mean.free if slot.variable in mean.over}
+        paired -= {slot for node in nodes for slot in (node.given if node in means else node.slots)}
+        conditions = {slot.variable for node in nodes for slot in node.slots} - paired
         conditions.update(
             slot for node in definitions(*self.parts) if isinstance(node, FollowUp) for slot in node.over
         )
@@ -117,11 +123,13 @@ def later_columns(estimands: Iterable[Expression]) -> set[str]:
 def covariate_columns(estimands: Sequence[Expression]) -> list[str]:
     """The columns that come before any treatment, and that serve only as the models' predictors."""
     formulas = [estimand.expr for estimand in estimands]
-    others = {slot.variable for body in bodies(*formulas) for slot in _as_values(body)}
+    values = {value for body in bodies(*formulas) for value in _as_values(body)}
+    others = {value.variable for value in values if isinstance(value, Slot)}
     for application in parts_under(Apply, *formulas):
         if isinstance(application.definition, Density) or not is_empirical(application):
             others.update(application.definition.over)
     taken = later_columns(estimands).union(columns_of(others))
+    taken.update(value.title for value in values if isinstance(value, BlockColumn))
     return [name for name in columns_of(variables(*formulas)) if name not in taken]
 
 
@@ -169,9 +177,9 @@ def needed_rows(mean: Apply, order: Sequence[Slot], table: Table) -> dict[str, n
     return needed
 
 
-def _as_values(formula: sp.Expr) -> Iterator[Slot]:
+def _as_values(formula: sp.Expr) -> Iterator[Slot | BlockColumn]:
     """The variables that a formula computes with, as opposed to passing them on to a mean or a density."""
-    if isinstance(formula, Slot):
+    if isinstance(formula, Slot | BlockColumn):
         yield formula
     elif isinstance(formula, Apply):
         for slot, value in formula.binding.items():

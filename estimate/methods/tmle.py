@@ -85,7 +85,7 @@ class Targeted:
         ):
             raise EifkitError(
                 'method="tmle" needs an estimand made of nested conditional means, each linear in the next. '
-                "This one has a density, a bridge, a product of means, or a mean that leaves a variable free. "
+                "This one has a kink, a density, a bridge, a product of means, or a mean that leaves a variable free. "
                 'Use method="one-step", without stabilise="regression", which needs the same.'
             )
         parts = [(d.weight, d.arm * d.integrand, d.arm * d.mean) for d in directions]

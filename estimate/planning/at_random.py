@@ -61,10 +61,10 @@ class AtRandom:
         seen = {slot: slot for slot in self.given} | {self.observed: sp.S.One}
         for node in definitions(formula):
             if isinstance(node, Mean) and self.outcome in node.over:
-                if node.free:
+                if others := [slot for slot in node.free if slot.variable != self.outcome]:
                     raise EifkitError(
                         f'missing="at-random" cannot restate a mean of {self.outcome.title} that leaves '
-                        f"{node.free[0].title} free. State the indicator of observation in the estimand."
+                        f"{others[0].name} free. State the indicator of observation in the estimand."
                     )
                 inner = average(rewritten(node.integrand, replacements=replacements), [self.outcome], seen)
                 over = [slot for slot in self.given if slot not in node.given]

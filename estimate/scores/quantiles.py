@@ -70,9 +70,9 @@ class Quantiles(ScalarRoots):
             )
         }
 
-    def window(self, moments: Moments, root: Estimate, jumps: bool) -> Window:
+    def window(self, moments: Moments, root: Estimate, jumps: bool, is_rough: bool) -> Window:
         """A rise is set against the CDF's over the same rows, so that the noise in the density cancels."""
-        low, high, width = super().window(moments, root, jumps)
+        low, high, width = super().window(moments, root, jumps, is_rough)
         if not jumps or root.linearised is None:
             return low, high, width
         below, above = (moments({self.equation.unknown: end}).values[0].item() for end in (low, high))

@@ -37,11 +37,11 @@ class Solutions:
 
 @dataclass(frozen=True)
 class InnerRoot:
-    """A root that some moments hold. Its `window` depends on whether they jump as it moves."""
+    """A root that some moments hold. Its `window` depends on whether they jump as it moves, or are rough."""
 
     key: Hashable
     estimate: Estimate
-    window: Callable[[bool], Window]
+    window: Callable[[bool, bool], Window]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Moments:
         means = [part.mean for part in self.combination.parts.values() if isinstance(part, Score)]
         slopes = {}
         for unknown, root in self.inner.items():
-            low, high, width = root.window(is_compared(unknown, *means))
+            low, high, width = root.window(is_compared(unknown, *means), _is_regressed(self.combination))
             rise = self({**point, unknown: high}).values - self({**point, unknown: low}).values
             slopes[root.key] = rise / width if width else 0 * rise
             rows = rows + slopes[root.key][..., None] * root.estimate.influence
@@ -94,8 +94,7 @@ class Family(ABC):
 
     @property
     def is_regressed(self) -> bool:
-        scores = (part for part in self.combination.parts.values() if isinstance(part, Score))
-        return any(task.thresholds is not None for score in scores for task in score.binding.tasks)
+        return _is_regressed(self.combination)
 
     @abstractmethod
     def estimate(self, moments: Moments, influence: bool, on_thresholds: bool) -> dict[Unknown, Estimate]:
@@ -105,15 +104,21 @@ class Family(ABC):
         """Reasons to doubt an interval from `size` effective rows."""
         return []
 
-    def window(self, moments: Moments, root: Estimate, jumps: bool) -> Window:
+    def window(self, moments: Moments, root: Estimate, jumps: bool, is_rough: bool) -> Window:
         """Where to take the slope of a function of a root.
 
-        One that jumps at each row needs many rows: the window shrinks as n^(-1/3), as Hall and Sheather's does.
+        One that jumps at each row needs many rows, and one that is rough, being regressed anew at each threshold,
+        needs many thresholds. Their window shrinks as n^(-1/3), as Hall and Sheather's does.
         """
         assert root.influence is not None
         error = float(np.sqrt(self.sample.covariance(root.influence[None]).item()))
-        reach = error * (2 * self.sample.size ** (1 / 6) if jumps else 1e-3)
+        reach = error * (2 * self.sample.size ** (1 / 6) if jumps or is_rough else 1e-3)
         return root.value - reach, root.value + reach, 2 * reach
+
+
+def _is_regressed(combination: Combination) -> bool:
+    scores = (part for part in combination.parts.values() if isinstance(part, Score))
+    return any(task.thresholds is not None for score in scores for task in score.binding.tasks)
 
 
 def solve_families(

@@ -111,6 +111,8 @@ class System(Family):
             try:
                 function(start)
             except EifkitError as error:
+                if "not finite" not in str(error):
+                    raise
                 raise EifkitError(
                     f"With {self._names} at start={list(self.equation.start)}: {error}"
                 ) from None

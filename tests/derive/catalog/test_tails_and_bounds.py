@@ -88,3 +88,10 @@ def test_a_log_linear_model_of_one_treatment_gives_the_risk_ratio():
     solved, direct = (ek.exact(e, table("ate")) for e in (slope, ek.log(catalog.risk_ratio("A", "Y", "X"))))
     assert solved.value == pytest.approx(direct.value, abs=1e-12)
     np.testing.assert_allclose(solved.influence, direct.influence, atol=1e-12)
+
+
+def test_the_vitamin_a_trial_gives_balke_and_pearls_published_bounds():
+    rows = [(0, 0, 0, 74), (0, 0, 1, 11514), (1, 0, 0, 34), (1, 0, 1, 2385), (1, 1, 0, 12), (1, 1, 1, 9663)]
+    cells = pd.DataFrame(rows, columns=[*"ZAY", "mass"])
+    bounds = [ek.exact(bound, cells).value for bound in catalog.balke_pearl_bounds("A", "Y", "Z").values()]
+    assert np.round(bounds, 4).tolist() == [-0.1946, 0.0054]

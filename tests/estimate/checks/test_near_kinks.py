@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import A, X, mu
+from cases import A, X, Y, mu
 from scipy.special import expit
 
 import eifkit as ek
@@ -31,7 +31,11 @@ def test_an_effect_that_changes_sign_reaches_its_known_values_with_no_warning():
 
 @pytest.mark.parametrize(
     ("estimand", "message"),
-    [(BEST, "margin condition is in doubt"), (ek.maximum(E(mu1), E(mu0)), "near a kink")],
+    [
+        (BEST, "margin condition is in doubt"),
+        (E(Y**2 * abs(E(A) - 0.5)), "margin condition is in doubt"),
+        (ek.maximum(E(mu1), E(mu0)), "near a kink"),
+    ],
 )
 def test_no_effect_is_warned_of(estimand, message):
     with pytest.warns(ek.EifkitWarning, match=message):

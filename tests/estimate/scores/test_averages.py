@@ -48,3 +48,15 @@ def test_a_table_follows_a_curve_and_its_jump_from_few_values():
     assert len(set(asked)) < 400
     for points, values in zip(batches, found, strict=True):
         np.testing.assert_allclose(values, curve(points), atol=2e-4)
+
+
+def test_pairs_of_an_outcome_missing_at_random_are_weighted_by_its_chance_of_being_seen():
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 2, 200)
+    y, seen = rng.integers(0, 3, 200) + x, rng.random(200) < 0.4 + 0.4 * x
+    frame = pd.DataFrame({"X": x, "Y": np.where(seen, y, np.nan)})
+    estimand = E(E(E(abs(Y - other), over=[other], given=[X]), given=[X]))
+    result = ek.fit(estimand, frame, ek.models.Saturated(), folds=1, missing="at-random")
+    strata = [y[seen & (x == level)] for level in (0, 1)]
+    within = [np.abs(own[:, None] - own).mean() for own in strata]
+    assert result.estimate == pytest.approx(np.bincount(x) @ within / 200)
