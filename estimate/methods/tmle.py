@@ -126,6 +126,9 @@ class Targeted:
         limits, outside = bounds[node], 0
         if limits:
             outside = int(np.sum((arms > 0) & ((predicted < limits[0]) | (predicted > limits[1]))))
+        if np.array_equal(observed, predicted):
+            # A logit would move a risk of exactly 0, and a ratio of two such would then be one of rounding errors.
+            return Fluctuation((), np.zeros(0), None), 0
         coefficients = _targeting_step(weights * fits.weights, covariates, observed, predicted, limits)
         return Fluctuation(tuple(d.covariate for d in directions), coefficients, limits), outside
 

@@ -205,7 +205,7 @@ def test_the_keys_of_the_hazards():
         ek.plan(CURVES, STUDY, {"T": Hazard(grid=5), ...: Hazard(grid=6)})
 
 
-@pytest.mark.parametrize("method", ["one-step"])
+@pytest.mark.parametrize("method", ["one-step", "tmle"])
 def test_a_ratio_before_the_first_event_is_refused(method):
     ratios = ek.catalog.cumulative_incidence("A", "T", "D", "X", at=[0, 1], effect="ratio")
     with pytest.raises(ek.EifkitError, match=r"0 at the time 0\. It has no value"):
