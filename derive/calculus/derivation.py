@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from eifkit.derive.calculus.measures import Point
+from eifkit.derive.calculus.measures import Draw, Point
 from eifkit.derive.calculus.sweep import Step
 from eifkit.derive.core.context import NamedPart
 from eifkit.derive.core.nodes import Slot, by_name
@@ -108,6 +108,7 @@ def _adjoint(step: Step, factor: sp.Expr, notation: Notation) -> str:
         if isinstance(kernel, Point):
             parts.append(f"{one}({notation(slot)} = {notation(kernel.value)})")
         else:
+            assert isinstance(kernel, Draw)
             given = dict(kernel.given)
             events = ", ".join(event(variable, given[variable]) for variable in notation.latest_first(given))
             conditions = bar + events if events else ""

@@ -190,7 +190,9 @@ def _calendar(
             'cohorts=, and pass never=None and controls="not yet". If they are not, give them another value.'
         )
     # A column's own distinct values will do, with the never treated among them.
-    starts = [plain(start) for start in dict.fromkeys(constant(c) for c in several(cohorts) if c != never)]
+    starts: list[Any] = [
+        plain(start) for start in dict.fromkeys(constant(c) for c in several(cohorts) if c != never)
+    ]
     if not starts or any(start not in periods[1:] for start in starts):
         raise EifkitError(
             f"cohorts must be among the periods after the first, {periods[1:]}; got {starts}. Leave out the "

@@ -52,6 +52,11 @@ class Factoring(Ring):
         finally:
             self._budget = max(self._budget, 0) + kept
 
+    def affords(self, cost: int) -> bool:
+        """Pay for some work that is done elsewhere, if that much is left."""
+        self._budget = max(self._budget - cost, 0)
+        return self._budget > 0
+
     def product(self, *factors: Polynomial) -> Polynomial:
         factors = tuple(factor for factor in factors if factor != ONE)
         result = super().product(*factors)

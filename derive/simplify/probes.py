@@ -80,7 +80,7 @@ class _Probe:
             return complex(inverse[int(expr.args[0]), int(expr.args[1])])
         if type(expr) is Equals:
             return complex(values[0] == values[1])
-        drawn = self._draw(type(expr), *values)
+        drawn = self._draw(type(expr).__name__, *values)
         return complex(drawn.real < 1) if type(expr) is AtMost else drawn
 
     def _application(self, use: Apply) -> complex:

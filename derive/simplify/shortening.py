@@ -117,7 +117,7 @@ class Shortener:
             return
         key = sp.Tuple(first, second)
         if key not in self._found:
-            if algebra.attempt(lambda: algebra.spend(4 * NODE) or True, ATTEMPT) is None:
+            if not algebra.affords(4 * NODE):
                 return
             shared = shared_factor([first, second])
             ways = [] if shared == 1 else [shared * self(first / shared + second / shared)]
