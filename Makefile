@@ -1,10 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test floors lint types imports layout
+.PHONY: demo docs test floors lint types imports layout
 
 demo: .venv/installed
 	$(BIN)/python docs/nhefs.py
+
+docs: .venv/installed
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[docs]"
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site
+	@echo Open build/site/index.html
 
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -24,7 +24,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 #: Shell commands that these tests do not run, as patterns of the whole command.
 RUN_ELSEWHERE = {
-    r"make (demo|test)": "They install the package and run these tests. The targets are checked below.",
+    r"make (demo|docs|test)": "They install the package, build the site and run these tests.",
     r"\.venv/bin/python benchmarks/[\w/]+\.py( [\w/.-]+)*": "A benchmark takes minutes, and needs an idle machine.",
     r"python3 -m venv build/peers && build/peers/bin/pip install( [\w=.]+)+": "It installs a benchmark's peers.",
 }
@@ -32,7 +32,6 @@ RUN_ELSEWHERE = {
 NOT_OUTPUT = {
     ("architecture.md", "derive/"): "A diagram.",
     ("architecture.md", "Job ->"): "A diagram.",
-    ("posterior.md", "psi(P) + sum"): "A formula.",
     ("api.md", ">>> "): "The page is generated, and test_docstrings.py runs its examples.",
     ("catalog.md", ""): "The page is generated, and test_catalog_page.py checks that it is current.",
     ("scale.md", '{"format"'): "A checkpoint, which is held to a real one when its page runs.",
@@ -58,7 +57,7 @@ def run_page(name, text, released=()):
     found = blocks(text)
     for block in found:
         is_listed = any(page == name and block.text.startswith(start) for page, start in NOT_OUTPUT)
-        assert is_code(block) or is_listed, f"Nothing checks: {block.text}"
+        assert is_code(block) or block.language == "math" or is_listed, f"Nothing checks: {block.text}"
     if any(GUARD in block.text for block in found):
         run_script([block for block in found if is_code(block)])
         return {}
