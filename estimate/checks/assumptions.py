@@ -37,13 +37,13 @@ _BOTH = "ek.fit(ek.with_ordinary(estimand), ...) gives both estimates and their 
 
 def against_ordinary(fit: Fit, job: Job, refit: Callable[[Job], Fit]) -> Iterator[Finding]:
     """The estimate that does without those assumptions, on the same folds, and a test of the difference."""
-    twins = _twins(fit)
-    if not twins:
-        return
-    if None in twins.values():
+    found = _twins(fit)
+    twins = {label: twin for label, twin in found.items() if twin is not None}
+    if len(twins) < len(found):
         yield note(
             "To test what the estimand assumes, fit it beside the one that does not, with their difference."
         )
+    if not twins:
         return
     if fit.inference.kind not in ("eif", "sandwich"):
         yield note(f"The estimate is not compared with the ordinary one here. {_BOTH}")
@@ -53,9 +53,9 @@ def against_ordinary(fit: Fit, job: Job, refit: Callable[[Job], Fit]) -> Iterato
         # Its own warnings are about a fit that the user did not ask for.
         with held_warnings():
             other = refit(replace(job, estimands=twins, folds=folds if folds.any() else 1)).inference
-    except EifkitError as error:
+    except EifkitError as refusal:
         yield note(
-            f"The ordinary estimate, for comparison, cannot be fitted with these models: {error} {_BOTH}"
+            f"The ordinary estimate, for comparison, cannot be fitted with these models: {refusal} {_BOTH}"
         )
         return
     own, rows = fit.inference, [list(fit.plan.estimands).index(label) for label in twins]

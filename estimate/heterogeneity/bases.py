@@ -94,7 +94,8 @@ class Basis:
             elif has_range:
                 values[name] = [float(np.median(self._seen(name)))]
             else:
-                values[name], has_range = list(np.linspace(*self._middle(name), CURVE_POINTS)), True
+                low, high = self._middle(name)
+                values[name], has_range = list(np.linspace(low, high, CURVE_POINTS)), True
         if (size := prod(map(len, values.values()))) > MOST_POINTS:
             raise EifkitError(
                 f"That is {size:,} points, over the limit of {MOST_POINTS}. Hold some columns at one value with at=."

@@ -9,6 +9,7 @@ from typing import Any
 import sympy as sp
 
 from eifkit.derive.core.context import Context, Origin, overall_parts
+from eifkit.derive.core.curves import Curve
 from eifkit.derive.core.grammar import check_variables
 from eifkit.derive.core.nodes import Slot, applications
 from eifkit.derive.core.parameters import Root
@@ -56,7 +57,8 @@ def assuming(estimand: Any, graph: Any = None, *, known: Mapping[Any, Any] | Non
       ψ₂ = E[μ(0, X)]
     """
     if isinstance(estimand, Mapping):
-        return type(estimand)({key: assuming(own, graph, known=known) for key, own in estimand.items()})
+        each = {key: assuming(own, graph, known=known) for key, own in estimand.items()}
+        return Curve(each) if isinstance(estimand, Curve) else each
     if graph is None and not known:
         raise EifkitError('assuming needs a graph, or a law that is known, as in known={"A": 0.5}.')
     estimand = as_estimand(estimand)
@@ -95,7 +97,7 @@ def restricted(
 
     present = titles(variables(expr))
     slots_in_order = tuple(slots[node] for node in model.in_order(present))
-    under = {"order": slots_in_order, "restrictions": (FactorRestriction(model),)}
+    under: dict[str, Any] = {"order": slots_in_order, "restrictions": (FactorRestriction(model),)}
     parts: list[tuple[sp.Expr, Context]] = []
     for part, formula in rewritten.items():
         old = replace(estimand._context.of(part), notes=(), parts=())
