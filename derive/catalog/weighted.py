@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+from eifkit.derive.assuming import UNCONFOUNDED, assuming
 from eifkit.derive.language import E, Expression, P, Variable, constant, indicator
 from eifkit.derive.roles import Name, Names, arms, effects, entry, group, measured, several, single, versus
 from eifkit.errors import EifkitError
@@ -12,6 +13,7 @@ from eifkit.errors import EifkitError
 TWO_LEVELS = "Give its two levels as contrast=(treated, untreated). If it has more, keep the rows of two."
 
 
+@assuming(UNCONFOUNDED)
 def incremental_effect(
     treatment: Name,
     outcome: Name,
@@ -50,6 +52,7 @@ def incremental_effect(
     return {str(part.label): part._labelled(str(part.label), compared) for part in labelled.values()}
 
 
+@assuming(UNCONFOUNDED)
 def overlap_effect(
     treatment: Name, outcome: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
@@ -76,6 +79,7 @@ def overlap_effect(
     return entry(effect, "average effect in the overlap population", versus(A, contrast), [*X, A, Y])
 
 
+@assuming(UNCONFOUNDED)
 def partially_linear(treatment: Name | Expression, outcome: Name, covariates: Names = ()) -> Expression:
     """The coefficient of the treatment in Y = θ A + g(X) + error, as the slope of one residual on the other.
 
@@ -102,6 +106,7 @@ def partially_linear(treatment: Name | Expression, outcome: Name, covariates: Na
     return entry(slope, "partially linear coefficient", f"one unit of {amount}", [*X, A, Y])
 
 
+@assuming("{outcome} lies within the limits that were given. Nothing is assumed of the confounding.")
 def manski_bounds(
     treatment: Name, outcome: Name, limits: Sequence[float] = (0, 1), contrast: Sequence[Any] = (1, 0)
 ) -> dict[Hashable, Expression]:

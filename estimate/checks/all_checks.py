@@ -30,6 +30,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     design.clipping,
     design.learned_weights,
     columns.constant_outcomes,
+    columns.ratios_of_codes,
     columns.identifiers,
     columns.products_with_a_treatment,
     columns.overfitted_levels,

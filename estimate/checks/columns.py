@@ -31,6 +31,27 @@ def constant_outcomes(fit: Fit) -> Iterator[Finding]:
         )
 
 
+def ratios_of_codes(fit: Fit) -> Iterator[Finding]:
+    """A difference is the same for the codes 1 and 2 as for 0 and 1, and a ratio is not."""
+    table, ratios = (
+        fit.plan.table,
+        [estimand for estimand in fit.plan.estimands.values() if estimand._is_ratio],
+    )
+    for name in columns_of(filter(None, (own.outcome for ratio in ratios for own in statements(ratio)))):
+        column = table.columns[name]
+        if (
+            column.labels is None
+            and column.levels is not None
+            and len(column.levels) == 2
+            and column.levels[0]
+        ):
+            low, high = column.levels
+            yield caution(
+                f"The outcome {name} is only ever {low:g} or {high:g}, so a ratio of its means is not a ratio of "
+                "risks. Recode it as 1 for the event and otherwise 0."
+            )
+
+
 def constant_columns(plan: Plan) -> dict[str, object]:
     """The outcomes that have one value, with that value."""
     outcomes = {

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 
 from eifkit.checks import check_finite
 from eifkit.errors import EifkitError
-from eifkit.estimate.findings import Finding
+from eifkit.estimate.findings import Finding, caution, cautions_last, note
 from eifkit.estimate.inference import multiplicity
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.answers import Unavailable
@@ -185,6 +186,12 @@ class Estimated(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    def _noting(self, notes: Sequence[str], cautions: Sequence[str]) -> Self:
+        """A copy that also says what only its caller knew, such as which level of an outcome was counted."""
+        more, other = [*map(note, notes), *map(caution, cautions)], copy(self)
+        other._record = replace(self._record, findings=cautions_last([*more, *self._record.findings]))
+        return other
 
     def _headline(self, level: float) -> pd.DataFrame:
         """The estimates, with a p-value for each that has a value of no effect."""

@@ -34,6 +34,8 @@ class TimeCurves:
     ticks: list[float]
     #: For each arm, its rows at risk at each tick.
     at_risk: dict[str, list[int]]
+    #: Whether events fall between the times, so that a step from one to the next is not the curve.
+    is_coarse: bool = False
 
 
 def time_curves_of(answer: Answer) -> TimeCurves | None:
@@ -62,7 +64,9 @@ def time_curves_of(answer: Answer) -> TimeCurves | None:
     arms = followed_arms(answer.first)
     ticks = _round_ticks(times[-1]) if arms else times[:: -(-len(times) // MOST_TICKS)]
     axis = arms[0].node.time.title if arms else "period"
-    return TimeCurves(axis, quantity, lines, starts, ticks, dict(_at_risk(answer, ticks)))
+    events = {time for arm in arms for time in arm.times[arm.codes != 0].tolist() if time < times[-1]}
+    at_risk = dict(_at_risk(answer, ticks))
+    return TimeCurves(axis, quantity, lines, starts, ticks, at_risk, not events <= set(times))
 
 
 def _time_of(estimand: Expression) -> float | None:

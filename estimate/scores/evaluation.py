@@ -225,7 +225,8 @@ class Evaluator:
         if labels := self.table.columns[slot.columns[0]].labels:
             raise EifkitError(
                 f"The estimand uses {slot.title} as a number, but its column holds text such as {labels[0]!r}. "
-                f"Recode it, or put ek.indicator(ek.Variable({slot.title!r}), {labels[0]!r}) in its place."
+                f"Recode it, or put ek.indicator(ek.Variable({slot.title!r}), level) in its place, with the level "
+                "that is to count as 1."
             )
 
     def _check_numeric_column(self, column: BlockColumn) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
@@ -12,14 +13,15 @@ from typing import Any
 
 import eifkit as ek
 from eifkit.checks import check_choice, check_finite
-from eifkit.commands.arguments import graph_text, items, level, numbers
+from eifkit.commands.arguments import assignments, graph_text, items, level, numbers
 from eifkit.commands.entries import entry_named
 from eifkit.commands.named import NamedQuestion
 from eifkit.commands.outputs import Outputs
 from eifkit.commands.printout import Printout
-from eifkit.commands.questions import Posed, Question
+from eifkit.commands.questions import Posed, Question, with_counted
 from eifkit.commands.wording import Wording
 from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.files.cells import some
 from eifkit.files.reading import FileData, Hints, read_columns
 
 #: The options that say what is asked, and that need no --estimand.
@@ -53,7 +55,8 @@ class Analysis:
             data = self._read()
             wording = self._wording(data)
             try:
-                posed = self._projected(question.pose(data, self._last("by")))
+                posed = self._projected(question.pose(self._counted(data), self._last("by")))
+                posing = [str(warning.message) for warning in caught]
                 result = ek.fit(
                     posed.estimands, posed.frame, self._models(), kernel=self._kernel, **self._fitting
                 )
@@ -62,11 +65,7 @@ class Analysis:
                 origin = {
                     "question": printout.source,
                     "notes": printout.notes,
-                    "cautions": [
-                        *self._overridden(),
-                        *data.cautions,
-                        *(wording.of_message(str(w.message)) for w in caught),
-                    ],
+                    "cautions": [*self._overridden(), *data.cautions, *posing],
                     "command": self.command,
                     "reword": wording.of_output,
                 }
@@ -76,7 +75,7 @@ class Analysis:
                     )
                 )
             except EifkitError as error:
-                raise EifkitError(wording.of_message(str(error))) from None
+                raise EifkitError(wording.of_message(self._with_advice(str(error), data))) from None
         raised = (wording.of_message(str(warning.message)) for warning in caught)
         cautions = list(dict.fromkeys([*self._overridden(), *data.cautions, *raised]))
         print(printout.json(cautions) if options["as_json"] else printout.text(), flush=True)
@@ -211,6 +210,29 @@ class Analysis:
         hints = Hints(**self._hints, identifiers=identifiers, groups=[*question.groups, *filter(None, [by])])
         return read_columns(Path(self.options["file"]), [*names, *identifiers], hints)
 
+    def _counted(self, data: FileData) -> FileData:
+        levels = assignments(self.options["count"], "--count", str)
+        if unused := [name for name in levels if name not in data.columns]:
+            raise EifkitError(
+                f"--count names {unused[0]!r}, but the columns in use are {some(list(data.columns), 30)}."
+            )
+        return with_counted(data, levels)
+
+    def _with_advice(self, message: str, data: FileData) -> str:
+        """Where labels were used as numbers, the command's way out takes the place of the library's."""
+        cause = message.split(". ")[0].removesuffix(".")
+        for name, column in data.columns.items():
+            if (
+                "holds text" in cause
+                and not column.is_numeric
+                and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", cause)
+            ):
+                return (
+                    f"{cause}. Say which of {some(column.levels)} is 1, as in --count {name}=LEVEL, or name the "
+                    "column in --numeric if its labels have codes."
+                )
+        return message
+
     def _wording(self, data: FileData) -> Wording:
         entries = getattr(self._question, "entries", ())
         flags = {name: argument.flag for entry in entries for name, argument in entry.arguments.items()}
@@ -248,6 +270,7 @@ class Analysis:
             "models": options["models"],
             **self._fitting,
             **self._hints,
+            "count": assignments(options["count"], "--count", str),
             "confidence": options["confidence"],
             "sensitivity": self._confounder(),
         }

@@ -76,6 +76,9 @@ def estimate(
     event: Annotated[
         Texts, option("LEVEL", "The outcome's level to count. For a time to an event, the column of events.")
     ] = None,
+    count: Annotated[
+        Texts, option("COLUMN=LEVEL", "Read a column as 1 at this level, and otherwise 0.")
+    ] = None,
     graph: Annotated[
         Text, option("GRAPH", 'Identify from "x -> a; x -> y; a -> y", or a file.', "--graph")
     ] = None,

@@ -11,12 +11,19 @@ from typing import Any
 import eifkit as ek
 from eifkit.commands.arguments import items
 from eifkit.commands.entries import Entry
-from eifkit.commands.questions import NOT_ADJUSTED, Posed, contrast_of, control_variable, counted_outcome
-from eifkit.derive.core.walks import variables
+from eifkit.commands.questions import (
+    NOT_ADJUSTED,
+    Posed,
+    contrast_of,
+    control_variable,
+    with_counted,
+    with_outcome,
+)
+from eifkit.derive.core.walks import settings, variables
 from eifkit.derive.language import Expression
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.uses import columns_of, covariate_columns
-from eifkit.files.cells import FileColumn
+from eifkit.files.cells import FileColumn, some
 from eifkit.files.reading import FileData
 from eifkit.files.spelling import folded
 
@@ -68,7 +75,11 @@ class NamedQuestion:
     @property
     def groups(self) -> list[str]:
         """The columns whose levels are compared."""
-        return [name for name in map(self._contrasted, self.entries) if name is not None]
+        slots = settings(*(estimand.expr for estimand in self._trial))
+        return [
+            *filter(None, map(self._contrasted, self.entries)),
+            *columns_of(s for s in slots if s.nature == "discrete"),
+        ]
 
     @cached_property
     def columns(self) -> list[str]:
@@ -82,27 +93,14 @@ class NamedQuestion:
         return list(dict.fromkeys(named))
 
     def pose(self, data: FileData, by: str | None) -> Posed:
-        frame, notes = data.frame, []
-        outcome, event = self.given.get("--outcome", [None])[-1], self.given.get("--event", [None])[-1]
-        if outcome is not None:
-            frame[outcome], notes = counted_outcome(
-                data.columns[outcome], None if "event" in self.settings else event
-            )
         covariates = covariate_columns(self._trial) if self._trial else self._texts("--covariates")
-        answers = [
-            n
-            for n in self.columns
-            if data.columns[n].yes_and_no and n not in (*covariates, *self.groups, outcome)
-        ]
-        for name in answers:
-            frame[name], said = counted_outcome(data.columns[name], None)
-            notes += said
+        data, notes = self._as_numbers(data, covariates), []
         if not covariates and any("covariates" in entry.arguments for entry in self.entries):
             notes.append(NOT_ADJUSTED)
         estimands, fields, contrast = dict[Hashable, Expression](), [], None
         for entry, raw in zip(self.entries, self._arguments, strict=True):
             arguments = {
-                name: self._as_in_file(entry, name, value, data, answers) for name, value in raw.items()
+                name: self._as_in_file(entry, name, value, data, covariates) for name, value in raw.items()
             }
             contrasted = self._contrasted(entry)
             if contrasted is not None and self._is_pairwise:
@@ -118,7 +116,7 @@ class NamedQuestion:
                 if self.entries[1:] and isinstance(made, Mapping):
                     label = (entry.name, *(label if isinstance(label, tuple) else (label,)))
                 estimands[label] = estimand
-        return Posed(estimands, fields, frame, contrast, tuple(notes))
+        return Posed(estimands, fields, data.frame, contrast, (*data.notes, *notes))
 
     @cached_property
     def _arguments(self) -> list[dict[str, Any]]:
@@ -160,25 +158,52 @@ class NamedQuestion:
         roles = [role for role in _CONTRASTED if role in entry.arguments and "contrast" in entry.arguments]
         return self.given[entry.arguments[roles[0]].flag][-1] if roles else None
 
-    def _as_in_file(self, entry: Entry, name: str, value: Any, data: FileData, answers: Sequence[str]) -> Any:
+    def _as_numbers(self, data: FileData, covariates: Sequence[str]) -> FileData:
+        """The outcome, and each yes or no that is not only a covariate or the levels that are compared."""
+        outcome, event = self.given.get("--outcome", [None])[-1], self.given.get("--event", [None])[-1]
+        if outcome is not None:
+            data = with_outcome(data, outcome, None if "event" in self.settings else event)
+            levels = data.columns[outcome].levels
+            if len(levels) == 2 and levels[0] != 0 and any(own._is_ratio for own in self._trial):
+                raise EifkitError(
+                    f"The outcome {outcome!r} holds {some(levels)}, and a ratio needs to know which is the event. "
+                    "Name it, as in --event LEVEL."
+                )
+        compared = set(map(self._contrasted, self.entries))
+        for entry, arguments in zip(self.entries, self._arguments, strict=True):
+            named = (
+                _flat(arguments.get(name)) for name, own in entry.arguments.items() if own.kind == "column"
+            )
+            compared -= {column for columns in named for column in columns} - {self._contrasted(entry)}
+        answers = {
+            name: data.columns[name].yes_and_no
+            for name in self.columns
+            if name not in (*covariates, *compared)
+        }
+        return with_counted(data, {name: pair[0] for name, pair in answers.items() if pair})
+
+    def _as_in_file(
+        self, entry: Entry, name: str, value: Any, data: FileData, covariates: Sequence[str]
+    ) -> Any:
         """A word as the level that it spells, and a control with its levels, which size a matrix."""
         if name.startswith("control_") and len(controls := _flat(value)) == 1:
-            return control_variable(data.columns[controls[0]], controls[0] in answers)
+            return control_variable(data.columns[controls[0]])
         if name not in entry.arguments or entry.arguments[name].kind != "level":
             return value
-        covariates = self._texts("--covariates") if len(self.given.get("--covariates", ())) == 1 else []
         columns = [column for own, column in data.columns.items() if own not in covariates]
-        if isinstance(value, list):
-            return [_level_in(columns, item, answers) for item in value]
-        return _level_in(columns, value, answers)
+        return (
+            [_level_in(columns, item) for item in value]
+            if isinstance(value, list)
+            else _level_in(columns, value)
+        )
 
 
-def _level_in(columns: Sequence[FileColumn], value: Any, answers: Sequence[str]) -> Any:
-    for column in columns if isinstance(value, str) else ():
-        if (found := column.aliases.get(folded(value))) is not None:
-            is_answer = column.values.name in answers and column.yes_and_no is not None
-            return int(found == (column.yes_and_no or [""])[0]) if is_answer else found
-    return value
+def _level_in(columns: Sequence[FileColumn], value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return next(
+        (column.aliases[folded(value)] for column in columns if folded(value) in column.aliases), value
+    )
 
 
 def _flat(value: Any) -> list[str]:

@@ -59,7 +59,7 @@ class Outputs:
     ) -> Iterator[Path]:
         """Each file as it is written."""
         if self.save:
-            result.save(self.save)
+            result._noting(origin["notes"], origin["cautions"]).save(self.save)
             yield self.save
         if self.plot:
             yield _drawn(result.plot(level), self.plot)

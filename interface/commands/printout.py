@@ -41,7 +41,7 @@ class Printout:
             "variance": result.variance,
             "folds": np.max(np.asarray(result.folds)) + 1,
         }
-        self.notes = [*data.notes, *posed.notes]
+        self.notes = list(posed.notes)
         fits = {None: result} if settings["by"] is None else result.parts
         self.diagnostics = {subgroup: fit.diagnostics() for subgroup, fit in fits.items()}
 

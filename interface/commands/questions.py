@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +32,7 @@ class Posed:
     fields: Sequence[Mapping[str, Any]]
     frame: pd.DataFrame
     contrast: tuple[Any, Any] | None
+    #: How the file was read, and what the question assumes.
     notes: tuple[str, ...]
     is_projected: bool = False
 
@@ -116,8 +117,7 @@ class Question:
 
     def pose(self, data: FileData, by: str | None) -> Posed:
         """`by` is the column of any subgroups."""
-        frame = data.frame
-        frame[self.outcome], notes = counted_outcome(data.columns[self.outcome], self.event)
+        data, notes = with_outcome(data, self.outcome, self.event), []
         if self.graph is not None:
             notes += self._check_paths()
         elif not self.covariates:
@@ -137,7 +137,7 @@ class Question:
             self._check_subgroups(str(by), contrast[0])
         labels = (label if isinstance(label, tuple) else (label,) for label in estimands)
         fields = [dict(zip(parts, label, strict=True)) for label in labels]
-        return Posed(estimands, fields, frame, contrast, tuple(notes))
+        return Posed(estimands, fields, data.frame, contrast, (*data.notes, *notes))
 
     @property
     def _named(self) -> list[str]:
@@ -233,22 +233,24 @@ class Question:
         return effects(parts, f"{compared}, pure direct effect", [])
 
 
-def counted_outcome(column: FileColumn, event: str | None) -> tuple[pd.Series, list[str]]:
-    """A column as numbers, with a note if that took a choice. Yes is 1, unless another level is named."""
-    name = column.values.name
+def with_counted(data: FileData, levels: Mapping[str, str]) -> FileData:
+    """The data with some columns as 1 at a level and otherwise 0, and with a note of each."""
+    counted = {name: data.columns[name].counted(level) for name, level in levels.items()}
+    notes = [note for column in counted.values() for note in column.notes]
+    return replace(data, columns=data.columns | counted, notes=[*data.notes, *notes])
+
+
+def with_outcome(data: FileData, name: str, event: str | None) -> FileData:
+    """The data with their outcome as numbers. Yes is 1, unless another level is named."""
+    column = data.columns[name]
     if event is None and (answers := column.yes_and_no) is not None:
         event = answers[0]
-    if event is None:
-        if not column.is_numeric:
-            raise EifkitError(
-                f"The outcome {name!r} holds the labels {some(column.levels)}. Say which one to count, "
-                "as in --event LABEL, or name the column in --numeric if the labels have codes."
-            )
-        return column.values, []
-    level = column.level(event)
-    others = some([other for other in column.levels if other != level]) or "no value"
-    values = (column.values == level).astype(float).where(column.values.notna())
-    return values, [f"{name} counts as 1 where it is {level!r}, and as 0 at {others}."]
+    if event is None and not column.is_numeric:
+        raise EifkitError(
+            f"The outcome {name!r} holds the labels {some(column.levels)}. Say which one to count, "
+            "as in --event LABEL, or name the column in --numeric if the labels have codes."
+        )
+    return data if event is None else with_counted(data, {name: event})
 
 
 def contrast_of(column: FileColumn, texts: Sequence[str]) -> tuple[Any, Any]:
@@ -268,11 +270,11 @@ def contrast_of(column: FileColumn, texts: Sequence[str]) -> tuple[Any, Any]:
     )
 
 
-def control_variable(column: FileColumn, is_counted: bool = False) -> Variable:
-    """Numbers with many values are a continuous control. `is_counted` says that yes and no have become 1 and 0."""
+def control_variable(column: FileColumn) -> Variable:
+    """Numbers with many values are a continuous control."""
     name = column.values.name
     if len(column.levels) <= MOST_CONTROL_LEVELS:
-        return Variable(name, levels=(0, 1) if is_counted else column.levels)
+        return Variable(name, levels=column.levels)
     if column.is_numeric:
         return Variable(name, kind="continuous")
     raise EifkitError(

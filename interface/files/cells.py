@@ -68,6 +68,20 @@ class FileColumn:
         spelled = {folded(level): level for level in self.levels}
         return next(((spelled[yes], spelled[no]) for yes, no in _ANSWERS if {yes, no} == set(spelled)), None)
 
+    def counted(self, text: str) -> FileColumn:
+        """The column as 1 at one of its values, and as 0 at the others."""
+        level = self.level(text)
+        others = [other for other in self.levels if other != level]
+        values = (self.values == level).astype(float).where(self.values.notna())
+        # A word names a number only while that number stands for nothing else.
+        aliases = {
+            word: int(value == level)
+            for word, value in self.aliases.items()
+            if value == level or not others[1:]
+        }
+        note = f"{values.name} counts as 1 where it is {level!r}, and as 0 at {some(others) or 'no value'}."
+        return FileColumn(values, aliases, [note])
+
     def level(self, text: str) -> Any:
         """The value that a user means by some text."""
         levels = self.levels

@@ -156,11 +156,12 @@ def sensitivity(fit: Fit, confounder: Confounder) -> Sensitivity:
             shares.append((confounder.outcome, confounder.treatment))
         else:
             shares.append(benchmarks.shares(moments, moments_of(*reduced, label, formula), confounder.times))
-    if reduced is not None and not np.all(shares):
-        notes.append(
-            "Beside the other covariates, the benchmark adds nothing to the outcome's fit or to the weights, so a "
-            "confounder like it moves no estimate. That is no evidence against a stronger one."
-        )
+    for part, values in zip(("the outcome's fit", "the weights"), zip(*shares, strict=True), strict=True):
+        if reduced is not None and not all(values):
+            notes.append(
+                f"Beside the other covariates, the benchmark adds nothing to {part}, so a confounder like it would "
+                "not move the estimate. That is no evidence against a stronger one."
+            )
     if inference.kind != "eif":
         notes.append("The limits come from influence functions, and assume that every model is right.")
     if plan.options.clip is not None:

@@ -22,6 +22,8 @@ from eifkit.estimate.reports.time_curves import TimeCurves
 
 #: The most curves in a panel that each get bands, which would otherwise hide one another.
 MOST_BANDED = 3
+#: With fewer times than this, and events between them, the estimates are marked and joined by lines.
+FEWEST_STEPS = 10
 
 
 def draw_steps(curves: TimeCurves, kinds: Sequence[str], inference: Inference, level: float) -> Figure:
@@ -64,21 +66,25 @@ def _draw_line(
         [curves.starts[name]] if name in curves.starts and times[0] > 0 else [],
     )
     x = np.append(np.zeros(len(start)), times)
+    # A few long steps would show values between the times that the curve does not have.
+    is_joined = curves.is_coarse and len(times) < FEWEST_STEPS
     # The last step has no width, so a mark shows it.
-    axes.step(
+    axes.plot(
         x,
         np.append(start, own.values),
         "o-",
-        where="post",
+        drawstyle="default" if is_joined else "steps-post",
         color=colour,
         label=literal(name),
-        markevery=[-1],
+        markevery=None if is_joined else [-1],
         ms=3,
     )
     if level is not None and own.kind is not None:
         for is_simultaneous, alpha in (False, 0.22), (True, 0.12):
             lower, upper = (np.append(start, limits) for limits in own.interval(level, is_simultaneous))
-            axes.fill_between(x, lower, upper, step="post", alpha=alpha, color=colour, linewidth=0)
+            axes.fill_between(
+                x, lower, upper, step=None if is_joined else "post", alpha=alpha, color=colour, linewidth=0
+            )
             axes.vlines(x[-1], lower[-1], upper[-1], color=colour, alpha=2 * alpha, linewidth=2)
 
 

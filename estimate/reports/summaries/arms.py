@@ -54,11 +54,11 @@ def arm_table(answer: Answer) -> pd.DataFrame:
 
 def _of_fit(fit: Fit) -> pd.DataFrame:
     table, treatments = fit.plan.table, _treatments(fit)
-    arms = [{slot: level} for slot, levels in treatments.items() for level in levels]
+    arms = _arms(fit, treatments)
     # Over periods, the rows of one treatment's arm have no outcome in common.
     if len(arms) > MOST_ARMS or any(map(is_over_periods, fit.plan.estimands.values())):
         return pd.DataFrame()
-    outcomes = {slot and slot.columns[0] for slot in map(outcome_of, fit.plan.estimands.values())}
+    outcomes = {slot.columns[0] for slot in map(outcome_of, fit.plan.estimands.values()) if slot}
     outcome = outcomes.pop() if len(outcomes) == 1 and not _has_changes(fit) else None
     frame = pd.DataFrame([_observed(table, arm, outcome) for arm in arms], [arm_name(arm) for arm in arms])
     followed = followed_arms(fit)
@@ -66,12 +66,26 @@ def _of_fit(fit: Fit) -> pd.DataFrame:
         codes = table.values[followed[0].node.event.columns[0]]
         seen = [rows_followed(followed[0].node, arm, table) for arm in arms]
         frame["events"] = [float(np.count_nonzero(codes[rows])) for rows in seen]
+        causes = np.unique(codes[np.any(seen, axis=0) & (codes != 0)])
+        for cause in causes if 1 < len(causes) <= MOST_SPLIT else ():
+            frame[f"of cause {cause:g}"] = [float(np.sum(codes[rows] == cause)) for rows in seen]
         frame["censored"] = [float(rows.sum()) for rows in seen] - frame["events"]
     if outcome is not None and len(treatments) == 1:
         (treatment,) = treatments
         for title, means in _adjusted(fit, treatment, outcome).items():
             frame[title] = [means.get(arm[treatment], np.nan) for arm in arms]
     return frame
+
+
+def _arms(fit: Fit, treatments: dict[Slot, list[sp.Expr]]) -> list[dict[Slot, sp.Expr]]:
+    """With several treatments, the combinations that are set, such as the regimes. Otherwise each level."""
+    joint = [
+        arm for score in fit.plan.scores for arm in score.binding.arms if arm.keys() == treatments.keys()
+    ]
+    if len(treatments) > 1 and joint:
+        named = {arm_name(own := {slot: arm[slot] for slot in treatments}): own for arm in joint}
+        return [named[name] for name in sorted(named)]
+    return [{slot: level} for slot, levels in treatments.items() for level in levels]
 
 
 def _has_changes(fit: Fit) -> bool:
@@ -84,10 +98,12 @@ def _has_changes(fit: Fit) -> bool:
 def _treatments(fit: Fit) -> dict[Slot, list[sp.Expr]]:
     """The discrete variables that are set, with their levels. Those that a contrast names hide any others."""
     estimands = fit.plan.estimands.values()
-    found = {}
+    found, slots = dict[Slot, list[sp.Expr]](), dict[tuple[str, ...], Slot]()
     for slot, values in settings(*(estimand.expr for estimand in estimands)).items():
         if slot.nature == "discrete" and (levels := [value for value in values if not value.free_symbols]):
-            found[slot] = levels
+            # Two estimands may declare one column in different ways.
+            first = slots.setdefault(slot.columns, slot)
+            found[first] = list(dict.fromkeys([*found.get(first, ()), *levels]))
     contrasts = " ".join(f" {estimand.contrast}" for estimand in estimands)
     named = {slot: levels for slot, levels in found.items() if f" {slot.title} = " in contrasts} or found
     return {slot: levels for slot, levels in named.items() if len(levels) > 1} or named
@@ -131,6 +147,7 @@ def _adjusted(fit: Fit, treatment: Slot, outcome: str) -> dict[str, dict[sp.Expr
 def _sides(fit: Fit, label: Hashable, estimate: float, treatment: Slot, outcome: str) -> Iterator[_Side]:
     """The two means that an effect compares, if it is a function of two such, or the mean of their difference."""
     formula, scores = fit.plan.estimands[label].expr, fit.plan.scores_of(label)
+    treatment = next((slot for slot in variables(formula) if slot.columns == treatment.columns), treatment)
     is_split = isinstance(formula, Apply)
     means = _terms(formula) if is_split else overall_parts(formula)
     levels = [_level(mean, treatment) for mean in means if _is_mean_of(mean, outcome)]

@@ -140,3 +140,10 @@ def test_names_stay_text_in_notebooks_and_figures():
         assert figure._repr_png_().startswith(b"\x89PNG")
         # pyplot gives a manager to each figure that it knows of.
         assert figure.canvas.manager is None
+
+
+@pytest.mark.parametrize(("times", "style"), [([1, 2, 3], "steps-post"), ([2, 4, 5], "default")])
+def test_a_few_times_with_events_between_them_are_not_drawn_as_steps(times, style):
+    frame = FRAME.assign(months=1 + FRAME.index % 6, died=(FRAME["u"] < 1).astype(int))
+    curves = catalog.survival_curves("A", "months", "died", at=times)
+    assert ek.fit(curves, frame, folds=1).plot().axes[0].lines[0].get_drawstyle() == style

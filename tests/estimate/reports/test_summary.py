@@ -108,3 +108,13 @@ def test_a_policy_and_a_change_between_columns_have_a_summary_without_means():
         with warnings.catch_warnings(action="ignore"):
             summary = ek.fit(estimand, STUDY, folds=1).summary()
         assert "p_value" in summary and "observed mean" not in summary
+
+
+def test_an_arm_is_listed_once_and_a_regime_has_the_rows_that_follow_it():
+    both = ek.fit([catalog.ate(*ROLES), catalog.overlap_effect(*ROLES)], FRAME, folds=1)
+    assert both.summary().count("\ndrug = ") == 2 and len(arms(both)[ARMS[0]]) == 4
+    regime = catalog.regime_effect(["frail", "site"], "died", [(), ()], [1, 1], [0, 0])
+    following = ((FRAME["frail"] == 1) & (FRAME["site"] == 1)).sum()
+    assert re.search(
+        rf"^frail = 1 and site = 1 +{following} ", ek.fit(regime, FRAME, folds=1).summary(), re.MULTILINE
+    )

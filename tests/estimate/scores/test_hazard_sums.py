@@ -139,12 +139,11 @@ def test_the_censoring_weights_are_diagnosed():
     assert spared.mean().item() == pytest.approx(result.estimate)
 
 
-def test_the_plot_has_steps_and_numbers_at_risk_and_is_stored(tmp_path):
+def test_the_plot_has_the_curves_and_numbers_at_risk_and_is_stored(tmp_path):
     result = ek.fit(CURVES, STUDY)
     result.save(tmp_path / "curves.eif")
     arms, _ = ek.load(tmp_path / "curves.eif").plot().axes
     np.testing.assert_allclose(arms.lines[0].get_ydata(), [1, *result.estimate["treated"]])
-    assert arms.lines[0].get_drawstyle() == "steps-post"
     assert str(len(STUDY.query("A == 1 and T >= 1"))) in [text.get_text() for text in arms.texts]
     own, of_all = result.conf_int(simultaneous=True, among="treated"), result.conf_int(simultaneous=True)
     lower = pd.concat([of_all["lower"], own["lower"], result.conf_int()["lower"]], axis=1).dropna()

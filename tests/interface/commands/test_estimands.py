@@ -218,6 +218,33 @@ def test_a_control_with_many_values_is_continuous(asked):
     )
 
 
+def test_a_column_that_one_entry_compares_and_another_counts_is_one_and_zero(asked):
+    line = "study.csv --estimand ate,late --instrument A --outcome Y"
+    expected = [catalog.ate("took", "Y"), catalog.late("took", "Y", "A")]
+    assert list(asked(f"{line} --treatment took")[0].values()) == expected
+    assert asked(f"{line} --treatment arm --count arm=Q")[1]["arm"].tolist() == (STUDY["arm"] == "q").tolist()
+
+
+def test_dates_that_name_periods_stay_labels(asked):
+    STUDY.assign(when=np.resize(["2020-01-01", "2021-01-01"], 300)).to_csv("study.csv")
+    _, frame, _ = asked(
+        f"{BASIC} --estimand did-cross-sections --period when --periods 2021-01-01,2020-01-01"
+    )
+    assert set(frame["when"]) == {"2020-01-01", "2021-01-01"}
+
+
+def test_a_ratio_of_codes_is_refused_and_a_saved_result_says_what_was_counted():
+    coded = STUDY.assign(died=STUDY["died"] + 1)
+    coded.to_csv("study.csv")
+    assert "Name it, as in --event LEVEL" in run(f"{BASIC} --estimand risk-ratio")[2]
+    run(f"{BASIC} --estimand risk-ratio --event 2 --save r.eifkit")
+    ratio, stored = catalog.risk_ratio("A", "died", ["u", "v"]), ek.load("r.eifkit")
+    assert stored.estimate.item() == pytest.approx(ek.fit(ratio, STUDY, folds=2).estimate)
+    assert "died counts as 1 where it is 2" in stored.summary()
+    with pytest.warns(ek.EifkitWarning, match="not a ratio of risks"):
+        ek.fit(ratio, coded, folds=2)
+
+
 def test_every_pair_of_levels():
     found = document("study.csv --treatment arm --outcome Y --contrast pairwise --folds 1")["estimates"]
     means = STUDY.groupby("arm")["Y"].mean()
@@ -282,6 +309,12 @@ def test_a_message_names_options(message, reworded):
         (f"{BASIC} --estimand incremental-effect --odds high", "--odds takes numbers"),
         (f"{BASIC} --estimand incremental-effect --odds 3:1:1", "goes up"),
         (f"{BASIC} --estimand natural-effects --mediators Y --decomposition odd", "decomposition"),
+        (
+            "study.csv --estimand late --instrument A --treatment offer --outcome Y",
+            "as in --count offer=LEVEL",
+        ),
+        ("study.csv --estimand median-survival --treatment A --time died --event arm", "--count arm=LEVEL"),
+        (f"{BASIC} --count arm=p", "the columns in use are"),
         (f"{BASIC} --shares 5,3", "two shares"),
         (f"{BASIC} --shares 0.1,0.1 --benchmark u", "Give one of them"),
         (f"{BASIC} --benchmark-times 2", "needs --benchmark"),
