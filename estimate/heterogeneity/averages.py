@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from eifkit.derive.core.bridges import Solution
 from eifkit.derive.core.context import overall_parts
-from eifkit.derive.core.nodes import Apply, Mean, Slot, applications
+from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, applications
 from eifkit.derive.core.walks import bodies, partial, variables
 from eifkit.derive.language import Expression
 from eifkit.errors import EifkitError
@@ -67,8 +68,8 @@ def check_modifiers(estimand: Expression, columns: Collection[str]) -> None:
             )
         if column not in columns_of(variables(estimand.expr)):
             raise EifkitError(
-                f"{column!r} is not among the covariates of the estimand, which are {allowed}. Add it to them, so "
-                "that the models see it."
+                f"{column!r} is not among the covariates of the estimand, which are {allowed}. If it is safe to "
+                "adjust for, add it to them, as in ek.catalog.ate(treatment, outcome, covariates)."
             )
         advice = (
             " Project the estimand that does not assume the graph." if estimand._context.restrictions else ""
@@ -83,9 +84,15 @@ def _is_given_throughout(estimand: Expression, column: str) -> bool:
         return False
     nested = (use for body in bodies(estimand.expr)[1:] for use in applications(body))
     return all(
-        any(column in slot.columns and use.binding.get(slot) == slot for slot in use.definition.given)
+        any(column in slot.columns and use.binding.get(slot) == slot for slot in _strata(use.definition))
         for use in nested
     )
+
+
+def _strata(node: Definition) -> list[Slot]:
+    """The variables at each of whose values a node is defined by those rows alone."""
+    apart = node.shared if isinstance(node, Solution) else node.given
+    return [slot for slot in apart if slot not in node.varied]
 
 
 def _name(estimand: Expression) -> str:

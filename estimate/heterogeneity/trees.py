@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -54,18 +54,19 @@ def decisions(tree: Tree, values: Values, rows: int) -> np.ndarray:
     )
 
 
-def treated_where(tree: Tree, conditions: tuple[str, ...] = ()) -> Iterator[str]:
-    """Each leaf that is treated, in words."""
+def treated_where(tree: Tree, conditions: Mapping[Hashable, str] | None = None) -> Iterator[str]:
+    """Each leaf that is treated, in words. Of two bounds on one side of a number, the later is the tighter."""
+    conditions = conditions or {}
     if tree is True:
-        yield " and ".join(conditions)
+        yield " and ".join(conditions.values())
     if isinstance(tree, Split):
-        name = tree.column.name
-        if _has_names(tree.column):
-            left, right = (f"{name} {sign} {tree.column.label(tree.value)!r}" for sign in ("!=", "=="))
-        else:
-            left, right = (f"{name} {sign} {tree.value:.15g}" for sign in ("<=", ">"))
-        yield from treated_where(tree.left, (*conditions, left))
-        yield from treated_where(tree.right, (*conditions, right))
+        name, has_names = tree.column.name, _has_names(tree.column)
+        value = repr(tree.column.label(tree.value)) if has_names else f"{tree.value:.15g}"
+        for sign, side in zip(
+            ("!=", "==") if has_names else ("<=", ">"), (tree.left, tree.right), strict=True
+        ):
+            text = f"{name} {sign} {value}"
+            yield from treated_where(side, {**conditions, text if has_names else (name, sign): text})
 
 
 def _has_names(column: Column) -> bool:

@@ -97,6 +97,12 @@ def survival_effect():
     return ek.E(curve.at({A: 1}) - curve.at({A: 0}))
 
 
+def proximal_effect():
+    A, V, W, M, Y = ek.Variable("A", levels=(0, 1)), *map(ek.Variable, "VWMY")
+    bridge = ek.bridge(Y, of=[W, A, V], given=[M, A, V])
+    return ek.E(bridge.at({A: 1}) - bridge.at({A: 0}))
+
+
 ESTIMANDS = {
     "average": lambda: ek.catalog.ate("A", "Y", ["V", "W"]),
     "treated": lambda: 1 - 2 * ek.catalog.att("A", "Y", ["V", "W"]),
@@ -183,6 +189,7 @@ CHAIN = "x -> A -> M -> Y; x -> Y"
         (lambda: ek.project(ek.catalog.natural_effects("A", "Y", "M", "x"), "M"), "a mediator"),
         (lambda: ek.project(ATE, "age"), "'age' is not among the covariates"),
         (lambda: ek.project(ek.identify(CHAIN, "Y", {"A": 1}, efficient=True), "x"), "not given 'x'"),
+        (lambda: ek.project(proximal_effect(), "W"), "not given 'W'"),
         (lambda: ek.project(ATE, ["x"]), "on takes a formula"),
         (lambda: ek.fit(ek.project(ATE, "x + I(2 * x)"), study(), MODELS), r"I\(2 \* x\) is a combination"),
         (lambda: ek.fit(ek.project(ATE, "x"), study(), by="site"), "Put the group in its formula"),

@@ -9,7 +9,7 @@ from scipy.stats import norm
 from sklearn.linear_model import LinearRegression
 
 import eifkit as ek
-from eifkit.estimate.heterogeneity.trees import best_tree, decisions
+from eifkit.estimate.heterogeneity.trees import best_tree, decisions, treated_where
 from eifkit.models.protocol import Column
 
 MODELS = {"Y": ek.models.GLM("A * x + site")}
@@ -93,7 +93,13 @@ def test_the_tree_is_the_best_of_all(seed):
     best = {1: (stumps @ gains).max()}
     best[2] = max((stumps @ (gains * top)).max() + (stumps @ (gains * ~top)).max() for top in splits)
     for depth, most in best.items():
-        assert gains @ decisions(best_tree(columns, values, gains, depth), values, 60) == pytest.approx(most)
+        tree = best_tree(columns, values, gains, depth)
+        treats, frame = (
+            decisions(tree, values, 60),
+            pd.DataFrame(values).replace({"k": dict(enumerate("abc"))}),
+        )
+        assert gains @ treats == pytest.approx(most)
+        assert (frame.eval(" or ".join(treated_where(tree))) == treats).all()
 
 
 @pytest.mark.parametrize(
