@@ -141,6 +141,15 @@ class Expression(Rendered):
         context = self._context | Context(notes=(assumed,))
         return Expression(differentiated(self.expr, slot), context, self._free)
 
+    def copy(self) -> Expression:
+        """The same function of a second, independent row, whose variables are the copies of its own.
+
+        >>> print((Variable("Y") + 1).copy())
+        Y' + 1
+        """
+        copies = {slot: slot.primed(slot.primes + 1) for slot in self._free}
+        return Expression(self.expr.xreplace(copies), self._context, copies.values())
+
     def named(self, label: str, contrast: str | None = None) -> Expression:
         """The same expression, with a name and a description of its contrast for summaries.
 
@@ -292,7 +301,7 @@ class Variable(Expression):
         >>> print(E(abs(Y - Y.copy())))
         E[μ(Y)]
         where
-          μ(Y') = E_{Y}[|Y' - Y|]
+          μ(Y') = E_{Y}[|Y - Y'|]
         """
         other = copy.copy(self)
         Expression.__init__(other, self.expr.primed(self.expr.primes + 1), self._context)

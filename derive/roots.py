@@ -146,7 +146,7 @@ def quantile(mean: Any, of: Variable | str, q: float | Iterable[float] | Express
     Args:
         mean: An estimand that is a mean of the outcome.
         of: The outcome's Variable.
-        q: A level between 0 and 1, or several.
+        q: A level between 0 and 1, several of them, or an estimand.
 
     Returns:
         One estimand, or a mapping by q.
@@ -157,16 +157,26 @@ def quantile(mean: Any, of: Variable | str, q: float | Iterable[float] | Express
     >>> list(ek.quantile(mean, of=Y, q=[0.25, 0.5]))
     [0.25, 0.5]
     """
-    mean = as_estimand(mean)
+    return quantiles_of(*_distribution(as_estimand(mean), of), q)
+
+
+def quantile_at(mean: Expression, of: Variable, level: Expression, advice: str) -> Solved:
+    """The quantile at a level that is an estimand, with what to say if that is not between 0 and 1."""
+    return _at_estimated_level(*_distribution(mean, of), level, advice)
+
+
+def _distribution(mean: Expression, of: Variable | str) -> tuple[sp.Expr, Slot, Expression]:
     outcome = _outcome(mean, of)
     _check_is_a_mean(mean.expr, outcome)
-    return quantiles_of(_with_outcome(mean.expr, outcome, AtMost(outcome, THRESHOLD)), outcome, mean, q)
+    return _with_outcome(mean.expr, outcome, AtMost(outcome, THRESHOLD)), outcome, mean
 
 
-def quantiles_of(cdf: sp.Expr, outcome: Slot, mean: Expression, q: float | Iterable[float]) -> Any:
+def quantiles_of(
+    cdf: sp.Expr, outcome: Slot, mean: Expression, q: float | Iterable[float] | Expression
+) -> Any:
     """Where a CDF of `outcome`, written at the threshold θ, reaches q. It has the context of `mean`."""
     if isinstance(q, Expression):
-        return _at_estimated_level(mean, outcome, cdf, as_estimand(q))
+        return _at_estimated_level(cdf, outcome, mean, as_estimand(q), "")
     levels = list(q) if isinstance(q, Iterable) and not isinstance(q, str) else [q]
     if not levels or not all(isinstance(level, Real) and 0 < level < 1 for level in levels):
         raise EifkitError(f"q must be one or more numbers between 0 and 1, not {q!r}.")
@@ -179,12 +189,14 @@ def quantiles_of(cdf: sp.Expr, outcome: Slot, mean: Expression, q: float | Itera
     return curve if isinstance(q, Iterable) else curve[levels[0]]
 
 
-def _at_estimated_level(mean: Expression, outcome: Slot, cdf: sp.Expr, q: Expression) -> Solved:
+def _at_estimated_level(cdf: sp.Expr, outcome: Slot, mean: Expression, q: Expression, advice: str) -> Solved:
     level = at_solutions(q.expr)
     if any(unknown.equation is None for unknown in unknowns(level)):
         raise EifkitError("q holds a parameter that has no value. Solve for it with ek.root.")
     source = Expression(cdf, mean._context | q._context.sealed(q.expr), contrast=mean.contrast)
-    return Solved(Equation(cdf - level, THRESHOLD, outcome=outcome, level=level), source, "quantile")
+    return Solved(
+        Equation(cdf - level, THRESHOLD, outcome=outcome, level=level, advice=advice), source, "quantile"
+    )
 
 
 def _outcome(mean: Expression, of: Any) -> Slot:

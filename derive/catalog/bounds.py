@@ -7,10 +7,12 @@ from itertools import permutations
 from typing import Any
 
 from eifkit.derive.assuming import UNCONFOUNDED, assuming
+from eifkit.derive.core.context import Bounds
+from eifkit.derive.core.nodes import Slot
 from eifkit.derive.functions import maximum, minimum
 from eifkit.derive.language import E, Expression, P, Variable, constant, indicator
 from eifkit.derive.roles import Name, Names, arms, effects, group, single, versus
-from eifkit.derive.roots import quantile
+from eifkit.derive.roots import quantile_at
 
 
 @assuming(UNCONFOUNDED, "Whoever has {selected} under the reference level would have it under treatment.")
@@ -37,7 +39,7 @@ def lee_bounds(
     >>> list(ek.catalog.lee_bounds("training", "wage", "employed", ["age", "school"]))
     ['lower', 'upper']
     """
-    A, S = single(treatment, "treatment", "discrete"), single(selected, "indicator of selection", "discrete")
+    A, S = single(treatment, "treatment", "discrete"), _zero_or_one(selected, "indicator of selection")
     Y = single(outcome, "outcome")
     X = group(covariates, "X", A, S, Y)
     a, reference = arms(contrast)
@@ -47,12 +49,19 @@ def lee_bounds(
         return E((chance * E(value, given=[S, A, *X]).at({S: 1})).at({A: arm})) / E(chance.at({A: arm}))
 
     kept = E(chance.at({A: reference})) / E(chance.at({A: a}))
-    low, high = quantile(mean(Y, a), Y, kept), quantile(mean(Y, a), Y, 1 - kept)
+    if_none = (
+        f"Lee's bounds trim the arm that is selected more, and {S.name} = 1 is no more common under {A.name} = {a!r} "
+        f"than under {reference!r}. If it is less common, pass contrast=({reference!r}, {a!r}), which bounds the "
+        "effect the other way round. If it is as common, nothing is trimmed, and both bounds are the effect that "
+        "ek.catalog.survivor_effect gives."
+    )
+    low, high = (quantile_at(mean(Y, a), Y, level, if_none) for level in (kept, 1 - kept))
     # A trimmed mean in this form is flat in its quantile, and is right at a point mass too.
     parts = {
         "lower": low - mean(maximum(low - Y, 0), a) / kept - mean(Y, reference),
         "upper": high + mean(maximum(Y - high, 0), a) / kept - mean(Y, reference),
     }
+    parts = {name: part._with_context(about_levels=_must_be_binary(S)) for name, part in parts.items()}
     return effects(parts, f"{versus(A, contrast)}, among the always selected", [*X, A, S, Y])
 
 
@@ -81,8 +90,7 @@ def balke_pearl_bounds(
     ['lower', 'upper']
     """
     Z = single(instrument, "instrument", "discrete")
-    roles = single(treatment, "treatment"), single(outcome, "outcome")
-    A, Y = (Variable(role.name, levels=(0, 1), columns=role.columns) for role in roles)
+    A, Y = _zero_or_one(treatment, "treatment"), _zero_or_one(outcome, "outcome")
     X = group(covariates, "X", Z, A, Y)
 
     def p(a: int, y: int, z: Any) -> Expression:
@@ -96,4 +104,21 @@ def balke_pearl_bounds(
         return minimum(*one_arm, *both)
 
     parts = {"lower": E(1 - most(1, 0) - most(0, 1)), "upper": E(most(1, 1) + most(0, 0) - 1)}
-    return effects(parts, versus(A, (1, 0)), [*X, Z, A, Y])
+    refuted = (
+        f"Unless they are within their errors of each other, the data refute that {Z.name} is an instrument."
+    )
+    known = {
+        "sources": (Bounds(parts["lower"].expr, parts["upper"].expr, refuted),),
+        "about_levels": _must_be_binary(A, Y),
+    }
+    parts = {name: part._with_context(**known) for name, part in parts.items()}
+    return effects(parts, f"{versus(A, (1, 0))}, with the instrument {Z.name}", [*X, Z, A, Y])
+
+
+def _zero_or_one(name: Name, role: str) -> Variable:
+    variable = single(name, role)
+    return Variable(variable.name, levels=(0, 1), columns=variable.columns)
+
+
+def _must_be_binary(*variables: Variable) -> tuple[tuple[Slot, str], ...]:
+    return tuple((v.expr, f"These bounds need {v.name} to be 0 or 1: recode the column.") for v in variables)

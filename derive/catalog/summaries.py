@@ -100,7 +100,7 @@ def marginal_structural_model(
     covariates: Names | Sequence[Names] = (),
     modifiers: Names = (),
     link: str = "identity",
-    levels: Sequence[float] = (0, 1),
+    levels: Sequence[float] | None = None,
 ) -> dict[Hashable, Expression]:
     """The coefficients of a working model for the mean outcome under each regime, by its total dose.
 
@@ -110,9 +110,9 @@ def marginal_structural_model(
     Args:
         treatments: One column, or a list with one for each period.
         covariates: For a list of treatments, an item for each period: what is measured just before it.
-        modifiers: Numeric columns among the first period's covariates.
+        modifiers: Numeric columns among the first period's covariates. Code text as columns of 0 and 1.
         link: "identity", "log" or "logit".
-        levels: The numbers that each treatment is set to.
+        levels: The numbers that each treatment is set to. The default is its declared levels, or else 0 and 1.
         outcome: The outcome's column, or its Variable.
 
     Returns:
@@ -124,15 +124,13 @@ def marginal_structural_model(
     """
     if link not in INVERSE_LINKS:
         raise EifkitError(f"link must be one of {list(INVERSE_LINKS)}, not {link!r}.")
-    doses = list(dict.fromkeys(several(levels)))
-    if len(doses) < 2 or not all(isinstance(dose, Real) for dose in doses):
-        raise EifkitError(
-            f"levels must be two or more numbers, since the model adds them up; got {levels!r}."
-        )
     if isinstance(treatments, str | Variable):
         treatments, covariates = [treatments], [several(covariates)]
     Y = single(outcome, "outcome")
-    histories = histories_of(several(treatments), Y, several(covariates) or [() for _ in several(treatments)])
+    treatments = [_with_levels(name) if levels is None else name for name in several(treatments)]
+    histories = histories_of(treatments, Y, several(covariates) or [() for _ in treatments])
+    A = [history[-1] for history in histories]
+    doses = [_doses(treatment.levels if levels is None else levels) for treatment in A]
     V = _modifiers(modifiers, histories[0][:-1])
 
     def terms(dose: float) -> dict[str, Any]:
@@ -140,15 +138,32 @@ def marginal_structural_model(
 
     beta = {name: Parameter(f"β{index}") for index, name in enumerate(terms(0))}
     scores: dict[str, Any] = dict.fromkeys(beta, 0)
-    for regime in product(doses, repeat=len(histories)):
+    for regime in product(*doses):
         row = terms(sum(regime))
         residual = under_regime(Y, histories, regime) - INVERSE_LINKS[link](
             sum(beta[k] * row[k] for k in beta)
         )
         scores = {name: scores[name] + row[name] * residual for name in beta}
     solved = root([E(score) for score in scores.values()], list(beta.values()))
-    about = f"the total of {', '.join(history[-1].name for history in histories)}, with the {link} link"
-    return effects(dict(zip(beta, solved, strict=True)), about, [*histories[-1], Y])
+    about = f"the total of {', '.join(f'{a.name} in {own}' for a, own in zip(A, doses, strict=True))}, {link} link"
+    advice = tuple((a.expr, "Pass levels= with all the doses that the model is to cover.") for a in A)
+    parts = {name: term._with_context(about_levels=advice) for name, term in zip(beta, solved, strict=True)}
+    return effects(parts, about, [*histories[-1], Y])
+
+
+def _with_levels(name: Name) -> Variable:
+    """Declared levels make a fit refuse any others, which the model would otherwise pass over."""
+    treatment = single(name, "treatment", "discrete")
+    return Variable(treatment.name, treatment.levels or (0, 1), treatment.columns)
+
+
+def _doses(levels: Any) -> list[Any]:
+    doses = list(dict.fromkeys(several(levels)))
+    if len(doses) < 2 or not all(isinstance(dose, Real) for dose in doses):
+        raise EifkitError(
+            f"levels must be two or more numbers, since the model adds them up; got {levels!r}."
+        )
+    return doses
 
 
 def _modifiers(names: Names, baseline: Sequence[Variable]) -> dict[str, Expression]:

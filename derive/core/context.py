@@ -41,6 +41,16 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Bounds:
+    """A source that says that two estimands bound one quantity, and what it means if the estimates cross."""
+
+    lower: sp.Expr
+    upper: sp.Expr
+    if_crossed: str
+    fitted_as = None
+
+
+@dataclass(frozen=True)
 class Context:
     """Combining expressions joins their contexts. An estimand's own is kept, in `parts`, for its means."""
 

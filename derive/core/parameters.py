@@ -120,6 +120,8 @@ class Equation:
     start: tuple[float, ...] = ()
     #: The level of a quantile, if that depends on the law. The moment has it subtracted already.
     level: sp.Expr | None = None
+    #: What to say if that level is not between 0 and 1.
+    advice: str = ""
     #: Whether the equation is unknown = moment, where the moment is a mean that holds other roots.
     is_explicit: bool = False
 

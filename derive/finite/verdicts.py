@@ -81,10 +81,10 @@ def law_table(law: FiniteLaw, columns: Mapping[str, Mapping[Cell, Any]] | None =
     cells = [cell for cell, mass in law.masses.items() if mass]
     table: dict[str, Any] = {}
     for index, slot in enumerate(law.slots):
-        values = [cell[index] for cell in cells]
+        points = [cell[index] for cell in cells]
         for position, name in enumerate(slot.columns):
             # A block with no column in use only labels a stratum, so each of its columns can repeat the label.
-            table[name] = _exact_column([v[position] if isinstance(v, tuple) else v for v in values])
+            table[name] = _exact_column([v[position] if isinstance(v, tuple) else v for v in points])
     scale = lcm(*(law.masses[cell].denominator for cell in cells))
     extra: dict[str, Any] = {"mass": [int(law.masses[cell] * scale) for cell in cells]}
     for name, values in (columns or {}).items():

@@ -15,6 +15,7 @@ from eifkit.estimate.checks import (
     given,
     kinks,
     misfit,
+    pairs,
     regularity,
     variation,
 )
@@ -27,6 +28,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     design.models_and_method,
     given.given_draws,
     assumptions.known_laws,
+    assumptions.crossed_bounds,
     design.clipping,
     design.learned_weights,
     columns.constant_outcomes,
@@ -49,6 +51,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     variation.no_variation_left,
     regularity.vanishing_influence,
     kinks.near_a_kink,
+    pairs.paired_draws,
     misfit.misfit,
     misfit.unlearned_levels,
 )

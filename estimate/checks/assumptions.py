@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
+from eifkit.derive.core.context import Bounds
 from eifkit.derive.core.nodes import Equals, Slot, applications
 from eifkit.derive.core.restrictions import KnownLaw, restriction_of
 from eifkit.derive.core.walks import is_empirical, variables
@@ -170,3 +171,15 @@ def _known_law(slot: Slot, law: KnownLaw, fits: CrossFit) -> Iterator[Finding]:
 def _p_values(values: np.ndarray, influence: np.ndarray, sample: Sample) -> np.ndarray:
     degrees = sample.degrees(len(values))
     return p_values(Inference("eif", values, sample.covariance(influence), degrees=degrees), 0.0)
+
+
+def crossed_bounds(fit: Fit) -> Iterator[Finding]:
+    estimands = fit.plan.estimands.values()
+    values = {estimand.expr: value for estimand, value in zip(estimands, fit.inference.values, strict=True)}
+    for source in dict.fromkeys(source for estimand in estimands for source in estimand._context.sources):
+        if isinstance(source, Bounds) and {source.lower, source.upper} <= values.keys():
+            lower, upper = values[source.lower], values[source.upper]
+            if lower > upper + 1e-9:
+                yield caution(
+                    f"The lower bound, {lower:.4g}, is above the upper, {upper:.4g}. {source.if_crossed}"
+                )

@@ -10,8 +10,8 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.kinks import margins
-from eifkit.derive.core.nodes import applications, slots_in
-from eifkit.derive.core.parameters import Unknown, unknowns
+from eifkit.derive.core.nodes import applications, parts_in, slots_in
+from eifkit.derive.core.parameters import Root, Unknown, unknowns
 from eifkit.derive.core.walks import partial
 from eifkit.derive.printing.notation import Notation
 from eifkit.errors import EifkitError
@@ -35,6 +35,13 @@ def near_a_kink(fit: Fit) -> Iterator[Finding]:
                 f"{item.label!r} chooses between quantities that are only {strength:.2g} standard errors apart, so "
                 "it is near a kink. The estimate leans towards the one that is chosen, and its interval may not "
                 "cover. Fit those quantities as estimands of their own, and report them too."
+            )
+    for position, label in enumerate(fit.plan.estimands):
+        holds_roots = any(root.inner for root in parts_in(fit.plan.estimands[label].expr, Root))
+        if holds_roots and fit.inference.kind and fit.inference.std_errors[position] == 0:
+            yield caution(
+                f"{label!r} has no standard error, since no row lies beyond the root that it holds, as for the tail "
+                "of an outcome with few values. Another sample may have some, so its interval may be too narrow."
             )
     seen: set[sp.Expr] = set()
     for label in fit.plan.estimands:

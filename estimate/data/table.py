@@ -119,9 +119,9 @@ class Table:
             others = f" Values are also missing in {', '.join(counts.values())}." if counts else ""
             raise EifkitError(
                 f"There are missing values where the estimand needs them: {needed}.{others} "
-                'Set missing= to "complete-cases", "indicators" (for baseline covariates), "at-random" (for the '
-                "outcome, if it is one column that nothing conditions on) or a list of these, or pass a list of "
-                "imputed frames."
+                'Set missing= to "complete-cases", "indicators" (for baseline covariates that only models read, and '
+                'not the formula), "at-random" (for the outcome, if it is one column that nothing conditions on) or a '
+                "list of these, or pass a list of imputed frames."
             )
 
     def arm_key(self, arm: Mapping[Slot, sp.Expr]) -> Hashable:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from math import prod
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -172,8 +173,18 @@ class Comparison:
         if namespace(keys, cuts) is not np or len(keys) > 1 or np.isnan(cuts).any():
             return None
         order = np.argsort(keys[0])
-        ends = [np.searchsorted(keys[0, order], cuts, side) for side in ("left", "right")]
-        ends = [np.zeros_like(ends[0]), *ends, np.full_like(ends[0], len(order))]
+        # Sides that only the rounding of arithmetic parts are equal, as they are when each pair is visited.
+        is_computed = any(side.is_Add or side.is_Mul for side in (self.key, self.cut))
+        slack = (
+            2e-15 * sum(np.abs(of_points(term)) for term in sp.Add.make_args(self.cut))
+            if is_computed
+            else 0.0
+        )
+        below, through = (
+            np.searchsorted(keys[0, order], cuts - slack),
+            np.searchsorted(keys[0, order], cuts + slack, "right"),
+        )
+        ends: list[Any] = [0 * below, below, through, 0 * below + len(order)]
         total: Array = 0.0
         for products, first, last in zip(self.regions, ends, ends[1:], strict=False):
             for own, other in products:

@@ -32,7 +32,7 @@ from eifkit.derive.core.nodes import (
     unknown_node,
 )
 from eifkit.derive.core.parameters import Unknown, unknowns
-from eifkit.derive.core.vocabulary.functions import BlockColumn
+from eifkit.derive.core.vocabulary.functions import BlockColumn, Kink
 from eifkit.derive.core.walks import bodies, is_empirical
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
@@ -183,9 +183,10 @@ class Evaluator:
     def _sides(self, left: sp.Expr, right: sp.Expr, point: Position) -> tuple[Array, Array]:
         """The sides of a comparison, made equal where only the rounding of arithmetic parts them, as in 0.2 + 0.1."""
         first, second = self.evaluate([left, right], point, jit=False)
-        if not any(side.is_Add or side.is_Mul for side in (left, right)):
+        parts = [*_terms(left), *_terms(right)]
+        if len(parts) == 2 and not any(part.is_Mul for part in parts):
             return first, second
-        terms = self.evaluate([*sp.Add.make_args(left), *sp.Add.make_args(right)], point, jit=False)
+        terms = self.evaluate(parts, point, jit=False)
         size = sum(np.where(np.isfinite(term), np.abs(term), 0.0) for term in terms)
         with np.errstate(invalid="ignore"):
             return np.where(np.abs(first - second) <= 1e-15 * size, second, first), second
@@ -234,7 +235,7 @@ class Evaluator:
             name = f"{column.block.title}[{column.title!r}]"
             raise EifkitError(
                 f"The estimand uses {name} as a number, but its column holds text such as {labels[0]!r}. "
-                f"Recode it, or put ek.indicator({name}, {labels[0]!r}) in its place."
+                f"Recode it as columns of 0 and 1. Your own formula may use ek.indicator({name}, {labels[0]!r})."
             )
 
     def _argument(
@@ -346,6 +347,13 @@ class Evaluator:
         key = (node, *(application.binding[slot] for slot in node.given))
         known = None if self.anchors is not None else self._tabulated.setdefault(key, Tabulated())
         return RowAverage(node, self.table, weights, self.evaluate, self.draws, known)(point)
+
+
+def _terms(formula: sp.Expr) -> list[sp.Expr]:
+    """What a formula adds up, inside its kinks too."""
+    if formula.is_Add or isinstance(formula, Kink):
+        return [term for part in formula.args for term in _terms(part)]
+    return [formula]
 
 
 def summand(application: Apply) -> sp.Expr:

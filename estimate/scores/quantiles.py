@@ -56,7 +56,7 @@ class Quantiles(ScalarRoots):
             worst = estimated[np.argmax(np.abs(estimated - 0.5))]
             raise EifkitError(
                 f"The level of a quantile of {self._outcome.title} is estimated at {worst:.4g}, which is not "
-                "between 0 and 1. If it is a ratio of two arms' shares, it may need the arms the other way round."
+                f"between 0 and 1. {self.equation.advice}".strip()
             )
         level = float(estimated.mean())
         combination = replace(self.combination, formulas=[self.combination.formulas[0] + (level - target)])

@@ -46,7 +46,8 @@ class System(Family):
             if is_compared(parameter, *self.equation.moments):
                 raise EifkitError(
                     f"A moment compares data with {parameter.title}, so it jumps at each row and Newton's method "
-                    "has no slope to follow. Use ek.quantile for that parameter, and put it in the other moments."
+                    "has no slope to follow. Use ek.quantile if that parameter is a quantile of one column, and put it "
+                    "in the other moments. Otherwise smooth the step, as in ek.expit((b - Y) / h) for Y <= b."
                 )
 
     def estimate(self, moments: Moments, influence: bool, on_thresholds: bool) -> dict[Unknown, Estimate]:
@@ -107,15 +108,12 @@ class System(Family):
                 return Proposal(np.zeros_like(step))
             return Proposal(step, attempt)
 
-        if (first := _where_defined(function, start)) is None:
-            try:
-                function(start)
-            except EifkitError as error:
-                if "not finite" not in str(error):
-                    raise
-                raise EifkitError(
-                    f"With {self._names} at start={list(self.equation.start)}: {error}"
-                ) from None
+        try:
+            first = function(start)
+        except EifkitError as error:
+            if "not finite" not in str(error):
+                raise
+            raise EifkitError(f"With {self._names} at start={list(self.equation.start)}: {error}") from None
         try:
             return damped_newton(propose, start, first, halvings=30), slopes
         except NoSolution:
@@ -196,21 +194,23 @@ def _where_defined(function: VectorFunction, point: np.ndarray) -> np.ndarray | 
 
 
 def _steady_slope(function: VectorFunction, point: np.ndarray, unit: np.ndarray) -> np.ndarray | None:
-    """Central differences over shorter and shorter steps, where two agree best. The parameter's scale is unknown."""
-    best, least, wide = None, 0.01, None
-    for power in range(4, 15):
-        move = unit * 10.0**-power
-        above, below = (_where_defined(function, point + sign * move) for sign in (1, -1))
-        if above is None or below is None:
-            continue
-        narrow = (above - below) / (2 * move.sum())
-        if wide is not None:
-            gap = np.abs(narrow - wide).max() / (np.abs(wide).max() or 1.0)
-            if gap < least:
-                best, least = narrow, gap
-            elif best is not None:
-                break
+    """Central differences at the step where two neighbours agree best. The parameter's scale is unknown."""
+    best, least, is_flat = None, 0.01, False
+    for powers in (range(-4, -15, -1), range(-4, 13)):
+        before = None
+        for power in powers:
+            move = unit * 10.0**power
+            above, below = (_where_defined(function, point + sign * move) for sign in (1, -1))
+            if above is None or below is None:
+                continue
+            slope = (above - below) / (2 * move.sum())
+            is_flat |= not slope.any()
+            if before is not None and before.any():
+                if (gap := np.abs(slope - before).max() / np.abs(before).max()) < least:
+                    best, least = slope, gap
+                elif best is not None:
+                    break
             if least < 1e-7:
-                break
-        wide = narrow
-    return best
+                return best
+            before = slope
+    return np.zeros_like(point) if best is None and is_flat else best

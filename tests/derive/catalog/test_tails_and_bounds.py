@@ -57,7 +57,7 @@ def test_lee_bounds_in_a_trial_are_trimmed_means_with_lees_errors():
 
 
 def test_lee_bounds_say_when_treatment_lowers_selection():
-    with pytest.raises(ek.EifkitError, match="other way round"):
+    with pytest.raises(ek.EifkitError, match=r"contrast=\(1, 0\)"):
         ek.fit(catalog.lee_bounds("A", "Y", "S", contrast=(0, 1)), trial(200), folds=1)
 
 
@@ -95,3 +95,29 @@ def test_the_vitamin_a_trial_gives_balke_and_pearls_published_bounds():
     cells = pd.DataFrame(rows, columns=[*"ZAY", "mass"])
     bounds = [ek.exact(bound, cells).value for bound in catalog.balke_pearl_bounds("A", "Y", "Z").values()]
     assert np.round(bounds, 4).tolist() == [-0.1946, 0.0054]
+
+
+def test_bounds_that_cross_say_that_the_instrument_is_refuted():
+    cells = [(0, 1, 0)] * 40 + [(1, 1, 1)] * 40 + list(product((0, 1), repeat=3)) * 5
+    with pytest.warns(ek.EifkitWarning) as heard:
+        ek.fit(catalog.balke_pearl_bounds("A", "Y", "Z"), pd.DataFrame(cells, columns=[*"ZAY"]), folds=1)
+    assert any("refute that Z is an instrument" in str(warning.message) for warning in heard)
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        (catalog.marginal_structural_model("D", "Y"), "Pass levels="),
+        (catalog.lee_bounds("A", "Y", "D"), "D to be 0 or 1"),
+        (catalog.balke_pearl_bounds("D", "S", "A"), "D to be 0 or 1"),
+    ],
+)
+def test_a_third_level_is_refused_with_advice(entry, message):
+    with pytest.raises(ek.EifkitError, match=message):
+        ek.fit(entry, trial(60).fillna(0).assign(D=np.arange(60) % 3))
+
+
+def test_a_structural_model_covers_the_declared_levels():
+    cells = pd.DataFrame({"D": [0, 1, 2], "Y": [0, 0, 6], "mass": 1})
+    model = catalog.marginal_structural_model(ek.Variable("D", levels=(0, 1, 2)), "Y")
+    assert ek.exact(model["dose"], cells).value == pytest.approx(3)

@@ -39,6 +39,7 @@ BY_HAND = {
     "copies share a row": (E(other * X.copy()), mass @ (x * y)),
     "and not the first": (E(other * X), (mass @ x) * (mass @ y)),
     "a copy of a block": (E(W.copy()["age"] > W["age"]), mass @ (age[:, None] > age) @ mass),
+    "a copy of a column": (E(W["age"].copy() * Y), (mass @ age) * (mass @ y)),
     "the mass of a copy": (E(P(other) * Y), (0.1**2 + 0.2**2 + 0.7**2) * (mass @ y)),
     "given the original": (E(E(Y - other, given=[Y]) ** 2), mass @ (y - mass @ y) ** 2),
 }

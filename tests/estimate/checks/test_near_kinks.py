@@ -40,3 +40,8 @@ def test_an_effect_that_changes_sign_reaches_its_known_values_with_no_warning():
 def test_no_effect_is_warned_of(estimand, message):
     with pytest.warns(ek.EifkitWarning, match=message):
         ek.fit(estimand, study(0), MODELS)
+
+
+def test_rows_that_lie_on_a_kink_are_warned_of():
+    with pytest.warns(ek.EifkitWarning, match="in 50% of the rows"):
+        ek.fit(E(abs(Y - E(Y))), pd.DataFrame({"Y": [0, 1, 1, 2.0] * 50}))

@@ -60,3 +60,10 @@ def test_pairs_of_an_outcome_missing_at_random_are_weighted_by_its_chance_of_bei
     strata = [y[seen & (x == level)] for level in (0, 1)]
     within = [np.abs(own[:, None] - own).mean() for own in strata]
     assert result.estimate == pytest.approx(np.bincount(x) @ within / 200)
+
+
+@pytest.mark.parametrize("repeats", [5, 50])
+def test_decimal_ties_are_ties_however_the_pairs_are_summed(repeats):
+    frame = pd.DataFrame({"Y": np.tile(np.arange(1, 9) / 10, repeats)})
+    result = ek.fit([E(Y - other > 0.1), E(abs(Y - other) <= 0.1)], frame, folds=1)
+    np.testing.assert_allclose(result.estimate, [21 / 64, 22 / 64])

@@ -27,13 +27,14 @@ def regression(outcome, link):
     return ek.root([E(term * residual) for term in TERMS], [a, b, c])
 
 
-def test_a_logistic_regression_in_awkward_units_has_its_sandwich(frame):
-    result = ek.fit(regression(Y > 0, ek.expit), frame, folds=1)
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_a_logistic_regression_in_awkward_units_has_its_sandwich(frame, unit):
+    result = ek.fit(regression(Y > 0, ek.expit), frame.assign(age=frame.age * unit), folds=1)
     peer = sm.Logit(frame.Y > 0, sm.add_constant(frame[["income", "age"]])).fit(
         disp=0, cov_type="HC0", tol=1e-12
     )
-    np.testing.assert_allclose(result.estimate, peer.params, rtol=1e-8)
-    np.testing.assert_allclose(result.std_error, peer.bse, rtol=2e-3)
+    np.testing.assert_allclose(result.estimate * [1, 1, unit], peer.params, rtol=1e-8)
+    np.testing.assert_allclose(result.std_error * [1, 1, unit], peer.bse, rtol=2e-3)
 
 
 def test_weights_clusters_and_folds_beside_another_estimand(frame):
