@@ -55,7 +55,7 @@ def scale_of(plan: Plan, label: Hashable) -> Scale:
     estimand, table = plan.estimands[label], _table_of(plan, label)
     if estimand._is_ratio:
         return LOG
-    if isinstance(root := estimand.expr, Root) and is_censored(root.args[1].equation.outcome, root):
+    if isinstance(root := estimand.expr, Root) and is_censored(root.equation.outcome, root):
         return TIME
 
     def of_column(slot: Slot) -> Range:
