@@ -63,6 +63,10 @@ def _mathml(writer: Any, node: nodes.Element) -> None:
     is_block = isinstance(node, nodes.math_block)
     latex = node.astext().replace("{aligned}", "{split}")
     markup = convert(latex, display="block" if is_block else "inline")
+    # Chromium does not read the attribute that aligns a column.
+    markup = re.sub(
+        r'<mtd columnalign="(\w+)"', r'\g<0> style="text-align: -webkit-\1; padding: 0.3ex 0.1em"', markup
+    )
     writer.body.append(f'<div style="overflow-x: auto; margin: 1em 0">{markup}</div>' if is_block else markup)
     raise nodes.SkipNode
 

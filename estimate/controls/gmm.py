@@ -45,6 +45,13 @@ def pool(results: Result | Mapping[Hashable, Result]) -> Pooled:
 
     `results` is one fit of several estimands, or a mapping of fits of one estimand each to the same rows.
 
+    It gives `estimate`, `std_error`, `conf_int`, `to_frame`, `weights`, and a conservative `p_value` for the parts'
+    agreement; below 0.01 it warns. It weights by the inverse covariance (Section 2.1 of Shi et al. omits the
+    inverse). Coarsenings are almost collinear, so it adds 1/√n to the diagonal of their correlations, with n the
+    number of rows or clusters. The standard error uses the covariance without that ridge. In a mapping, each fit
+    keeps its own standard error, and their influence values give the correlations. If the fits have Student's
+    intervals, so has the pooled estimate, with their fewest degrees of freedom.
+
     Args:
         results: What `fit` returned.
 

@@ -48,6 +48,14 @@ def discover(
 ) -> MediatorGraph:
     """Learn the class of DAGs among the mediators, for `catalog.mediator_effects`.
 
+    The searches are causal-learn's, among the mediators given the treatment and all the covariates. The order of
+    the columns has no effect. Tests are approximate for discrete mediators, and GES takes no category with over two
+    levels. PC searches under `required` and `forbidden`. GES cannot, so they are imposed on its result.
+
+    A missing edge from the treatment can direct an edge between mediators. Unlike in Wei, Cai, Shi and Song, one
+    from a covariate does so only if you forbid it, since among many covariates some edge always looks absent.
+    `graph.notes` names any directions that were changed for want of a consistent DAG.
+
     Args:
         frame: A pandas or polars frame.
         treatment: The treatment's column, or its Variable.

@@ -34,6 +34,21 @@ class Auto:
 
     Each fit tunes its members and chooses their shares by cross-validation within its own training rows.
 
+    Penalties maximise the marginal likelihood. A treatment's main effect is not shrunk. A column with two values is
+    never scaled by its deviation, which would let a rare indicator escape its penalty. With under 15 rows only the
+    linear member is fitted.
+
+    The shares are positive, sum to one, and minimise the loss on held-out rows: squared error, or log loss on the
+    logit scale. A member with a share under 5% is dropped. Trees and your own learners are checked on four inner
+    folds. The regressions leave out one row at a time by a formula, and are charged for the freedom that their
+    tuning used. No row outside the training fold is read, even to scale a column.
+
+    With clusters, every inner fold keeps them whole, the regressions leave out folds in place of rows, and
+    penalties rise for as long as that predicts held-out clusters better.
+
+    The seed decides the inner folds, the landmarks and the trees. A fit uses one thread, and gives the same numbers
+    on any executor.
+
     Args:
         learners: scikit-learn estimators to add to the stack. A regressor joins the stack of every mean and
             probability, and a classifier those of discrete responses. A model such as `BART()` joins as

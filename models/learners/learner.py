@@ -22,6 +22,19 @@ RESIDUAL_FOLDS = 5
 class Learner:
     """A scikit-learn estimator, which is cloned for each fit.
 
+    Features come as a data frame, in the order of the predictors. Text has a column for each level, such as
+    `site_north` and `site_south`; a pipeline selects columns by these names. For LightGBM and XGBoost, characters
+    that they refuse in a name become `_`.
+
+    Each `random_state` that is `None` gets the fit's seed, in pipelines, splitters and a search's candidates too.
+    Those that you set are kept. numpy's global generator is seeded during the fit, and then put back.
+
+    Weights go to `sample_weight`, which in a pipeline is that of the last step. With scikit-learn's metadata
+    routing on, they go to each step that requests `sample_weight`, and every model must. A learner that takes none
+    is refused when rows have unequal weights, as in the bootstrap.
+
+    Settings of `sklearn.set_config` at the time of the fit hold for its later predictions too.
+
     Args:
         estimator: A regressor, or a classifier with `predict_proba`. It gets a data frame of the predictors
             in their order, with a column "name_label" for each level of text.

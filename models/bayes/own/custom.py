@@ -64,6 +64,27 @@ class NumPyro(OwnFunction):
     A row's distribution may depend on that row and on parameters that all rows share, and on nothing
     else. For a discrete column, the site's values 0, 1, ... stand for its levels in order.
 
+    Whole numbers come as integers, ready for indexing. They come as floats when they exceed 1,000 and index
+    nothing, and at values between or beyond those in the data, as inside an integral. An index at such a value is
+    refused.
+
+    A site with as many values as its column has levels stands for those levels in order. So `dist.Bernoulli` serves
+    any column with two values, and `dist.Categorical` one with more. Other sites take the column's values as they
+    are. In a subgroup that lacks some labels of a text response, a site with a value for every label keeps its
+    codes, and its law is conditioned on the labels present. A group with no training row in a fold gets its effect
+    from the prior.
+
+    Latent sites may be in NumPyro's `scan`, or under `handlers.reparam`. `LocScaleReparam()` keeps its centring at
+    0.5, as in NumPyro's own MCMC. Networks from `random_flax_module` or `random_nnx_module` need a prior on every
+    weight. The Hilbert space Gaussian processes of `numpyro.contrib.hsgp` need a fixed `ell`. A Bernoulli or
+    categorical latent site in a plate over the rows is summed out, so the law is a mixture, of at most 32
+    components. That does not need funsor.
+
+    Counts are summed until the mass left is negligible, up to the value 16,384. That sum is redone at each step of
+    a quantile's solver, which takes minutes under 1,000 draws: prefer `inference="map"` there. A continuous
+    distribution needs a CDF, unless the estimand uses only its mean and density; quantiles and a missing mean are
+    then found numerically.
+
     Args:
         model: A function whose arguments are named after columns, or `model(data, y=None)`. `data` maps
             each predictor's name to a 1-D array; text and whole numbers come as integers. `data.rows` is

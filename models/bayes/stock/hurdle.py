@@ -29,6 +29,9 @@ class Hurdle(BuiltIn):
     with a log-linear mean, and the position between two bounds is beta with a logit-linear mean. With
     neither bound given, they are the column's extremes where its values pile up.
 
+    Values pile up where at least 3 rows and 1% of the rows sit. If one bound is given, the other side is open. The
+    density at an atom is the atom's mass.
+
     Args:
         formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
         lower: The least value, at which rows pile up.

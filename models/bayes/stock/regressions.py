@@ -29,6 +29,8 @@ class MultivariateNormal(BuiltIn):
     Each column is a normal regression on the formula and on the block's earlier columns. Those
     regressions are the Cholesky factor of the precision, so their product is the joint law.
 
+    The priors are on those regressions.
+
     Args:
         formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
         draws, chains, warmup, target_accept, dense_mass, max_tree_depth, init_strategy: The sampler's settings, as
@@ -131,6 +133,8 @@ class StudentT(BuiltIn):
 @dataclass(frozen=True)
 class NormalMixture(BuiltIn):
     """A mixture, in constant shares, of normal regressions with their own coefficients and scales.
+
+    It keeps the best mode from five starts, and samplers start there. A better mode may exist.
 
     Args:
         formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
@@ -259,6 +263,8 @@ class Horseshoe(BuiltIn):
 @dataclass(frozen=True)
 class Ordinal(BuiltIn):
     """The proportional-odds model. Numbers and categories have their own order; `order` lists another.
+
+    Text in alphabetical order needs `order`.
 
     Args:
         formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.

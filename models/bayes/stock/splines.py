@@ -32,6 +32,9 @@ class Splines(BuiltIn):
     roughness. NUTS and SVI learn it with the other parameters. A joint mode would hardly smooth at all,
     so "map" and "laplace" first set it to the mode of its marginal posterior and then hold it fixed.
 
+    A column needs 5 distinct values for a curve. The roughness has a half-Cauchy prior. Where it is held fixed,
+    Laplace draws and the sandwich treat it as known.
+
     Args:
         formula: The terms, as in `GLM`, such as "a * age + sex". The default is main effects.
         knots: The most knots of a curve.
