@@ -35,7 +35,7 @@ from eifkit.estimate.planning.listing import nuisance_table
 from eifkit.estimate.planning.missing import with_gaps_mended
 from eifkit.estimate.planning.planner import make_plan
 from eifkit.estimate.planning.plans import Plan
-from eifkit.estimate.planning.staged import Staged
+from eifkit.estimate.planning.staged import Staged, check_alone
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.results import Result
 from eifkit.estimate.scheduling import Schedule
@@ -202,6 +202,7 @@ def fit(
         seed=seed,
     )
     frames = read_frames(frame)
+    check_alone(estimand)
     job_of = partial(Job.of, frame=frames[0], models=models, options=options)
     job, as_result = (
         estimand.staged(job_of, by) if isinstance(estimand, Staged) else (job_of(estimand), Result)
@@ -245,6 +246,7 @@ def plan(
     ['E[y | a, x]', 'p(a | x)']
     """
     options = Options(method=method, form=form, through=through, kernel=as_kernel(kernel), riesz=riesz)
+    check_alone(estimand)
     job_of = partial(Job.of, frame=read_frames(frame)[0], models=models, options=options)
     job = estimand.staged(job_of, None)[0] if isinstance(estimand, Staged) else job_of(estimand)
     extension = _extension_for(job)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from math import prod
 
@@ -14,9 +15,9 @@ from eifkit.derive.core.context import Bounds
 from eifkit.derive.core.nodes import Equals, Slot, applications
 from eifkit.derive.core.restrictions import KnownLaw, restriction_of
 from eifkit.derive.core.walks import is_empirical, variables
-from eifkit.derive.identification.efficiency.ordinary import ordinary_of
+from eifkit.derive.identification.efficiency.ordinary import NEEDS_RIGHT_MODELS, ordinary_of
 from eifkit.derive.language import Expression, plain
-from eifkit.errors import EifkitError
+from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.findings import Finding, caution, note
@@ -33,6 +34,11 @@ DISAGREEMENT_LEVEL, KNOWN_LAW_LEVEL = 0.01, 0.001
 #: Where little is gained, the difference has almost no variance, and terms of second order decide its test.
 #: So it is a reason for doubt only if it is also this many standard errors of the estimate.
 LEAST_GAP = 0.5
+SLOW_PAIRS = 10**8
+_JOIN = (
+    'Join such covariates by edges, or make them one node, as in variables=[ek.Variable("X", columns=[...])]. '
+    "Their independence adds precision only where they interact in the effect."
+)
 _BOTH = "ek.fit(ek.with_ordinary(estimand), ...) gives both estimates and their difference."
 
 
@@ -65,6 +71,7 @@ def against_ordinary(fit: Fit, job: Job, refit: Callable[[Job], Fit]) -> Iterato
     # Some models make the two equal, and a test of their rounding errors would mean nothing.
     gaps[np.abs(gaps) < 1e-9 * other.std_errors] = 0.0
     chances = _p_values(gaps, own.influence[rows] - other.influence, fit.plan.sample)
+    advice = NEEDS_RIGHT_MODELS if own.kind == "eif" else ""
     for index, label in enumerate(twins):
         subject = "" if len(fit.plan.estimands) == 1 else f" of {label!r}"
         error = own.std_errors[rows[index]]
@@ -74,7 +81,8 @@ def against_ordinary(fit: Fit, job: Job, refit: Callable[[Job], Fit]) -> Iterato
             f"(p = {chances[index]:.2g})."
         )
         if chances[index] * len(twins) < DISAGREEMENT_LEVEL and abs(gaps[index]) > LEAST_GAP * error:
-            yield caution(f"{text} So an edge that the graph omits, a known law or a model is likely wrong.")
+            doubt = "So an edge that the graph omits, a known law or a model is likely wrong."
+            yield caution(f"{text} {doubt} {advice}".rstrip())
         else:
             yield note(text)
 
@@ -82,27 +90,25 @@ def against_ordinary(fit: Fit, job: Job, refit: Callable[[Job], Fit]) -> Iterato
 def _twins(fit: Fit) -> dict[Hashable, Expression | None]:
     """The ordinary form of each estimand that has another, unless it is being fitted anyway."""
     estimands = fit.plan.estimands
-    formulas = {estimand.expr for estimand in estimands.values()}
-    twins = {label: ordinary_of(own) for label, own in estimands.items() if own._context.restrictions}
-    return {
-        label: twin
-        for label, twin in twins.items()
-        if twin is None or (applications(twin.expr) and twin.expr not in formulas)
-    }
+    twins: dict[Hashable, Expression | None] = {}
+    for label, estimand in estimands.items():
+        if restriction := estimand._context.restriction_on(estimand.expr):
+            twin = ordinary_of(estimand)
+            is_idle = twin is not None and twin.expr == estimand.expr and not restriction.laws
+            if not is_idle and twin not in estimands.values():
+                twins[label] = twin
+    return twins
 
 
 def check_work(job: Job) -> None:
-    """Refuse to average over independent covariates one by one, where that would take hours."""
-    for estimand in job.estimands.values():
-        if estimand._context.restrictions:
-            work, apart = _work(estimand.expr, len(job.frame), job.frame)
-            if work > MOST_PAIRS:
-                raise EifkitError(
-                    f"The graph makes {', '.join(apart)} independent of other covariates, so the estimate would visit "
-                    f"{work:.0e} combinations of rows. Join such covariates by edges, or make them one node, as in "
-                    'variables=[ek.Variable("X", columns=[...])]. Their independence adds precision only where they '
-                    "interact in the effect."
-                )
+    """Refuse to average over independent covariates one by one, where that would take hours, and warn of minutes."""
+    restricted = [estimand.expr for estimand in job.estimands.values() if estimand._context.restrictions]
+    work, apart = max((_work(expr, len(job.frame), job.frame) for expr in restricted), default=(0, []))
+    cost = f"The graph makes {', '.join(apart)} independent of other covariates, in {work:.0e} combinations of rows"
+    if work > MOST_PAIRS:
+        raise EifkitError(f"{cost}, which is too many to average over. {_JOIN}")
+    if work > SLOW_PAIRS and len(apart) > 1:
+        warnings.warn(f"{cost}, so this fit is slow. {_JOIN}", EifkitWarning, stacklevel=2)
 
 
 def _work(formula: sp.Expr, points: int, frame: pd.DataFrame) -> tuple[int, list[str]]:
@@ -135,10 +141,10 @@ def known_laws(fit: Fit) -> Iterator[Finding]:
             law = restriction.laws.get(slot.title) if restriction else None
             if law and (slot, law) not in seen and set(variables(*(p for _, p in law))) <= set(order):
                 seen.add((slot, law))
-                yield from _known_law(slot, law, fit.under(score.binding))
+                yield from _known_law(slot, law, order[: order.index(slot)], fit.under(score.binding))
 
 
-def _known_law(slot: Slot, law: KnownLaw, fits: CrossFit) -> Iterator[Finding]:
+def _known_law(slot: Slot, law: KnownLaw, earlier: Sequence[Slot], fits: CrossFit) -> Iterator[Finding]:
     table, levels = fits.binding.table, [level for level, _ in law]
     if not set(table.levels(slot)) <= set(levels):
         raise EifkitError(
@@ -155,17 +161,33 @@ def _known_law(slot: Slot, law: KnownLaw, fits: CrossFit) -> Iterator[Finding]:
         raise EifkitError(
             f"A known probability of {slot.title} is {chances[outside][0]:.4g}, outside 0 to 1."
         )
-    # The second moment sees probabilities that are right on average and wrong in their order.
-    residuals = np.concatenate([drawn - chances, (drawn - chances) * (chances - fits.mean(chances))])
-    gaps = fits.mean(residuals)
-    varies = np.ptp(residuals, axis=1) > 1e-12
-    found = _p_values(gaps[varies, 0], (residuals - gaps)[varies], table.sample)
-    if len(found) and found.min() * len(found) < KNOWN_LAW_LEVEL:
+    # What is left of each draw must have mean zero, and be unrelated to its chance and to all that precedes it.
+    directions = [("on average", np.ones(table.size))]
+    directions += [("along its own values", own - fits.mean(own[None])[0]) for own in chances]
+    for name in columns_of(earlier):
+        if name not in table.missing:
+            directions += [(f"along {name}", own - fits.mean(own[None])[0]) for own in table.coded(name)]
+    tests = [
+        (_unrelated(event, chance, direction, table.sample), where)
+        for event, chance in zip(drawn, chances, strict=True)
+        for where, direction in directions
+        if np.abs(direction).max() > 1e-12
+    ]
+    least, where = min(tests)
+    if least * len(tests) < KNOWN_LAW_LEVEL:
         yield caution(
-            f"The rows do not follow the known law of {slot.title} (p = {found.min() * len(found):.2g}): "
-            f"{fits.mean(drawn)[-1, 0]:.1%} have {slot.title} = {plain(levels[-1])!r}, where it gives "
-            f"{fits.mean(chances)[-1, 0]:.1%} on average. Correct known=, or leave it out."
+            f"The rows do not follow the known law of {slot.title}: they depart from it {where} "
+            f"(p = {least * len(tests):.2g}). Correct known=, or leave it out."
         )
+
+
+def _unrelated(event: np.ndarray, chance: np.ndarray, direction: np.ndarray, sample: Sample) -> float:
+    """The p-value of a score test. Its variance is at least the law's own, which a rare level may not show."""
+    products = (event - chance) * direction
+    gap = np.average(products, weights=sample.weights)
+    stated = np.sum(sample.weights**2 * chance * (1 - chance) * direction**2) / sample.size**2
+    covariance = np.maximum(sample.covariance((products - gap)[None]), stated)
+    return float(p_values(Inference("eif", np.array([gap]), covariance, degrees=sample.degrees(1)), 0.0)[0])
 
 
 def _p_values(values: np.ndarray, influence: np.ndarray, sample: Sample) -> np.ndarray:

@@ -6,6 +6,7 @@ derived score of a row has the conditional effect for its mean given V, with the
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -14,8 +15,8 @@ import sympy as sp
 
 from eifkit.derive.core.bridges import Solution
 from eifkit.derive.core.context import overall_parts
-from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, applications
-from eifkit.derive.core.walks import bodies, partial, variables
+from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, applications, by_name, slots_in
+from eifkit.derive.core.walks import bodies, partial, settings, variables
 from eifkit.derive.language import Expression
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import Sample
@@ -49,6 +50,33 @@ def subgroup_of(estimand: Expression) -> dict[Slot, sp.Expr]:
     return groups[0]
 
 
+def compared_arms(estimand: Expression) -> tuple[str, str]:
+    """In words, the arm whose mean an effect adds and the one whose mean it takes away. Any other is refused."""
+    signs: dict[frozenset[tuple[Slot, sp.Expr]], sp.Expr] = defaultdict(int)
+    is_plain = True
+    for part in overall_parts(estimand.expr):
+        for term in sp.Add.make_args(part.definition.integrand):
+            number, mean = term.as_coeff_Mul()
+            values = settings(mean)
+            is_plain &= all(len(own) == 1 for own in values.values())
+            if slots_in(mean):
+                signs[frozenset((slot, own[0]) for slot, own in values.items())] += number * partial(
+                    estimand.expr, part
+                )
+    arms = sorted((arm for arm in signs if signs[arm]), key=lambda arm: -signs[arm])
+    if not is_plain or len(arms) != 2 or signs[arms[0]] != -signs[arms[1]]:
+        raise EifkitError(
+            f"{_name(estimand)} is not the mean outcome under one treatment less that under another, so it does not "
+            "say what treating would gain. Fit the total effect, such as ek.catalog.ate."
+        )
+    return _in_words(dict(arms[0] - arms[1])), _in_words(dict(arms[1] - arms[0]))
+
+
+def _in_words(arm: Mapping[Slot, sp.Expr]) -> str:
+    stated = (f"{slot.title} = {arm[slot]}" for slot in by_name(arm))
+    return " and ".join(stated) or "the treatment as observed"
+
+
 def modifiers_of(estimand: Expression) -> list[str]:
     """The columns that an estimand's effect can be taken as a function of."""
     later = later_columns([estimand])
@@ -68,8 +96,9 @@ def check_modifiers(estimand: Expression, columns: Collection[str]) -> None:
             )
         if column not in columns_of(variables(estimand.expr)):
             raise EifkitError(
-                f"{column!r} is not among the covariates of the estimand, which are {allowed}. If it is safe to "
-                "adjust for, add it to them, as in ek.catalog.ate(treatment, outcome, covariates)."
+                f"{column!r} is not among the covariates of the estimand, which are {allowed}. Add it to them "
+                "only if it precedes the treatment and is safe to adjust for. Adjusting for a mediator, or for "
+                "anything else that the treatment affects, gives another effect or none."
             )
         advice = (
             " Project the estimand that does not assume the graph." if estimand._context.restrictions else ""

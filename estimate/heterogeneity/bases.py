@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any
@@ -15,7 +16,9 @@ from eifkit.derive.roles import several
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.heterogeneity.new_rows import coded_rows
+from eifkit.models.design.factors import Category, Linear
 from eifkit.models.design.matrices import Design
+from eifkit.models.design.terms import terms_of
 from eifkit.models.protocol import Column, Problem, Values
 
 INTERCEPT = "Intercept"
@@ -48,6 +51,19 @@ class Basis:
         self.to_terms[:first, first:] = -design.centre / design.scale
         #: The columns of numbers that take more than two values.
         self.continuous = [name for name, column in self.columns.items() if column.levels is None]
+
+    @cached_property
+    def crossings(self) -> list[tuple[str, ...]]:
+        """For each term that has any, the columns whose levels it crosses."""
+        terms = terms_of(self.formula, self.problem)
+        found = (tuple(name for factor in term for name in self._by_level(factor)) for term in terms)
+        return list(dict.fromkeys(filter(None, found)))
+
+    def _by_level(self, factor: Any) -> tuple[str, ...]:
+        """A factor's column, if each of its values has a coefficient."""
+        if isinstance(factor, Category) and isinstance(factor.source, Linear):
+            return factor.source.columns
+        return factor.columns if isinstance(factor, Linear) and factor.name not in self.continuous else ()
 
     def standardised(self, values: Values, rows: int) -> np.ndarray:
         """The columns at some rows, of shape (rows, terms)."""

@@ -11,8 +11,8 @@ from eifkit.estimate.inference.multiplicity import p_values
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.rendering import estimate_table
 
-#: The fewest rows in a group whose mean score is given a normal interval.
-FEWEST_IN_GROUP = 20
+#: The fewest rows, and the fewest independent units, in a group whose mean score is given a normal interval.
+FEWEST_IN_GROUP, FEWEST_UNITS = 20, 5
 
 
 def mean_table(values: np.ndarray, sample: Sample, level: float) -> pd.DataFrame:
@@ -41,9 +41,9 @@ def group_table(
         weights = sample.weights[rows]
         groups[rows] = (weights.cumsum() - weights / 2) / weights.sum() * count
     members = groups == np.arange(count)[:, None]
-    if members.sum(axis=1).min() < 2:
+    if min(len(np.unique(sample.units[rows])) for rows in members) < FEWEST_UNITS:
         raise EifkitError(
-            f"A few rows have so much of the weight that {count} groups cannot be made. Use fewer."
+            f"One of {count} groups would rest on fewer than {FEWEST_UNITS} clusters or heavy rows. Use fewer groups."
         )
     shares = members / np.average(members, axis=1, weights=sample.weights)[:, None]
     means, claimed = (np.average(shares * own, axis=1, weights=sample.weights) for own in (scores, predicted))

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.stats import chi2, f
 
 from eifkit.errors import EifkitError
+from eifkit.estimate.data.table import cell_name
 from eifkit.estimate.findings import Finding, caution, cautions_last
 from eifkit.estimate.heterogeneity.averages import RowScores, check_modifiers, row_scores, single_fits
 from eifkit.estimate.heterogeneity.bases import Basis
@@ -28,8 +29,8 @@ from eifkit.estimate.reports.results import Reported, Result
 from eifkit.estimate.reports.stored.archives import save
 from eifkit.estimate.reports.summaries.accounts import Account
 
-#: With fewer rows than this at a level, the standard errors of its coefficient are too small.
-FEW_ROWS = 20
+#: With fewer rows or clusters than this at a level, the standard errors of its coefficient are too small.
+FEW_ROWS, FEW_CLUSTERS = 20, 10
 #: What a result tells of its models, which is the same for every term.
 _OF_THE_MODELS = ("laws", "nuisances", "predictions", "sampling", "weights")
 
@@ -239,6 +240,7 @@ def _regressed(basis: Basis, answer: Answer) -> Answer:
     for estimand in answer.estimands.values():
         check_modifiers(estimand, basis.columns)
     sample, scores = answer.sample, row_scores(answer)
+    findings = [finding for rows in scores.values() for finding in _thin_cells(basis, rows)]
     columns = basis.at_table(answer.plan.table)
     fits = [regress(rows, columns, basis.names) for rows in scores.values()]
     standardised = [fit.coefficients for fit in fits]
@@ -249,19 +251,30 @@ def _regressed(basis: Basis, answer: Answer) -> Answer:
     inference = Inference(
         "eif", values, sample.covariance(influence), influence, degrees=degrees, scales=scales
     )
-    findings = [finding for rows in scores.values() for finding in _thin_levels(basis, rows)]
     return replace(answer, inference=inference, findings=cautions_last(findings))
 
 
-def _thin_levels(basis: Basis, rows: RowScores) -> Iterator[Finding]:
-    for name, column in basis.columns.items():
-        values = rows.table.values[name][rows.shares > 0]
-        counts = {level: np.sum(values == level) for level in column.levels or ()}
-        if few := [column.label(level) for level, count in counts.items() if count < FEW_ROWS]:
-            yield caution(
-                f"Fewer than {FEW_ROWS} rows have {name} = {' or '.join(map(repr, few[:5]))}, so the standard errors "
-                "of its terms are too small. Join such levels to others."
+def _thin_cells(basis: Basis, rows: RowScores) -> Iterator[Finding]:
+    """Refuse a cell of the formula's levels that the estimand has no row in, and warn of one with few."""
+    inside = rows.shares > 0
+    for names in basis.crossings:
+        cells, index = rows.table.cells(names)
+        counts = np.bincount(index[inside], minlength=len(cells))
+        if not counts.all():
+            raise EifkitError(
+                f"None of the rows that the estimand averages over, such as the treated, has "
+                f"{cell_name(cells[counts.argmin()])}. Join that level to another, or leave its rows out."
             )
+        limits = {"rows": (counts, FEW_ROWS)}
+        if (clusters := rows.sample.clusters) is not None:
+            pairs = np.unique(np.column_stack([index, clusters])[inside], axis=0)
+            limits["clusters"] = np.bincount(pairs[:, 0]), FEW_CLUSTERS
+        for unit, (counts, least) in limits.items():
+            if few := [cell_name(cell) for cell, count in zip(cells, counts, strict=True) if count < least]:
+                yield caution(
+                    f"Fewer than {least} {unit} have {'; or '.join(few[:5])}, so the standard errors of those terms "
+                    "may be far too small. Join such levels to others."
+                )
 
 
 def _sliced(inference: Inference, rows: slice) -> Inference:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eifkit.errors import EifkitError
+from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.heterogeneity.averages import RowScores
 
 
@@ -17,7 +18,7 @@ class ScoreRegression:
 
     coefficients: np.ndarray
     influence: np.ndarray
-    #: From residuals as they would be with their own row left out. A spline's ends rest on few rows.
+    #: From residuals as they would be with their own row or cluster left out. A spline's ends rest on few rows.
     left_out: np.ndarray
     #: From residuals about the average, as they are if the effect does not vary.
     if_constant: np.ndarray
@@ -38,12 +39,30 @@ def regress(rows: RowScores, columns: np.ndarray, names: Sequence[str]) -> Score
     directions = root @ root.T @ columns.T
     coefficients = directions @ (weights * rows.scores)
     residuals = rows.scores - rows.shares * (columns @ coefficients)
-    leverages = weights * rows.shares * np.einsum("ji,ij->i", directions, columns)
-    if leverages.max() > 1 - 1e-8:
-        raise EifkitError(
-            f"One row alone (index {rows.sample.index[leverages.argmax()]}) decides a term, which then has no standard "
-            "error. Join its level to another, or use fewer terms."
-        )
-    about_average = rows.scores - rows.shares * (weights @ rows.scores)
     influence = directions * residuals
-    return ScoreRegression(coefficients, influence, influence / (1 - leverages), directions * about_average)
+    left_out = _left_out(influence, root.T @ columns.T * np.sqrt(weights * rows.shares), root, rows.sample)
+    about_average = rows.scores - rows.shares * (weights @ rows.scores)
+    return ScoreRegression(coefficients, influence, left_out, directions * about_average)
+
+
+def _left_out(influence: np.ndarray, whitened: np.ndarray, root: np.ndarray, sample: Sample) -> np.ndarray:
+    """Each unit's influence as a fit without it would have it. `whitened` is the design with orthonormal rows."""
+    if sample.clusters is None:
+        leverages = (whitened**2).sum(axis=0)
+        _check_leverages(leverages, "row", sample)
+        return influence / (1 - leverages)
+    units = sample.clusters
+    shares = np.array([[np.bincount(units, left * right) for left in whitened] for right in whitened]).T
+    _check_leverages(np.linalg.eigvalsh(shares)[:, -1], "cluster", sample)
+    totals = np.array([np.bincount(units, own * sample.weights) for own in np.linalg.solve(root, influence)])
+    inflated = np.linalg.solve(np.eye(len(root)) - shares, totals.T[..., None])[..., 0]
+    return (root @ inflated.T / np.bincount(units, sample.weights))[:, units]
+
+
+def _check_leverages(leverages: np.ndarray, unit: str, sample: Sample) -> None:
+    if leverages.max() > 1 - 1e-8:
+        index = sample.index[np.argmax(sample.units == leverages.argmax())]
+        raise EifkitError(
+            f"One {unit} alone (at index {index}) decides a term, which then has no standard error. Join its level "
+            "to another, or use fewer terms."
+        )

@@ -12,13 +12,20 @@ import jax
 import numpy as np
 import pandas as pd
 
-from eifkit.checks import check_count, check_finite
+from eifkit.checks import check_choice, check_count, check_finite
 from eifkit.derive.language import as_estimand
 from eifkit.derive.roles import several
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import whole_units
 from eifkit.estimate.data.frames import as_frame
-from eifkit.estimate.heterogeneity.averages import check_modifiers, modifiers_of, row_scores, subgroup_of
+from eifkit.estimate.data.uses import covariate_columns
+from eifkit.estimate.heterogeneity.averages import (
+    check_modifiers,
+    compared_arms,
+    modifiers_of,
+    row_scores,
+    subgroup_of,
+)
 from eifkit.estimate.heterogeneity.bases import problem_of
 from eifkit.estimate.heterogeneity.held_out import FEWEST_IN_GROUP, group_table
 from eifkit.estimate.heterogeneity.new_rows import coded_rows
@@ -45,6 +52,7 @@ class RowEffects(Tables):
     """
 
     def __init__(self, result: Result, columns: Sequence[str], model: Model) -> None:
+        (self._estimand,) = result._answer.estimands.values()
         (self._rows,) = row_scores(result._answer).values()
         table, self._seed = self._rows.table, result._answer.plan.options.seed
         self._columns, self._folds = {name: table.columns[name] for name in columns}, result._answer.folds
@@ -89,17 +97,25 @@ class RowEffects(Tables):
         return group_table(scores, self._ahead[checked], self._folds[checked], sample, groups, level)
 
     def rule(
-        self, depth: int = 2, on: Any = None, *, cost: float = 0.0, held_out: float = 0.5, level: float = 0.95
+        self,
+        depth: int = 2,
+        on: Any = None,
+        *,
+        cost: float = 0.0,
+        better: str = "higher",
+        held_out: float = 0.5,
+        level: float = 0.95,
     ) -> Rule:
-        """The tree of `depth` 1 or 2 that gains most by treating, where a larger outcome is better.
+        """The tree of `depth` 1 or 2 that gains most by giving the first arm of the contrast, and not the second.
 
-        It splits `on` some of the covariates, and treats where the effect is over `cost`. A random share `held_out`
+        It splits `on` some of the covariates, and treats where the benefit is over `cost`. A random share `held_out`
         of the rows, or of the clusters, has no say in it, and gives its value.
 
         Args:
             depth: 1 or 2.
             on: The covariates that it may split on. The default is all.
             cost: What treating a row costs, in the outcome's units.
+            better: Whether a "higher" or a "lower" outcome is.
             held_out: The share that gives its value.
             level: The level of the intervals.
 
@@ -109,6 +125,8 @@ class RowEffects(Tables):
         if isinstance(depth, bool) or depth not in (1, 2):
             raise EifkitError(f"depth must be 1 or 2, since every tree is tried; got {depth!r}.")
         check_finite("cost", cost)
+        check_choice("better", better, ("higher", "lower"))
+        arms = compared_arms(self._estimand)
         if isinstance(held_out, bool) or not (isinstance(held_out, Real) and 0 < float(held_out) < 1):
             raise EifkitError(f"held_out is a share of the rows, such as 0.5; got {held_out!r}.")
         names = list(self._columns) if on is None else several(on)
@@ -126,7 +144,14 @@ class RowEffects(Tables):
                 f"A rule needs {FEWEST_IN_GROUP} rows to choose it, and as many to value it, from several clusters."
             )
         return Rule(
-            self._rows, {name: self._columns[name] for name in names}, is_held_out, depth, cost, level
+            self._rows,
+            {name: self._columns[name] for name in names},
+            is_held_out,
+            depth,
+            cost,
+            level,
+            arms,
+            better,
         )
 
     @cached_property
@@ -201,6 +226,9 @@ def row_effects(result: Result, on: Any = None, learner: Any = "auto") -> RowEff
     if not answer.folds.any():
         raise EifkitError("A row's score must come from models that did not see it. Fit with folds=5.")
     columns = modifiers_of(estimand) if on is None else list(dict.fromkeys(several(on)))
+    if on is None and not columns:
+        check_modifiers(estimand, covariate_columns([estimand]))
+        raise EifkitError("The estimand has no covariates for its effect to vary with.")
     if not columns or not all(isinstance(name, str) for name in columns):
         raise EifkitError(
             f"on takes the names of covariates that every mean is given, here {modifiers_of(estimand)}."

@@ -39,8 +39,12 @@ class Rule(Tables):
         depth: int,
         cost: float,
         level: float,
+        arms: tuple[str, str],
+        better: str,
     ) -> None:
-        gains, values, sample = rows.scores - cost, rows.table.values, rows.sample
+        self._arms, self._better = arms, better
+        effects = rows.scores if better == "higher" else -rows.scores
+        gains, values, sample = effects - cost, rows.table.values, rows.sample
         chosen = {name: values[name][~is_held_out] for name in columns}
         self._tree = best_tree(columns, chosen, (gains * sample.weights)[~is_held_out], depth)
         self._cost = cost
@@ -51,7 +55,7 @@ class Rule(Tables):
         self.treated = float(np.average(treats[is_held_out], weights=sample.weights[is_held_out]))
         against = {"over treating no one": gains * treats, "over treating everyone": -gains * ~treats}
         held = np.stack([own[is_held_out] for own in against.values()])
-        #: What it adds to the mean outcome, net of the cost, as those rows estimate it.
+        #: By how much it betters the mean outcome, net of the cost, as those rows estimate it.
         self.value = mean_table(held, sample.at_rows(is_held_out), level).set_axis(list(against))
 
     def predict(self, frame: Any) -> pd.Series:
@@ -72,6 +76,11 @@ class Rule(Tables):
             yield "Treat where", "\nor ".join(treated_where(self._tree))
         else:
             yield "", "Treat everyone." if self._tree else "Treat no one."
+        treated, untreated = self._arms
+        yield (
+            "",
+            f"To treat is to give {treated} in place of {untreated}. A {self._better} outcome is better.",
+        )
         net = f", net of a cost of {self._cost:g}" if self._cost else ""
         count = self.held_out.sum()
         yield f"Gain{net}, on {count:,} rows that did not choose it ({self.treated:.0%} treated)", self.value

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import sympy as sp
@@ -34,6 +34,17 @@ def read_laws(known: Mapping[str, Any], graph: Mixed, slots: Mapping[str, Slot])
             )
         laws[node] = law
     return laws
+
+
+def check_levels(node: str, law: KnownLaw, used: Iterable[sp.Expr]) -> None:
+    """Refuse a law that gives no probability to a level that the estimand sets."""
+    levels = [level for level, _ in law]
+    if stray := [plain(value) for value in used if not value.free_symbols and value not in levels]:
+        raise EifkitError(
+            f"The known law of {node_text(node)} is for the levels {list(map(plain, levels))}, and the estimand uses "
+            f"{stray}. Give known= a mapping from each level to its probability, as in "
+            f"{{{node!r}: {{{stray[0]!r}: 0.5, ...}}}}."
+        )
 
 
 def inputs_of(law: KnownLaw) -> frozenset[str]:

@@ -9,8 +9,14 @@ from operator import or_
 from typing import Any
 
 from eifkit.derive.core.context import Context, overall_parts
+from eifkit.derive.core.nodes import Apply, Mean
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.errors import EifkitError
+
+NEEDS_RIGHT_MODELS = (
+    'With variance="eif", a wrong model makes the test of the difference reject too often, even if the graph and '
+    'any known law are right. variance="sandwich" or "bootstrap" allows for wrong parametric models.'
+)
 
 
 def with_ordinary(estimand: Any) -> dict[Hashable, Expression]:
@@ -20,7 +26,7 @@ def with_ordinary(estimand: Any) -> dict[Hashable, Expression]:
         estimand: One from `identify(..., efficient=True)` or `assuming`, or any smooth function of such.
 
     Returns:
-        Estimands labelled "efficient", "ordinary" and "difference". The last is left out if the formulas are equal.
+        Estimands labelled "efficient", "ordinary" and "difference".
 
     >>> import eifkit as ek
     >>> mean = ek.identify("X -> A -> M -> Y; X -> Y", "Y", {"A": 1}, efficient=True)
@@ -41,10 +47,24 @@ def with_ordinary(estimand: Any) -> dict[Hashable, Expression]:
             "The ordinary form of this estimand cannot be read off it. Build it again without efficient=True or "
             'ek.assuming, and fit {"efficient": a, "ordinary": b, "difference": a - b}.'
         )
-    both: dict[Hashable, Expression] = {"efficient": estimand, "ordinary": ordinary}
-    if ordinary.expr != estimand.expr:
-        both["difference"] = (estimand - ordinary).named("efficient less ordinary")
-    return both
+    difference = (estimand - _apart_from(estimand, ordinary)).named("efficient less ordinary")
+    difference = difference._with_context(notes=(NEEDS_RIGHT_MODELS,))
+    return {"efficient": estimand, "ordinary": ordinary, "difference": difference}
+
+
+def _apart_from(estimand: Expression, ordinary: Expression) -> Expression:
+    """The same ordinary estimand, with E[f + 1] - 1 for each mean that would otherwise cancel from the difference.
+
+    A mean with one formula in both may still be fitted with other weights in each.
+    """
+    shared, written, parts = set(overall_parts(estimand.expr)), {}, []
+    for part in overall_parts(ordinary.expr):
+        own = part
+        if part in shared and isinstance(part, Apply) and isinstance(part.definition, Mean):
+            own = part.definition.with_formulas(part.definition.integrand + 1).xreplace(part.binding)
+            written[part] = own - 1
+        parts.append((own, ordinary._context.of(part)))
+    return Expression(ordinary.expr.xreplace(written), replace(ordinary._context, parts=tuple(parts)))
 
 
 def ordinary_of(estimand: Expression) -> Expression | None:

@@ -19,7 +19,7 @@ from eifkit.derive.identification.constraints import constraint_between
 from eifkit.derive.identification.efficiency.factor_model import FactorModel, pillows, titles
 from eifkit.derive.identification.efficiency.in_factors import InFactors
 from eifkit.derive.identification.efficiency.informative import Adjustment, informative
-from eifkit.derive.identification.efficiency.known_laws import inputs_of, read_laws
+from eifkit.derive.identification.efficiency.known_laws import check_levels, inputs_of, read_laws
 from eifkit.derive.identification.efficiency.orders import best_order
 from eifkit.derive.identification.efficiency.weights import FactorRestriction
 from eifkit.derive.identification.graph import Graph
@@ -86,6 +86,7 @@ def restricted(
     _check_plain(estimand)
     laws = read_laws(known, graph, slots)
     for node, law in laws.items():
+        check_levels(node, law, settings(estimand.expr).get(slots[node], ()))
         graph = graph.without_effects(graph.parents[node] - inputs_of(law), on={node})
     order, unused = best_order(graph, titles(settings(estimand.expr)))
     model = FactorModel(pillows(graph, order), tuple(laws.items()))
@@ -97,7 +98,8 @@ def restricted(
 
     present = titles(variables(expr))
     slots_in_order = tuple(slots[node] for node in model.in_order(present))
-    under: dict[str, Any] = {"order": slots_in_order, "restrictions": (FactorRestriction(model),)}
+    restriction = FactorRestriction(model, is_idle=expr == estimand.expr and present.isdisjoint(laws))
+    under: dict[str, Any] = {"order": slots_in_order, "restrictions": (restriction,)}
     parts: list[tuple[sp.Expr, Context]] = []
     for part, formula in rewritten.items():
         old = replace(estimand._context.of(part), notes=(), parts=())

@@ -28,6 +28,8 @@ class FactorRestriction:
     """A model as an estimand's context holds it."""
 
     model: FactorModel
+    #: Where nothing is gained, the usual weights are kept, since they rely on less.
+    is_idle: bool = False
 
     @property
     def parents(self) -> Mapping[str, frozenset[str]]:
@@ -45,7 +47,7 @@ class FactorRestriction:
         order: Sequence[Slot],
         by_bayes: Collection[Slot],
     ) -> sp.Expr | None:
-        if not isinstance(node, Mean | Density) or not _is_static(adjoint):
+        if self.is_idle or not isinstance(node, Mean | Density) or not _is_static(adjoint):
             return None
         fixed = adjoint.constants(node.shown)
         number, factor = adjoint.factor.as_coeff_Mul()

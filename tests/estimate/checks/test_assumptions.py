@@ -64,6 +64,18 @@ def test_a_known_law_is_held_to_the_rows():
         ek.fit(ek.assuming(att, known={"A": 0.5}), frame.assign(A=np.arange(len(frame)) % 3))
 
 
+def test_a_known_law_that_is_right_on_average_is_held_to_the_covariates_and_to_the_ordinary_estimate():
+    ate = ek.catalog.ate("A", "Y", "X")
+    both = ek.with_ordinary(ek.assuming(ate, known={"A": 0.5}))
+    with pytest.warns(ek.EifkitWarning, match="depart from it along X"):
+        result = ek.fit(both, study())
+    efficient, ordinary, difference = result.estimate
+    assert ordinary == pytest.approx(ek.fit(ate, study(), folds=result.folds).estimate)
+    assert difference == pytest.approx(efficient - ordinary) and abs(difference) > 1e-6
+    influence = result.influence
+    assert influence["difference"].to_numpy() == pytest.approx(influence["efficient"] - influence["ordinary"])
+
+
 def test_many_independent_covariates_are_refused_before_any_work():
     frame = study().assign(P=np.arange(600.0), Q=np.arange(600.0) ** 0.5)
     with pytest.raises(ek.EifkitError, match="make them one node"):

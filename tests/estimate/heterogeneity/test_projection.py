@@ -166,12 +166,36 @@ def test_several_estimands_repeats_and_imputed_frames(tmp_path):
 def test_a_rare_level_and_an_extrapolation_are_warned_of():
     frame = study()
     frame.loc[:11, "site"] = "s"
-    with pytest.warns(ek.EifkitWarning, match="Fewer than 20 rows have site = 's'"):
+    with pytest.warns(ek.EifkitWarning, match="Fewer than 20 rows have site=s"):
         result = ek.fit(ek.project(ATE, on="x + site"), frame, MODELS)
     with pytest.warns(ek.EifkitWarning, match="extrapolated"):
         result.curve({"x": 9})
     with pytest.raises(ek.EifkitError, match="holds 't'"):
         result.curve({"site": "t"})
+
+
+def test_with_clusters_a_curve_has_the_jackknife_and_a_level_needs_several():
+    frame = study()
+    result = ek.fit(ek.project(ATE, "x"), frame, MODELS, weights="w", cluster="g")
+    scores = result.average.estimate + result.average.influence
+    kept = (frame.g != cluster for cluster in range(100))
+    at_one = np.array([np.polyfit(frame.x[k], scores[k], 1, w=frame.w[k] ** 0.5).sum() for k in kept])
+    (error,) = result.curve({"x": 1})["std_error"]
+    assert error**2 == pytest.approx(((at_one - result.estimate.sum()) ** 2).sum() * 100 / 99)
+
+    frame["g"] = np.where(frame.site == "r", 100, frame.g)
+    with pytest.raises(ek.EifkitError, match="One cluster alone"):
+        ek.fit(ek.project(ATE, "site"), frame, MODELS, cluster="g")
+    frame["g"] += (frame.site == "r") * (frame.index % 3)
+    with pytest.warns(ek.EifkitWarning) as heard:
+        ek.fit(ek.project(ATE, "site"), frame, MODELS, cluster="g")
+    assert any("Fewer than 10 clusters have site=r" in str(warning.message) for warning in heard)
+
+
+def test_a_level_with_no_treated_row_is_named():
+    frame = study().eval("A = A * (site != 'r')")
+    with pytest.raises(ek.EifkitError, match="such as the treated, has site=r"):
+        ek.fit(ek.project(ek.catalog.att("A", "Y", ["x", "site"]), "site"), frame)
 
 
 CHAIN = "x -> A -> M -> Y; x -> Y"
@@ -190,6 +214,7 @@ CHAIN = "x -> A -> M -> Y; x -> Y"
         (lambda: ek.project(ATE, "age"), "'age' is not among the covariates"),
         (lambda: ek.project(ek.identify(CHAIN, "Y", {"A": 1}, efficient=True), "x"), "not given 'x'"),
         (lambda: ek.project(proximal_effect(), "W"), "not given 'W'"),
+        (lambda: ek.fit([ek.project(ATE, "x"), ATE], study()), "fitted alone"),
         (lambda: ek.project(ATE, ["x"]), "on takes a formula"),
         (lambda: ek.fit(ek.project(ATE, "x + I(2 * x)"), study(), MODELS), r"I\(2 \* x\) is a combination"),
         (lambda: ek.fit(ek.project(ATE, "x"), study(), by="site"), "Put the group in its formula"),

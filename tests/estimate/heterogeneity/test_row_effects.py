@@ -9,6 +9,7 @@ from scipy.stats import norm
 from sklearn.linear_model import LinearRegression
 
 import eifkit as ek
+from eifkit.estimate.heterogeneity.averages import compared_arms
 from eifkit.estimate.heterogeneity.trees import best_tree, decisions, treated_where
 from eifkit.models.protocol import Column
 
@@ -75,6 +76,29 @@ def test_a_rule_is_valued_on_whole_clusters_that_did_not_choose_it():
     effects._rows.scores[held] *= -1
     assert effects.rule(1).predict(frame).equals(treats)
     assert str(effects.rule(cost=100)).startswith("Treat no one.")
+
+
+def test_a_rule_for_a_harm_treats_the_others():
+    effects = ek.row_effects(fitted())
+    higher, lower = effects.rule(1), effects.rule(1, better="lower")
+    assert (higher.predict(study()) != lower.predict(study())).all()
+    assert "give A = 1 in place of A = 0. A lower outcome" in str(lower)
+
+
+def test_only_a_contrast_of_two_arms_says_what_treating_gains():
+    catalog = ek.catalog
+    natural = catalog.natural_effects("A", "Y", "M", "x")
+    assert compared_arms(natural["total"]) == ("A = 1", "A = 0")
+    assert compared_arms(catalog.ate("A", "Y", "x", ("placebo", "drug"))) == ("A = 'placebo'", "A = 'drug'")
+    assert compared_arms(catalog.controlled_direct_effect("A", "Y", "M", 0, "x")) == ("A = 1", "A = 0")
+    assert compared_arms(catalog.survival_curves("A", "T", "D", "x", at=[2])["difference", 2]) == (
+        "A = 1",
+        "A = 0",
+    )
+    treated, control = (catalog.counterfactual_mean("A", "Y", "x", level) for level in (1, 0))
+    for other in (treated, treated + control, 2 * treated - control, natural["indirect"], natural["direct"]):
+        with pytest.raises(ek.EifkitError, match="does not say what treating would gain"):
+            compared_arms(other)
 
 
 @pytest.mark.parametrize("seed", range(3))

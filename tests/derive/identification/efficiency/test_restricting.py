@@ -90,15 +90,18 @@ def test_the_ordinary_estimand_is_found_again_through_arithmetic():
     att = ek.catalog.att(A, Y, X)
     for chance in (0.5, 0.3 + 0.4 * (X > 0)):
         assert ek.with_ordinary(ek.assuming(att, known={A: chance}))["ordinary"] == att
-    assert list(ek.with_ordinary(mean("X -> {A Y}; A -> Y"))) == ["efficient", "ordinary"]
 
 
 def test_a_sweep_is_not_remembered_across_models():
-    graph = "A -> Y; X -> Y"
-    usual, efficient = ek.identify(graph, "Y", {"A": 1}, levels={"A": (0, 1)}), mean(graph)
+    graph = "A -> Y; X -> {A Y}"
+    usual, efficient = ek.identify(graph, "Y", {"A": 1}, levels={"A": (0, 1)}), mean(graph, known={"A": 0.5})
     assert usual.expr == efficient.expr and usual != efficient
     assert "p(A | X)" in str(ek.eif(usual)) and "p(A | X)" not in str(ek.eif(efficient))
     assert pickle.loads(pickle.dumps(efficient._order())) == efficient._order() != usual._order()
+
+
+def test_where_nothing_is_gained_the_propensity_is_still_modelled():
+    assert "p(A | X)" in str(ek.eif(mean("A -> Y; X -> Y")))
 
 
 def test_the_remainder_is_of_second_order():
@@ -119,6 +122,10 @@ def test_the_remainder_is_of_second_order():
         (lambda: mean("A -> M -> Y; A <-> Y", known={"A": 0.5}), "hidden cause joins it to Y"),
         (lambda: ek.assuming(ek.catalog.ate("A", "Y")), "needs a graph"),
         (lambda: ek.assuming(ek.catalog.ate("A", "Y", ["u", "v"]), "u -> v -> A -> Y"), "the block of u, v"),
+        (
+            lambda: ek.assuming(ek.catalog.att("A", "Y", contrast=("a", "b")), known={"A": 0.5}),
+            "a mapping from each",
+        ),
         (lambda: ek.assuming(mean(CHAIN), CHAIN), "in one call"),
         (lambda: ek.assuming(ek.catalog.quantile_effect("A", "Y"), "A -> Y"), "on the mean first"),
         (lambda: ek.with_ordinary(ek.catalog.ate("A", "Y")), "assumes no graph"),
