@@ -81,7 +81,7 @@ class RowAverage:
     evaluate: Callable[[Sequence[sp.Expr], Position, bool], list[Array]]
     draws: int
     #: What is known of the function from earlier points. None while it is being differentiated.
-    known: Tabulated | None
+    known: Interpolant | None
 
     def __call__(self, point: Position) -> Array:
         shape, slots = shape_of(point), self.node.slots
@@ -254,7 +254,7 @@ def _as_products(formula: sp.Expr, over: Sequence[Slot]) -> Products | None:
     return products
 
 
-class Tabulated:
+class Interpolant:
     """A function of one number, by lines between knots. Each stretch is halved until its middle lies on its line."""
 
     def __init__(self) -> None:

@@ -39,7 +39,7 @@ from eifkit.estimate.data.table import Table
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws, joint_of
 from eifkit.estimate.nuisances.tasks import Task
-from eifkit.estimate.scores.averages import CHUNK, RowAverage, Tabulated, shape_of, weighted_mean
+from eifkit.estimate.scores.averages import CHUNK, Interpolant, RowAverage, shape_of, weighted_mean
 from eifkit.estimate.scores.compiler import compile_formulas, namespace, weighed
 from eifkit.estimate.scores.hazards.sums import FittedCourse
 from eifkit.estimate.scores.integration import Integrator, Position, columns_at
@@ -90,7 +90,7 @@ class Evaluator:
             self.binding, self.laws, self.anchors, set(self.adjustments), self.seed, self.points
         )
         self._scalars: dict[Apply, Array] = {}
-        self._tabulated: dict[tuple[sp.Basic, ...], Tabulated] = {}
+        self._tabulated: dict[tuple[sp.Basic, ...], Interpolant] = {}
 
     def at_rows(self, formulas: Sequence[sp.Expr], rows: np.ndarray | slice) -> list[Array]:
         """Some formulas at some rows of the table, each of shape (1 or draws, rows)."""
@@ -345,7 +345,7 @@ class Evaluator:
             return sum(map(weighed, values, shares.values()))
         assert isinstance(node, Mean)
         key = (node, *(application.binding[slot] for slot in node.given))
-        known = None if self.anchors is not None else self._tabulated.setdefault(key, Tabulated())
+        known = None if self.anchors is not None else self._tabulated.setdefault(key, Interpolant())
         return RowAverage(node, self.table, weights, self.evaluate, self.draws, known)(point)
 
 

@@ -16,7 +16,7 @@ from eifkit.estimate.data.table import Table
 from eifkit.estimate.findings import Finding, caution, note
 from eifkit.estimate.scores.components import Estimate
 from eifkit.estimate.scores.counts import with_running_sums
-from eifkit.estimate.scores.root_families import BRACKETS, Moments, ScalarRoots, Solutions, Window
+from eifkit.estimate.scores.root_families import BRACKETS, EstimatedMoments, ScalarRoots, Solutions, Window
 from eifkit.estimate.scores.solving import Function, Solver
 
 #: With fewer effective rows than this beyond a quantile, its interval is not to be trusted.
@@ -35,7 +35,9 @@ class Quantiles(ScalarRoots):
     #: Whether there are many draws of a CDF that rises only at whole numbers.
     on_counts: bool = False
 
-    def estimate(self, moments: Moments, influence: bool, on_thresholds: bool) -> dict[Unknown, Estimate]:
+    def estimate(
+        self, moments: EstimatedMoments, influence: bool, on_thresholds: bool
+    ) -> dict[Unknown, Estimate]:
         if self.equation.level is not None:
             return self._at_estimated_level(moments, influence, on_thresholds)
         if moments.draws > 1 and not self.on_counts:
@@ -47,7 +49,7 @@ class Quantiles(ScalarRoots):
         return super().estimate(moments, influence, on_thresholds)
 
     def _at_estimated_level(
-        self, moments: Moments, influence: bool, on_thresholds: bool
+        self, moments: EstimatedMoments, influence: bool, on_thresholds: bool
     ) -> dict[Unknown, Estimate]:
         """The formulas are the CDF less the level, and the level. Adding its estimate back gives a CDF again."""
         ((solution, target),) = self.levels.items()
@@ -70,7 +72,7 @@ class Quantiles(ScalarRoots):
             )
         }
 
-    def window(self, moments: Moments, root: Estimate, jumps: bool, is_rough: bool) -> Window:
+    def window(self, moments: EstimatedMoments, root: Estimate, jumps: bool, is_rough: bool) -> Window:
         """A rise is set against the CDF's over the same rows, so that the noise in the density cancels."""
         low, high, width = super().window(moments, root, jumps, is_rough)
         if not jumps or root.linearised is None:

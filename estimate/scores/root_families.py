@@ -45,7 +45,7 @@ class InnerRoot:
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class EstimatedMoments:
     """Some estimated moments as functions of their own unknowns, with the roots that they hold in place."""
 
     combination: Combination
@@ -97,14 +97,16 @@ class Family(ABC):
         return _is_regressed(self.combination)
 
     @abstractmethod
-    def estimate(self, moments: Moments, influence: bool, on_thresholds: bool) -> dict[Unknown, Estimate]:
+    def estimate(
+        self, moments: EstimatedMoments, influence: bool, on_thresholds: bool
+    ) -> dict[Unknown, Estimate]:
         """With `on_thresholds`, roots are read off lines between the function's values at the thresholds."""
 
     def interval_findings(self, size: float) -> list[Finding]:
         """Reasons to doubt an interval from `size` effective rows."""
         return []
 
-    def window(self, moments: Moments, root: Estimate, jumps: bool, is_rough: bool) -> Window:
+    def window(self, moments: EstimatedMoments, root: Estimate, jumps: bool, is_rough: bool) -> Window:
         """Where to take the slope of a function of a root.
 
         One that jumps at each row needs many rows, and one that is rough, being regressed anew at each threshold,
@@ -128,7 +130,7 @@ def solve_families(
     roots: dict[Hashable, InnerRoot] = {}
     for position, family in enumerate(families):
         inner = {unknown: roots[key] for unknown, key in family.inner.items()}
-        moments = Moments(family.combination, nuisances, plug_in, inner)
+        moments = EstimatedMoments(family.combination, nuisances, plug_in, inner)
         for unknown, estimate in family.estimate(moments, influence, on_thresholds).items():
             key = position, unknown
             roots[key] = InnerRoot(key, estimate, partial(family.window, moments, estimate))
@@ -141,7 +143,9 @@ class ScalarRoots(Family):
     A kind of root supplies its solver and its slope.
     """
 
-    def estimate(self, moments: Moments, influence: bool, on_thresholds: bool) -> dict[Unknown, Estimate]:
+    def estimate(
+        self, moments: EstimatedMoments, influence: bool, on_thresholds: bool
+    ) -> dict[Unknown, Estimate]:
         def point_of(points: np.ndarray) -> Point:
             return {self.equation.unknown: points.reshape(-1, 1)}
 

@@ -12,7 +12,7 @@ from eifkit.derive.core.parameters import Unknown, derivative, is_compared, unkn
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import WEAK, Finding, caution
 from eifkit.estimate.scores.components import Estimate, Linearised
-from eifkit.estimate.scores.root_families import Family, Moments, Point
+from eifkit.estimate.scores.root_families import EstimatedMoments, Family, Point
 from eifkit.models.newton import NoSolution, Proposal, damped_newton
 
 #: From parameters of shape (draws, parameters) to the moments there, of the same shape.
@@ -26,7 +26,9 @@ CONVERGED, STALLED = 1e-10, 1e-6
 class MeanAtRoots(Family):
     """A mean that holds roots. There is nothing to solve, but it moves with them."""
 
-    def estimate(self, moments: Moments, influence: bool, on_thresholds: bool) -> dict[Unknown, Estimate]:
+    def estimate(
+        self, moments: EstimatedMoments, influence: bool, on_thresholds: bool
+    ) -> dict[Unknown, Estimate]:
         (solution,) = self.levels
         found = moments({})
         rows, slopes = moments.influence({}) if influence else (None, {})
@@ -50,7 +52,9 @@ class System(Family):
                     "in the other moments. Otherwise smooth the step, as in ek.expit((b - Y) / h) for Y <= b."
                 )
 
-    def estimate(self, moments: Moments, influence: bool, on_thresholds: bool) -> dict[Unknown, Estimate]:
+    def estimate(
+        self, moments: EstimatedMoments, influence: bool, on_thresholds: bool
+    ) -> dict[Unknown, Estimate]:
         def function(values: np.ndarray) -> np.ndarray:
             return np.broadcast_to(moments(self._point(values)).values.T, values.shape)
 
@@ -152,7 +156,7 @@ class System(Family):
         )
 
     def _weakness(
-        self, moments: Moments, values: np.ndarray, rates: np.ndarray, own: np.ndarray
+        self, moments: EstimatedMoments, values: np.ndarray, rates: np.ndarray, own: np.ndarray
     ) -> tuple[Finding, ...]:
         """A caution if the determinant of the slopes is few standard errors from zero."""
         steps, centre = (

@@ -42,7 +42,7 @@ def test_a_table_follows_a_curve_and_its_jump_from_few_values():
         asked.extend(points)
         return (0.7 * norm.cdf(points) + 0.3 * (points >= 0.25))[:, None]
 
-    known, rng = averages.Tabulated(), np.random.default_rng(0)
+    known, rng = averages.Interpolant(), np.random.default_rng(0)
     batches = [np.unique([*rng.normal(0, spread, 20_000), 0.25]) for spread in (1, 3)]
     found = [known(points, curve) for points in batches]
     assert len(set(asked)) < 400
