@@ -106,9 +106,9 @@ def _prepared(model: Any, risks: RiskSets) -> Any:
     if isinstance(model, Saturated):
         return PreparedCells(risks, model.prepare(problem))
     if isinstance(model, NumPyro):
-        from eifkit.models.hazards.programs import PreparedProgram
+        from eifkit.models.hazards.programs import PreparedCensored
 
-        return PreparedProgram(model, risks)
+        return PreparedCensored(model, risks)
     if isinstance(model, Known) and risks.grid.is_continuous:
         raise EifkitError(
             f"Known gives {risks.name} at each of a few times, but {problem.response.name} is continuous. Use GLM()."

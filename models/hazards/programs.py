@@ -32,7 +32,7 @@ SHIFT = 30.0
 CHECKED_ROWS = 50
 
 
-class PreparedProgram:
+class PreparedCensored:
     def __init__(self, model: NumPyro, risks: RiskSets) -> None:
         problem, self.risks, self.time = risks.problem, risks, risks.problem.response.name
         with naming(f"NumPyro({title(model.model)}) for {risks.name}"):
@@ -154,7 +154,7 @@ class _RowSites(Messenger):
 
 
 class _ProgramLaw(StepLaw):
-    def __init__(self, owner: PreparedProgram, law: Law) -> None:
+    def __init__(self, owner: PreparedCensored, law: Law) -> None:
         self._owner, self._law = owner, law
         self.draws, self.chains = law.draws, law.chains
         self.diagnostics: Mapping[str, float] = law.diagnostics
