@@ -10,7 +10,7 @@ from typing import Any
 
 from eifkit.derive.core.context import Context, overall_parts
 from eifkit.derive.core.nodes import Apply, Mean
-from eifkit.derive.language import Expression, as_estimand
+from eifkit.derive.language import Expression, as_estimand, lift
 from eifkit.errors import EifkitError
 
 NEEDS_RIGHT_MODELS = (
@@ -47,8 +47,11 @@ def with_ordinary(estimand: Any) -> dict[Hashable, Expression]:
             "The ordinary form of this estimand cannot be read off it. Build it again without efficient=True or "
             'ek.assuming, and fit {"efficient": a, "ordinary": b, "difference": a - b}.'
         )
-    difference = (estimand - _apart_from(estimand, ordinary)).named("efficient less ordinary")
-    difference = difference._with_context(notes=(NEEDS_RIGHT_MODELS,))
+    if ordinary.expr == estimand.expr and not any(own.laws for own in estimand._context.restrictions):
+        difference, said = lift(0), "The graph gains nothing here, so the two estimates are the same."
+    else:
+        difference, said = estimand - _apart_from(estimand, ordinary), NEEDS_RIGHT_MODELS
+    difference = difference.named("efficient less ordinary")._with_context(notes=(said,))
     return {"efficient": estimand, "ordinary": ordinary, "difference": difference}
 
 

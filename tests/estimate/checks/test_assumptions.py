@@ -76,6 +76,12 @@ def test_a_known_law_that_is_right_on_average_is_held_to_the_covariates_and_to_t
     assert influence["difference"].to_numpy() == pytest.approx(influence["efficient"] - influence["ordinary"])
 
 
+def test_where_the_graph_gains_nothing_the_estimates_are_the_same():
+    result = ek.fit(ek.with_ordinary(ek.identify("A -> Y; X -> Y", "Y", {"A": 1}, efficient=True)), study())
+    assert result.estimate["efficient"] == result.estimate["ordinary"]
+    assert result.p_values()["difference"] == 1 and "gains nothing" in result.summary()
+
+
 def test_many_independent_covariates_are_refused_before_any_work():
     frame = study().assign(P=np.arange(600.0), Q=np.arange(600.0) ** 0.5)
     with pytest.raises(ek.EifkitError, match="make them one node"):
