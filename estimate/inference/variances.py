@@ -115,7 +115,7 @@ def _from_posterior(plan: Plan, trained: Trained, rng: np.random.Generator) -> I
         if len(fixed) == len(laws):
             raise EifkitError(
                 f'method="{plan.options.method}" needs posterior draws, and every model is a point estimate. '
-                'Give one inference="laplace", "svi" or "nuts".'
+                'Give one inference="laplace", "svi" or "nuts", or use BART() itself, since a stack keeps no draws.'
             )
         findings.append(note(f"Held at a point estimate in every draw: {'; '.join(fixed)}."))
     if is_split:
