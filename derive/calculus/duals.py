@@ -40,7 +40,8 @@ class BridgeUse:
     @property
     def weight(self) -> sp.Expr:
         """The dual, with each factor outside it that its equation leaves alone."""
-        bridge, binding, node, along = self.bridge, self.application.binding, self.application.definition, []
+        bridge, binding, node = self.bridge, self.application.binding, self.application.definition
+        along: list[Slot] = []
         while isinstance(node, Rate):
             node, along = node.of, [*along, node.along]
         still = {slot for slot in bridge.shared if binding[slot] == slot and slot not in along}
@@ -54,7 +55,7 @@ class BridgeUse:
 
     def adjoint(self, order: Sequence[Slot]) -> Measure:
         """The adjoint of the bridge's moment: the dual, times the observed law of what the moment is given."""
-        return Measure(observed(self.bridge.tests, order), self.weight)
+        return Measure(dict(observed(self.bridge.tests, order)), self.weight)
 
 
 def observed(slots: Sequence[Slot] | frozenset[Slot], order: Sequence[Slot]) -> dict[Slot, Draw]:

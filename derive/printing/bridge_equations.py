@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Protocol
 
 import sympy as sp
@@ -13,7 +13,8 @@ from eifkit.derive.core.nodes import Slot
 
 class _Printer(Protocol):
     latex: bool
-    latest_first: Callable[[Iterable[Slot]], list[Slot]]
+
+    def latest_first(self, slots: Iterable[Slot]) -> list[Slot]: ...
 
     def __call__(self, expr: sp.Expr) -> str: ...
 

@@ -58,7 +58,7 @@ class Segment:
 
 
 @dataclass(frozen=True)
-class Line:
+class WholeLine:
     """A variable with a density on the whole line, or on its positive half: centre + scale z, or exp of that."""
 
     centre: float = 0.0
@@ -94,7 +94,7 @@ class Line:
         return self.value(z), weights * self.stretch(self.value(z))
 
 
-Axis = Levels | Segment | Line
+Axis = Levels | Segment | WholeLine
 
 
 def _panels(edges: Iterable[float], order: int) -> Rule:

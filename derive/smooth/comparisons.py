@@ -14,7 +14,7 @@ from eifkit.derive.core.kinks import kink_caveats
 from eifkit.derive.finite.intervals import Undefined
 from eifkit.derive.finite.verdicts import Verdict
 from eifkit.derive.printing.notation import Notation
-from eifkit.derive.smooth.mixtures import Mixture, smooth_laws
+from eifkit.derive.smooth.mixtures import LogisticMixture, smooth_laws
 from eifkit.derive.smooth.smooth_law import ORDERS, SmoothLaw, TooLarge, derivative
 from eifkit.errors import EifkitError
 
@@ -48,8 +48,8 @@ def smooth_influence(claim: str, psi: sp.Expr, score: sp.Expr, laws: int, seed: 
     """The derivative of the estimand from P towards another law Q must be the mean of the candidate under Q."""
 
     def compare(law: SmoothLaw, seed: int) -> list[Sides]:
-        law, own, other = law.solved(), law.joint, Mixture.random(law.axes, seed)
-        assert isinstance(own, Mixture)
+        law, own, other = law.solved(), law.joint, LogisticMixture.random(law.axes, seed)
+        assert isinstance(own, LogisticMixture)
 
         def along(share: float) -> float:
             return (

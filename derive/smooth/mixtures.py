@@ -18,7 +18,7 @@ from eifkit.derive.core.parameters import unknowns
 from eifkit.derive.core.walks import parts_under, variables
 from eifkit.derive.finite.intervals import Undefined
 from eifkit.derive.finite.supports import UNIT, Supports
-from eifkit.derive.smooth.axes import Axis, Levels, Line
+from eifkit.derive.smooth.axes import Axis, Levels, WholeLine
 from eifkit.derive.smooth.smooth_law import Point, SmoothLaw, TooLarge, smooth_variables
 
 COMPONENTS = 4
@@ -30,7 +30,7 @@ _WIDE = np.sinh(np.linspace(-17, 17, 1000))
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class LogisticMixture:
     """A mixture of products, so that every margin is in closed form.
 
     Each factor with a density is logistic, and all have one scale. So the ratio of two mixtures is bounded.
@@ -41,7 +41,7 @@ class Mixture:
     parameters: Mapping[Slot, np.ndarray]
 
     @classmethod
-    def random(cls, axes: Mapping[Slot, Axis], seed: int | Sequence[int]) -> Mixture:
+    def random(cls, axes: Mapping[Slot, Axis], seed: int | Sequence[int]) -> LogisticMixture:
         rng, parameters = np.random.default_rng(seed), {}
         for slot, axis in axes.items():
             if isinstance(axis, Levels):
@@ -53,12 +53,14 @@ class Mixture:
                 )
         return cls(rng.dirichlet(np.full(COMPONENTS, 8.0)), parameters)
 
-    def towards(self, other: Mixture, share: float) -> Mixture:
+    def towards(self, other: LogisticMixture, share: float) -> LogisticMixture:
         """(1 - share) times this law, plus share times another."""
         parameters = {
             slot: np.concatenate([own, other.parameters[slot]]) for slot, own in self.parameters.items()
         }
-        return Mixture(np.concatenate([(1 - share) * self.weights, share * other.weights]), parameters)
+        return LogisticMixture(
+            np.concatenate([(1 - share) * self.weights, share * other.weights]), parameters
+        )
 
     def margin(self, law: SmoothLaw, point: Point) -> Any:
         factors = [self._factors(law.axes[slot], slot, np.asarray(value)) for slot, value in point.items()]
@@ -69,7 +71,7 @@ class Mixture:
         parameters = self.parameters[slot]
         if isinstance(axis, Levels):
             return np.moveaxis(np.isclose(value[..., None], axis.values, 1e-14, 1e-14) @ parameters.T, -1, 0)
-        assert isinstance(axis, Line)
+        assert isinstance(axis, WholeLine)
         z = axis.standard(value) - parameters.reshape(-1, *[1] * value.ndim)
         return np.where(axis.is_positive & (value <= 0), 0.0, 0.5 / np.cosh(z) ** 2 / axis.stretch(value))
 
@@ -83,10 +85,10 @@ def smooth_laws(formulas: Sequence[sp.Expr], rng: random.Random) -> Iterator[Smo
         for tenths, is_positive in product(ranges, (False, True)):
             values = supports.draw(dict.fromkeys(supports.open, tenths), (), rng)
             axes: dict[Slot, Axis] = {
-                slot: Line() if slot in smooth else Levels.of(own)
+                slot: WholeLine() if slot in smooth else Levels.of(own)
                 for slot, own in zip(variables(*formulas), values, strict=True)
             }
-            law = SmoothLaw(axes, Mixture.random(axes, rng.getrandbits(32)), formulas)
+            law = SmoothLaw(axes, LogisticMixture.random(axes, rng.getrandbits(32)), formulas)
             try:
                 law = replace(law, axes=axes | {slot: _line(law, slot, is_positive) for slot in smooth})
                 law.solved().evaluate(formulas[0])
@@ -101,9 +103,9 @@ def smooth_laws(formulas: Sequence[sp.Expr], rng: random.Random) -> Iterator[Smo
             raise failure
 
 
-def _line(law: SmoothLaw, slot: Slot, is_positive: bool) -> Line:
+def _line(law: SmoothLaw, slot: Slot, is_positive: bool) -> WholeLine:
     """A line with mass on both sides of each threshold, that is wide beside a policy's moves and reaches their ends."""
-    line = Line(0.0, 0.3 if is_positive else 1.0, is_positive)
+    line = WholeLine(0.0, 0.3 if is_positive else 1.0, is_positive)
     steps = [
         step for step in parts_under(AtMost, *law.formulas) if slot in slots_in(step) and not unknowns(step)
     ]
@@ -121,7 +123,7 @@ def _line(law: SmoothLaw, slot: Slot, is_positive: bool) -> Line:
     return replace(line, reach=float(reach))
 
 
-def _images(law: SmoothLaw, slot: Slot, line: Line, z: np.ndarray) -> np.ndarray:
+def _images(law: SmoothLaw, slot: Slot, line: WholeLine, z: np.ndarray) -> np.ndarray:
     """Where the policies take some points of a line, with any other dose at the centre of its own."""
     found = [np.zeros(0)]
     for policy in policies(law.formulas[0]).get(slot, ()):

@@ -39,7 +39,7 @@ from eifkit.derive.core.parameters import Root, Slope, Unknown, solutions, unkno
 from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, Kink, Largest, Minimum, expit
 from eifkit.derive.core.walks import parts_under, settings
 from eifkit.derive.finite.intervals import Undefined
-from eifkit.derive.smooth.axes import Axis, Levels, Line, Rule, as_number
+from eifkit.derive.smooth.axes import Axis, Levels, Rule, WholeLine, as_number
 from eifkit.derive.smooth.hazards import follow_up_at
 
 #: The most points at which one formula is evaluated.
@@ -54,7 +54,7 @@ class TooLarge(Undefined):
     """The grid has too many points."""
 
 
-class Joint(Protocol):
+class JointDensity(Protocol):
     """The densities and masses of a law."""
 
     def margin(self, law: SmoothLaw, point: Point) -> Any:
@@ -78,7 +78,7 @@ def smooth_variables(*expressions: sp.Expr) -> list[Slot]:
 @dataclass(frozen=True, eq=False)
 class SmoothLaw:
     axes: Mapping[Slot, Axis]
-    joint: Joint
+    joint: JointDensity
     #: All that is to be evaluated. Panels end wherever a comparison in these changes.
     formulas: Sequence[sp.Expr]
     order: int = ORDERS[0]
@@ -92,7 +92,7 @@ class SmoothLaw:
         with np.errstate(all="ignore"):
             return self._value(expr, point)
 
-    def means(self, expr: sp.Expr, *others: Joint) -> list[float]:
+    def means(self, expr: sp.Expr, *others: JointDensity) -> list[float]:
         """The means of a function of a row and of its size, and then its mean under some other laws."""
 
         with np.errstate(all="ignore"):
@@ -117,7 +117,7 @@ class SmoothLaw:
         return np.sum(weights * integrand(inner), axis=tuple(range(len(slots))))
 
     def _grid(self, slots: Sequence[Slot], point: Point) -> tuple[Point, Any]:
-        depth, weights, inner = max(map(np.ndim, point.values()), default=0), 1.0, dict(point)
+        depth, weights, inner = max(map(np.ndim, point.values()), default=0), np.ones(()), dict(point)
         for index, slot in enumerate(slots):
             points, widths = (
                 array.reshape(-1, *[1] * (depth + index)) for array in self._rules[slot.variable]
@@ -128,7 +128,7 @@ class SmoothLaw:
         return inner, weights
 
     def conditional(
-        self, over: Sequence[Slot], given: Point, point: Point, joint: Joint | None = None
+        self, over: Sequence[Slot], given: Point, point: Point, joint: JointDensity | None = None
     ) -> Any:
         """The density of the slots `over` at a point, given these values of some variables."""
         joint = joint or self.joint
@@ -162,7 +162,7 @@ class SmoothLaw:
     def slope(self, function: Callable[[Point], Any], slot: Slot, point: Point) -> Any:
         axis, value = self.axes[slot.variable], point[slot]
         step = 2e-3 * (
-            axis.stretch(value) if isinstance(axis, Line) else np.ptp(self._rules[slot.variable][0]) / 20
+            axis.stretch(value) if isinstance(axis, WholeLine) else np.ptp(self._rules[slot.variable][0]) / 20
         )
         return derivative(lambda change: function({**point, slot: value + change}), step)
 
@@ -224,7 +224,8 @@ class SmoothLaw:
                 raise Undefined("No root of the moments was found on this law.")
             return list(point)
         if equation.outcome is None:
-            low, high = equation.between or ()
+            assert equation.between is not None
+            low, high = equation.between
         else:
             low, high = self.axes[equation.outcome].rule((), self.order)[0][[0, -1]]
         try:
@@ -297,7 +298,7 @@ def _function(expr: sp.Expr, arguments: list[Any]) -> Any:
         case sp.Pow():
             return np.power(*arguments)
         case Equals():
-            return np.isclose(*arguments, rtol=1e-14, atol=1e-14) * 1.0
+            return np.isclose(arguments[0], arguments[1], rtol=1e-14, atol=1e-14) * 1.0
         case AtMost():
             return np.less_equal(*arguments) * 1.0
         case Largest():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -86,11 +87,8 @@ class ByQuadrature:
                 size = (partial(body, use) * self._density) ** 2
                 for slot in use.definition.varied:
                     others = [other for other in self._axes if other != slot]
-                    for end in self._axes[slot].grid[[0, -1]]:
-                        if (
-                            law.integral(others, {slot: end}, lambda at, size=size: law.unchecked(size, at))
-                            > 1e-20
-                        ):
+                    for end in (self._rows[slot].min(), self._rows[slot].max()):
+                        if law.integral(others, {slot: end}, functools.partial(law.unchecked, size)) > 1e-20:
                             raise EifkitError(
                                 f"The density does not fall to zero at {slot.title} = {end:g}, so the average "
                                 "derivative has no influence function. Weigh it by a function that is zero there."

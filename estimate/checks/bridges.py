@@ -19,6 +19,7 @@ from eifkit.estimate.findings import WEAK, Finding, caution, note
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.models.bridges.model import KernelBridge
+from eifkit.models.bridges.solving import MomentSolver
 from eifkit.models.protocol import traits_of
 
 #: The most rows of a fit whose bridges are fitted again with kernels.
@@ -144,7 +145,11 @@ def _form(fit: Fit) -> Iterator[Finding]:
     if plan.sample.size > MOST_ROWS:
         yield note(f"The form of the bridge was not checked, since there are over {MOST_ROWS:,} rows.")
         return
-    prepared = {task: KernelBridge().prepare_moments(task.prepared.problem) for task in rigid}
+    prepared = {
+        task: KernelBridge().prepare_moments(task.prepared.problem)
+        for task in rigid
+        if isinstance(task.prepared, MomentSolver)
+    }
     own = plan.estimate(nuisances)
     other = plan.estimate(plan.training.refitted(nuisances, prepared))
     assert own.influence is not None and other.influence is not None

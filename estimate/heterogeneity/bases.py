@@ -35,7 +35,7 @@ def problem_of(table: Table, columns: Sequence[str]) -> Problem:
     return Problem(Column("the effect"), predictors, data, table.size, "mean", clusters=table.sample.clusters)
 
 
-class Basis:
+class CurveBasis:
     """Sums are taken in standardised columns, which `to_terms` turns into the coefficients of the formula."""
 
     def __init__(self, formula: str, table: Table, columns: Sequence[str]) -> None:

@@ -10,18 +10,18 @@ from matplotlib.figure import Figure
 
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import cell_name
-from eifkit.estimate.heterogeneity.bases import Basis
+from eifkit.estimate.heterogeneity.bases import CurveBasis
 from eifkit.estimate.reports.pictures.canvas import check_room, legend_below, literal, mark_null, panels
 
 MOST_LINES = 6
 
 
-def has_room(basis: Basis) -> bool:
+def has_room(basis: CurveBasis) -> bool:
     """Whether the default points make a few curves."""
     return bool(basis.continuous) and prod(len(c.levels or [0]) for c in basis.columns.values()) <= MOST_LINES
 
 
-def plot_curves(tables: Mapping[str, pd.DataFrame], basis: Basis, quantity: str, level: float) -> Figure:
+def plot_curves(tables: Mapping[str, pd.DataFrame], basis: CurveBasis, quantity: str, level: float) -> Figure:
     """A panel for each estimand, and a line for each combination of the other columns."""
     first = next(iter(tables.values())).iloc[:, : len(basis.columns)]
     along = max(basis.continuous, key=lambda name: first[name].nunique(), default=None)

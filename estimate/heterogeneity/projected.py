@@ -15,7 +15,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import cell_name
 from eifkit.estimate.findings import Finding, caution, cautions_last
 from eifkit.estimate.heterogeneity.averages import RowScores, check_modifiers, row_scores, single_fits
-from eifkit.estimate.heterogeneity.bases import Basis
+from eifkit.estimate.heterogeneity.bases import CurveBasis
 from eifkit.estimate.heterogeneity.coefficients import term_label
 from eifkit.estimate.heterogeneity.regressions import regress
 from eifkit.estimate.inference.scales import LINEAR
@@ -23,7 +23,7 @@ from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.answers import Answer, Unavailable
 from eifkit.estimate.reports.combining import over_imputations, over_repeats
 from eifkit.estimate.reports.diagnostics import Diagnostics
-from eifkit.estimate.reports.layouts import Layout, in_words
+from eifkit.estimate.reports.layouts import EstimateLayout, in_words
 from eifkit.estimate.reports.rendering import estimate_table
 from eifkit.estimate.reports.results import Reported, Result
 from eifkit.estimate.reports.stored.archives import save
@@ -61,7 +61,7 @@ class ProjectedResult(Reported):
     def __init__(
         self,
         fitted: Result,
-        basis: Basis,
+        basis: CurveBasis,
         estimands: Sequence[Hashable] | None,
         found: Coefficients,
         parts: Mapping[Any, ProjectedResult],
@@ -171,10 +171,12 @@ class ProjectedResult(Reported):
         raise AttributeError(f"The result of a projection has no attribute {name!r}")
 
     @cached_property
-    def _layout(self) -> Layout:  # type: ignore[override]
+    def _layout(self) -> EstimateLayout:  # type: ignore[override]
         outcomes = self._fitted._layout.outcomes
         count = len(self._labels)
-        return Layout(["effect"] * count, list(np.repeat(outcomes, count // len(outcomes)).tolist()), None)
+        return EstimateLayout(
+            ["effect"] * count, list(np.repeat(outcomes, count // len(outcomes)).tolist()), None
+        )
 
     @cached_property
     def _account(self) -> Account:  # type: ignore[override]
@@ -199,7 +201,9 @@ class ProjectedResult(Reported):
         return {label: _sliced(inference, slice(index * size, (index + 1) * size)) for index, label in labels}
 
 
-def from_coefficients(basis: Basis, estimands: Sequence[Hashable] | None, answer: Answer) -> ProjectedResult:
+def from_coefficients(
+    basis: CurveBasis, estimands: Sequence[Hashable] | None, answer: Answer
+) -> ProjectedResult:
     """From a fit of each coefficient as an estimand of its own."""
     parts = {key: from_coefficients(basis, estimands, part) for key, part in answer.parts.items()}
     standardised = answer.inference
@@ -212,11 +216,11 @@ def from_coefficients(basis: Basis, estimands: Sequence[Hashable] | None, answer
 
 def from_scores(formula: str, columns: Sequence[str], answer: Answer) -> ProjectedResult:
     """From a fit of the estimands themselves. The first fit's rows give the knots and levels for them all."""
-    basis = Basis(formula, next(single_fits(answer)).plan.table, columns)
+    basis = CurveBasis(formula, next(single_fits(answer)).plan.table, columns)
     return _from_scores(basis, answer)[0]
 
 
-def _from_scores(basis: Basis, answer: Answer) -> tuple[ProjectedResult, Answer]:
+def _from_scores(basis: CurveBasis, answer: Answer) -> tuple[ProjectedResult, Answer]:
     """The answer that comes with the result holds the three covariances side by side, for combining."""
     parts = {key: _from_scores(basis, part) for key, part in answer.parts.items()}
     if not parts:
@@ -236,7 +240,7 @@ def _from_scores(basis: Basis, answer: Answer) -> tuple[ProjectedResult, Answer]
     ), stacked
 
 
-def _regressed(basis: Basis, answer: Answer) -> Answer:
+def _regressed(basis: CurveBasis, answer: Answer) -> Answer:
     for estimand in answer.estimands.values():
         check_modifiers(estimand, basis.columns)
     sample, scores = answer.sample, row_scores(answer)
@@ -254,7 +258,7 @@ def _regressed(basis: Basis, answer: Answer) -> Answer:
     return replace(answer, inference=inference, findings=cautions_last(findings))
 
 
-def _thin_cells(basis: Basis, rows: RowScores) -> Iterator[Finding]:
+def _thin_cells(basis: CurveBasis, rows: RowScores) -> Iterator[Finding]:
     """Refuse a cell of the formula's levels that the estimand has no row in, and warn of one with few."""
     inside = rows.shares > 0
     for names in basis.crossings:

@@ -12,7 +12,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.frames import check_columns
 from eifkit.estimate.data.reader import read_table
 from eifkit.estimate.heterogeneity.averages import check_modifiers, modifiers_of, subgroup_of
-from eifkit.estimate.heterogeneity.bases import Basis
+from eifkit.estimate.heterogeneity.bases import CurveBasis
 from eifkit.estimate.heterogeneity.coefficients import coefficients, stated_terms, term_label
 from eifkit.estimate.heterogeneity.projected import from_coefficients, from_scores
 from eifkit.estimate.planning.jobs import Job
@@ -60,7 +60,7 @@ class Projection(Staged, Mapping[Hashable, Expression]):
             job.frame.dropna(subset=self._columns),
             [slot for slot in slots if set(slot.columns) & set(self._columns)],
         )
-        basis = Basis(self.on, table, self._columns)
+        basis = CurveBasis(self.on, table, self._columns)
         labels = None if self._is_scalar else list(self._estimands)
         return job_of(self._by_term(basis.problem)), partial(from_coefficients, basis, labels)
 

@@ -18,7 +18,7 @@ from eifkit.estimate.inference import multiplicity
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.answers import Unavailable
 from eifkit.estimate.reports.diagnostics import Diagnostics
-from eifkit.estimate.reports.layouts import Layout
+from eifkit.estimate.reports.layouts import EstimateLayout
 from eifkit.estimate.reports.rendering import estimate_table
 from eifkit.estimate.reports.summaries.accounts import Account, Summary
 
@@ -39,7 +39,7 @@ class Record:
 
 
 class Estimated(ABC):
-    _layout: Layout
+    _layout: EstimateLayout
     _account: Account
 
     def __init__(self, record: Record, parts: Mapping[Any, Self]) -> None:

@@ -32,7 +32,7 @@ class Curves:
 
 
 @dataclass(frozen=True)
-class Layout:
+class EstimateLayout:
     #: For each estimand, "ratio", "effect", or "level" for a mean or a quantile, which has no value of no effect.
     kinds: list[str]
     #: For each estimand, the name of its outcome, or "" if it has no single one.
@@ -50,14 +50,14 @@ class Layout:
         return {"ratio": f"ratio for {outcome}", "effect": f"effect on {outcome}", "level": outcome}[kind]
 
 
-def layout_of(answer: Answer) -> Layout:
+def layout_of(answer: Answer) -> EstimateLayout:
     estimands = list(answer.estimands.values())
     kinds = [
         _kind(estimand.expr, scale)
         for estimand, scale in zip(estimands, answer.inference.scales, strict=True)
     ]
     outcomes = [_outcome_in_words(estimand) for estimand in estimands]
-    return Layout(kinds, outcomes, curves_of(answer.estimands), time_curves_of(answer))
+    return EstimateLayout(kinds, outcomes, curves_of(answer.estimands), time_curves_of(answer))
 
 
 def outcome_of(estimand: Expression) -> Slot | None:

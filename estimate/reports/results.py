@@ -20,7 +20,7 @@ from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.confounding.sensitivity import SHARE, Confounder, Sensitivity, sensitivity
 from eifkit.estimate.reports.diagnostics import Diagnostics, diagnose
 from eifkit.estimate.reports.estimated import Estimated, Record
-from eifkit.estimate.reports.layouts import Layout, layout_of
+from eifkit.estimate.reports.layouts import EstimateLayout, layout_of
 from eifkit.estimate.reports.predictions import posterior_as_arviz, predictions
 from eifkit.estimate.reports.stability import Stability, stability
 from eifkit.estimate.reports.stored.archives import save
@@ -73,10 +73,10 @@ class Reported(Estimated):
         sensitivities: Mapping[str, Sensitivity | str],
         **origin: Any,
     ) -> None:
-        from eifkit.estimate.reports.page.contents import Origin, Report
+        from eifkit.estimate.reports.page.contents import Provenance, Report
 
         diagnostics = {name: result.diagnostics() for name, result in self._fitted._single_fits().items()}
-        Report(self, self._fitted._answer, level, diagnostics, sensitivities, Origin(**origin)).write(
+        Report(self, self._fitted._answer, level, diagnostics, sensitivities, Provenance(**origin)).write(
             path, title
         )
 
@@ -130,7 +130,7 @@ class Result(Reported):
         self._answer = answer
 
     @cached_property
-    def _layout(self) -> Layout:  # type: ignore[override]
+    def _layout(self) -> EstimateLayout:  # type: ignore[override]
         return layout_of(self._answer)
 
     @cached_property

@@ -18,7 +18,7 @@ from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.inference.variances import infer, point_estimates
 from eifkit.estimate.inference.weights import clipped_estimand, measure_weights
 from eifkit.estimate.planning.plans import Plan
-from eifkit.estimate.reports.layouts import Layout
+from eifkit.estimate.reports.layouts import EstimateLayout
 from eifkit.estimate.reports.rendering import Section, Tables, estimate_table
 
 #: The default bandwidths, as multiples of the fit's own.
@@ -34,7 +34,7 @@ class Stability(Tables):
     _table: pd.DataFrame
     _original: pd.DataFrame
     _plan: Plan
-    _layout: Layout
+    _layout: EstimateLayout
     notes: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
@@ -60,7 +60,7 @@ class Stability(Tables):
 
 
 def stability(
-    fit: Fit, original: pd.DataFrame, layout: Layout, bandwidths: Any, clips: Any, level: float
+    fit: Fit, original: pd.DataFrame, layout: EstimateLayout, bandwidths: Any, clips: Any, level: float
 ) -> Stability:
     plan, tables, notes = fit.plan, [], []
     options, own = plan.options, plan.bandwidths

@@ -164,7 +164,7 @@ class Evaluator:
             case Equals():
                 return self._equals(leaf.args[0], leaf.args[1], point)
             case AtMost():
-                left, right = self._sides(*leaf.args, point)
+                left, right = self._sides(leaf.args[0], leaf.args[1], point)
                 return np.asarray(left <= right, dtype=float)
             case Apply():
                 return self._application(leaf, point)

@@ -59,7 +59,7 @@ class NamedQuestion:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """The arguments that were given, by their options' names."""
-        found = {}
+        found: dict[str, Any] = {}
         for entry, arguments in zip(self.entries, self._arguments, strict=True):
             found |= {
                 entry.arguments[n].flag[2:].replace("-", "_"): v for n, v in arguments.items() if n != "seed"

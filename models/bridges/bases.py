@@ -16,7 +16,7 @@ from eifkit.models.protocol import Problem, Values
 MOST_CELLS, MOST_CENTRES = 1000, 60
 
 
-class Basis(Protocol):
+class BridgeBasis(Protocol):
     #: The number of leading functions that no penalty shrinks.
     free: int
 
@@ -26,7 +26,7 @@ class Basis(Protocol):
     def is_smooth(self, columns: Collection[str]) -> bool: ...
 
 
-class Terms:
+class FormulaTerms:
     """An intercept and the terms of a formula."""
 
     def __init__(self, formula: str | None, problem: Problem) -> None:
@@ -76,7 +76,7 @@ class Bumps:
     """Main effects, and then Nyström's features of a Gaussian kernel, whose ridge penalty is the kernel's norm."""
 
     def __init__(self, problem: Problem) -> None:
-        self._terms = Terms(None, problem)
+        self._terms = FormulaTerms(None, problem)
         self.free, rows = self._terms.free, self._terms.design.matrix
         sample = np.unique(rows[np.random.default_rng(0).permutation(len(rows))[:500]], axis=0)
         self._width = float(np.median(pdist(sample, "sqeuclidean"))) if len(sample) > 1 else 1.0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from eifkit.checks import check_choice
 from eifkit.errors import EifkitError
-from eifkit.models.bridges.bases import Bumps, CellIndicators, Terms
+from eifkit.models.bridges.bases import Bumps, CellIndicators, FormulaTerms
 from eifkit.models.bridges.equations import MomentProblem, SolvesMoments
 from eifkit.models.bridges.solving import MomentSolver
 from eifkit.models.protocol import Model, Prepared, Problem, Traits, traits_of
@@ -51,12 +51,12 @@ class Bridge(_OfBridges):
     def prepare_moments(self, problem: MomentProblem) -> Prepared:
         own, tests = (self.dual, self.formula) if problem.is_dual else (self.formula, self.dual)
         link = self.dual_link if problem.is_dual else self.link
-        terms = Terms(own, problem.own)
+        terms = FormulaTerms(own, problem.own)
         if not problem.is_dual and (absent := set(problem.own.treatments) - set(terms.design.columns)):
             raise EifkitError(
                 f"The bridge's formula {terms} has no term in {min(absent)}, so it fixes that effect at zero. Add one."
             )
-        return MomentSolver("Bridge", problem, terms, Terms(tests, problem.tests), link)
+        return MomentSolver("Bridge", problem, terms, FormulaTerms(tests, problem.tests), link)
 
 
 @dataclass(frozen=True)

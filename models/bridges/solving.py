@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 
 from eifkit.errors import EifkitError
 from eifkit.models.base_laws import MeanOnly, numerics
-from eifkit.models.bridges.bases import Basis
+from eifkit.models.bridges.bases import BridgeBasis
 from eifkit.models.bridges.equations import MomentProblem
 from eifkit.models.protocol import Array, Law, Values
 from eifkit.models.threads import threads_for
@@ -72,7 +72,7 @@ class MomentSolver:
     """A prepared model of one bridge or dual."""
 
     def __init__(
-        self, name: str, problem: MomentProblem, own: Basis, tests: Basis, link: str = "identity"
+        self, name: str, problem: MomentProblem, own: BridgeBasis, tests: BridgeBasis, link: str = "identity"
     ) -> None:
         self.problem, self._own, self._tests, self._link = problem, own, tests, link
         self._floor = problem.floor if link == "log" else 0.0
@@ -80,7 +80,7 @@ class MomentSolver:
         self.description = f"{name}({on_scale}{own}; solved against {tests})"
         self._at_rows, self._tests_at_rows = own(problem.own.data), tests(problem.tests.data)
         at_points = (coefficient * tests(point) for coefficient, point in problem.points)
-        self._tests_at_points = sum(at_points) if problem.is_dual else self._tests_at_rows
+        self._tests_at_points = np.sum(list(at_points), axis=0) if problem.is_dual else self._tests_at_rows
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
         assert response is not None
@@ -120,7 +120,7 @@ class MomentSolver:
         )
 
     @staticmethod
-    def _ridge(basis: Basis, columns: np.ndarray) -> np.ndarray:
+    def _ridge(basis: BridgeBasis, columns: np.ndarray) -> np.ndarray:
         return 1.0 * (np.arange(columns.shape[1]) >= basis.free)
 
     def _equations(self, rows: _Rows) -> int:
@@ -235,7 +235,7 @@ def _losses(rows: _Rows, fitted: np.ndarray) -> np.ndarray:
 
 @dataclass(eq=False)
 class _Fitted(MeanOnly):
-    basis: Basis
+    basis: BridgeBasis
     coefficients: Array
     link: str
     floor: float

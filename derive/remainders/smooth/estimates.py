@@ -27,7 +27,7 @@ from eifkit.derive.remainders.sums import Change
 from eifkit.derive.remainders.terms import Term
 from eifkit.derive.smooth.axes import as_number
 from eifkit.derive.smooth.hazards import follow_up_at
-from eifkit.derive.smooth.mixtures import Mixture, smooth_laws
+from eifkit.derive.smooth.mixtures import LogisticMixture, smooth_laws
 from eifkit.derive.smooth.smooth_law import ORDERS, Point, SmoothLaw, smooth_variables, weighed
 
 #: A sum is zero if it is this small beside its terms.
@@ -146,8 +146,8 @@ class SmoothFit(SmoothLaw):
         wiggle = np.log(self._other(node).margin(self, at) / self.joint.margin(self, at))
         return self.node(node, point) * (1 + np.tanh(0.7 + 2 * wiggle) * float(arbitrary(node())) / 20)
 
-    def _other(self, node: Definition) -> Mixture:
-        return Mixture.random(self.axes, [self.seed, int(node.digest, 16)])
+    def _other(self, node: Definition) -> LogisticMixture:
+        return LogisticMixture.random(self.axes, [self.seed, int(node.digest, 16)])
 
 
 class SmoothTrial(Trial):

@@ -25,7 +25,7 @@ MOST_STATED, MOST_PARTS = 4, 8
 
 
 @dataclass(frozen=True)
-class Origin:
+class Provenance:
     """What a caller knows of a result that the result does not, such as its file and its command."""
 
     question: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -44,7 +44,7 @@ class Report:
     #: By the name of a single fit, or "" for the whole. In place of a sensitivity may be why there is none.
     diagnostics: Mapping[str, Diagnostics]
     sensitivities: Mapping[str, Sensitivity | str]
-    origin: Origin
+    origin: Provenance
 
     def write(self, path: Any, title: str | None) -> None:
         sections = {

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eifkit.estimate.inference.uncertainty import Inference
-from eifkit.estimate.reports.layouts import Curves, Layout
+from eifkit.estimate.reports.layouts import Curves, EstimateLayout
 from eifkit.estimate.reports.pictures.canvas import (
     as_ratio_axis,
     legend_below,
@@ -24,7 +24,7 @@ from eifkit.estimate.reports.rendering import estimate_table, rounded
 MOST_BANDS = 3
 
 
-def plot(inference: Inference, labels: pd.Index, layout: Layout, level: float) -> Figure:
+def plot(inference: Inference, labels: pd.Index, layout: EstimateLayout, level: float) -> Figure:
     """Curves over times, quantiles or doses, densities for one posterior, and otherwise a forest plot."""
     table = estimate_table(inference, level).set_axis(labels)
     kind = "credible" if "posterior" in (inference.kind or "") else "confidence"
@@ -39,7 +39,7 @@ def plot(inference: Inference, labels: pd.Index, layout: Layout, level: float) -
 
 
 def _draw_curves(
-    layout: Layout, curves: Curves, table: pd.DataFrame, band: pd.DataFrame, level: float
+    layout: EstimateLayout, curves: Curves, table: pd.DataFrame, band: pd.DataFrame, level: float
 ) -> Figure:
     figure, all_axes = panels(len(curves.panels))
     for axes, (name, lines) in zip(all_axes, curves.panels.items(), strict=True):
@@ -64,7 +64,9 @@ def _draw_curves(
     return figure
 
 
-def _draw_posteriors(inference: Inference, layout: Layout, table: pd.DataFrame, level: float) -> Figure:
+def _draw_posteriors(
+    inference: Inference, layout: EstimateLayout, table: pd.DataFrame, level: float
+) -> Figure:
     figure, (axes,) = panels(1)
     axes.set(xlabel=literal(layout.quantity([0]), 70), ylabel="posterior density")
     axes.set_title(literal(table.index[0], 70), fontsize="medium")
@@ -88,7 +90,7 @@ def _draw_posteriors(inference: Inference, layout: Layout, table: pd.DataFrame, 
     return figure
 
 
-def _draw_forest(layout: Layout, table: pd.DataFrame, interval: str) -> Figure:
+def _draw_forest(layout: EstimateLayout, table: pd.DataFrame, interval: str) -> Figure:
     """Ratios have a panel of their own, since they need another axis."""
     is_ratio = np.array(layout.kinds) == "ratio"
     groups = [np.flatnonzero(is_ratio == which) for which in dict.fromkeys(is_ratio)]

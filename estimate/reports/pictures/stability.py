@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from eifkit.estimate.reports.layouts import Layout
+from eifkit.estimate.reports.layouts import EstimateLayout
 from eifkit.estimate.reports.pictures.canvas import (
     LEGEND,
     as_ratio_axis,
@@ -26,7 +26,7 @@ from eifkit.estimate.reports.pictures.canvas import (
 def plot_stability(
     table: pd.DataFrame,
     original: pd.DataFrame,
-    layout: Layout,
+    layout: EstimateLayout,
     own: Mapping[str, Any],
 ) -> Figure:
     """`original` is the fit's own table, and `own` its setting."""
@@ -86,7 +86,7 @@ def _draw_by_setting(table: pd.DataFrame, axes: Axes) -> None:
     axes.set(xlabel=along, xlim=(-0.5, len(ticks) - 0.5))
 
 
-def _name_axis(axes: Axes, layout: Layout, rows: list[int], drawn: pd.DataFrame) -> None:
+def _name_axis(axes: Axes, layout: EstimateLayout, rows: list[int], drawn: pd.DataFrame) -> None:
     axes.set_ylabel(literal(layout.quantity(rows)))
     if layout.kinds[rows[0]] == "ratio":
         as_ratio_axis(axes, "y", drawn[["estimate", "lower"]])

@@ -17,7 +17,7 @@ from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.answers import Unavailable
 from eifkit.estimate.reports.diagnostics import TABLES, Diagnostics
 from eifkit.estimate.reports.estimated import Estimated, Record
-from eifkit.estimate.reports.layouts import Curves, Layout
+from eifkit.estimate.reports.layouts import Curves, EstimateLayout
 from eifkit.estimate.reports.overlap import Spread
 from eifkit.estimate.reports.stored import values
 from eifkit.estimate.reports.stored.versions import versions
@@ -40,7 +40,7 @@ class StoredResult(Estimated):
     def __init__(
         self,
         record: Record,
-        layout: Layout,
+        layout: EstimateLayout,
         account: Account,
         diagnostics: Diagnostics | str,
         parts: Mapping[Any, StoredResult],
@@ -218,7 +218,7 @@ class _Reader:
         over_time = layout.get("over_time")
         return StoredResult(
             record,
-            Layout(
+            EstimateLayout(
                 layout["kinds"],
                 layout["outcomes"],
                 curves and Curves(curves["axis"], curves["panels"]),

@@ -12,7 +12,7 @@ import pandas as pd
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.inference.followed_arms import followed_arms
 from eifkit.estimate.reports.answers import Answer
-from eifkit.estimate.reports.layouts import Layout
+from eifkit.estimate.reports.layouts import EstimateLayout
 from eifkit.estimate.reports.rendering import inert
 from eifkit.estimate.reports.summaries.arms import arm_table
 from eifkit.estimate.reports.summaries.details import details
@@ -38,7 +38,7 @@ class Account:
     arms: pd.DataFrame
 
     @classmethod
-    def of(cls, answer: Answer, layout: Layout) -> Account:
+    def of(cls, answer: Answer, layout: EstimateLayout) -> Account:
         sections = details(answer)
         timed = [
             f"time to {arm.node.event.title}, in {arm.node.time.title}" for arm in followed_arms(answer.first)
