@@ -18,6 +18,8 @@ root_doc = "README"
 include_patterns = ["README.md", "docs", "docs/*.md"]
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
+# A browser lets no local file fetch another, as the excerpts under search results would.
+html_show_search_summary = False
 html_math_renderer = "mathml"
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
