@@ -64,7 +64,7 @@ def causal_forest(train, test, covariates, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", help="the path of the arrays x, a, y and ate")
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=50)
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
     with np.load(options.data) as arrays:
