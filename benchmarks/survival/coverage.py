@@ -111,10 +111,19 @@ def report(title, study, estimands, truth, models, runs):
     )
 
 
+def report_one(title, frame, estimands, truth, models):
+    """The errors in one large sample, which shows a bias sooner than many small ones."""
+    result = ek.fit(estimands, frame, models, folds=1)
+    errors = (result.estimate - np.concatenate([*truth, np.subtract(*truth)])).abs()
+    worst = (errors / result.std_error).max()
+    print(f"{title}: errors of up to {errors.max():.4f}, and {worst:.1f} standard errors", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("design", choices=["curves", "regime"])
     parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--rows", type=int, help="fit one sample of this size in place of the runs")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ek.EifkitWarning)
     study, estimands, truth, right, outcome, weights = {"curves": curves, "regime": regime}[
@@ -126,4 +135,9 @@ if __name__ == "__main__":
         ("Only those of treatment and censoring right", outcome, 5),
         ("None right", outcome | weights, 25),
     ):
-        report(title, study, estimands, truth, right | wrong, max(2, arguments.runs // share))
+        if arguments.rows:
+            report_one(
+                title, study(np.random.default_rng(18), arguments.rows), estimands, truth, right | wrong
+            )
+        else:
+            report(title, study, estimands, truth, right | wrong, max(2, arguments.runs // share))
