@@ -242,9 +242,9 @@ def _judge(monitored: dict[str, np.ndarray], pointwise: np.ndarray, name: str) -
     if r_hat.max() > LARGEST_R_HAT:
         # The text has no figure, so that the folds make one warning.
         warnings.warn(
-            f"BART's chains for {name} disagree: an R-hat in result.sampling is above {LARGEST_R_HAT}. The plain "
-            "posterior is then only roughly known, though a cross-fitted correction does not need the chains to "
-            "agree. Raise warmup and thin, as in BART(warmup=1200, thin=12).",
+            f"BART's chains for {name} have not mixed: an R-hat in result.sampling is above {LARGEST_R_HAT}. A "
+            "cross-fitted correction does not need them to, but anything else is rough. Longer chains fit better, "
+            "as in BART(warmup=1200, thin=12), though R-hat can stay high where there is little noise.",
             EifkitWarning,
             stacklevel=3,
         )

@@ -20,6 +20,8 @@ DRAW_BLOCK = 10
 NEVER = -60.0
 #: A column's Dirichlet concentration, under Linero's prior on the chances, and the least that it is ever given.
 CONCENTRATION, LEAST_CHANCE = 0.5, 1e-9
+#: The noise's prior adds at most this share to a line's residual sum of squares, but enough for float32.
+RATE_SHARE, LEAST_RATE = 0.1, 1e-7
 
 
 @dataclass(frozen=True)
@@ -120,4 +122,15 @@ def _padded(target: Target) -> Rows:
         weights=np.pad(target.weights, more_rows).astype(np.float32),
         is_binary=np.bool_(target.offset is not None),
         offset=np.float32(target.offset or 0),
+        most_rate=np.float32(_most_rate(target)),
     )
+
+
+def _most_rate(target: Target) -> float:
+    """A prior on the scale of the response's own variance would swamp the noise of one that a line nearly fits."""
+    columns, rows = target.basis.shape
+    if target.offset is not None or rows <= 2 * (columns + 1):
+        return np.inf
+    design, values = (array * np.sqrt(target.weights) for array in (target.basis, target.values))
+    residuals = values - np.linalg.lstsq(design.T, values, rcond=None)[0] @ design
+    return max(RATE_SHARE * residuals @ residuals, LEAST_RATE)

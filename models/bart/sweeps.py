@@ -38,6 +38,8 @@ class Rows(NamedTuple):
     is_binary: Any
     #: The prior mean of a probit.
     offset: Any
+    #: The largest sum of squares that the prior may add to the residuals'.
+    most_rate: Any
 
 
 class Chain(NamedTuple):
@@ -54,6 +56,9 @@ def start(trees: int, rows: Rows) -> Chain:
     values, weights = rows.values, rows.weights
     variance = weights @ values**2 / weights.sum()
     variance = jnp.where(rows.is_binary | (variance == 0), 1, variance)
+    # Where a line leaves little to explain, the priors of the noise and of the trees narrow together.
+    share = jnp.minimum(1, rows.most_rate / (NOISE_RATE * variance))
+    variance *= share
     # bartz counts each row once towards the noise's degrees of freedom, whatever its weight.
     degrees = NOISE_DEGREES + weights.sum() - jnp.count_nonzero(weights)
     state = init(
@@ -63,7 +68,7 @@ def start(trees: int, rows: Rows) -> Chain:
         max_split=jnp.maximum(rows.bins.max(axis=1), 1),
         num_trees=trees,
         p_nonterminal=make_p_nonterminal(LEVELS, BASE, POWER),
-        leaf_prior_cov_inv=Wishart(None, None, jnp.float32(trees / SPREAD**2)),
+        leaf_prior_cov_inv=Wishart(None, None, jnp.float32(trees / SPREAD**2) / share),
         error_cov_inv=Wishart(degrees, NOISE_RATE * variance, 1 / variance),
         error_scale=jnp.where(weights > 0, weights, 1) ** -0.5,
         missing=weights == 0,

@@ -105,6 +105,14 @@ def test_a_trend_goes_to_the_linear_term_which_is_flat_beyond_the_data():
     np.testing.assert_allclose(with_line.mean({"x": np.array([1e6])}), with_line.mean({"x": x.max()[None]}))
 
 
+@pytest.mark.parametrize(("steep", "noise"), [("x", 1), ("a", 1), ("x", 0)])
+def test_a_steep_trend_does_not_inflate_the_noise(steep, noise):
+    mean = 1000 * FRAME[steep].to_numpy()
+    law = QUICK.prepare(OUTCOME).fit(ONES, 0, mean + noise * (FRAME.y - FRAME["mean"]).to_numpy())
+    assert np.mean(law.quantile(ndtr(1), GIVEN) - law.mean(GIVEN)) == pytest.approx(noise, abs=0.1)
+    assert np.sqrt(np.mean((law.collapse().mean(GIVEN) - mean) ** 2)) < 0.4
+
+
 def test_the_trees_learn_which_column_matters():
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(ROWS, 25))).add_prefix("z")
     problem = problem_of(FRAME.join(noise), "y", ["x", *noise])
@@ -151,7 +159,7 @@ def test_it_joins_a_stack():
 def test_chains_that_disagree_are_reported():
     chains = np.random.default_rng(0).normal(size=(2, 50))
     assert model._judge({"average": chains}, chains[..., None], "y")["r_hat"] < 1.05
-    with pytest.warns(ek.EifkitWarning, match="chains for y disagree"):
+    with pytest.warns(ek.EifkitWarning, match="chains for y have not mixed"):
         model._judge({"average": chains, "effect of a": chains + np.eye(2, 1) * 3}, chains[..., None], "y")
 
 
