@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from eifkit.errors import EifkitError
 from eifkit.models.bart.forest import Bins, Forest
-from eifkit.models.bart.line import Line
+from eifkit.models.bart.line import LinearTerm
 from eifkit.models.base_laws import Finite
 from eifkit.models.bayes.arviz_data import as_arviz
 from eifkit.models.learners.scikit import Features
@@ -44,7 +44,7 @@ class Surface:
     inputs: Inputs
     bins: Bins
     forest: Forest
-    line: Line
+    line: LinearTerm
     centre: float
     unit: float
     #: Whether the result has an axis of draws.

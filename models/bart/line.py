@@ -8,7 +8,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class LinearTerm:
     """A linear function of the columns. Like a tree, it is flat beyond the training rows' range."""
 
     #: These three are of shape (columns, 1).
@@ -19,8 +19,8 @@ class Line:
     slopes: np.ndarray
 
     @classmethod
-    def basis(cls, points: np.ndarray, weights: np.ndarray, spreads: np.ndarray) -> Line:
-        """Lines that are orthogonal on these rows, as the draws of one `Line`.
+    def basis(cls, points: np.ndarray, weights: np.ndarray, spreads: np.ndarray) -> LinearTerm:
+        """Lines that are orthogonal on these rows, as the draws of one `LinearTerm`.
 
         With independent standard normal coefficients on them, the slope of each standardised column has the standard
         deviation in `spreads`. They are a rotation, so the coefficients stay independent given the data.
@@ -33,14 +33,14 @@ class Line:
         rotation = np.linalg.eigh(scaled * weights @ scaled.T).eigenvectors
         return cls(low, high, centre, rotation.T * factors)
 
-    def combined(self, coefficients: np.ndarray) -> Line:
+    def combined(self, coefficients: np.ndarray) -> LinearTerm:
         """A draw for each row of coefficients on these lines."""
         return replace(self, slopes=coefficients @ self.slopes)
 
-    def select(self, draws: slice) -> Line:
+    def select(self, draws: slice) -> LinearTerm:
         return replace(self, slopes=self.slopes[draws])
 
-    def mean(self) -> Line:
+    def mean(self) -> LinearTerm:
         return replace(self, slopes=self.slopes.mean(axis=0, keepdims=True))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

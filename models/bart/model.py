@@ -13,7 +13,7 @@ from eifkit.checks import check_count
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.bart.forest import Bins, Forest
 from eifkit.models.bart.laws import Inputs, Surface, TreeNormal, TreeProbit
-from eifkit.models.bart.line import Line
+from eifkit.models.bart.line import LinearTerm
 from eifkit.models.checks import training
 from eifkit.models.design.factors import response_levels
 from eifkit.models.learners.scikit import Features
@@ -202,14 +202,14 @@ class _Grower:
         length: tuple[int, int, int],
     ) -> tuple[Surface, np.ndarray]:
         """Draws of the surface and of the noise. The treatments fill the first `treated` columns."""
-        from eifkit.models.bart.sampler import Target, sample
+        from eifkit.models.bart.sampler import TreeProblem, sample
 
         model, weights, own = self.model, self.weights, len(inputs.features.names)
         chances, spreads = np.ones((2, own + len(inputs.propensities)))
         chances[:treated] = chances[own:] = max(1.0, TREATMENT_SHARE * len(chances))
         spreads[:treated] = TREATMENT_SPREAD
         points = np.broadcast_to(inputs(self.given)[0], (len(chances), len(values)))
-        bins, lines = Bins.of(points), Line.basis(points, weights, spreads)
+        bins, lines = Bins.of(points), LinearTerm.basis(points, weights, spreads)
         if not model.linear:
             lines = lines.select(slice(0))
         mean = float(np.average(values, weights=weights))
@@ -220,7 +220,7 @@ class _Grower:
             centre, unit = mean, float(np.ptp(values)) / 4
             values = (values - centre) / (unit or 1.0)
         offset = centre if is_binary else None
-        target = Target(bins(points), lines(points), chances, values, weights, offset, self.room)
+        target = TreeProblem(bins(points), lines(points), chances, values, weights, offset, self.room)
         trace = sample(target, model.trees, model.sparse, chains, length, self.rng)
         forest, line = (
             Forest.of(trace.columns, trace.splits, trace.leaves),

@@ -25,7 +25,7 @@ RATE_SHARE, LEAST_RATE = 0.1, 1e-7
 
 
 @dataclass(frozen=True)
-class Target:
+class TreeProblem:
     """What a forest is fitted to. A continuous response is centred and scaled."""
 
     #: Of shape (columns, rows). A split at s sends a row to the right if its bin is at least s.
@@ -42,7 +42,7 @@ class Target:
     room: int
 
 
-class Trace(NamedTuple):
+class TreeDraws(NamedTuple):
     """Draws, with the chains one after another. Trees are heaps of shape (draws, trees, nodes); a leaf's split is 0."""
 
     columns: np.ndarray
@@ -53,13 +53,13 @@ class Trace(NamedTuple):
 
 
 def sample(
-    target: Target,
+    target: TreeProblem,
     trees: int,
     sparse: bool,
     chains: int,
     length: tuple[int, int, int],
     rng: np.random.Generator,
-) -> Trace:
+) -> TreeDraws:
     """`length` is each chain's warmup, draws and thinning."""
     rows = _padded(target)
     with jax.enable_x64(False):
@@ -78,7 +78,7 @@ def _run_chain(
     sparse: bool,
     length: tuple[int, int, int],
     rng: np.random.Generator,
-) -> Trace:
+) -> TreeDraws:
     warmup, draws, thin = length
     counts = np.repeat(np.array([1, thin, 0], np.int32), [warmup, draws, -(warmup + draws) % DRAW_BLOCK])
     seed, chances, kept = int(rng.integers(2**31)), prior, []
@@ -89,8 +89,8 @@ def _run_chain(
             chain, parts = advance(
                 chain, rows, _logs(chances, rows), seed, counts[first : first + DRAW_BLOCK]
             )
-            block, wanted = Trace(*map(np.asarray, parts)), np.arange(first, first + DRAW_BLOCK) - warmup
-            kept.append(Trace(*(part[(wanted >= 0) & (wanted < draws)] for part in block)))
+            block, wanted = TreeDraws(*map(np.asarray, parts)), np.arange(first, first + DRAW_BLOCK) - warmup
+            kept.append(TreeDraws(*(part[(wanted >= 0) & (wanted < draws)] for part in block)))
             # Young trees have not yet found the columns that matter, and would shut them out.
             if sparse and first >= warmup // 3:
                 uses = np.bincount(block.columns[-1][block.splits[-1] > 0], minlength=len(prior))
@@ -102,15 +102,15 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _joined(traces: list[Trace]) -> Trace:
-    return Trace(*map(np.concatenate, zip(*traces, strict=True)))
+def _joined(traces: list[TreeDraws]) -> TreeDraws:
+    return TreeDraws(*map(np.concatenate, zip(*traces, strict=True)))
 
 
 def _logs(chances: np.ndarray, rows: Rows) -> np.ndarray:
     return np.append(np.log(chances), np.full(len(rows.bins) - len(chances), NEVER)).astype(np.float32)
 
 
-def _padded(target: Target) -> Rows:
+def _padded(target: TreeProblem) -> Rows:
     columns, rows = target.bins.shape
     width = max(COLUMN_BLOCK, columns + -columns % COLUMN_BLOCK)
     more_rows = (0, target.room + -target.room % ROW_BLOCK - rows)
@@ -126,7 +126,7 @@ def _padded(target: Target) -> Rows:
     )
 
 
-def _most_rate(target: Target) -> float:
+def _most_rate(target: TreeProblem) -> float:
     """A prior on the scale of the response's own variance would swamp the noise of one that a line nearly fits."""
     columns, rows = target.basis.shape
     if target.offset is not None or rows <= 2 * (columns + 1):

@@ -42,7 +42,7 @@ class Rows(NamedTuple):
     most_rate: Any
 
 
-class Chain(NamedTuple):
+class ChainState(NamedTuple):
     #: bartz's state. Its residuals are those of the trees and the linear term together.
     state: Any
     latent: Any
@@ -52,7 +52,7 @@ class Chain(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0)
-def start(trees: int, rows: Rows) -> Chain:
+def start(trees: int, rows: Rows) -> ChainState:
     values, weights = rows.values, rows.weights
     variance = weights @ values**2 / weights.sum()
     variance = jnp.where(rows.is_binary | (variance == 0), 1, variance)
@@ -76,21 +76,23 @@ def start(trees: int, rows: Rows) -> Chain:
         sequential_unroll=1,
         prec_count_num_trees=None,
     )
-    return Chain(state, jnp.full_like(values, rows.offset), jnp.zeros(len(rows.bins)), jnp.float32(1))
+    return ChainState(state, jnp.full_like(values, rows.offset), jnp.zeros(len(rows.bins)), jnp.float32(1))
 
 
 @partial(jax.jit, donate_argnums=0)
-def advance(chain: Chain, rows: Rows, log_chances: Any, seed: Any, counts: Any) -> tuple[Chain, tuple]:
+def advance(
+    chain: ChainState, rows: Rows, log_chances: Any, seed: Any, counts: Any
+) -> tuple[ChainState, tuple]:
     """The chain after each of `counts` more sweeps in turn: its trees' columns, splits and leaves, line and noise."""
     key, sizes = jax.random.key(seed), rows.basis**2 @ rows.weights
 
-    def sweep(_: Any, chain: Chain) -> Chain:
+    def sweep(_: Any, chain: ChainState) -> ChainState:
         keys = jax.random.split(jax.random.fold_in(key, chain.state.config.steps_done), 3)
         chain = jax.lax.cond(rows.is_binary, _redraw_latent, lambda same, *_: same, chain, rows, keys[0])
         chain = _redraw_line(chain, rows, sizes, keys[1])
         return chain._replace(state=step(keys[2], chain.state))
 
-    def draw(chain: Chain, count: Any) -> tuple[Chain, tuple]:
+    def draw(chain: ChainState, count: Any) -> tuple[ChainState, tuple]:
         chain = jax.lax.fori_loop(0, count, sweep, chain)
         forest, noise = chain.state.forest, chain.state.error_cov_inv.value**-0.5
         leaves = forest.leaf_tree * forest.leaf_unit
@@ -100,7 +102,7 @@ def advance(chain: Chain, rows: Rows, log_chances: Any, seed: Any, counts: Any) 
     return jax.lax.scan(draw, chain._replace(state=state), counts)
 
 
-def _redraw_latent(chain: Chain, rows: Rows, key: Any) -> Chain:
+def _redraw_latent(chain: ChainState, rows: Rows, key: Any) -> ChainState:
     """Albert and Chib's step. bartz's own would read a weight as a row's scale, and so change its link."""
     state, signs = chain.state, 2 * rows.values - 1
     probit = chain.latent - state.resid * state.resid_unit
@@ -111,7 +113,7 @@ def _redraw_latent(chain: Chain, rows: Rows, key: Any) -> Chain:
     return chain._replace(state=state, latent=probit + error)
 
 
-def _redraw_line(chain: Chain, rows: Rows, sizes: Any, key: Any) -> Chain:
+def _redraw_line(chain: ChainState, rows: Rows, sizes: Any, key: Any) -> ChainState:
     """The coefficients given the trees, and then their precision. `sizes` are the basis's weighted sums of squares."""
     state, old = chain.state, chain.coefficients
     residuals, sharpness = state.resid * state.resid_unit, state.error_cov_inv.value
@@ -122,4 +124,4 @@ def _redraw_line(chain: Chain, rows: Rows, sizes: Any, key: Any) -> Chain:
     # A sum of squared normals is a chi-squared that compiles far sooner than a gamma's rejection sampler.
     chi_squared = scores[1, 0] ** 2 + is_used @ scores[1, 1:] ** 2
     state = replace(state, resid=(residuals - (new - old) @ rows.basis) / state.resid_unit)
-    return Chain(state, chain.latent, new, chi_squared / (SLOPE_RATE + new @ new))
+    return ChainState(state, chain.latent, new, chi_squared / (SLOPE_RATE + new @ new))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from eifkit.models.bart.forest import Bins, Forest
-from eifkit.models.bart.line import Line
+from eifkit.models.bart.line import LinearTerm
 
 RNG = np.random.default_rng(0)
 # The column 3 is one of padding. Nodes under a leaf hold anything, as the sampler's do.
@@ -42,7 +42,7 @@ def test_bins_part_few_values_and_share_out_many():
 def test_the_lines_are_orthogonal_and_give_each_standardised_slope_its_own_prior():
     x, z, weights = *RNG.normal(size=(2, 40)), RNG.uniform(1, 3, 40)
     points = np.stack([1e6 + x, 1e-3 * (x + z), x > 0, x <= 0, np.full(40, 0.1)])
-    lines = Line.basis(points, weights, np.array([10.0, 1, 1, 1, 1]))
+    lines = LinearTerm.basis(points, weights, np.array([10.0, 1, 1, 1, 1]))
     products = lines(points) * weights @ lines(points).T
     np.testing.assert_allclose(products, np.diag(np.diag(products)), atol=1e-6)
     standardised = lines.slopes * np.sqrt(np.diag(np.cov(points, aweights=weights, ddof=0)))
