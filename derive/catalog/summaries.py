@@ -9,6 +9,7 @@ from typing import Any
 
 from eifkit.derive.assuming import SEQUENTIAL, UNCONFOUNDED, assuming
 from eifkit.derive.catalog.longitudinal import histories_of, under_regime
+from eifkit.derive.core.context import Contest
 from eifkit.derive.functions import expit, maximum
 from eifkit.derive.language import E, Expression, Variable, exp, lift
 from eifkit.derive.roles import Name, Names, arms, effects, entry, group, several, single, versus
@@ -45,6 +46,7 @@ def mann_whitney(
     wins = ((other < Y) + (other <= Y)) / 2
     rank = E(E(wins, over=[other], given=[A, *X]).at({A: reference}), over=X)
     effect = E(E(rank, given=[A, *X]).at({A: a}))
+    effect = effect._with_context(sources=(Contest(effect.expr),))
     return entry(effect, "Mann-Whitney effect", versus(A, contrast), [*X, A, Y])
 
 

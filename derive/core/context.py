@@ -51,6 +51,14 @@ class Bounds:
 
 
 @dataclass(frozen=True)
+class Contest:
+    """A source that says that an estimand is the chance of one arm beating the other, so that no effect is a half."""
+
+    chance: sp.Expr
+    fitted_as = None
+
+
+@dataclass(frozen=True)
 class Context:
     """Combining expressions joins their contexts. An estimand's own is kept, in `parts`, for its means."""
 

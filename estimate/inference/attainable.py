@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.calculus.sweep import adjoints
+from eifkit.derive.core.context import Contest
 from eifkit.derive.core.nodes import Apply, Indicator, Mean, Slot, parts_in
 from eifkit.derive.core.parameters import Root, rewritten
 from eifkit.derive.core.ranges import bounds
@@ -16,7 +17,7 @@ from eifkit.derive.core.vocabulary.functions import BlockColumn
 from eifkit.derive.core.walks import bodies, definitions, is_censored, variables
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
-from eifkit.estimate.inference.scales import LINEAR, LOG, LOGIT, TIME, Scale
+from eifkit.estimate.inference.scales import CONTEST, LINEAR, LOG, LOGIT, TIME, Scale
 from eifkit.estimate.planning.plans import Plan
 
 Range = tuple[float, float]
@@ -55,6 +56,8 @@ def scale_of(plan: Plan, label: Hashable) -> Scale:
     estimand, table = plan.estimands[label], _table_of(plan, label)
     if estimand._is_ratio:
         return LOG
+    if Contest(estimand.expr) in estimand._context.sources:
+        return CONTEST
     if isinstance(root := estimand.expr, Root) and is_censored(root.equation.outcome, root):
         return TIME
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit
@@ -36,6 +36,7 @@ LINEAR = Scale("linear", (-np.inf, np.inf), np.positive, np.positive, np.ones_li
 LOG = Scale("log", (0.0, np.inf), np.log, np.exp, np.reciprocal, null=1.0)
 TIME = Scale("time", (0.0, np.inf), np.log, np.exp, np.reciprocal, limits=(0.0, np.inf))
 LOGIT = Scale("logit", (0.0, 1.0), logit, expit, lambda risk: 1 / (risk * (1 - risk)), limits=(0.0, 1.0))
+CONTEST = replace(LOGIT, name="contest", null=0.5)
 
 
 def stepped(scales: Sequence[Scale], values: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import average
 from eifkit.derive.core.bridges import BridgeFunction
-from eifkit.derive.core.context import Context, overall_parts
+from eifkit.derive.core.context import Contest, Context, overall_parts
 from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, expectation
 from eifkit.derive.core.parameters import Root, rewritten
 from eifkit.derive.core.walks import definitions, settings, variables
@@ -84,6 +84,8 @@ def restated(estimand: Expression, assumed: Mapping[sp.Expr, AtRandom]) -> Expre
             formula, own = assumed[part].part(part, own)
         formulas[part] = formula
         context |= own.sealed(formula)
+    if Contest(estimand.expr) in estimand._context.sources:
+        context |= Context(sources=(Contest(estimand.expr.xreplace(formulas)),))
     contrast = estimand.contrast or (None if settings(estimand.expr) else "none")
     return Expression(
         estimand.expr.xreplace(formulas), context, (), estimand.label, contrast, estimand._is_ratio

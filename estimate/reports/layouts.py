@@ -18,7 +18,7 @@ from eifkit.derive.core.parameters import Root, rewritten
 from eifkit.derive.core.walks import bodies, definitions
 from eifkit.derive.language import Expression
 from eifkit.estimate.data.uses import statements
-from eifkit.estimate.inference.scales import LOG, LOGIT, Scale
+from eifkit.estimate.inference.scales import CONTEST, LOG, LOGIT, Scale
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.time_curves import TimeCurves, time_curves_of
 
@@ -96,7 +96,11 @@ def _kind(formula: sp.Expr, scale: Scale) -> str:
     is_mean = isinstance(inside, Slot | Indicator) or isinstance(
         getattr(inside, "definition", None), Prospect
     )
-    return "level" if scale is LOGIT or is_quantile or is_mean or _is_weighted_mean(formula) else "effect"
+    return (
+        "level"
+        if scale in (LOGIT, CONTEST) or is_quantile or is_mean or _is_weighted_mean(formula)
+        else "effect"
+    )
 
 
 def _is_weighted_mean(formula: sp.Expr) -> bool:

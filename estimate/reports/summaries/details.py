@@ -10,7 +10,7 @@ from eifkit.derive.core.walks import settings
 from eifkit.derive.language import Expression
 from eifkit.derive.printing.notation import Notation
 from eifkit.estimate.inference.conditioning import describe_conditioning
-from eifkit.estimate.inference.scales import LOG, LOGIT, TIME
+from eifkit.estimate.inference.scales import CONTEST, LOG, LOGIT, TIME
 from eifkit.estimate.planning.listing import notation_of, nuisance_table, task_names
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.reports.answers import Answer
@@ -31,6 +31,7 @@ _SCALES = {
     LOG: "a ratio's is made on the log scale, and its test is against 1",
     TIME: "a time's is made on the log scale",
     LOGIT: "a risk's is made on the logit scale, or else cut at 0 and 1",
+    CONTEST: "a chance of winning's is made on the logit scale, and its p-value is against 0.5",
 }
 #: What marks the share of a stack's member among the diagnostics of a law.
 SHARE = "share: "

@@ -124,7 +124,7 @@ BLOCK = Variable("X", columns=["age", "sex"])
         (lambda: E(Y, given=[X]).at({A: 1}), "not a free variable"),
         (lambda: mu.at({A: E(A, given=[X])}), "not of a mean or density"),
         (lambda: (A == 1) * Y, r"ek.indicator\(A, a\)"),
-        (lambda: mu > 0, "compare data only"),
+        (lambda: ek.eif(E(mu > 0)), "compare data only"),
         (lambda: 0 < Y < 1, "no truth value"),
         (lambda: E(Y, given=["A"]), "takes Variables"),
         (lambda: E(Y, given=[A], over=[A]), "both averaged over and conditioned on"),

@@ -25,3 +25,14 @@ def test_arms_that_do_not_overlap_are_warned_of():
     frame = pd.DataFrame({"A": np.arange(60) // 30, "Y": np.arange(60) + 0.5})
     with pytest.warns(ek.EifkitWarning, match="every pair of rows compares alike"):
         ek.fit(ek.catalog.mann_whitney("A", "Y"), frame, folds=1)
+
+
+@pytest.mark.parametrize("missing", ["error", "at-random"])
+def test_a_chance_of_winning_is_tested_against_a_half(missing, tmp_path):
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame({"a": rng.integers(0, 2, 200), "y": rng.normal(size=200)})
+    if missing == "at-random":
+        frame.loc[::20, "y"] = np.nan
+    result = ek.fit(ek.catalog.mann_whitney("a", "y"), frame, missing=missing, folds=1)
+    result.save(tmp_path / "fit")
+    assert ek.load(tmp_path / "fit").p_values() == result.p_values() == result.p_values(null=0.5) > 0.05

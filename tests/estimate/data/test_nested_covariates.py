@@ -87,7 +87,7 @@ def test_a_text_treatment_with_an_instrument_is_walds_ratio():
     taken = z * (u + rng.normal(size=800) > 0)
     frame = pd.DataFrame({"z": z, "a": np.where(taken, "drug", "none"), "y": 2 * taken + u})
     wald = np.cov(frame["y"], z)[0, 1] / np.cov(taken, z)[0, 1]
-    with pytest.raises(ek.EifkitError, match=r"ek.indicator\(ek.Variable\('a'\), 'drug'\)"):
+    with pytest.raises(ek.EifkitError, match=r"ek.indicator\(ek.Variable\('a'\), level\)"):
         ek.fit(catalog.late("a", "y", "z"), frame)
     for variable in Variable("a"), Variable("a", levels=("drug", "none")):
         late = catalog.late(ek.indicator(variable, "drug"), "y", "z")

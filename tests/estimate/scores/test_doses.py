@@ -101,7 +101,7 @@ def test_a_dose_outside_the_support_warns():
     [
         ({"kernel": None}, "not pathwise differentiable"),
         ({"kernel": ek.Kernel(bandwidth={"B": 1})}, r"a bandwidth for each of \['A'\]"),
-        ({"method": "tmle"}, "or a dose"),
+        ({"method": "tmle"}, "a fixed dose"),
         ({"stabilise": "logit-shift"}, "no logit to shift"),
         ({"estimand": ek.E(ek.Variable("Y"))}, "set none"),
     ],
