@@ -1,4 +1,4 @@
-"""Functions of expressions, beyond arithmetic, logarithms and roots."""
+"""Functions of expressions, beyond arithmetic."""
 
 from __future__ import annotations
 
@@ -11,6 +11,57 @@ from eifkit.derive.core.curves import Curve, pointwise
 from eifkit.derive.core.vocabulary import functions
 from eifkit.derive.language import applied
 from eifkit.errors import EifkitError
+
+
+def log(expression: Any) -> Any:
+    """The natural logarithm.
+
+    Args:
+        expression: An expression, or a number.
+
+    Returns:
+        An expression.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
+    >>> round(ek.exact(ek.E(ek.log(Y)), law).value, 3)
+    0.693
+    """
+    return _of_each_point(sp.log, expression)
+
+
+def exp(expression: Any) -> Any:
+    """The exponential.
+
+    Args:
+        expression: An expression, or a number.
+
+    Returns:
+        An expression.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
+    >>> round(ek.exact(ek.exp(ek.E(Y)), law).value, 3)
+    12.182
+    """
+    return _of_each_point(sp.exp, expression)
+
+
+def sqrt(expression: Any) -> Any:
+    """The square root.
+
+    Args:
+        expression: An expression, or a number.
+
+    Returns:
+        An expression.
+
+    >>> import eifkit as ek, pandas as pd
+    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
+    >>> round(ek.exact(ek.E(ek.sqrt(Y)), law).value, 3)
+    1.5
+    """
+    return _of_each_point(sp.sqrt, expression)
 
 
 def expit(expression: Any) -> Any:

@@ -17,7 +17,7 @@ import sympy as sp
 from eifkit.derive.core.bridges import on_some_row
 from eifkit.derive.core.conditions import with_indicators
 from eifkit.derive.core.context import Context, overall_means
-from eifkit.derive.core.curves import Curve, pointwise
+from eifkit.derive.core.curves import Curve
 from eifkit.derive.core.doses.policies import is_policy
 from eifkit.derive.core.doses.rates import check_variable, differentiated
 from eifkit.derive.core.grammar import (
@@ -401,57 +401,6 @@ def indicator(left: Any, right: Any) -> Expression:
     return Expression(checked(Equals(body.expr, value)), body._context, body._free)
 
 
-def log(expression: Any) -> Any:
-    """The natural logarithm.
-
-    Args:
-        expression: An expression, or a number.
-
-    Returns:
-        An expression.
-
-    >>> import eifkit as ek, pandas as pd
-    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
-    >>> round(ek.exact(ek.E(ek.log(Y)), law).value, 3)
-    0.693
-    """
-    return _of_each_point(sp.log, expression)
-
-
-def exp(expression: Any) -> Any:
-    """The exponential.
-
-    Args:
-        expression: An expression, or a number.
-
-    Returns:
-        An expression.
-
-    >>> import eifkit as ek, pandas as pd
-    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
-    >>> round(ek.exact(ek.exp(ek.E(Y)), law).value, 3)
-    12.182
-    """
-    return _of_each_point(sp.exp, expression)
-
-
-def sqrt(expression: Any) -> Any:
-    """The square root.
-
-    Args:
-        expression: An expression, or a number.
-
-    Returns:
-        An expression.
-
-    >>> import eifkit as ek, pandas as pd
-    >>> Y, law = ek.Variable("Y"), pd.DataFrame({"Y": [1, 4], "mass": 0.5})
-    >>> round(ek.exact(ek.E(ek.sqrt(Y)), law).value, 3)
-    1.5
-    """
-    return _of_each_point(sp.sqrt, expression)
-
-
 def inverse(matrix: Any) -> np.ndarray:
     """The inverse of a small square matrix of expressions, as a numpy array of them that `@` multiplies.
 
@@ -542,12 +491,6 @@ def plain(value: sp.Expr) -> str | int | float:
     if isinstance(value, Label):
         return value.text
     return int(value) if value.is_Integer else float(value)
-
-
-def _of_each_point(function: Callable[[sp.Expr], sp.Expr], operand: Any) -> Expression | Curve:
-    if isinstance(operand, Curve):
-        return pointwise(lambda point: applied(function, point), operand)
-    return applied(function, operand)
 
 
 def _is_constant(value: Any) -> bool:

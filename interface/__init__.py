@@ -6,8 +6,8 @@ from typing import Any
 # Names load on first use, so that deriving never imports jax.
 _HOMES = {
     "errors": ("EifkitError", "EifkitWarning"),
-    "derive.language": ("E", "P", "Variable", "exp", "indicator", "inverse", "log", "sqrt"),
-    "derive.functions": ("expit", "logit", "maximum", "minimum"),
+    "derive.language": ("E", "P", "Variable", "indicator", "inverse"),
+    "derive.functions": ("exp", "expit", "log", "logit", "maximum", "minimum", "sqrt"),
     "derive.bridges": ("bridge",),
     "derive.influence": ("eif",),
     "derive.roots": ("Parameter", "quantile", "root"),

@@ -10,8 +10,8 @@ from typing import Any
 from eifkit.derive.assuming import SEQUENTIAL, UNCONFOUNDED, assuming
 from eifkit.derive.catalog.longitudinal import histories_of, under_regime
 from eifkit.derive.core.context import Contest
-from eifkit.derive.functions import expit, maximum
-from eifkit.derive.language import E, Expression, Variable, exp, lift
+from eifkit.derive.functions import exp, expit, maximum
+from eifkit.derive.language import E, Expression, Variable, lift
 from eifkit.derive.roles import Name, Names, arms, effects, entry, group, several, single, versus
 from eifkit.derive.roots import Parameter, quantile, root
 from eifkit.errors import EifkitError

@@ -120,7 +120,7 @@ class Expansion:
             if residual == 1:
                 weight, residual = residual, weight
             slots = [*self._scheme.in_order(node.given), *self._scheme.in_order(node.over)]
-            laws = {slot: Draw.of({s: s for s in slots[:index]}) for index, slot in enumerate(slots)}
+            laws = observed(slots, slots)
             if isinstance(node, Prospect):
                 add_martingale(terms, laws, self._with_hats(weight), residual)
             else:

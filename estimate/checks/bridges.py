@@ -140,7 +140,7 @@ def _form(fit: Fit) -> Iterator[Finding]:
     rigid = [
         task for task in plan.tasks if isinstance(task.node, Solution) and traits_of(task.model).parametric
     ]
-    if not rigid or plan.options.recipe.needs_draws:
+    if not rigid:
         return
     if plan.sample.size > MOST_ROWS:
         yield note(f"The form of the bridge was not checked, since there are over {MOST_ROWS:,} rows.")

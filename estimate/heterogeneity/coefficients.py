@@ -14,7 +14,8 @@ import sympy as sp
 from eifkit.derive.core.context import overall_parts
 from eifkit.derive.core.nodes import Apply, Slot, expectation, slots_in
 from eifkit.derive.core.walks import partial, variables
-from eifkit.derive.language import Expression, Variable, exp, indicator, inverse, lift, log, sqrt
+from eifkit.derive.functions import exp, log, sqrt
+from eifkit.derive.language import Expression, Variable, indicator, inverse, lift
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.reader import MOST_LEVELS
 from eifkit.estimate.heterogeneity.averages import subgroup_of
