@@ -27,7 +27,7 @@ def check_number(name: str, value: Any, wanted: str, holds: Callable[[Any], bool
 
 
 def check_finite(name: str, value: Any, above: float = -inf) -> None:
-    wanted = "a finite number" + f" above {above:g}" * (above > -inf)
+    wanted = f"a finite number above {above:g}" if above > -inf else "a finite number"
     check_number(name, value, wanted, lambda number: above < number < inf)
 
 

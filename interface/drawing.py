@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import product
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
@@ -174,13 +174,11 @@ def _layout(graph: MediatorGraph) -> dict[str, np.ndarray]:
         if left and left + own > width:
             left, top = 0, bottom
         # Each sweep moves a mediator towards its neighbours, which untangles the edges.
-        for _, (depth, layer) in product(range(6), enumerate(layers)):
-            near = {
-                name: [places[n][0] for n in nx.all_neighbors(dag, name) if n in places] for name in layer
-            }
-            layer.sort(key={name: np.mean(near[name] or [left + own / 2]) for name in layer}.__getitem__)
-            for index, name in enumerate(layer):
-                places[name] = np.array([left + index + (own - len(layer)) / 2, top + depth])
+        for _ in range(6):
+            for depth, layer in enumerate(layers):
+                layer.sort(key=partial(_neighbours_column, dag, places, left + own / 2))
+                for index, name in enumerate(layer):
+                    places[name] = np.array([left + index + (own - len(layer)) / 2, top + depth])
         if own == 1 and len(dag.subgraph(nodes).edges) >= len(nodes):
             # A column with edges that skip a row zigzags, so that those pass between the boxes.
             for depth, (name,) in enumerate(layers):
@@ -188,6 +186,12 @@ def _layout(graph: MediatorGraph) -> dict[str, np.ndarray]:
             own = 2
         left, bottom = left + own, max(bottom, top + len(layers))
     return places
+
+
+def _neighbours_column(dag: nx.DiGraph, places: dict[str, np.ndarray], default: float, name: str) -> float:
+    """The mean column of those of a mediator's neighbours that have a place."""
+    columns = [places[other][0] for other in nx.all_neighbors(dag, name) if other in places]
+    return float(np.mean(columns)) if columns else default
 
 
 def _bend(start: np.ndarray, end: np.ndarray, others: list[np.ndarray], cell: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from typing import Any
 
 import eifkit as ek
 from eifkit.checks import check_choice, check_finite
-from eifkit.commands.arguments import assignments, graph_text, items, level, numbers
+from eifkit.commands.arguments import assignments, flag_of, graph_text, items, level, numbers
 from eifkit.commands.entries import entry_named
 from eifkit.commands.named import NamedQuestion
 from eifkit.commands.outputs import Outputs
@@ -104,18 +104,17 @@ class Analysis:
         return self.options[name][-1] if self.options[name] else None
 
     def _items(self, name: str) -> list[str]:
-        return items(self.options[name], _flag(name))
+        return items(self.options[name], flag_of(name))
 
     @cached_property
     def _given(self) -> dict[str, list[str]]:
         uses = {name: self.options[name] for name in ROLES if self.options[name] is not None}
-        return {
-            _flag(name): [use] if isinstance(use, str) else list(use) for name, use in uses.items()
-        } | dict(self.extra)
+        declared = {flag_of(name): [use] if isinstance(use, str) else list(use) for name, use in uses.items()}
+        return declared | dict(self.extra)
 
     def _overridden(self) -> Iterator[str]:
         """Lists are given by repeating an option, so a repeat of any other may be meant as one."""
-        uses = self._given | {_flag(name): self.options[name] or [] for name in _DESIGN}
+        uses = self._given | {flag_of(name): self.options[name] or [] for name in _DESIGN}
         for flag, texts in uses.items():
             if (flag in self._question.single_flags or flag[2:] in _DESIGN) and len(set(texts)) > 1:
                 yield f"{flag} takes one value, so only the last is used: {texts[-1]!r}."
@@ -256,9 +255,8 @@ class Analysis:
 
     def _settings(self) -> dict[str, Any]:
         options, question = self.options, self._question
-        roles = dict.fromkeys(ROLES) | {
-            name: [] for name in ("covariates", "mediators", "quantiles", "doses", "reference_doses")
-        }
+        lists = ("covariates", "mediators", "quantiles", "doses", "reference_doses")
+        roles: dict[str, Any] = {name: [] if name in lists else None for name in ROLES}
         asked = {name: self._items(name) for name in ("estimand", "project", "spline")}
         return {
             "file": str(options["file"]),
@@ -274,7 +272,3 @@ class Analysis:
             "confidence": options["confidence"],
             "sensitivity": self._confounder(),
         }
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"

@@ -27,6 +27,10 @@ def option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
+def flag_of(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
 def level(text: str) -> int | float | str:
     """A number if it is written as one, and otherwise text. Quotes make text of anything."""
     text = text.strip()
@@ -67,7 +71,11 @@ def number_list(repeats: Texts, flag: str) -> list[float]:
             raise EifkitError(
                 f"{flag} takes numbers with commas between them, or FIRST:LAST:STEP, not {item!r}."
             )
-        values += _stepped(found[0], found[1], found[2], flag) if found[1:] else found
+        if len(found) == 1:
+            values += found
+        else:
+            first, last, step = found
+            values += _stepped(first, last, step, flag)
     return values
 
 

@@ -13,7 +13,7 @@ from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
 from eifkit import catalog
-from eifkit.commands.arguments import graph_text, items, level, number_list
+from eifkit.commands.arguments import flag_of, graph_text, items, level, number_list
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
 
@@ -29,6 +29,8 @@ _METAVARS = {
     "level": "LEVEL",
     "graph": "GRAPH",
 }
+#: What follows an item in the usage, by how deep in lists it may be.
+_LISTINGS = ("", ",...", ",... (for each period)")
 
 
 @dataclass(frozen=True)
@@ -47,15 +49,15 @@ class Argument:
 
     @property
     def flag(self) -> str:
-        return _FLAGS.get(self.name, f"--{self.name.replace('_', '-')}")
+        return _FLAGS.get(self.name, flag_of(self.name))
 
     @property
     def is_required(self) -> bool:
         return self.default is inspect.Parameter.empty
 
     def __str__(self) -> str:
-        item = ("PERIOD=" if self.is_keyed else "") + _METAVARS[self.kind]
-        written = f"{self.flag} {item}{('', ',...', ',... (for each period)')[max(self.depths)]}"
+        item = f"PERIOD={_METAVARS[self.kind]}" if self.is_keyed else _METAVARS[self.kind]
+        written = f"{self.flag} {item}{_LISTINGS[max(self.depths)]}"
         if self.is_required:
             return written
         default = self.default if isinstance(self.default, tuple) else [self.default]
@@ -72,9 +74,8 @@ class Argument:
             return self._item(uses[-1])
         if self.is_keyed:
             pairs = [item.partition("=") for item in items(uses, self.flag)]
-            if not all(key and item for key, _, item in pairs) or len(
-                {level(pair[0]) for pair in pairs}
-            ) < len(pairs):
+            are_whole = all(key and item for key, _, item in pairs)
+            if not are_whole or len({level(key) for key, _, _ in pairs}) < len(pairs):
                 raise EifkitError(f"{self.flag} takes items such as 1=first,2=second, with each period once.")
             return {level(key): self._item(item.strip()) for key, _, item in pairs}
         if self.kind == "number":
@@ -82,17 +83,16 @@ class Argument:
         else:
             values = []
             for item in items(uses, self.flag):
-                is_range = self.kind == "level" and re.fullmatch(r"-?[\d.]+:-?[\d.]+:[\d.]+", item)
-                values += number_list([item], self.flag) if is_range else [self._item(item)]
+                if self.kind == "level" and re.fullmatch(r"-?[\d.]+:-?[\d.]+:[\d.]+", item):
+                    values += number_list([item], self.flag)
+                else:
+                    values.append(self._item(item))
         may_stand_alone = 0 in self.depths and (self.kind != "column" or has_periods)
         return values[0] if len(values) == 1 and may_stand_alone else values
 
     def _item(self, text: str) -> Any:
-        if (
-            text == "none"
-            and (self.is_optional or self.kind == "level")
-            and (self.kind, self.depths) != ("column", {0})
-        ):
+        is_one_column = self.kind == "column" and self.depths == {0}
+        if text == "none" and (self.is_optional or self.kind == "level") and not is_one_column:
             return None
         if self.kind in ("column", "word"):
             return text
@@ -163,7 +163,8 @@ def _argument(name: str, hint: Any, default: Any) -> Argument:
     kind = "graph" if name == "graph" else _kind(kinds - {NoneType})
     depths = {depth for own, depth, _ in leaves if own is not NoneType}
     # An argument of any type may be a list too.
-    depths |= {1} if hint is Any and kind == "level" else set()
+    if hint is Any and kind == "level":
+        depths.add(1)
     return Argument(
         name, kind, frozenset(depths), any(keyed for _, _, keyed in leaves), NoneType in kinds, default
     )

@@ -20,13 +20,16 @@ class WithEntries(TyperCommand):
         takes_value = {
             name: not getattr(own, "is_flag", False) for own in self.get_params(ctx) for name in own.opts
         }
-        extra, kept, words = dict[str, list[str]](), [], iter(args)
+        extra, kept, words = dict[str, list[str]](), list[str](), iter(args)
         for word in words:
             flag, is_joined, value = word.partition("=")
             if word == "--":
                 kept += [word, *words]
             elif flag in takes_value or not flag.startswith("--") or flag not in _flags_of_entries():
-                kept += [word, *islice(words, int(takes_value.get(word, False) and word.startswith("--")))]
+                kept.append(word)
+                # A declared option's value may itself look like an entry's option.
+                if word.startswith("--") and takes_value.get(word, False):
+                    kept += islice(words, 1)
             elif is_joined or (value := next(words, "")):
                 extra.setdefault(flag, []).append(value)
             else:

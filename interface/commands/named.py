@@ -14,6 +14,7 @@ from eifkit.commands.entries import Entry
 from eifkit.commands.questions import (
     NOT_ADJUSTED,
     Posed,
+    check_contrast,
     contrast_of,
     control_variable,
     with_counted,
@@ -53,8 +54,8 @@ class NamedQuestion:
             lacking = [str(a) for a in entry.arguments.values() if a.is_required and a.flag not in self.given]
             if lacking:
                 raise EifkitError(f"--estimand {entry.name} needs {' and '.join(lacking)}.")
-        if "--contrast" in self.given and not self._is_pairwise and len(self._texts("--contrast")) != 2:
-            raise EifkitError("--contrast takes a level and its reference, as in --contrast treated,control.")
+        if not self._is_pairwise:
+            check_contrast(self._texts("--contrast"))
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -86,11 +87,8 @@ class NamedQuestion:
         if self._trial:
             slots = [slot for own in self._trial for slot in (*own._context.order, *variables(own.expr))]
             return columns_of(slots)
-        named = []
-        for entry, arguments in zip(self.entries, self._arguments, strict=True):
-            for name, argument in entry.arguments.items():
-                named += _flat(arguments.get(name)) if argument.kind == "column" else []
-        return list(dict.fromkeys(named))
+        pairs = zip(self.entries, self._arguments, strict=True)
+        return list(dict.fromkeys(name for entry, own in pairs for name in _named_columns(entry, own)))
 
     def pose(self, data: FileData, by: str | None) -> Posed:
         covariates = covariate_columns(self._trial) if self._trial else self._texts("--covariates")
@@ -113,7 +111,7 @@ class NamedQuestion:
             own = made if isinstance(made, Mapping) else {made.label or entry.name: made}
             for label, estimand in own.items():
                 fields.append(_fields(label, estimand, arguments, self._is_pairwise))
-                if self.entries[1:] and isinstance(made, Mapping):
+                if len(self.entries) > 1 and isinstance(made, Mapping):
                     label = (entry.name, *(label if isinstance(label, tuple) else (label,)))
                 estimands[label] = estimand
         return Posed(estimands, fields, data.frame, contrast, (*data.notes, *notes))
@@ -171,10 +169,7 @@ class NamedQuestion:
                 )
         compared = set(map(self._contrasted, self.entries))
         for entry, arguments in zip(self.entries, self._arguments, strict=True):
-            named = (
-                _flat(arguments.get(name)) for name, own in entry.arguments.items() if own.kind == "column"
-            )
-            compared -= {column for columns in named for column in columns} - {self._contrasted(entry)}
+            compared -= set(_named_columns(entry, arguments)) - {self._contrasted(entry)}
         answers = {
             name: data.columns[name].yes_and_no
             for name in self.columns
@@ -191,11 +186,9 @@ class NamedQuestion:
         if name not in entry.arguments or entry.arguments[name].kind != "level":
             return value
         columns = [column for own, column in data.columns.items() if own not in covariates]
-        return (
-            [_level_in(columns, item) for item in value]
-            if isinstance(value, list)
-            else _level_in(columns, value)
-        )
+        if isinstance(value, list):
+            return [_level_in(columns, item) for item in value]
+        return _level_in(columns, value)
 
 
 def _level_in(columns: Sequence[FileColumn], value: Any) -> Any:
@@ -206,11 +199,16 @@ def _level_in(columns: Sequence[FileColumn], value: Any) -> Any:
     )
 
 
+def _named_columns(entry: Entry, arguments: Mapping[str, Any]) -> list[str]:
+    roles = [name for name, argument in entry.arguments.items() if argument.kind == "column"]
+    return _flat([arguments.get(name) for name in roles])
+
+
 def _flat(value: Any) -> list[str]:
-    if isinstance(value, Mapping | list):
-        return [
-            name for item in (value.values() if isinstance(value, Mapping) else value) for name in _flat(item)
-        ]
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list):
+        return [name for item in value for name in _flat(item)]
     return [] if value is None else [value]
 
 
@@ -225,13 +223,12 @@ def _fields(
         if isinstance(part, str):
             words.append(part)
             continue
-        listing = (
-            name
-            for name, value in arguments.items()
-            if part in (value if isinstance(value, list | dict) else [value])
-        )
-        names = [
-            field for name in listing if name != "seed" and (field := _FIELDS.get(name, name)) not in fields
-        ]
-        fields[names[0] if names else f"part_{len(fields) + 1}"] = part
+        listing = (name for name, value in arguments.items() if name != "seed" and _lists(value, part))
+        titles = (_FIELDS.get(name, name) for name in listing)
+        unused = (title for title in titles if title not in fields)
+        fields[next(unused, f"part_{len(fields) + 1}")] = part
     return {"estimand": ", ".join(words) or estimand.label, **fields}
+
+
+def _lists(value: Any, part: Any) -> bool:
+    return part in (value if isinstance(value, list | dict) else [value])

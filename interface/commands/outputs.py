@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from eifkit.checks import check_choice
+from eifkit.commands.arguments import flag_of
 from eifkit.errors import EifkitError
 from eifkit.writing import replacing
 
@@ -47,7 +48,7 @@ class Outputs:
     @property
     def _paths(self) -> dict[str, Path]:
         names = ("plot", "diagnostics_plot", "sensitivity_plot", "report", "save")
-        return {f"--{name.replace('_', '-')}": getattr(self, name) for name in names if getattr(self, name)}
+        return {flag_of(name): getattr(self, name) for name in names if getattr(self, name)}
 
     def write(
         self,

@@ -79,8 +79,7 @@ class Question:
             raise EifkitError("--control-exposure and --control-outcome go together. Give both.")
         if bool(self.reference_doses) != bool(self.doses and self.mediators):
             raise EifkitError("Mediation of a dose needs all of --doses, --reference-doses and --mediators.")
-        if self.contrast and len(self.contrast) != 2:
-            raise EifkitError("--contrast takes a level and its reference, as in --contrast treated,control.")
+        check_contrast(self.contrast)
         if not all(0 < q < 1 for q in self.quantiles):
             raise EifkitError("--quantiles takes numbers between 0 and 1, as in --quantiles 0.25,0.5,0.75.")
         if twice := [name for name in self._named if self._named.count(name) > 1]:
@@ -251,6 +250,11 @@ def with_outcome(data: FileData, name: str, event: str | None) -> FileData:
             "as in --event LABEL, or name the column in --numeric if the labels have codes."
         )
     return data if event is None else with_counted(data, {name: event})
+
+
+def check_contrast(texts: Sequence[str]) -> None:
+    if texts and len(texts) != 2:
+        raise EifkitError("--contrast takes a level and its reference, as in --contrast treated,control.")
 
 
 def contrast_of(column: FileColumn, texts: Sequence[str]) -> tuple[Any, Any]:

@@ -65,7 +65,9 @@ class Wording:
             # With --by method, "method=1" is the label of a subgroup.
             if name == self.by and digits:
                 return match[0]
-            value = f'"{word}"' if word and " " in word else word or digits
+            value = word or digits
+            if value and " " in value:
+                value = f'"{value}"'
             return f"{flags[name]} {value}" if value else flags[name]
 
         text = re.sub(
@@ -80,11 +82,9 @@ class Wording:
 
     def _marked(self, sentence: str) -> str:
         plain = sentence.replace(f"{self.by}=", "")
-        return (
-            f"{sentence.removesuffix('.')} (in Python)."
-            if _PYTHON.search(plain) and "Python" not in plain
-            else sentence
-        )
+        if _PYTHON.search(plain) and "Python" not in plain:
+            return f"{sentence.removesuffix('.')} (in Python)."
+        return sentence
 
 
 def _in_words(match: re.Match[str]) -> str:

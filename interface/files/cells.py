@@ -77,7 +77,7 @@ class FileColumn:
         aliases = {
             word: int(value == level)
             for word, value in self.aliases.items()
-            if value == level or not others[1:]
+            if value == level or len(others) <= 1
         }
         note = f"{values.name} counts as 1 where it is {level!r}, and as 0 at {some(others) or 'no value'}."
         return FileColumn(values, aliases, [note])
@@ -323,11 +323,9 @@ class Cells:
         )
         column = FileColumn(series, {key: usual[key] for key in usual if merge or len(spellings[key]) == 1})
         if alike := [list(found) for found in spellings.values() if len(found) > 1]:
-            treated = (
-                "one level. Name the column in --categorical to keep them apart"
-                if merge
-                else "different levels"
-            )
+            treated = "different levels"
+            if merge:
+                treated = "one level. Name the column in --categorical to keep them apart"
             more = f" (as are {len(alike) - 1} more such sets)" if len(alike) > 1 else ""
             column.cautions.append(f"In {self.name}, {some(alike[0])}{more} are read as {treated}.")
         return column

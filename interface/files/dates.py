@@ -11,9 +11,8 @@ ORDERS = ("day-first", "month-first")
 EPOCH = datetime(1970, 1, 1)
 
 _NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:end]: number for number, name in enumerate(_NAMES.split(), 1) for end in (3, None)} | {
-    "sept": 9
-}
+_MONTHS = {name[:end]: number for number, name in enumerate(_NAMES.split(), 1) for end in (3, None)}
+_MONTHS["sept"] = 9
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _CLOCK = (
     r"(?:(?:t|,? |:)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)?"
@@ -46,7 +45,8 @@ DateParts = dict[str, str]
 def date_parts(text: str, with_months: bool) -> DateParts | None:
     """The parts of a text that is shaped like a date. `with_months` takes a month for its first day."""
     text = " ".join(text.casefold().split())
-    for pattern in [*_DAYS, *_WHOLE_MONTHS] if with_months else _DAYS:
+    patterns = _DAYS + _WHOLE_MONTHS if with_months else _DAYS
+    for pattern in patterns:
         if match := pattern.fullmatch(text):
             parts = {name: part for name, part in match.groupdict().items() if part is not None}
             if "word" not in parts or parts["word"] in _MONTHS:
@@ -67,10 +67,8 @@ def spelled_days(parts: DateParts, order: str) -> float | None:
         if order == "month-first":
             day, month = month, day
     else:
-        day, month = (
-            int(parts.get("day", 1)),
-            _MONTHS[parts["word"]] if "word" in parts else int(parts["month"]),
-        )
+        day = int(parts.get("day", 1))
+        month = _MONTHS[parts["word"]] if "word" in parts else int(parts["month"])
     hour = int(parts.get("hour", 0))
     if "half" in parts:
         hour = hour % 12 + (12 if parts["half"] == "pm" else 0)

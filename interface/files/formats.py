@@ -69,7 +69,7 @@ def _standard_input() -> bytes:
 
 def _sources(title: str, data: bytes, encoding: str | None, sheet: str | None, layers: int) -> list[Source]:
     if not data.strip():
-        raise EifkitError(f"There is nothing to read: {title} is empty.")
+        raise _empty(title)
     if layers < 0:
         raise EifkitError(f"{title} is compressed more than {MOST_LAYERS} times over. Unpack it first.")
     for start, what in _UNSUPPORTED.items():
@@ -97,7 +97,8 @@ def _sources(title: str, data: bytes, encoding: str | None, sheet: str | None, l
 def _unpacked(title: str, stream: IO[bytes]) -> bytes:
     unpacked = io.BytesIO()
     while chunk := stream.read(2**24):
-        if unpacked.write(chunk) and unpacked.tell() > MOST_BYTES:
+        unpacked.write(chunk)
+        if unpacked.tell() > MOST_BYTES:
             raise _too_large(title)
     return unpacked.getvalue()
 
@@ -132,7 +133,7 @@ def _archived(title: str, data: bytes, encoding: str | None, sheet: str | None, 
             return inside
         found += [replace(s, sheet=name if s.sheet is None else f"{name}: {s.sheet}") for s in inside]
     if not found:
-        raise refusals[0] if refusals else EifkitError(f"There is nothing to read: {title} is empty.")
+        raise refusals[0] if refusals else _empty(title)
     return found
 
 
@@ -152,6 +153,10 @@ def _chosen(title: str, tables: list[Typed], sheet: str | None) -> list[Source]:
 def _check_no_encoding(title: str, encoding: str | None) -> None:
     if encoding is not None:
         raise EifkitError(f"--encoding is for text, SPSS, SAS and R files, and {title} is not one.")
+
+
+def _empty(title: str) -> EifkitError:
+    return EifkitError(f"There is nothing to read: {title} is empty.")
 
 
 def _no_sheets(title: str) -> EifkitError:

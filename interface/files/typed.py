@@ -13,6 +13,8 @@ import pandas as pd
 
 from eifkit.errors import EifkitError
 
+_NOT_UTF8 = "The file's text is not UTF-8. Name its code page, as in --encoding cp1252."
+
 
 @dataclass(frozen=True)
 class Typed:
@@ -66,9 +68,7 @@ def _by_readstat(reader: str, data: bytes, encoding: str | None) -> list[Typed]:
     try:
         frame, about = getattr(pyreadstat, reader)(io.BytesIO(data), encoding=encoding)
     except UnicodeDecodeError:
-        raise EifkitError(
-            "The file's text is not UTF-8. Name its code page, as in --encoding cp1252."
-        ) from None
+        raise EifkitError(_NOT_UTF8) from None
     return [Typed(frame, about.variable_value_labels)]
 
 
@@ -142,12 +142,10 @@ def _r_column(column: Any) -> pd.Series:
     # scale() makes a matrix of one column.
     values = values[:, 0] if values.shape[1:] == (1,) else values
     if values.dtype.kind in "OS" and any(isinstance(cell, bytes) for cell in values):
-        raise EifkitError("The file's text is not UTF-8. Name its code page, as in --encoding cp1252.")
-    return (
-        pd.Series(values)
-        if values.dtype.kind == "f" and values.ndim == 1
-        else pd.Series(values.tolist(), dtype=object)
-    )
+        raise EifkitError(_NOT_UTF8)
+    if values.dtype.kind == "f" and values.ndim == 1:
+        return pd.Series(values)
+    return pd.Series(values.tolist(), dtype=object)
 
 
 def _r_floats(values: Any) -> np.ndarray:
