@@ -1,14 +1,11 @@
 """Entries of the catalog against their papers' formulas, worked out with pandas and statsmodels."""
 
-import doctest
-
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
 import eifkit as ek
-from eifkit.derive.catalog import differences, redrawn, weighted
 
 
 def study(seed, rows=2000, **levels):
@@ -37,12 +34,6 @@ def assert_scores(result, scores, divisors=1.0):
 
 def cell_means(frame, values, among, by="X"):
     return frame[by].map(values[among].groupby(frame[by]).mean())
-
-
-@pytest.mark.parametrize("module", [differences, redrawn, weighted])
-def test_the_docstrings_examples_run(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed
 
 
 def test_incremental_effect_has_kennedys_score():

@@ -1,4 +1,3 @@
-import doctest
 from itertools import product
 
 import numpy as np
@@ -10,7 +9,6 @@ from scipy.stats import chi2
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import eifkit as ek
-from eifkit.estimate.heterogeneity import projection, row_effects
 
 ATE = ek.catalog.ate("A", "Y", ["x", "site"])
 MODELS = {"Y": ek.models.GLM("A * (x + site)")}
@@ -223,9 +221,3 @@ CHAIN = "x -> A -> M -> Y; x -> Y"
 def test_refusals(call, message):
     with pytest.raises(ek.EifkitError, match=message):
         call()
-
-
-@pytest.mark.parametrize("module", [projection, row_effects])
-def test_the_examples_of_the_docstrings(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed

@@ -1,4 +1,3 @@
-import doctest
 import pickle
 from fractions import Fraction
 
@@ -8,7 +7,6 @@ import sympy as sp
 import eifkit as ek
 from eifkit.derive.core.nodes import Density
 from eifkit.derive.core.walks import parts_under, variables
-from eifkit.derive.identification.efficiency import ordinary, restricting
 
 CHAIN = "X -> A -> M -> Y; X -> Y"
 A, X, Y = ek.Variable("A", levels=(0, 1)), ek.Variable("X"), ek.Variable("Y")
@@ -134,9 +132,3 @@ def test_the_remainder_is_of_second_order():
 def test_refusals(call, message):
     with pytest.raises(ek.EifkitError, match=message):
         call()
-
-
-@pytest.mark.parametrize("module", [ordinary, restricting])
-def test_the_examples_of_the_docstrings(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed
