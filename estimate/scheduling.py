@@ -16,7 +16,7 @@ from eifkit.checks import check_count
 from eifkit.derive.core.walks import variables
 from eifkit.derive.language import Variable
 from eifkit.errors import EifkitError
-from eifkit.estimate.data.folds import read_folds
+from eifkit.estimate.data.folds import TooFewToCrossFit, read_folds
 from eifkit.estimate.data.frames import check_columns, extents, read_weights, with_shared_codes
 from eifkit.estimate.data.reader import read_table
 from eifkit.estimate.data.table import cell_name
@@ -129,12 +129,22 @@ class Schedule:
                         "All the rows of a subgroup are in one of the given folds, so it is not cross-fitted."
                     )
                     own = own.saying(caution(text))
-                collectors[part] = self._repeated(own, queue)
+                collectors[part] = partial(self._of_subgroup, self._repeated(own, queue))
         if len(collectors) < len(names):
             raise EifkitError(f"Two subgroups of by= have the same name among {names}. Recode the columns.")
         return lambda fits: over_subgroups(
             dict(zip(names, _gathered(collectors, fits), strict=True)), members, table.sample
         )
+
+    def _of_subgroup(self, collect: Collect, fits: Iterator[Answer]) -> Answer:
+        try:
+            return collect(fits)
+        except TooFewToCrossFit as refusal:
+            unsplit = "folds=1" if self.repeats == 1 else "folds=1 and repeats=1"
+            raise EifkitError(
+                f"{refusal.cause} Each subgroup is split into folds of its own, and this one is too small for that. "
+                f"Join it to another, leave its rows out, or fit with {unsplit}."
+            ) from None
 
     def _repeated(self, job: Job, queue: list[Job]) -> Collect:
         job = with_gaps_mended(job, self.policies, self.hooks)

@@ -14,6 +14,17 @@ from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.findings import Finding, caution, note
 
 
+class TooFewToCrossFit(EifkitError):
+    """A refusal with its advice apart from its cause, since a subgroup has other ways out than all the data do."""
+
+    def __init__(self, cause: str, advice: str) -> None:
+        super().__init__(cause, advice)
+        self.cause, self.advice = cause, advice
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.advice}"
+
+
 def read_folds(folds: Any, index: pd.Index) -> int | np.ndarray:
     """A number of folds, or an array with each row's. A Series is matched to the rows by its index."""
     if isinstance(folds, Integral) and not isinstance(folds, bool):
@@ -78,9 +89,14 @@ def assign_folds(
     """Each row's fold. Folds are balanced on the columns `strata`, the first most closely, and keep clusters whole."""
     units = sample.units
     count, sizes = int(folds), np.bincount(units)
-    if not 1 <= count <= len(sizes):
-        unit = "rows" if sample.clusters is None else "clusters"
+    unit = "rows" if sample.clusters is None else "clusters"
+    if count < 1:
         raise EifkitError(f"folds must be between 1 and the number of {unit}, {len(sizes)}; got {count}.")
+    if count > len(sizes):
+        raise TooFewToCrossFit(
+            f"There are {len(sizes)} {unit}, too few for {count} folds.",
+            "Use fewer folds, or folds=1 to turn cross-fitting off.",
+        )
     shuffled = rng.permutation(len(sizes))
     keys = [_unit_levels(values, sample)[shuffled] for values in reversed(strata)]
     assignment = np.empty(len(sizes), dtype=int)

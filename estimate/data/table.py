@@ -105,6 +105,10 @@ class Table:
                 rows &= ~self.missing[name]
         return rows
 
+    def rows_in(self, arm: Mapping[Slot, sp.Expr]) -> np.ndarray:
+        """Which rows have each of these variables at its one level."""
+        return self.rows_with({slot: [level] for slot, level in arm.items()})
+
     def incomplete(self, names: Sequence[str]) -> np.ndarray:
         """Which rows lack a value in any of these columns."""
         return np.any(
@@ -130,12 +134,11 @@ class Table:
 
     def require_arm(self, arm: Mapping[Slot, sp.Expr], rows: np.ndarray, where: str = "") -> None:
         """Refuse a combination of levels that none of these rows has. `where` says which they are."""
-        if (rows & self.rows_with({slot: [level] for slot, level in arm.items()})).any():
+        if (rows & self.rows_in(arm)).any():
             return
         if len(arm) == 1 and not where:
             raise self.absent(*next(iter(arm.items())))
-        advice = " It has too few rows to cross-fit: use folds=1." if where else ""
-        raise EifkitError(f"No row{where} has {arm_name(arm)}, so that arm is empty.{advice}")
+        raise EifkitError(f"No row{where} has {arm_name(arm)}, so that arm is empty.")
 
     def as_response(self, name: str, needs: str) -> Column:
         """A column as a model's response. Counts with few values are discrete when their law is needed."""
@@ -149,6 +152,11 @@ class Table:
 
 def arm_name(arm: Mapping[Slot, sp.Expr]) -> str:
     return " and ".join(f"{slot.title} = {plain(level)!r}" for slot, level in arm.items())
+
+
+def arm_or_sample(arm: Mapping[Slot, sp.Expr]) -> str:
+    """An arm as the subject of a sentence. One that holds no variable is all the rows."""
+    return f"The arm {arm_name(arm)}" if arm else "The sample"
 
 
 def cell_name(cell: Mapping[str, Hashable]) -> str:

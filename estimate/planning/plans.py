@@ -14,7 +14,7 @@ from eifkit.derive.core.nodes import Slot
 from eifkit.derive.core.walks import settings
 from eifkit.derive.language import Expression
 from eifkit.errors import EifkitError
-from eifkit.estimate.data.folds import training_rows
+from eifkit.estimate.data.folds import TooFewToCrossFit, training_rows
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
@@ -132,10 +132,20 @@ class Plan:
 
     def train(self, folds: np.ndarray, weights: np.ndarray, executor: Any = None) -> Trained:
         """The nuisances in each fold, with the rows counted `weights` times."""
-        for fold in range(folds.max() + 1):
-            where = f" outside fold {fold + 1}" if folds.any() else " of the resample"
-            self.check_arms((weights != 0) & training_rows(folds, fold), jointly=False, where=where)
+        if folds.any():
+            self._check_arms_outside(folds, weights != 0)
+        else:
+            self.check_arms(weights != 0, jointly=False, where=" of the resample")
         return self.training(folds, weights, executor)
+
+    def _check_arms_outside(self, folds: np.ndarray, used: np.ndarray) -> None:
+        for fold in range(folds.max() + 1):
+            try:
+                self.check_arms(
+                    used & training_rows(folds, fold), jointly=False, where=f" outside fold {fold + 1}"
+                )
+            except EifkitError as empty:
+                raise TooFewToCrossFit(str(empty), "It has too few rows to cross-fit: use folds=1.") from None
 
     def estimate(self, nuisances: Nuisances, plug_in: bool = False, influence: bool = True) -> Estimates:
         """The estimands under some fits, by the method or by plug-in."""
@@ -151,8 +161,10 @@ class Plan:
         """Refuse a level that none of the `used` rows has, and with `jointly`, a combination of levels."""
         checked = set()
         for binding in (score.binding for score in self.scores):
-            singles = [{slot: level} for arm in binding.arms for slot, level in arm.items()]
-            for arm in [*singles, *binding.arms] if jointly else singles:
+            arms = [{slot: level} for arm in binding.arms for slot, level in arm.items()]
+            if jointly:
+                arms += binding.arms
+            for arm in arms:
                 key = binding.table.arm_key(arm)
                 if key not in checked:
                     checked.add(key)

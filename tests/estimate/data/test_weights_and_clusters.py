@@ -206,3 +206,31 @@ def test_refusals(arguments, message):
     frame = FRAME.assign(copy=FRAME.a, gap=FRAME.weight.mask(FRAME.index == 0), long=10**18 + FRAME.weight)
     with pytest.raises(ek.EifkitError, match=message):
         ek.fit(ATE, frame, **arguments)
+
+
+@pytest.mark.filterwarnings("ignore::eifkit.EifkitWarning")
+@pytest.mark.parametrize(
+    ("rows", "arguments", "cause", "remedy"),
+    [
+        ([0, 1, 2, 3], {}, "4 rows, too few for 5 folds", {"folds": 1}),
+        (range(8), {"cluster": "pair"}, "4 clusters, too few for 5 folds", {"folds": 1}),
+        ([0, 1, 2, 4, 6, 8], {"repeats": 2}, "outside fold . has a = 1", {"folds": 1, "repeats": 1}),
+    ],
+)
+def test_a_subgroup_too_small_for_its_folds_is_named_with_advice_that_works(rows, arguments, cause, remedy):
+    number = np.arange(60)
+    frame = pd.DataFrame({"a": number % 2, "y": np.sin(number), "pair": number // 2})
+    frame["site"] = np.where(frame.index.isin(rows), "rare", np.where(number < 30, "east", "west"))
+    unsplit = " and ".join(f"{name}={value}" for name, value in remedy.items())
+    message = f"In the subgroup site=rare: .*{cause}.* Join it to another, leave its rows out, or fit with {unsplit}"
+    with pytest.raises(ek.EifkitError, match=message):
+        ek.fit(CRUDE, frame, by="site", **arguments)
+    assert len(ek.fit(CRUDE, frame, by="site", **arguments | remedy).parts) == 3
+    for mended in frame.replace({"rare": "east"}), frame[frame.site != "rare"]:
+        assert len(ek.fit(CRUDE, mended, by="site", **arguments).parts) == 2
+
+
+def test_resamples_that_lack_an_arm_are_not_blamed_on_folds():
+    frame = pd.DataFrame({"a": [1, 0, 0, 0, 0, 0], "y": np.arange(6.0)})
+    with pytest.raises(ek.EifkitError, match=r"of the resample has a = 1, so that arm is empty\.$"):
+        ek.fit(CRUDE, frame, folds=1, variance="bootstrap", resamples=20)
