@@ -54,9 +54,7 @@ class Checkpoint:
         self.path = Path(path)
         self._settings = {
             "estimators": [_stored_label(name) for name in estimators],
-            "truth": sorted(([_stored_label(k), _stored_number(v)] for k, v in truth.items()), key=json.dumps)
-            if isinstance(truth, Mapping | pd.Series)
-            else _stored_number(truth),
+            "truth": _stored_truth(truth),
             "seed": int(seed),
             "level": float(level),
         }
@@ -186,8 +184,8 @@ def _restored_run(record: Mapping[str, Any]) -> Run:
 
 def _restored(row: Mapping[str, Any], run: int) -> dict[str, Any]:
     restored = {key: float(v) if key in NUMBERS else _restored_label(v) for key, v in row.items()}
-    missing = {"estimator", *(() if "error" in row else ("estimand", *NUMBERS))} - set(row)
-    if missing:
+    needed = {"estimator"} if "error" in row else {"estimator", "estimand", *NUMBERS}
+    if missing := needed - set(row):
         raise KeyError(missing)
     return restored | {"run": run}
 
@@ -204,6 +202,14 @@ def _agree(new: Mapping[str, Any], old: Mapping[str, Any]) -> bool:
 def _estimands(rows: Rows) -> list[str]:
     """The labels as they are stored. A refused fit has none."""
     return [json.dumps(_stored_label(row["estimand"])) for row in rows if "error" not in row]
+
+
+def _stored_truth(truth: Any) -> Any:
+    if not isinstance(truth, Mapping | pd.Series):
+        return _stored_number(truth)
+    return sorted(
+        ([_stored_label(label), _stored_number(value)] for label, value in truth.items()), key=json.dumps
+    )
 
 
 def _stored_number(value: Any) -> float | str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass
 
 #: A divisor that is fewer standard errors than this from zero is weak: the rule F < 10 for instruments.
@@ -27,6 +27,11 @@ def note(text: str) -> Finding:
 
 def caution(text: str) -> Finding:
     return Finding(text, is_caution=True)
+
+
+def and_more(cases: Sized) -> str:
+    """What follows the first of some cases, in a finding that names only that one."""
+    return f" (and {len(cases) - 1} more)" if len(cases) > 1 else ""
 
 
 def cautions_last(findings: Iterable[Finding]) -> tuple[Finding, ...]:

@@ -187,8 +187,7 @@ def _one_run(
                 about["error"] = str(error)
         texts = []
         for notice in notices:
-            # The other kinds, such as deprecations, are about the code and not about this run's data.
-            if isinstance(notice.warning, UserWarning | RuntimeWarning):
+            if notice.is_about_the_fit:
                 texts.append(str(notice.warning))
             else:
                 notice.warn()
@@ -204,10 +203,12 @@ def _one_run(
 
 
 def _truth_of(label: Hashable, truth: Any, estimands: int) -> float:
-    by_label = isinstance(truth, Mapping | pd.Series)
-    if (label not in truth) if by_label else estimands > 1:
-        raise EifkitError(f"truth has no value for {label!r}. Give a mapping from each estimand's label.")
-    return float(truth[label] if by_label else truth)
+    if isinstance(truth, Mapping | pd.Series):
+        if label in truth:
+            return float(truth[label])
+    elif estimands == 1:
+        return float(truth)
+    raise EifkitError(f"truth has no value for {label!r}. Give a mapping from each estimand's label.")
 
 
 def _measures(runs: pd.DataFrame) -> dict[str, float]:

@@ -48,6 +48,13 @@ def read_frames(data: Any) -> list[pd.DataFrame]:
 def check_columns(frame: pd.DataFrame, names: Sequence[Any]) -> None:
     if not all(isinstance(name, str) for name in names):
         raise EifkitError("weights= and cluster= take the name of a column.")
+    check_each_once(frame, names)
+    if len(frame) < 2:
+        raise EifkitError(f"The data have {len(frame)} rows, and an estimate needs at least 2.")
+
+
+def check_each_once(frame: pd.DataFrame, names: Sequence[str]) -> None:
+    """Refuse a frame that lacks one of these columns, or has two of its name."""
     if absent := [name for name in names if name not in frame.columns]:
         close = [c for name in absent for c in get_close_matches(name, [str(c) for c in frame.columns], 1)]
         hint = f"Did you mean {close}?" if close else f"Its columns are {list(frame.columns[:30])}."
@@ -55,8 +62,6 @@ def check_columns(frame: pd.DataFrame, names: Sequence[Any]) -> None:
     repeated = set(frame.columns[frame.columns.duplicated()])
     if twice := [name for name in names if name in repeated]:
         raise EifkitError(f"The data have more than one column named {twice[0]!r}. Rename or drop one.")
-    if len(frame) < 2:
-        raise EifkitError(f"The data have {len(frame)} rows, and an estimate needs at least 2.")
 
 
 def encode(name: str, series: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | None]:

@@ -44,10 +44,8 @@ def rounding_error(plan: Plan, label: Hashable) -> float:
     low, high = observed_range(plan, label)
     if high - low < inf:
         return END_SLACK * (high - low)
-    table, slots = (
-        _table_of(plan, label),
-        [slot for score in plan.scores_of(label) for slot in score.responses],
-    )
+    table = _table_of(plan, label)
+    slots = [slot for score in plan.scores_of(label) for slot in score.responses]
     return END_SLACK * min([1.0, *(float(np.ptp(table.values[name])) for name in columns_of(slots))]) ** 4
 
 

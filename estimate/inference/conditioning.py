@@ -212,9 +212,11 @@ def _matrix_name(matrix: sp.ImmutableMatrix) -> str:
     varied = by_name({slot for node in nodes for slot in node.given} - {*settings})
     name = "the contrast" if len(matrix) == 1 else f"the {matrix.rows} x {matrix.cols} matrix"
     name += " of " + ", ".join(slot.title for slot in responses)
-    name += " by " + ", ".join(slot.title for slot in varied) if varied else ""
-    pins = [f"{slot.title} = {value}" for slot, value in settings.items() if value != slot]
-    return name + (" at " + ", ".join(pins) if pins else "")
+    if varied:
+        name += " by " + ", ".join(slot.title for slot in varied)
+    if pins := [f"{slot.title} = {value}" for slot, value in settings.items() if value != slot]:
+        name += " at " + ", ".join(pins)
+    return name
 
 
 def _stratum(matrix: sp.ImmutableMatrix, table: Table, row: int) -> str:

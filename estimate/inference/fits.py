@@ -32,6 +32,11 @@ class Fit:
     #: For a method that is not debiased, the one-step fit of some rows that it is checked against.
     companion: Fit | None = None
 
+    @property
+    def debiased(self) -> Fit | None:
+        """The fit whose weights and scores the checks read: itself, or else its companion."""
+        return self if self.plan.options.recipe.is_debiased else self.companion
+
     def under(self, binding: Binding) -> CrossFit:
         """The point estimates of the nuisances, as one score reads them."""
         return CrossFit(binding, self.trained.points)

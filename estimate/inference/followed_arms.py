@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eifkit.derive.core.follow_up import Prospect
-from eifkit.estimate.data.table import Table, arm_name
+from eifkit.estimate.data.table import Table, arm_or_sample
 from eifkit.estimate.data.uses import Pins, columns_of
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.nuisances.hazard_models import rows_followed
@@ -30,7 +30,7 @@ class FollowedArm:
 
     @property
     def name(self) -> str:
-        return f"The arm {arm_name(self.levels)}" if self.levels else "The sample"
+        return arm_or_sample(self.levels)
 
     @property
     def times(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from eifkit.estimate.inference.uncertainty import Inference
 
 def p_values(inference: Inference, null: float | None) -> np.ndarray:
     """Two-sided, for the hypothesis that each estimand equals `null`, or else its own value of no effect."""
-    if inference.kind and "posterior" in inference.kind:
+    if inference.is_posterior:
         raise EifkitError('A posterior has no p-values. Use its intervals, or method="one-step".')
     nulls = inference.nulls if null is None else np.full(len(inference.values), null)
     gaps = distances(inference.scales, inference.values, inference.std_errors, nulls)

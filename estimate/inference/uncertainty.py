@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from eifkit.errors import EifkitError
+from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.inference.scales import Scale, distances, stepped
 
@@ -32,6 +33,21 @@ class Inference:
     scales: tuple[Scale, ...] = ()
     #: The standard errors from zero of each quantity that the plan watches.
     watched: tuple[float, ...] = ()
+
+    @classmethod
+    def of_influence(cls, values: np.ndarray, influence: np.ndarray, sample: Sample) -> Inference:
+        """That of estimates whose errors are the weighted means of their `influence` over a sample."""
+        return cls(
+            "eif", values, sample.covariance(influence), influence, degrees=sample.degrees(len(values))
+        )
+
+    @property
+    def is_posterior(self) -> bool:
+        return self.kind in ("corrected posterior", "plain posterior")
+
+    @property
+    def interval_name(self) -> str:
+        return "credible interval" if self.is_posterior else "confidence interval"
 
     @property
     def nulls(self) -> np.ndarray:

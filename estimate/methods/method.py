@@ -41,3 +41,8 @@ class Method:
     on_thresholds: bool = False
     #: If it takes no models, what it has in their place. Its estimators then give the sandwich themselves.
     own_models: str | None = None
+
+    def estimators(self, own: Component) -> list[tuple[Component, Estimator]]:
+        """Those of any inner means that it estimates first, and last that of the component itself."""
+        components = own.with_inner_numbers() if self.debiases_inner_means else [own]
+        return [(component, self.estimator(component)) for component in components]

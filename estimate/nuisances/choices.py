@@ -24,9 +24,8 @@ class Choices:
     """A user's models by key. A nuisance's own key comes first, then its variable's, then the default."""
 
     def __init__(self, models: Any, slots: Sequence[Slot], sampled: bool) -> None:
-        each = models.values() if isinstance(models, Mapping) else [models]
         # With as many draws as a model was handed, none of those is left unused.
-        draws = max((traits_of(model).given_draws for model in each), default=0) or None
+        draws = max((traits_of(model).given_draws for model in each_model(models)), default=0) or None
         self._built_in = self.default = GLM(inference="laplace", draws=draws) if sampled else GLM()
         self._models: dict[Hashable, Model] = {}
         self._written: dict[Hashable, Any] = {}
@@ -145,6 +144,11 @@ class Choices:
     def findings(self) -> list[Finding]:
         """What a user should know of the choices that were made."""
         return []
+
+
+def each_model(models: Any) -> list[Any]:
+    """The models in the argument `models`, whether it is one or a mapping."""
+    return list(models.values()) if isinstance(models, Mapping) else [models]
 
 
 def with_words_read(models: Any) -> Any:

@@ -68,11 +68,9 @@ class HazardModel:
         if len(unknown := np.setdiff1d(causes, known)):
             levels = (0, *map(int, causes))
             may_be_causes = (causes > 0).all() and not (causes % 1).any() and len(causes) <= MOST_CAUSES
-            advice = (
-                f" If all are causes, declare Variable({self.event!r}, levels={levels})."
-                if may_be_causes
-                else ""
-            )
+            advice = ""
+            if may_be_causes:
+                advice = f" If all are causes, declare Variable({self.event!r}, levels={levels})."
             raise EifkitError(
                 f"{self.event} holds the unknown event code {', '.join(f'{code:g}' for code in unknown[:4])}. It "
                 "must be 0 where a row is censored, and otherwise the cause, numbered 1, 2 and so on without a gap. "
@@ -89,7 +87,7 @@ def check_follow_up(node: FollowUp, arm: Pins, table: Table) -> None:
                 f"{name} holds text such as {labels[0]!r}. The time must be a number, and the event 0 where a row is "
                 "censored and otherwise the cause: 1, 2 and so on."
             )
-        if name in table.missing and (gaps := np.sum(table.missing[name] & _rows_of(arm, table))):
+        if name in table.missing and (gaps := np.sum(table.missing[name] & table.rows_in(arm))):
             raise EifkitError(
                 f"There are missing values in {name} ({gaps:,} rows). A row whose end is not known is censored when it "
                 'was last seen: code it so. Or pass a list of imputed frames, or set missing="complete-cases".'
@@ -117,9 +115,5 @@ def end_of_follow_up(node: FollowUp, arm: Pins, table: Table) -> float:
 
 
 def rows_followed(node: FollowUp, arm: Pins, table: Table) -> np.ndarray:
-    rows = _rows_of(arm, table) & (table.weights > 0)
+    rows = table.rows_in(arm) & (table.weights > 0)
     return rows & ~table.incomplete([slot.columns[0] for slot in node.over])
-
-
-def _rows_of(arm: Pins, table: Table) -> np.ndarray:
-    return table.rows_with({slot: [level] for slot, level in arm.items()})

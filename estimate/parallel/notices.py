@@ -21,6 +21,11 @@ class Notice:
     line: int
     module: str
 
+    @property
+    def is_about_the_fit(self) -> bool:
+        """Other kinds of warning, such as deprecations, are about the code and not the data or the models."""
+        return isinstance(self.warning, UserWarning | RuntimeWarning)
+
     def warn(self) -> None:
         home = sys.modules.get(self.module)
         registry = vars(home).setdefault("__warningregistry__", {}) if home else None
@@ -63,8 +68,6 @@ def heard_warnings() -> Iterator[list[Warning]]:
         with held_warnings() as notices:
             yield heard
     finally:
-        heard += [
-            notice.warning for notice in notices if isinstance(notice.warning, UserWarning | RuntimeWarning)
-        ]
+        heard += [notice.warning for notice in notices if notice.is_about_the_fit]
         for notice in notices:
             notice.warn()

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 from eifkit.errors import EifkitError
+from eifkit.estimate.nuisances.choices import each_model
 from eifkit.estimate.planning.plans import Plan
 from eifkit.models.protocol import traits_of
 
@@ -36,8 +36,7 @@ def check_given_draws(plan: Plan) -> None:
 
 
 def check_one_frame(models: Any, has_subgroups: bool, is_imputed: bool) -> None:
-    each = models.values() if isinstance(models, Mapping) else [models]
-    if not any(traits_of(model).given_draws for model in each):
+    if not any(traits_of(model).given_draws for model in each_model(models)):
         return
     if has_subgroups:
         raise EifkitError(

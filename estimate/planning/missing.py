@@ -19,6 +19,7 @@ from eifkit.estimate.data.frames import check_columns
 from eifkit.estimate.data.reader import Reader
 from eifkit.estimate.data.uses import Statement, columns_of, covariate_columns, needed_rows, statements
 from eifkit.estimate.findings import Finding, caution, note
+from eifkit.estimate.nuisances.choices import each_model
 from eifkit.estimate.planning.at_random import AtRandom, indicator_name, restated
 from eifkit.estimate.planning.hooks import PlanningHooks
 from eifkit.estimate.planning.jobs import Job
@@ -200,11 +201,10 @@ def _add_indicator(
 
 
 def _check_at_random(job: Job, hooks: PlanningHooks) -> None:
-    models = job.models.values() if isinstance(job.models, Mapping) else [job.models]
     what = hooks.needs_whole_rows
     if what is None and job.options.recipe.own_models:
         what = f'method="{job.options.method}"'
-    if what is None and any(isinstance(model, JointModel) for model in models):
+    if what is None and any(isinstance(model, JointModel) for model in each_model(job.models)):
         what = "a joint model"
     if what is not None:
         raise EifkitError(
