@@ -12,7 +12,7 @@ import eifkit as ek
 from eifkit.derive.influence import InfluenceFunction
 from eifkit.derive.language import Expression
 from eifkit.derive.remainders.result import Remainder
-from eifkit.estimate.heterogeneity.projected import ProjectedResult
+from eifkit.estimate.heterogeneity.fitted_projection import ProjectedResult
 from eifkit.estimate.heterogeneity.row_effects import RowEffects
 from eifkit.estimate.heterogeneity.rules import Rule
 from eifkit.estimate.reports.estimated import Estimated

@@ -115,8 +115,9 @@ def _partitions(levels: tuple[Any, ...], parts: int) -> Iterator[Partition]:
     elif parts <= len(levels):
         rest, last = levels[:-1], levels[-1:]
         yield from ((*partition, last) for partition in _partitions(rest, parts - 1))
-        for partition, index in ((p, i) for p in _partitions(rest, parts) for i in range(parts)):
-            yield (*partition[:index], partition[index] + last, *partition[index + 1 :])
+        for partition in _partitions(rest, parts):
+            for index in range(parts):
+                yield (*partition[:index], partition[index] + last, *partition[index + 1 :])
 
 
 def _check_new(frame: pd.DataFrame, name: str) -> None:

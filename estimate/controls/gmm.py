@@ -113,8 +113,5 @@ def _gather(results: Result | Mapping[Hashable, Result]) -> tuple[list[Result], 
     # Influence gives the correlations only, since a fit's own error may be a bootstrap's or include repeats.
     errors = np.sqrt(np.diag(joint))
     scale = np.array([fit.std_error for fit in fits]) / np.where(errors > 0, errors, np.inf)
-    return (
-        fits,
-        pd.Series([fit.estimate for fit in fits], index=list(results)),
-        joint * np.outer(scale, scale),
-    )
+    estimates = pd.Series([fit.estimate for fit in fits], index=list(results))
+    return fits, estimates, joint * np.outer(scale, scale)

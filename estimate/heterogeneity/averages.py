@@ -1,16 +1,10 @@
-"""Which estimands are averages of a conditional effect, and each row's score for one that is.
-
-If every nested mean is given a covariate V, the sweep of b(V) times the integrand is b(V) times the sweep. So the
-derived score of a row has the conditional effect for its mean given V, with the same remainder as the average.
-"""
+"""Which estimands are averages of a conditional effect, and which columns that effect may vary with."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
 
-import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.bridges import Solution
@@ -19,10 +13,7 @@ from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, applications
 from eifkit.derive.core.walks import bodies, partial, settings, variables
 from eifkit.derive.language import Expression
 from eifkit.errors import EifkitError
-from eifkit.estimate.data.sample import Sample
-from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of, later_columns
-from eifkit.estimate.reports.answers import Answer
 
 
 def subgroup_of(estimand: Expression) -> dict[Slot, sp.Expr]:
@@ -60,9 +51,8 @@ def compared_arms(estimand: Expression) -> tuple[str, str]:
             values = settings(mean)
             is_plain &= all(len(own) == 1 for own in values.values())
             if slots_in(mean):
-                signs[frozenset((slot, own[0]) for slot, own in values.items())] += number * partial(
-                    estimand.expr, part
-                )
+                arm = frozenset((slot, own[0]) for slot, own in values.items())
+                signs[arm] += number * partial(estimand.expr, part)
     arms = sorted((arm for arm in signs if signs[arm]), key=lambda arm: -signs[arm])
     if not is_plain or len(arms) != 2 or signs[arms[0]] != -signs[arms[1]]:
         raise EifkitError(
@@ -126,46 +116,3 @@ def _strata(node: Definition) -> list[Slot]:
 
 def _name(estimand: Expression) -> str:
     return f"The {estimand.label}" if estimand.label else "This estimand"
-
-
-@dataclass(frozen=True, eq=False)
-class RowScores:
-    """For any function b of the covariates, the mean of b x `scores` estimates that of b x `shares` x the effect."""
-
-    scores: np.ndarray
-    #: 1, or for an average over a subgroup, its indicator over its frequency.
-    shares: np.ndarray
-    sample: Sample
-    table: Table
-
-
-def row_scores(answer: Answer) -> Mapping[Hashable, RowScores]:
-    """The scores behind each estimate of one fit."""
-    inference, sample, table = answer.inference, answer.sample, answer.plan.table
-    influence = inference.influence
-    if inference.kind != "eif" or influence is None:
-        raise EifkitError(
-            "Each row's score comes from a debiased fit with point estimates of its models. Use "
-            'method="one-step" or "tmle", with the default variance.'
-        )
-    own, stated = np.diag(sample.covariance(influence)), inference.std_errors**2
-    if (stated > own * (1 + 1e-6)).any():
-        raise EifkitError(
-            "This estimate has an error that its rows do not show, so their scores cannot stand for it."
-        )
-    found = {}
-    for (label, estimand), value, rows in zip(
-        answer.estimands.items(), inference.values, influence, strict=True
-    ):
-        inside = table.rows_with({slot: [level] for slot, level in subgroup_of(estimand).items()})
-        shares = inside / np.average(inside, weights=sample.weights)
-        found[label] = RowScores(rows + value * shares, shares, sample, table)
-    return found
-
-
-def single_fits(answer: Answer) -> Iterator[Answer]:
-    """The fits that an answer combines, or itself."""
-    if not answer.parts:
-        yield answer
-    for part in answer.parts.values():
-        yield from single_fits(part)

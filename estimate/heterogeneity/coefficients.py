@@ -20,6 +20,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.reader import MOST_LEVELS
 from eifkit.estimate.heterogeneity.averages import subgroup_of
 from eifkit.estimate.heterogeneity.bases import INTERCEPT
+from eifkit.estimate.reports.answers import label_parts
 from eifkit.models.design.factors import Coded, Linear
 from eifkit.models.design.formulas import CodeFactor
 from eifkit.models.design.terms import coded, terms_of
@@ -35,7 +36,7 @@ _WHOLE = 'Fit the whole projection, by method="one-step" or "tmle" with the defa
 
 
 def term_label(label: Hashable, term: str) -> Hashable:
-    return (*label, term) if isinstance(label, tuple) else (label, term)
+    return (*label_parts(label), term)
 
 
 def stated_terms(formula: str, columns: Sequence[str], problem: Problem | None) -> dict[str, Term]:
@@ -75,9 +76,11 @@ def coefficients(estimand: Expression, terms: Mapping[str, Term]) -> dict[str, E
     for part in parts:
         own = [mean(value * part.definition.integrand, part) for value in values(part)]
         moments = moments + np.array([each * partial(estimand.expr, part) for each in own], dtype=object)
-    notes = {"notes": estimand._context.notes}
+    notes = estimand._context.notes
     solution = dict(zip(terms, inverse(gram) @ moments, strict=True))
-    return {name: own._with_context(**notes).named(name, estimand.contrast) for name, own in solution.items()}
+    return {
+        name: own._with_context(notes=notes).named(name, estimand.contrast) for name, own in solution.items()
+    }
 
 
 def _column(name: str, slots: Sequence[Slot]) -> Expression:

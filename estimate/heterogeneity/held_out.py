@@ -55,5 +55,5 @@ def group_table(
 
 
 def _table(values: np.ndarray, influence: np.ndarray, sample: Sample, level: float) -> pd.DataFrame:
-    inference = Inference("eif", values, sample.covariance(influence), degrees=sample.degrees(len(values)))
+    inference = Inference.of_influence(values, influence, sample)
     return estimate_table(inference, level).assign(p_value=p_values(inference, 0.0))

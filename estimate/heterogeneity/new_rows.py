@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError
+from eifkit.estimate.data.frames import check_each_once
 from eifkit.models.protocol import Column
 
 
 def coded_rows(frame: pd.DataFrame, columns: Mapping[str, Column]) -> dict[str, np.ndarray]:
-    if absent := [name for name in columns if name not in frame.columns]:
-        raise EifkitError(f"The data lack the columns {absent}.")
-    if twice := [name for name in columns if frame[name].ndim > 1]:
-        raise EifkitError(f"The data have more than one column named {twice[0]!r}. Rename or drop one.")
+    check_each_once(frame, list(columns))
     return {name: _coded(frame[name], column) for name, column in columns.items()}
 
 
@@ -38,13 +36,12 @@ def _coded(series: pd.Series, column: Column) -> np.ndarray:
                 f"The column {column.name!r} is missing in {gaps.sum():,} rows. Fill or drop them."
             )
         values = np.where(gaps, filling, values)
-    is_known = np.isfinite(values) if column.levels is None else np.isin(values, column.levels)
+    seen: object
+    if column.levels is None:
+        is_known, seen = np.isfinite(values), "finite numbers"
+    else:
+        is_known, seen = np.isin(values, column.levels), [column.label(level) for level in column.levels[:12]]
     if not is_known.all():
-        seen = (
-            "finite numbers"
-            if column.levels is None
-            else [column.label(level) for level in column.levels][:12]
-        )
         raise EifkitError(
             f"The column {column.name!r} holds {series[~is_known].tolist()[0]!r}, where the rows that were fitted "
             f"hold only {seen}."

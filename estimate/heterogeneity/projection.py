@@ -14,7 +14,7 @@ from eifkit.estimate.data.reader import read_table
 from eifkit.estimate.heterogeneity.averages import check_modifiers, modifiers_of, subgroup_of
 from eifkit.estimate.heterogeneity.bases import CurveBasis
 from eifkit.estimate.heterogeneity.coefficients import coefficients, stated_terms, term_label
-from eifkit.estimate.heterogeneity.projected import from_coefficients, from_scores
+from eifkit.estimate.heterogeneity.fitted_projection import from_coefficients, from_scores
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.staged import Staged
 from eifkit.models.design.formulas import columns_in

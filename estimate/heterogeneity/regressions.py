@@ -9,7 +9,7 @@ import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import Sample
-from eifkit.estimate.heterogeneity.averages import RowScores
+from eifkit.estimate.heterogeneity.row_scores import RowScores
 
 
 @dataclass(frozen=True, eq=False)

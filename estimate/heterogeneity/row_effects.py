@@ -19,16 +19,11 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import whole_units
 from eifkit.estimate.data.frames import as_frame
 from eifkit.estimate.data.uses import covariate_columns
-from eifkit.estimate.heterogeneity.averages import (
-    check_modifiers,
-    compared_arms,
-    modifiers_of,
-    row_scores,
-    subgroup_of,
-)
+from eifkit.estimate.heterogeneity.averages import check_modifiers, compared_arms, modifiers_of, subgroup_of
 from eifkit.estimate.heterogeneity.bases import problem_of
 from eifkit.estimate.heterogeneity.held_out import FEWEST_IN_GROUP, group_table
 from eifkit.estimate.heterogeneity.new_rows import coded_rows
+from eifkit.estimate.heterogeneity.row_scores import row_scores
 from eifkit.estimate.heterogeneity.rules import Rule
 from eifkit.estimate.nuisances.choices import with_words_read
 from eifkit.estimate.reports.rendering import Section, Tables
@@ -143,16 +138,8 @@ class RowEffects(Tables):
             raise EifkitError(
                 f"A rule needs {FEWEST_IN_GROUP} rows to choose it, and as many to value it, from several clusters."
             )
-        return Rule(
-            self._rows,
-            {name: self._columns[name] for name in names},
-            is_held_out,
-            depth,
-            cost,
-            level,
-            arms,
-            better,
-        )
+        columns = {name: self._columns[name] for name in names}
+        return Rule(self._rows, columns, is_held_out, depth, cost, level, arms, better)
 
     @cached_property
     def _law(self) -> Law:
@@ -169,19 +156,16 @@ class RowEffects(Tables):
         return predicted
 
     def _fitted(self, rows: np.ndarray | bool) -> Law:
+        weights = self._rows.sample.weights * rows
         with jax.enable_x64(True):
-            return self._prepared.fit(
-                self._rows.sample.weights * rows, self._seed, self._rows.scores
-            ).collapse()
+            return self._prepared.fit(weights, self._seed, self._rows.scores).collapse()
 
     def _sections(self) -> Iterable[Section]:
-        yield (
-            "",
-            (
-                f"Effects given {', '.join(self._columns)}, by {self._prepared.description} on the scores of "
-                f"{len(self.scores):,} rows. Use predict(frame), check() and rule()."
-            ),
+        text = (
+            f"Effects given {', '.join(self._columns)}, by {self._prepared.description} on the scores of "
+            f"{len(self.scores):,} rows. Use predict(frame), check() and rule()."
         )
+        yield "", text
 
 
 def row_effects(result: Result, on: Any = None, learner: Any = "auto") -> RowEffects:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from eifkit.estimate.data.frames import as_frame
-from eifkit.estimate.heterogeneity.averages import RowScores
 from eifkit.estimate.heterogeneity.held_out import mean_table
 from eifkit.estimate.heterogeneity.new_rows import coded_rows
+from eifkit.estimate.heterogeneity.row_scores import RowScores
 from eifkit.estimate.heterogeneity.trees import Split, Tree, best_tree, decisions, treated_where
 from eifkit.estimate.reports.rendering import Section, Tables
 from eifkit.models.protocol import Column

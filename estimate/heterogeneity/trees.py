@@ -61,10 +61,11 @@ def treated_where(tree: Tree, conditions: Mapping[Hashable, str] | None = None) 
         yield " and ".join(conditions.values())
     if isinstance(tree, Split):
         name, has_names = tree.column.name, _has_names(tree.column)
-        value = repr(tree.column.label(tree.value)) if has_names else f"{tree.value:.15g}"
-        for sign, side in zip(
-            ("!=", "==") if has_names else ("<=", ">"), (tree.left, tree.right), strict=True
-        ):
+        if has_names:
+            value, signs = repr(tree.column.label(tree.value)), ("!=", "==")
+        else:
+            value, signs = f"{tree.value:.15g}", ("<=", ">")
+        for sign, side in zip(signs, (tree.left, tree.right), strict=True):
             text = f"{name} {sign} {value}"
             yield from treated_where(side, {**conditions, text if has_names else (name, sign): text})
 
@@ -78,7 +79,9 @@ def _features(column: Column, values: np.ndarray) -> Iterator[_Feature]:
     if len(distinct) < 2:
         return
     if _has_names(column):
-        for level in distinct[1:] if len(distinct) == 2 else distinct:
+        # Of two levels, either one makes the same split.
+        levels = distinct[1:] if len(distinct) == 2 else distinct
+        for level in levels:
             yield _Feature(column, (values == level).astype(int), [level])
         return
     lows = distinct[:-1]
@@ -121,10 +124,8 @@ def _worth(top: _Feature, seconds: Sequence[_Feature], gains: np.ndarray) -> np.
         width = len(second.cuts) + 1
         cells = np.bincount(top.bins * width + second.bins, gains, size * width).reshape(size, width)
         below = cells.cumsum(axis=0).cumsum(axis=1)
-        left, right = (
-            np.maximum(left, _one_split(below[:-1])),
-            np.maximum(right, _one_split(below[-1] - below[:-1])),
-        )
+        left = np.maximum(left, _one_split(below[:-1]))
+        right = np.maximum(right, _one_split(below[-1] - below[:-1]))
     return left + right
 
 

@@ -14,10 +14,11 @@ from scipy.stats import chi2, f
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import cell_name
 from eifkit.estimate.findings import Finding, caution, cautions_last
-from eifkit.estimate.heterogeneity.averages import RowScores, check_modifiers, row_scores, single_fits
+from eifkit.estimate.heterogeneity.averages import check_modifiers
 from eifkit.estimate.heterogeneity.bases import CurveBasis
 from eifkit.estimate.heterogeneity.coefficients import term_label
 from eifkit.estimate.heterogeneity.regressions import regress
+from eifkit.estimate.heterogeneity.row_scores import RowScores, row_scores
 from eifkit.estimate.inference.scales import LINEAR
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.answers import Answer, Unavailable
@@ -102,10 +103,9 @@ class ProjectedResult(Reported):
         terms, tables = self._basis.at_points(points), {}
         for label, own in self._each(self._found.for_curves).items():
             along = _combined(own, terms)
-            band = dict(
-                zip(("band_lower", "band_upper"), along.interval(level, simultaneous=True), strict=True)
-            )
-            tables[label] = pd.concat([points, estimate_table(along, level).assign(**band)], axis=1)
+            lower, upper = along.interval(level, simultaneous=True)
+            estimates = estimate_table(along, level).assign(band_lower=lower, band_upper=upper)
+            tables[label] = pd.concat([points, estimates], axis=1)
         return tables[None] if self._estimands is None else pd.concat(tables)
 
     def variation(self) -> Any:
@@ -114,7 +114,7 @@ class ProjectedResult(Reported):
         Several estimands give a frame with a row for each.
         """
         self._needs_variance()
-        if "posterior" in (self.variance or ""):
+        if self._inference.is_posterior:
             raise EifkitError('A posterior has no p-values. Use the band of its curve, or method="one-step".')
         contrasts = self._basis.variation()
         if not len(contrasts):
@@ -185,7 +185,9 @@ class ProjectedResult(Reported):
             tests = self.variation()
         except EifkitError:
             tests = pd.DataFrame()
-        for label, test in (tests.to_frame("").T if tests.ndim == 1 else tests).iterrows():
+        if isinstance(tests, pd.Series):
+            tests = tests.to_frame("").T
+        for label, test in tests.iterrows():
             subject = f" in {in_words(label)}" if label else ""
             lines.append(f"test of no variation{subject}: p = {test['p_value']:.2g}")
         return replace(account, question={**account.question, "Projected": lines})
@@ -198,7 +200,7 @@ class ProjectedResult(Reported):
     def _each(self, inference: Inference) -> dict[Hashable, Inference]:
         size = len(self._basis.names)
         labels = enumerate(self._estimands or [None])
-        return {label: _sliced(inference, slice(index * size, (index + 1) * size)) for index, label in labels}
+        return {label: inference.of_some(slice(index * size, (index + 1) * size)) for index, label in labels}
 
 
 def from_coefficients(
@@ -216,7 +218,7 @@ def from_coefficients(
 
 def from_scores(formula: str, columns: Sequence[str], answer: Answer) -> ProjectedResult:
     """From a fit of the estimands themselves. The first fit's rows give the knots and levels for them all."""
-    basis = CurveBasis(formula, next(single_fits(answer)).plan.table, columns)
+    basis = CurveBasis(formula, answer.plan.table, columns)
     return _from_scores(basis, answer)[0]
 
 
@@ -230,14 +232,13 @@ def _from_scores(basis: CurveBasis, answer: Answer) -> tuple[ProjectedResult, An
         stacked = combine([own for _, own in parts.values()])
     size = len(stacked.inference.values) // 3
     plain, for_curves, if_constant = (
-        _sliced(stacked.inference, slice(i * size, (i + 1) * size)) for i in range(3)
+        stacked.inference.of_some(slice(i * size, (i + 1) * size)) for i in range(3)
     )
     said = tuple(finding for finding in stacked.findings if finding.is_caution)
     estimands = None if answer.is_scalar else list(answer.estimands)
     found = Coefficients(plain, for_curves, if_constant, said)
-    return ProjectedResult(
-        Result(answer), basis, estimands, found, {k: p[0] for k, p in parts.items()}
-    ), stacked
+    results = {key: result for key, (result, _) in parts.items()}
+    return ProjectedResult(Result(answer), basis, estimands, found, results), stacked
 
 
 def _regressed(basis: CurveBasis, answer: Answer) -> Answer:
@@ -251,10 +252,7 @@ def _regressed(basis: CurveBasis, answer: Answer) -> Answer:
     values = np.concatenate([*(basis.to_terms @ own for own in standardised), *standardised, *standardised])
     plain = [basis.to_terms @ fit.influence for fit in fits]
     influence = np.concatenate([*plain, *(fit.left_out for fit in fits), *(fit.if_constant for fit in fits)])
-    degrees, scales = sample.degrees(len(values)), (LINEAR,) * len(values)
-    inference = Inference(
-        "eif", values, sample.covariance(influence), influence, degrees=degrees, scales=scales
-    )
+    inference = replace(Inference.of_influence(values, influence, sample), scales=(LINEAR,) * len(values))
     return replace(answer, inference=inference, findings=cautions_last(findings))
 
 
@@ -279,20 +277,6 @@ def _thin_cells(basis: CurveBasis, rows: RowScores) -> Iterator[Finding]:
                     f"Fewer than {least} {unit} have {'; or '.join(few[:5])}, so the standard errors of those terms "
                     "may be far too small. Join such levels to others."
                 )
-
-
-def _sliced(inference: Inference, rows: slice) -> Inference:
-    assert inference.covariance is not None
-    columns = {
-        name: getattr(inference, name) for name in ("values", "draws", "plain_draws", "pivots", "degrees")
-    }
-    return replace(
-        inference,
-        covariance=inference.covariance[rows, rows],
-        influence=None if inference.influence is None else inference.influence[rows],
-        scales=inference.scales[rows],
-        **{name: array[..., rows] for name, array in columns.items() if array is not None},
-    )
 
 
 def _combined(inference: Inference, contrasts: np.ndarray) -> Inference:
