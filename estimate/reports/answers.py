@@ -17,7 +17,6 @@ from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.planning.listing import task_names
 from eifkit.estimate.planning.plans import Plan
-from eifkit.estimate.reports.rendering import estimate_table
 
 
 class Unavailable(EifkitError, AttributeError):
@@ -65,9 +64,6 @@ class Answer:
     def labels(self) -> pd.Index:
         return pd.Index(list(self.estimands))
 
-    def table(self, level: float, simultaneous: bool = False) -> pd.DataFrame:
-        return estimate_table(self.inference, level, simultaneous).set_axis(self.labels)
-
     def laws(self) -> dict[str, list[Any]]:
         originals = self.fit.trained.originals
         return {name: [laws[task] for laws in originals] for task, name in task_names(self.plan).items()}
@@ -90,3 +86,8 @@ class Answer:
             for fold, laws in fits
             if (law := laws[task]).draws and law.diagnostics
         }
+
+
+def label_parts(label: Hashable) -> tuple[Any, ...]:
+    """An estimand's label as a tuple, whether it has several parts or one."""
+    return label if isinstance(label, tuple) else (label,)

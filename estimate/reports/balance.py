@@ -90,7 +90,7 @@ def _other_arms(fit: Fit, weight: Weight, slot: Slot) -> Iterator[Weighted]:
     for score in fit.plan.scores:
         population = score.mean.binding
         if score.binding is weight.binding and population.keys() == own.keys() and population != own:
-            rows = weight.binding.table.rows_with({name: [level] for name, level in population.items()})
+            rows = weight.binding.table.rows_in(population)
             yield rows.astype(float), rows.astype(float)
 
 
@@ -110,6 +110,8 @@ def _features(table: Table, name: str) -> Iterator[tuple[str, np.ndarray]]:
     if column.levels is None or (column.labels is None and len(column.levels) == 2):
         yield name, values
     else:
-        for level in column.levels[len(column.levels) == 2 :]:
+        # The first of two levels would only mirror the second.
+        shown = column.levels[1:] if len(column.levels) == 2 else column.levels
+        for level in shown:
             label = "(missing)" if level == column.filled else column.label(level)
             yield f"{name} = {label}", (values == level).astype(float)

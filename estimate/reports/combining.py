@@ -15,7 +15,7 @@ from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.findings import Finding, cautions_last, note
 from eifkit.estimate.inference.scales import LOG
 from eifkit.estimate.inference.uncertainty import Inference
-from eifkit.estimate.reports.answers import Answer
+from eifkit.estimate.reports.answers import Answer, label_parts
 
 
 def over_repeats(results: Sequence[Answer]) -> Answer:
@@ -163,7 +163,7 @@ def _said(parts: Mapping[Any, Answer], title: str, own: Sequence[Finding]) -> tu
 
 
 def _label_in_subgroup(subgroup: str, label: Hashable, alone: bool) -> Hashable:
-    return subgroup if alone else (subgroup, *(label if isinstance(label, tuple) else (label,)))
+    return subgroup if alone else (subgroup, *label_parts(label))
 
 
 def _from_each(inferences: Sequence[Inference], name: str) -> list[np.ndarray] | None:

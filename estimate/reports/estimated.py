@@ -196,7 +196,7 @@ class Estimated(ABC):
     def _headline(self, level: float) -> pd.DataFrame:
         """The estimates, with a p-value for each that has a value of no effect."""
         table = self.to_frame(level)
-        if self.variance is not None and "posterior" not in self.variance:
+        if self.variance is not None and not self._inference.is_posterior:
             is_level = np.array(self._layout.kinds) == "level"
             table["p_value"] = np.where(is_level, np.nan, multiplicity.p_values(self._inference, None))
         limits = {side: f"{side} {100 * level:g}%" for side in ("lower", "upper")}

@@ -19,10 +19,8 @@ OutOfFold = Callable[[Callable[[Any, Values, np.ndarray], Array]], np.ndarray]
 
 def hazard_prediction(task: Task, name: str, out_of_fold: OutOfFold) -> tuple[str, np.ndarray]:
     """The chance that the hazard spares a row through the latest horizon, or for censoring until just before it."""
-    grid, horizons = (
-        prepared_hazards(task).grid,
-        [payoff.horizon for payoff in task.payoffs if payoff.horizon.is_number],
-    )
+    grid = prepared_hazards(task).grid
+    horizons = [payoff.horizon for payoff in task.payoffs if payoff.horizon.is_number]
     until = float(max(horizons, default=grid.ends[-1]))
     count = np.searchsorted(grid.times, until, "left" if isinstance(task.node, CensoringHazard) else "right")
 

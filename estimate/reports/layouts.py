@@ -19,7 +19,7 @@ from eifkit.derive.core.walks import bodies, definitions
 from eifkit.derive.language import Expression
 from eifkit.estimate.data.uses import statements
 from eifkit.estimate.inference.scales import CONTEST, LOG, LOGIT, Scale
-from eifkit.estimate.reports.answers import Answer
+from eifkit.estimate.reports.answers import Answer, label_parts
 from eifkit.estimate.reports.time_curves import TimeCurves, time_curves_of
 
 
@@ -93,14 +93,11 @@ def _kind(formula: sp.Expr, scale: Scale) -> str:
         return "ratio"
     is_quantile = isinstance(formula, Root) and formula.equation.outcome is not None
     inside = averaged(formula)
-    is_mean = isinstance(inside, Slot | Indicator) or isinstance(
-        getattr(inside, "definition", None), Prospect
-    )
-    return (
-        "level"
-        if scale in (LOGIT, CONTEST) or is_quantile or is_mean or _is_weighted_mean(formula)
-        else "effect"
-    )
+    is_risk = isinstance(getattr(inside, "definition", None), Prospect)
+    is_mean = is_risk or isinstance(inside, Slot | Indicator)
+    if scale in (LOGIT, CONTEST) or is_quantile or is_mean or _is_weighted_mean(formula):
+        return "level"
+    return "effect"
 
 
 def _is_weighted_mean(formula: sp.Expr) -> bool:
@@ -120,18 +117,11 @@ def in_words(label: Any) -> str:
 
 def curves_of(by_label: Mapping[Hashable, Expression]) -> Curves | None:
     """The estimands as curves, if a part of their labels takes three or more of their quantiles or doses."""
-    labels = [label if isinstance(label, tuple) else (label,) for label in by_label]
+    labels = [label_parts(label) for label in by_label]
     if len(set(map(len, labels))) > 1:
         return None
-    grids, parts, names = _grids(list(by_label.values())), list(zip(*labels, strict=True)), dict[int, str]()
-    for position, part in enumerate(parts):
-        if all(isinstance(value, Real) for value in part):
-            matches = [
-                n for n, grid in grids.items() if np.isclose(np.c_[list(part)], grid).any(axis=1).all()
-            ]
-            unused = [name for name in matches if name not in names.values()]
-            if matches:
-                names[position] = unused[0] if unused else f"reference {matches[0]}"
+    parts = list(zip(*labels, strict=True))
+    names = _axes_in(parts, _grids(list(by_label.values())))
     along = next((position for position in names if len(set(parts[position])) >= 3), None)
     if along is None:
         return None
@@ -143,16 +133,27 @@ def curves_of(by_label: Mapping[Hashable, Expression]) -> Curves | None:
         line = ", ".join(f"{name} = {labels[row][p]:.4g}" for p, name in names.items() if p != along)
         rows.setdefault(in_words(words or "estimate"), {}).setdefault(line, []).append(row)
     x = np.array(parts[along], dtype=float)
-    return Curves(
-        names[along],
-        {
-            panel: {
-                line: (np.array(at)[np.argsort(x[at])].tolist(), sorted(x[at].tolist()))
-                for line, at in lines.items()
-            }
-            for panel, lines in rows.items()
-        },
-    )
+
+    def in_order(at: list[int]) -> tuple[list[int], list[float]]:
+        return np.array(at)[np.argsort(x[at])].tolist(), sorted(x[at].tolist())
+
+    panels = {panel: {line: in_order(at) for line, at in lines.items()} for panel, lines in rows.items()}
+    return Curves(names[along], panels)
+
+
+def _axes_in(parts: list[tuple[Any, ...]], grids: Mapping[str, list[float]]) -> dict[int, str]:
+    """By its position in the labels, the name of each part whose values all lie on one of the grids."""
+    names: dict[int, str] = {}
+    for position, part in enumerate(parts):
+        if not all(isinstance(value, Real) for value in part):
+            continue
+        matches = [
+            name for name, grid in grids.items() if np.isclose(np.c_[list(part)], grid).any(axis=1).all()
+        ]
+        unused = [name for name in matches if name not in names.values()]
+        if matches:
+            names[position] = unused[0] if unused else f"reference {matches[0]}"
+    return names
 
 
 def _grids(estimands: list[Expression]) -> Mapping[str, list[float]]:

@@ -44,7 +44,8 @@ def overlap_table(fit: Fit) -> tuple[pd.DataFrame, list[Spread]]:
                 values[inside], list(QUANTILES.values()), weights=mass[inside], method="inverted_cdf"
             )
             rows.append((name, spelled_out(chance), *quantiles, least, unmatched))
-            top = 1.0 if chance.definition.over[0].nature == "discrete" else values.max() or 1.0
+            is_probability = chance.definition.over[0].nature == "discrete"
+            top = 1.0 if is_probability else (values.max() or 1.0)
             edges = np.linspace(0, top, 26)
             shares = [
                 np.histogram(values, edges, weights=w)[0] / (w.sum() or 1) for w in (arm * sampling, mass)

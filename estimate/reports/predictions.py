@@ -21,10 +21,8 @@ from eifkit.estimate.nuisances.ratios import Ratio
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.planning.listing import task_names, told_apart
 from eifkit.estimate.planning.plans import Plan
-from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.hazard_fit import hazard_errors, hazard_prediction
 from eifkit.estimate.scores.crossfit import CrossFit
-from eifkit.models.bayes.arviz_data import Observed, as_arviz
 from eifkit.models.protocol import Array
 
 #: The most rows that a law is given at once.
@@ -162,29 +160,11 @@ def _coded_values(plan: Plan, at: Mapping[Any, Any]) -> dict[str, float]:
         column = plan.table.columns[name]
         codes = {column.label(level): level for level in column.levels or ()}
         is_number = isinstance(value, Real | np.bool_) and bool(np.isfinite(float(value)))
-        if not ((is_number or isinstance(value, str)) and value in codes if codes else is_number):
+        if is_number and not codes:
+            settings[name] = float(value)
+        elif (is_number or isinstance(value, str)) and value in codes:
+            settings[name] = codes[value]
+        else:
             takes = f"one of {list(codes)[:12]}" if codes else "a finite number"
             raise EifkitError(f"at sets {name} to {value!r}, and it takes {takes}.")
-        settings[name] = codes[value] if codes else float(value)
     return settings
-
-
-def posterior_as_arviz(answer: Answer, draws: Mapping[str, np.ndarray]) -> Any:
-    """Draws of the estimands in the chains of the models, with what the fits to all the rows predict."""
-    total, fit = len(next(iter(draws.values()))), answer.first
-    whole = fit.trained.unsplit.laws[0] if fit.trained.unsplit else fit.trained.originals[0]
-    sampled = {task: law for task in fit.plan.tasks if (law := whole[task]).draws}
-    counts = {law.chains if law.draws == total else 1 for law in sampled.values() if law.chains > 1}
-    chains = counts.pop() if len(counts) == 1 and not answer.parts else 1
-    tasks = [task for task, law in sampled.items() if task.column is not None and law.draws >= total]
-    tasks = [task for task in tasks if not isinstance(task.node, FollowUp)]
-    if answer.parts:
-        tasks = []
-    laws = []
-    for task, name in zip(tasks, told_apart(str(task.column) for task in tasks), strict=True):
-        values = task.table.values
-        observed = Observed(
-            name, values[str(task.column)], {p: values[p] for p in task.predictors}, task.rows
-        )
-        laws.append((sampled[task].select(slice(0, total)), observed))
-    return as_arviz({name: values.reshape(chains, -1) for name, values in draws.items()}, laws=laws)

@@ -58,15 +58,15 @@ def inert(html: str) -> str:
 def _as_text(body: str | pd.DataFrame) -> str:
     if isinstance(body, str):
         return "\n".join(fill(line, 110, subsequent_indent="  ") for line in body.splitlines())
-    return body.to_string(float_format=_NUMBER, na_rep="-", index=_has_labels(body))
+    return body.to_string(float_format=_NUMBER, na_rep="-", index=has_labels(body))
 
 
 def _as_html(body: str | pd.DataFrame) -> str:
     if isinstance(body, str):
         return "".join(f"<p>{escape(line)}</p>" for line in body.splitlines())
     with pd.option_context("display.max_colwidth", None):
-        return body.to_html(escape=True, float_format=_NUMBER, na_rep="", index=_has_labels(body), border=0)
+        return body.to_html(escape=True, float_format=_NUMBER, na_rep="", index=has_labels(body), border=0)
 
 
-def _has_labels(frame: pd.DataFrame) -> bool:
+def has_labels(frame: pd.DataFrame) -> bool:
     return not isinstance(frame.index, pd.RangeIndex)

@@ -17,11 +17,12 @@ from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.planning.listing import nuisance_table
 from eifkit.estimate.reports.answers import Answer
+from eifkit.estimate.reports.arviz_export import posterior_as_arviz
 from eifkit.estimate.reports.confounding.sensitivity import SHARE, Confounder, Sensitivity, sensitivity
 from eifkit.estimate.reports.diagnostics import Diagnostics, diagnose
 from eifkit.estimate.reports.estimated import Estimated, Record
 from eifkit.estimate.reports.layouts import EstimateLayout, layout_of
-from eifkit.estimate.reports.predictions import posterior_as_arviz, predictions
+from eifkit.estimate.reports.predictions import predictions
 from eifkit.estimate.reports.stability import Stability, stability
 from eifkit.estimate.reports.stored.archives import save
 from eifkit.estimate.reports.summaries.accounts import Account
@@ -76,9 +77,8 @@ class Reported(Estimated):
         from eifkit.estimate.reports.page.contents import Provenance, Report
 
         diagnostics = {name: result.diagnostics() for name, result in self._fitted._single_fits().items()}
-        Report(self, self._fitted._answer, level, diagnostics, sensitivities, Provenance(**origin)).write(
-            path, title
-        )
+        report = Report(self, self._fitted._answer, level, diagnostics, sensitivities, Provenance(**origin))
+        report.write(path, title)
 
     def _sensitivities(self, arguments: Mapping[str, Any] | None) -> dict[str, Sensitivity | str]:
         """That of each single fit. One that nobody asked for gives any refusal in its place, and warns in its notes."""

@@ -85,7 +85,9 @@ def stability(
         clips = [None]
     if clips is None:
         unit = prod(plan.table.values[name].std() for name in own)
-        floors = {float(f"{clip / unit:.2g}") for clip in CLIPS} | {options.clip or 1}
+        floors = {float(f"{clip / unit:.2g}") for clip in CLIPS}
+        if options.clip is not None:
+            floors.add(options.clip)
         clips = [None, *sorted(floor for floor in floors if floor < 1)]
     if options.is_bootstrap:
         options = replace(options, variance=None, resamples=None, relearn=False)

@@ -15,7 +15,7 @@ from eifkit.derive.language import Expression
 from eifkit.estimate.data.table import arm_name
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.followed_arms import followed_arms
-from eifkit.estimate.reports.answers import Answer
+from eifkit.estimate.reports.answers import Answer, label_parts
 from eifkit.estimate.scores.monotone import place_on_curve
 
 #: The most times at which the numbers at risk are given.
@@ -43,7 +43,7 @@ def time_curves_of(answer: Answer) -> TimeCurves | None:
     points: dict[str, list[tuple[float, int]]] = {}
     starts: dict[str, float] = {}
     for row, (label, estimand) in enumerate(answer.estimands.items()):
-        parts, time = list(label) if isinstance(label, tuple) else [label], _time_of(estimand)
+        parts, time = list(label_parts(label)), _time_of(estimand)
         if time is None or not any(isinstance(part, Real) and part == time for part in parts):
             return None
         parts.reverse()

@@ -20,7 +20,8 @@ class Bound:
 
     def at(self, strength: Any, side: int) -> tuple[Any, Any]:
         """The lower (-1) or the upper (1) bound, and its confidence limit."""
-        (own, cross), (_, other), step = *self.covariance, side * strength
+        (own, cross), (_, other) = self.covariance
+        step = side * strength
         error = np.sqrt(np.maximum(own + 2 * step * cross + step**2 * other, 0))
         bound = self.estimate + step * self.scale
         return bound, bound + side * self.critical * error
@@ -36,7 +37,10 @@ class Bound:
             return float(side * (null - self.at(strength, side)[1]))
 
         if not self.scale:
-            return np.inf if null != self.estimate else 0.0, np.inf if gap(0) > 0 else 0.0
+            # Nothing moves, so each is at the null already or never reaches it.
+            for_bound = np.inf if null != self.estimate else 0.0
+            for_limit = np.inf if gap(0) > 0 else 0.0
+            return for_bound, for_limit
         most = abs(null - self.estimate) / self.scale
         # The gap is concave, so it changes sign once.
         return most, 0.0 if gap(0) <= 0 else brentq(gap, 0, 2 * most, xtol=1e-14)

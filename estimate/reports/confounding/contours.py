@@ -47,13 +47,8 @@ def plot_sensitivity(
         for values, style, what in (bounds, "-", "bound"), (limits, "--", "confidence limit"):
             if values.min() < null < values.max():
                 axes.contour(shares, shares, values, [null], colors="C3", linestyles=style)
-            axes.plot(
-                [],
-                [],
-                color="C3",
-                linestyle=style,
-                label=f"{what} at {null:g}" if is_shared else f"{what} at no effect",
-            )
+            where = f"{null:g}" if is_shared else "no effect"
+            axes.plot([], [], color="C3", linestyle=style, label=f"{what} at {where}")
         axes.plot(own[1], own[0], "o", color="C0", label=literal(confounder, 24), clip_on=False)
         axes.plot(value, value, "D", color="C3", label="robustness value", clip_on=False)
         axes.set(xlabel="share of the weights explained", ylabel="share of the outcome explained")

@@ -64,7 +64,9 @@ def moments_of(plan: Plan, nuisances: Nuisances, label: Hashable, formula: sp.Ex
     combination = _moments(plan, label, *_representer(plan, label, formula))
     estimates = combination(nuisances, plug_in=False, influence=True)
     assert estimates.influence is not None
-    (noise, size), (of_noise, of_size), fault = estimates.values[:, 0], estimates.influence[:, 0], None
+    noise, size = estimates.values[:, 0]
+    of_noise, of_size = estimates.influence[:, 0]
+    fault = None
     # The debiased moment falls short of the true one by the squared error of the weights.
     if size < combination(nuisances, plug_in=True, influence=False).values[1, 0] / 2:
         fault = (
@@ -99,7 +101,7 @@ def _moments(
         first, *others = (step.adjoint.constants(regression.given).items() for step in steps)
         seen = dict(set(first).intersection(*others))
     columns = [name for slot in square.free_symbols for name in slot.columns]
-    rows = table.rows_with({slot: [level] for slot, level in seen.items()})
+    rows = table.rows_in(seen)
     if (table.incomplete(columns) & rows).any():
         raise EifkitError(f"Sensitivity needs the outcome's residuals for {label!r}, and some are missing.")
     noise = expectation(square, square.free_symbols - {*seen}, seen).xreplace(seen)

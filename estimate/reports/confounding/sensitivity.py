@@ -88,12 +88,12 @@ class Sensitivity(Tables):
         """A row for each estimand: the bounds, their one-sided limits, the robustness values, and any E-values."""
         confounder, rows = self._confounder, []
         for bound, shares in zip(self._bounds.values(), self._shares, strict=True):
+            strength = confounder.strength(*shares)
             row = {"estimate": bound.estimate}
-            (row["lower"], lower), (row["upper"], upper) = (
-                bound.at(confounder.strength(*shares), s) for s in (-1, 1)
-            )
-            row |= {"lower_limit": lower, "upper_limit": upper}
-            values = (_equal_share(strength / abs(confounder.correlation)) for strength in bound.to_reach())
+            row["lower"], lower_limit = bound.at(strength, -1)
+            row["upper"], upper_limit = bound.at(strength, 1)
+            row |= {"lower_limit": lower_limit, "upper_limit": upper_limit}
+            values = (_equal_share(least / abs(confounder.correlation)) for least in bound.to_reach())
             row["robustness_value"], row["robustness_value_limit"] = values
             if confounder.benchmark is not None:
                 row["outcome_share"], row["treatment_share"] = shares

@@ -67,28 +67,30 @@ class Report:
         return f"{treatments} and {outcomes}" if treatments and outcomes else "Estimates"
 
     def _lead(self) -> Iterator[str]:
-        table = self.result.to_frame(self.level)
-        kind = "credible" if "posterior" in (self.result.variance or "") else "confidence"
-        for label, row in table.iterrows() if len(table) <= MOST_STATED else ():
-            estimate, lower, upper = rounded(row["estimate"], row["lower"], row["upper"])
-            interval = (
-                f" ({100 * self.level:g}% {kind} interval {lower} to {upper})" if self.result.variance else ""
-            )
-            yield markup.paragraph(f"{in_words(label)}: {estimate}{interval}", "answer")
+        if len(self.result._labels) <= MOST_STATED:
+            for label, row in self.result.to_frame(self.level).iterrows():
+                yield markup.paragraph(self._stated(label, row), "answer")
         cautions = [
             self.origin.reword(finding.text) for finding in self.result._record.findings if finding.is_caution
         ]
         for text in dict.fromkeys([*self.origin.cautions, *cautions]):
             yield markup.paragraph(f"Warning: {text}", "warning")
 
+    def _stated(self, label: Any, row: pd.Series) -> str:
+        estimate, lower, upper = rounded(row["estimate"], row["lower"], row["upper"])
+        text = f"{in_words(label)}: {estimate}"
+        if self.result.variance:
+            text += f" ({100 * self.level:g}% {self.result._inference.interval_name} {lower} to {upper})"
+        return text
+
     def _question(self) -> Iterator[str]:
         account, estimands = self.result._account, list(self.answer.estimands.values())
+        labels = ", ".join(dict.fromkeys(estimand.label for estimand in estimands if estimand.label))
+        covariates = covariate_columns(estimands)
         asked = {
-            "Estimand": [", ".join(dict.fromkeys(e.label for e in estimands if e.label))]
-            if estimands[0].label
-            else [],
+            "Estimand": [labels] if estimands[0].label else [],
             **account.question,
-            "Covariates": [", ".join(names)] if (names := covariate_columns(estimands)) else [],
+            "Covariates": [", ".join(covariates)] if covariates else [],
             "Data": account.details["Data"],
         }
         yield markup.titled({**asked, **self.origin.question})
@@ -155,9 +157,9 @@ class Report:
         options, stated = self.answer.plan.options, [f"folds {self.answer.folds.max() + 1}"]
         for option in fields(options):
             value = getattr(options, option.name)
-            if option.name not in ("seed", "caps_by_model") and (
-                option.name == "method" or value != option.default
-            ):
+            if option.name in ("seed", "caps_by_model"):
+                continue
+            if option.name == "method" or value != option.default:
                 stated.append(f"{option.name} {value}")
         made_by = ", ".join(f"{name} {version}" for name, version in versions().items())
         yield markup.titled(

@@ -15,6 +15,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from eifkit.estimate.reports.layouts import in_words
+from eifkit.estimate.reports.rendering import has_labels
 
 #: The browser is to run no script and fetch nothing, whatever the page holds.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -91,11 +92,10 @@ def table(
     frame: pd.DataFrame, words: Sequence[str] = ("weight", "covariate", "estimand", "nuisance", "propensity")
 ) -> str:
     """The columns `words` are set to the left, and the others to the right."""
-    has_labels = not isinstance(frame.index, pd.RangeIndex)
     sides = ["plain" if name in words else "number" for name in frame.columns]
 
     def row(tag: str, label: str, cells: Iterable[str]) -> str:
-        first = f"<th>{escape(label)}</th>" if has_labels else ""
+        first = f"<th>{escape(label)}</th>" if has_labels(frame) else ""
         rest = (
             f'<{tag} class="{side}">{escape(cell)}</{tag}>' for side, cell in zip(sides, cells, strict=True)
         )

@@ -20,6 +20,8 @@ from eifkit.estimate.reports.layouts import in_words
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small"}
 #: The most panels of one estimand each.
 MOST_PANELS = 12
+#: The most lines in a panel that each get a band, which would otherwise hide one another.
+MOST_BANDS = 3
 
 
 class Picture(Figure):
@@ -62,9 +64,10 @@ class RoomyTicks(Locator):
             linear = [
                 MaxNLocator(bins, steps=[1, 2, 5, 10]).tick_values(low, high) for bins in (7, 5, 4, 3, 2, 1)
             ]
+            if not (is_log and low <= 1 <= high):
+                return linear
             # The value of no effect is always among a ratio's ticks.
-            with_one = [ticks for ticks in linear if np.isclose(ticks, 1).any()]
-            return with_one or linear if is_log and low <= 1 <= high else linear
+            return [ticks for ticks in linear if np.isclose(ticks, 1).any()] or linear
         powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
         within = [
             [step * 10.0**p for p in powers for step in steps] for steps in ((1, 2, 3, 5), (1, 2, 5), (1, 3))
@@ -143,6 +146,14 @@ def legend_below(figure: Figure, axes: Axes, columns: int | None = None) -> None
 def mark_null(draw: Any, limits: tuple[float, float], null: float = 0.0) -> None:
     if limits[0] < null < limits[1]:
         draw(null, color="grey", linewidth=0.8, zorder=0)
+
+
+def mark_no_effect(axes: Axes, kind: str, values: Any) -> None:
+    """On the vertical axis, as suits a ratio or an effect. A level has no such value."""
+    if kind == "ratio":
+        as_ratio_axis(axes, "y", values)
+    elif kind == "effect":
+        mark_null(axes.axhline, axes.get_ylim())
 
 
 def check_room(count: int) -> None:

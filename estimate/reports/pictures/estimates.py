@@ -10,9 +10,11 @@ from matplotlib.figure import Figure
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.layouts import Curves, EstimateLayout
 from eifkit.estimate.reports.pictures.canvas import (
+    MOST_BANDS,
     as_ratio_axis,
     legend_below,
     literal,
+    mark_no_effect,
     mark_null,
     panels,
     shades,
@@ -20,22 +22,18 @@ from eifkit.estimate.reports.pictures.canvas import (
 from eifkit.estimate.reports.pictures.steps import draw_steps
 from eifkit.estimate.reports.rendering import estimate_table, rounded
 
-#: The most lines in a panel that each get a band, which would otherwise hide one another.
-MOST_BANDS = 3
-
 
 def plot(inference: Inference, labels: pd.Index, layout: EstimateLayout, level: float) -> Figure:
     """Curves over times, quantiles or doses, densities for one posterior, and otherwise a forest plot."""
     table = estimate_table(inference, level).set_axis(labels)
-    kind = "credible" if "posterior" in (inference.kind or "") else "confidence"
     if layout.over_time:
         return draw_steps(layout.over_time, layout.kinds, inference, level)
     if layout.curves:
         band = estimate_table(inference, level, simultaneous=True)
         return _draw_curves(layout, layout.curves, table, band, level)
-    if kind == "credible" and len(table) == 1:
+    if inference.is_posterior and len(table) == 1:
         return _draw_posteriors(inference, layout, table, level)
-    return _draw_forest(layout, table, f", with {100 * level:g}% {kind} interval")
+    return _draw_forest(layout, table, f", with {100 * level:g}% {inference.interval_name}")
 
 
 def _draw_curves(
@@ -56,10 +54,7 @@ def _draw_curves(
         drawn = [row for rows, _ in lines.values() for row in rows]
         axes.set(xlabel=literal(curves.axis), ylabel=literal(layout.quantity(drawn)))
         axes.set_title(literal(name), fontsize="medium")
-        if layout.kinds[drawn[0]] == "ratio":
-            as_ratio_axis(axes, "y", band.iloc[drawn][["estimate", "lower"]])
-        elif layout.kinds[drawn[0]] == "effect":
-            mark_null(axes.axhline, axes.get_ylim())
+        mark_no_effect(axes, layout.kinds[drawn[0]], band.iloc[drawn][["estimate", "lower"]])
     legend_below(figure, all_axes[0])
     return figure
 

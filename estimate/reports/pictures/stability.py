@@ -13,11 +13,10 @@ from matplotlib.figure import Figure
 from eifkit.estimate.reports.layouts import EstimateLayout
 from eifkit.estimate.reports.pictures.canvas import (
     LEGEND,
-    as_ratio_axis,
     check_room,
     legend_below,
     literal,
-    mark_null,
+    mark_no_effect,
     panels,
     shades,
 )
@@ -75,23 +74,15 @@ def _draw_by_setting(table: pd.DataFrame, axes: Axes) -> None:
         dodge = (index - (len(groups) - 1) / 2) * 0.5 / len(groups)
         x = np.array([ticks.index(value) for value in group[along]]) + dodge
         axes.vlines(x, group["lower"], group["upper"], color=colour)
-        axes.plot(
-            x,
-            group["estimate"],
-            "o",
-            color=colour,
-            label=None if clip is None else _setting_label("clip", clip),
-        )
+        label = None if clip is None else _setting_label("clip", clip)
+        axes.plot(x, group["estimate"], "o", color=colour, label=label)
     axes.set_xticks(range(len(ticks)), [_tick_label(tick) for tick in ticks])
     axes.set(xlabel=along, xlim=(-0.5, len(ticks) - 0.5))
 
 
 def _name_axis(axes: Axes, layout: EstimateLayout, rows: list[int], drawn: pd.DataFrame) -> None:
     axes.set_ylabel(literal(layout.quantity(rows)))
-    if layout.kinds[rows[0]] == "ratio":
-        as_ratio_axis(axes, "y", drawn[["estimate", "lower"]])
-    elif layout.kinds[rows[0]] == "effect":
-        mark_null(axes.axhline, axes.get_ylim())
+    mark_no_effect(axes, layout.kinds[rows[0]], drawn[["estimate", "lower"]])
 
 
 def _tick_label(value: object) -> str:

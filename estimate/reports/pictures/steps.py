@@ -12,16 +12,14 @@ from matplotlib.figure import Figure
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.reports.pictures.canvas import (
     LEGEND,
-    as_ratio_axis,
+    MOST_BANDS,
     check_room,
     literal,
-    mark_null,
+    mark_no_effect,
     panels,
 )
 from eifkit.estimate.reports.time_curves import TimeCurves
 
-#: The most curves in a panel that each get bands, which would otherwise hide one another.
-MOST_BANDED = 3
 #: With fewer times than this, and events between them, the estimates are marked and joined by lines.
 FEWEST_STEPS = 10
 
@@ -36,20 +34,17 @@ def draw_steps(curves: TimeCurves, kinds: Sequence[str], inference: Inference, l
     for axes, (kind, names) in zip(all_axes, by_kind.items(), strict=True):
         for index, name in enumerate(names):
             colour = f"C{index}" if kind == "level" or names[1:] else "dimgrey"
-            _draw_line(axes, curves, name, inference, level if len(names) <= MOST_BANDED else None, colour)
+            _draw_line(axes, curves, name, inference, level if len(names) <= MOST_BANDS else None, colour)
         axes.set(xlabel=literal(curves.axis), xticks=curves.ticks)
-        axes.set_ylabel(
-            curves.quantity if kind == "level" else literal(names[0] if len(names) == 1 else kind)
-        )
+        if kind == "level":
+            axes.set_ylabel(curves.quantity)
+        else:
+            axes.set_ylabel(literal(kind if names[1:] else names[0]))
         if names[1:]:
             axes.legend(**LEGEND)
-        if kind == "ratio":
-            as_ratio_axis(
-                axes, "y", inference.values[[row for name in names for row in curves.lines[name][0]]]
-            )
-        elif kind == "effect":
-            mark_null(axes.axhline, axes.get_ylim())
-    if inference.kind is not None and min(map(len, by_kind.values())) <= MOST_BANDED:
+        drawn = [row for name in names for row in curves.lines[name][0]]
+        mark_no_effect(axes, kind, inference.values[drawn])
+    if inference.kind is not None and min(map(len, by_kind.values())) <= MOST_BANDS:
         figure.suptitle(
             f"{100 * level:g}% bands: pointwise (dark) and simultaneous (light)", fontsize="small"
         )
@@ -61,10 +56,8 @@ def _draw_line(
     axes: Axes, curves: TimeCurves, name: str, inference: Inference, level: float | None, colour: str
 ) -> None:
     rows, times = curves.lines[name]
-    own, start = (
-        inference.of_some(rows),
-        [curves.starts[name]] if name in curves.starts and times[0] > 0 else [],
-    )
+    own = inference.of_some(rows)
+    start = [curves.starts[name]] if name in curves.starts and times[0] > 0 else []
     x = np.append(np.zeros(len(start)), times)
     # A few long steps would show values between the times that the curve does not have.
     is_joined = curves.is_coarse and len(times) < FEWEST_STEPS

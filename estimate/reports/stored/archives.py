@@ -29,7 +29,17 @@ FORMAT = "eifkit result"
 #: Raised when a field is removed or changes its meaning, and not when one is added.
 FORMAT_VERSION = 1
 ARRAYS = ("values", "covariance", "influence", "draws", "plain_draws", "pivots", "degrees")
-_NEED_A_FIT = "laws nuisances predictions report sampling sensitivity stability to_arviz weights"
+_NEED_A_FIT = (
+    "laws",
+    "nuisances",
+    "predictions",
+    "report",
+    "sampling",
+    "sensitivity",
+    "stability",
+    "to_arviz",
+    "weights",
+)
 _DOCUMENT = "result.json"
 _SCALES = {scale.name: scale for scale in vars(scales).values() if isinstance(scale, scales.Scale)}
 
@@ -62,7 +72,7 @@ class StoredResult(Estimated):
         save(self, path, self.versions)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _NEED_A_FIT.split():
+        if name in _NEED_A_FIT:
             raise Unavailable(f"A stored result keeps no data or models, which {name} needs. Fit it again.")
         raise AttributeError(f"A stored result has no attribute {name!r}")
 

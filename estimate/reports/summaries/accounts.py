@@ -63,11 +63,10 @@ class Account:
         }
         p_values = {"p_value": "{:8.2g}".format} if "p_value" in estimates else {}
         table = estimates.to_string(float_format="{:.6g}".format, formatters=p_values, na_rep="")
+        arms = self.shown_arms.rename(columns=" {}".format).to_string(na_rep="") if len(self.arms) else ""
         blocks = [
             _titled(self.question),
-            self.shown_arms.rename(columns=" {}".format).to_string(na_rep="").splitlines()
-            if len(self.arms)
-            else [],
+            arms.splitlines(),
             table.splitlines(),
             _titled(doubts),
             _titled(self.details),

@@ -47,7 +47,7 @@ def arm_table(answer: Answer) -> pd.DataFrame:
         return pd.DataFrame()
     tables = {key: arm_table(part) for key, part in answer.parts.items()}
     if is_stacked:
-        return pd.concat([table.rename(index=f"{key}, ".__add__) for key, table in tables.items()])
+        return pd.concat([table.add_prefix(f"{key}, ", axis=0) for key, table in tables.items()])
     # Repeats and imputed frames are averaged, as their estimates are.
     return pd.concat(tables.values()).groupby(level=0, sort=False).mean()
 
@@ -67,8 +67,9 @@ def _of_fit(fit: Fit) -> pd.DataFrame:
         seen = [rows_followed(followed[0].node, arm, table) for arm in arms]
         frame["events"] = [float(np.count_nonzero(codes[rows])) for rows in seen]
         causes = np.unique(codes[np.any(seen, axis=0) & (codes != 0)])
-        for cause in causes if 1 < len(causes) <= MOST_SPLIT else ():
-            frame[f"of cause {cause:g}"] = [float(np.sum(codes[rows] == cause)) for rows in seen]
+        if 1 < len(causes) <= MOST_SPLIT:
+            for cause in causes:
+                frame[f"of cause {cause:g}"] = [float(np.sum(codes[rows] == cause)) for rows in seen]
         frame["censored"] = [float(rows.sum()) for rows in seen] - frame["events"]
     if outcome is not None and len(treatments) == 1:
         (treatment,) = treatments
@@ -83,7 +84,8 @@ def _arms(fit: Fit, treatments: dict[Slot, list[sp.Expr]]) -> list[dict[Slot, sp
         arm for score in fit.plan.scores for arm in score.binding.arms if arm.keys() == treatments.keys()
     ]
     if len(treatments) > 1 and joint:
-        named = {arm_name(own := {slot: arm[slot] for slot in treatments}): own for arm in joint}
+        in_order = [{slot: arm[slot] for slot in treatments} for arm in joint]
+        named = {arm_name(arm): arm for arm in in_order}
         return [named[name] for name in sorted(named)]
     return [{slot: level} for slot, levels in treatments.items() for level in levels]
 
@@ -110,7 +112,7 @@ def _treatments(fit: Fit) -> dict[Slot, list[sp.Expr]]:
 
 
 def _observed(table: Table, arm: dict[Slot, sp.Expr], name: str | None) -> dict[str, float]:
-    rows = table.rows_with({slot: [level] for slot, level in arm.items()}) & (table.weights > 0)
+    rows = table.rows_in(arm) & (table.weights > 0)
     counts = {"rows": float(rows.sum())}
     if name is None or name not in table.columns or table.columns[name].labels is not None:
         return counts
@@ -192,9 +194,7 @@ def _level(mean: Apply, treatment: Slot) -> sp.Expr | None:
 
 def _estimated(fit: Fit, like: Score, mean: Apply) -> float | None:
     """Another mean by the fit's own method, if it needs no other nuisance."""
-    recipe, own = fit.plan.options.recipe, replace(like.component, mean=mean)
-    components = own.with_inner_numbers() if recipe.debiases_inner_means else [own]
-    estimators = [(component, recipe.estimator(component)) for component in components]
+    estimators = fit.plan.options.recipe.estimators(replace(like.component, mean=mean))
     if not all(
         like.binding.provides(formula) for _, estimator in estimators for formula in estimator.formulas
     ):
