@@ -26,6 +26,13 @@ def numerics(*arrays: Array) -> tuple[Any, Any]:
     return np, scipy.special
 
 
+def count_selected(chosen: slice, draws: int) -> int:
+    """How many of a law's draws a slice takes, which must be some."""
+    if not (count := len(range(draws)[chosen])):
+        raise EifkitError(f"{chosen} selects none of the {draws} draws.")
+    return count
+
+
 class MeanOnly(Law):
     """A regression that was fitted with `needs="mean"`, and says nothing else about the law."""
 

@@ -1,4 +1,4 @@
-"""Checks that the models share: of a prior, and of the inputs of a fit."""
+"""Checks that the models share: of a prior, of the draws, and of the inputs of a fit."""
 
 from __future__ import annotations
 
@@ -12,6 +12,14 @@ from eifkit.models.protocol import Problem
 def check_prior(prior: object) -> None:
     if prior is not None:
         check_number("prior", prior, "a positive number, or None for no prior", lambda x: 0 < x < np.inf)
+
+
+def check_draws(draws: int, chains: int) -> None:
+    if draws % chains or draws < 4 * chains:
+        raise EifkitError(
+            f"draws counts all chains together, so it must be a multiple of chains={chains} "
+            f"with at least 4 for each, not {draws}."
+        )
 
 
 def training(

@@ -14,8 +14,8 @@ import eifkit as ek
 from eifkit.derive.core.nodes import Apply, Mean, applications
 from eifkit.derive.core.walks import is_regression, variables
 from eifkit.estimate.scores.compiler import compile_formulas
+from eifkit.models.arrays import split_vector
 from eifkit.models.joint.control_equations import moments, tables
-from eifkit.models.joint.control_laws import split
 from eifkit.models.protocol import Column
 
 CELLS = list(product((0, 1), repeat=2))
@@ -45,11 +45,11 @@ def _sandwich(estimand, method, layout, abridged, parameters, designs, data):
     slots = {slot.title: slot for slot in variables(estimand.expr)}
 
     def score(point):
-        laws = tables(jnp, split(point, layout.shapes), designs, layout.binary, abridged)
+        laws = tables(jnp, split_vector(point, layout.shapes), designs, layout.binary, abridged)
         return sum(data["A"][a] * data["Z"][z] * _value(formula, a, z, slots, laws, data) for a, z in CELLS)
 
     def equations(stage, point):
-        parts = split(point, layout.shapes)
+        parts = split_vector(point, layout.shapes)
         return moments(jnp, stage, parts, designs, data, layout.binary)(parts).by_row()
 
     slope = jax.grad(lambda point: score(point).mean())(parameters)

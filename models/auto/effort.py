@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,10 @@ class Effort:
     learning_rate: float
     #: Whether the regressions are also fitted in each arm alone.
     by_arm: bool = False
+
+    def for_scale(self) -> Effort:
+        """The lesser effort for a law's spread: one kernel, no trees, and the arms together."""
+        return replace(self, kernels=1, batches=(), by_arm=False)
 
 
 EFFORTS = {

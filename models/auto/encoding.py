@@ -71,10 +71,10 @@ def _with_arms(column: Column) -> Column:
 class Encoding:
     """Makes `EncodedRows` of the columns that vary among the training rows."""
 
-    def __init__(self, layout: Schema, given: Values, rows: int) -> None:
-        self.layout, matrix = layout, layout.matrix(given, rows)
+    def __init__(self, schema: Schema, given: Values, rows: int) -> None:
+        self.schema, matrix = schema, schema.matrix(given, rows)
         self._fillings = {}
-        for index, filled in layout.fillings().items():
+        for index, filled in schema.fillings().items():
             # The number that stands for a gap may lie far from the rest, and its indicator carries its effect.
             seen = matrix[matrix[:, index] != filled, index]
             self._fillings[index] = filled, float(np.median(seen)) if len(seen) else filled
@@ -83,12 +83,10 @@ class Encoding:
         matrix = matrix[:, self._kept]
         low, high = matrix.min(axis=0), matrix.max(axis=0)
         self.is_binary = ((matrix == low) | (matrix == high)).all(axis=0)
+        self._centre = matrix.mean(axis=0)
         # Scaling a rare indicator by its deviation would free its coefficient of the penalty.
-        self._centre, self._scale = (
-            matrix.mean(axis=0),
-            np.where(self.is_binary, high - low, matrix.std(axis=0)),
-        )
-        self.treated = int(np.sum(self._kept < layout.treated))
+        self._scale = np.where(self.is_binary, high - low, matrix.std(axis=0))
+        self.treated = int(np.sum(self._kept < schema.treated))
         plain = (matrix - self._centre) / self._scale
         self._warps = {index: _Warp(plain[:, index]) for index in np.flatnonzero(~self.is_binary).tolist()}
 
@@ -98,7 +96,7 @@ class Encoding:
 
     def points(self, given: Values, rows: int) -> EncodedRows:
         """From flat columns. A row with an unknown level or a NaN is NaN in every column."""
-        matrix = self.layout.matrix(given, rows)
+        matrix = self.schema.matrix(given, rows)
         self._fill(matrix)
         plain = (matrix[:, self._kept] - self._centre) / self._scale
         plain[~np.isfinite(matrix).all(axis=1)] = np.nan

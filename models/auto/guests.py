@@ -46,7 +46,7 @@ def guest_members(
     learners: dict[str, Any], problem: Problem, sample: Target, centre: float, unit: float
 ) -> dict[str, Member]:
     """Each learner sees the data in its own units. None joins the stack of a scale."""
-    features = Features(list(sample.encoding.layout.columns.values()), problem)
+    features = Features(list(sample.encoding.schema.columns.values()), problem)
     if not features.names or sample.link not in (IDENTITY, LOGIT):
         return {}
     members, values = {}, centre + unit * sample.values

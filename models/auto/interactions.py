@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eifkit.models.arrays import whitening
 from eifkit.models.auto.encoding import EncodedRows
 from eifkit.models.auto.targets import Target
 
@@ -71,10 +72,8 @@ class _Search:
         steps, curvature = sample.link.newton(sample.values, scores)
         self._roots = np.sqrt(sample.weights * curvature)
         rooted = design.T * self._roots
-        sizes, axes = np.linalg.eigh(rooted @ rooted.T)
-        kept = sizes > 1e-10 * sizes[-1]
         #: Orthonormal rows that span the design and the products found, and what they leave of the response.
-        self._span = (axes[:, kept] / np.sqrt(sizes[kept])).T @ rooted
+        self._span = whitening(rooted @ rooted.T, 1e-10).T @ rooted
         self._residuals = self._apart((scores + steps) * self._roots)
         self._least = 1e-9 * np.sum(((scores + steps) * self._roots) ** 2)
         self._factors: list[Interaction] = [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -18,14 +18,11 @@ from eifkit.models.auto.predicting import Predictor, single_threaded
 from eifkit.models.auto.thresholds import fit_together
 from eifkit.models.auto.training_rows import TrainingRows, is_probability
 from eifkit.models.checks import training as checked
-from eifkit.models.design.factors import position, response_levels
-from eifkit.models.learners.learned_laws import LearnedClasses, LearnedMean, LocationScale
-from eifkit.models.learners.residuals import Residuals
-from eifkit.models.learners.scikit import classifies, title
+from eifkit.models.design.factors import response_levels
+from eifkit.models.learners.learned_laws import LearnedClasses, LearnedMean, LocationScale, class_codes
+from eifkit.models.learners.residuals import Residuals, check_enough_rows, check_has_noise
+from eifkit.models.learners.scikit import classifies, is_estimator, no_probabilities
 from eifkit.models.protocol import Law, Model, Prepared, Problem, Traits
-
-#: The fewest training rows from which the shape of a density is estimated.
-FEWEST_FOR_A_DENSITY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,17 +74,14 @@ class Auto:
         for learner in self.learners:
             if isinstance(learner, Model) and not isinstance(learner, type):
                 continue
-            if isinstance(learner, type) or not all(hasattr(learner, name) for name in ("fit", "get_params")):
+            if not is_estimator(learner):
                 raise EifkitError(
                     f"A learner must be a scikit-learn estimator, such as Ridge(), not {learner!r}."
                 )
             # A stack has no predict_proba until its default final estimator is fitted.
-            if classifies(learner) and not any(
-                hasattr(learner, name) for name in ("predict_proba", "stack_method")
-            ):
-                raise EifkitError(
-                    f"{title(learner)} gives no probabilities. Wrap it in CalibratedClassifierCV."
-                )
+            has_probabilities = hasattr(learner, "predict_proba") or hasattr(learner, "stack_method")
+            if classifies(learner) and not has_probabilities:
+                raise no_probabilities(learner)
         object.__setattr__(self, "learners", tuple(self.learners))
 
     @property
@@ -100,7 +94,7 @@ class Auto:
 
 class _Prepared:
     def __init__(self, model: Auto, problem: Problem) -> None:
-        self._problem, self._layout = problem, Schema(problem)
+        self._problem, self._schema = problem, Schema(problem)
         self._learners, self._effort = named(model.learners), EFFORTS[model.effort]
         levels, is_text = response_levels(problem), problem.response.labels is not None
         self._levels = levels if problem.needs == "law" or is_text or len(levels) == 2 else ()
@@ -120,7 +114,7 @@ class _Prepared:
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
         weights, values = checked(self._problem, weights, response)
         with single_threaded():
-            training = TrainingRows(self._problem, self._layout, self._learners, weights, seed)
+            training = TrainingRows(self._problem, self._schema, self._learners, weights, seed)
             return self._fit(training, values[training.places])
 
     def fit_along(self, weights: np.ndarray, seed: int, responses: np.ndarray) -> list[Law]:
@@ -128,7 +122,7 @@ class _Prepared:
         responses = np.array([checked(self._problem, weights, row)[1] for row in responses])
         with single_threaded():
             training = TrainingRows(
-                self._problem, self._layout, self._learners, np.asarray(weights, float), seed
+                self._problem, self._schema, self._learners, np.asarray(weights, float), seed
             )
             responses = responses[:, training.places]
             if self._problem.needs == "mean" and not self._levels and are_thresholds(responses):
@@ -149,13 +143,9 @@ class _Prepared:
 
     def _fit_levels(self, training: TrainingRows, values: np.ndarray) -> Law:
         """A stack for each level against the others. Of two levels, one is enough."""
-        count, codes = len(self._levels), position(np.array(self._levels), values)
-        if (codes == count).any():
-            raise EifkitError(f"{self._problem.response.name} has values that are not among its levels.")
-        fits = [
-            training.fit((codes == code) * 1.0, self._effort)
-            for code in ([1] if count == 2 else range(count))
-        ]
+        count, codes = len(self._levels), class_codes(self._problem.response.name, self._levels, values)
+        learned = [1] if count == 2 else range(count)
+        fits = [training.fit((codes == code) * 1.0, self._effort) for code in learned]
         masses = Predictor(training.encoding, _Masses([fit.mean for fit in fits], count), count)
         law = LearnedClasses(masses, self._levels)
         own = _normalised([fit.held_out for fit in fits], count)[codes, np.arange(len(codes))]
@@ -169,21 +159,16 @@ class _Prepared:
     ) -> tuple[Predictor, Residuals]:
         """The scale and the shape, from held-out residuals: those on a fit's own rows are too narrow."""
         name = self._problem.response.name
-        if len(values) < FEWEST_FOR_A_DENSITY:
-            raise EifkitError(f"{len(values)} training rows are too few for the law of {name}. Use GLM().")
-        if not np.nanstd(residuals) > 1e-5 * np.std(values) + 1e-14 * np.abs(values).max():
-            raise EifkitError(
-                f"{name} is constant or an exact function of its predictors, so it has no density."
-            )
+        check_enough_rows(name, values)
+        check_has_noise(name, values, np.nanstd(residuals), least_share=1e-5)
         # The offset keeps the scale away from zero where the response happens to be fitted exactly.
         sizes = np.abs(residuals) + 0.01 * np.nanmean(np.abs(residuals))
-        scale = training.fit(sizes, replace(self._effort, kernels=1, batches=(), by_arm=False), SIZE)
+        scale = training.fit(sizes, self._effort.for_scale(), SIZE)
         rows = np.isfinite(residuals)
         log_scale = _LogWithin(scale.mean, *np.quantile(scale.held_out[rows], [0.001, 0.999]))
         scales = np.clip(scale.held_out[rows], log_scale.least, log_scale.most)
-        return Predictor(training.encoding, log_scale), Residuals(
-            residuals[rows] / scales, training.weights[rows]
-        )
+        shape = Residuals(residuals[rows] / scales, training.weights[rows])
+        return Predictor(training.encoding, log_scale), shape
 
 
 def are_thresholds(responses: np.ndarray) -> bool:

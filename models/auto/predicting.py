@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from hashlib import sha256
 from math import prod
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from eifkit.models.arrays import digest_of
 from eifkit.models.auto.encoding import EncodedRows, Encoding
 from eifkit.models.protocol import Values
 from eifkit.models.threads import one_thread
@@ -48,23 +48,21 @@ class Predictor:
         return {**vars(self), "_recent": []}
 
     def at(self, given: Values) -> np.ndarray:
-        columns = {name: np.asarray(given[name], dtype=float) for name in self._encoding.layout.columns}
-        digest = sha256()
-        for values in columns.values():
-            digest.update(repr(values.shape).encode() + values.tobytes())
+        columns = {name: np.asarray(given[name], dtype=float) for name in self._encoding.schema.columns}
+        digest = digest_of(columns.values())
         # A score asks for the mean, each level and each threshold at the same points, one after another.
         for key, result in self._recent:
-            if key == digest.digest():
+            if key == digest:
                 return result.copy()
         with single_threaded():
             result = self._evaluate(columns)
         if result.size <= CELLS_AT_ONCE:
-            self._recent = [(digest.digest(), result.copy()), *self._recent[:3]]
+            self._recent = [(digest, result.copy()), *self._recent[:3]]
         return result
 
     def _evaluate(self, columns: Values) -> np.ndarray:
         shape = np.broadcast_shapes(*(values.shape for values in columns.values()))
-        size, step = prod(shape), max(1024, CELLS_AT_ONCE // max(16, self._encoding.layout.width))
+        size, step = prod(shape), max(1024, CELLS_AT_ONCE // max(16, self._encoding.schema.width))
         result = np.full((self._outputs, size), np.nan)
         for start in range(0, size, step):
             piece = slice(start, min(start + step, size))

@@ -54,9 +54,8 @@ def fit_splines(sample: Target, linear: TunedRidge) -> TunedRidge:
     points, treated = sample.points[:TUNING_ROWS], sample.encoding.treated
     (lines,), order = linear.expansion.parts, _by_promise(sample, linear)
     terms = [PenalisedTerm(lines, np.array([column]), "line") for column in order]
-    curved = order[~sample.encoding.is_binary[order] & (np.ptp(points.plain, axis=0) > 0)[order]][
-        :MOST_CURVED
-    ]
+    can_curve = ~sample.encoding.is_binary & (np.ptp(points.plain, axis=0) > 0)
+    curved = order[can_curve[order]][:MOST_CURVED]
     warps, bends, wiggles = Warps(curved), [], []
     for place, column in enumerate(curved):
         if np.corrcoef(points.plain[:, column], points.warped[:, column])[0, 1] < 0.995:

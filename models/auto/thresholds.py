@@ -8,7 +8,7 @@ than a stack for each, and more accurate.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
@@ -61,7 +61,7 @@ def fit_together(training: TrainingRows, responses: np.ndarray, effort: Effort) 
     average = training.fit(responses.mean(axis=0), effort, LOGIT)
     rows = np.isfinite(average.held_out)
     gates, weights = training.points.gates[rows].T, training.weights[rows]
-    spread = _fit_spread(training, responses, average, replace(effort, kernels=1, batches=(), by_arm=False))
+    spread = _fit_spread(training, responses, average, effort.for_scale())
     design = _terms(average.held_out[rows], spread.held_out[rows], gates)
     terms = Predictor(training.encoding, _Terms(average.mean, spread.mean), len(design))
     laws = []

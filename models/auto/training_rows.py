@@ -65,14 +65,14 @@ class TrainingRows:
     """The rows of positive weight, in random order. Nothing that is fitted here sees any other row."""
 
     def __init__(
-        self, problem: Problem, layout: Schema, learners: dict[str, Any], weights: np.ndarray, seed: int
+        self, problem: Problem, schema: Schema, learners: dict[str, Any], weights: np.ndarray, seed: int
     ) -> None:
         self._problem, self._learners, self._seed = problem, learners, seed
         #: Each row's place in the problem's data.
         self.places = np.random.default_rng(seed).permutation(np.flatnonzero(weights > 0))
         self.weights = effective(weights[self.places])
-        given = {name: problem.data[name][self.places] for name in layout.columns}
-        self.encoding = Encoding(layout, given, len(self.places))
+        given = {name: problem.data[name][self.places] for name in schema.columns}
+        self.encoding = Encoding(schema, given, len(self.places))
         self.points = self.encoding.points(given, len(self.places))
         self._clusters = None
         if problem.clusters is not None:
@@ -92,7 +92,8 @@ class TrainingRows:
             bounds = (0.0, np.inf)
         link = link or self._better_link(known, rows)
         sample, centre, unit = self._sample(known, rows, link)
-        members = own_members(sample, effort, -centre / unit if link is IDENTITY and bounds[0] == 0 else None)
+        floor = -centre / unit if link is IDENTITY and bounds[0] == 0 else None
+        members = own_members(sample, effort, floor)
         if self._learners:
             members |= guest_members(self._learners, self._problem, sample, centre, unit)
         mixed, shares = mix(sample, members)
@@ -125,9 +126,8 @@ class TrainingRows:
 
         def error(link: Link) -> float:
             sample, centre, unit = self._sample(values, rows, link)
-            return sample.average(
-                (centre + unit * link.mean(fit_lines(sample).member.held_out) - values) ** 2
-            )
+            means = centre + unit * link.mean(fit_lines(sample).member.held_out)
+            return sample.average((means - values) ** 2)
 
         return min([IDENTITY, LOGIT], key=error)
 
@@ -155,7 +155,7 @@ class TrainingRows:
         if np.isin(values, (0, 1)).all():
             chances = np.maximum(np.where(values == 1, means, 1 - means), 1e-15)
             return result | {"log_loss": float(np.average(-np.log(chances), weights=weights))}
+        if not np.ptp(values):
+            return result | {"r_squared": 1.0}
         total = weights @ (values - np.average(values, weights=weights)) ** 2
-        return result | {
-            "r_squared": float(1 - weights @ (values - means) ** 2 / total) if np.ptp(values) else 1.0
-        }
+        return result | {"r_squared": float(1 - weights @ (values - means) ** 2 / total)}

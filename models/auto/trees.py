@@ -52,9 +52,8 @@ class Boosted:
 
 def boost(sample: Target, smooth: Member, effort: Effort) -> Member:
     """Each batch of trees takes one step of Newton's method, whose length the held-out rows choose."""
-    folds = 1 + int(
-        min(np.searchsorted(np.cumsum(np.bincount(sample.folds)), CHECKED_ROWS), sample.folds.max())
-    )
+    enough = np.searchsorted(np.cumsum(np.bincount(sample.folds)), CHECKED_ROWS)
+    folds = 1 + int(min(enough, sample.folds.max()))
     checked, bins = np.flatnonzero(sample.folds < folds), _Bins(sample.points)
     own, check, features = (sample.folds[checked], checked), sample[checked], bins(sample.points)
     kept = _part_kept(sample, smooth)

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from hashlib import sha256
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from eifkit.errors import EifkitError
+from eifkit.models.arrays import digest_of
 from eifkit.models.bart.forest import Bins, Forest
 from eifkit.models.bart.line import LinearTerm
-from eifkit.models.base_laws import Finite
+from eifkit.models.base_laws import Finite, count_selected
 from eifkit.models.bayes.arviz_data import as_arviz
 from eifkit.models.learners.scikit import Features
 from eifkit.models.protocol import Array, Law, Values
@@ -55,11 +55,8 @@ class Surface:
         return vars(self) | {"_known": {}}
 
     def __call__(self, given: Values) -> np.ndarray:
-        digest = sha256()
-        for name in self.inputs.features.columns:
-            digest.update(repr(np.shape(given[name])).encode())
-            digest.update(np.ascontiguousarray(given[name], dtype=float).data)
-        if (values := self._known.get(key := digest.digest())) is None:
+        key = digest_of(given[name] for name in self.inputs.features.columns)
+        if (values := self._known.get(key)) is None:
             values = self._evaluate(given)
             if values.size + sum(known.size for known in list(self._known.values())) > MOST_REMEMBERED:
                 self._known.clear()
@@ -102,8 +99,7 @@ class _Trees(Law):
     def select(self, draws: slice) -> Self:
         if not self.draws:
             return self
-        if not (count := len(range(self.draws)[draws])):
-            raise EifkitError(f"{draws} selects none of the {self.draws} draws.")
+        count = count_selected(draws, self.draws)
         law = copy(self)
         law._surface, law._noise, law.draws = self._surface.select(draws), self._noise[draws], count
         law.chains = 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass
 from importlib.util import find_spec
+from math import ceil
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,8 +15,9 @@ from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.bart.forest import Bins, Forest
 from eifkit.models.bart.laws import Inputs, Surface, TreeNormal, TreeProbit
 from eifkit.models.bart.line import LinearTerm
-from eifkit.models.checks import training
+from eifkit.models.checks import check_draws, training
 from eifkit.models.design.factors import response_levels
+from eifkit.models.learners.learned_laws import class_codes
 from eifkit.models.learners.scikit import Features
 from eifkit.models.protocol import Column, Law, Prepared, Problem, Traits
 
@@ -75,11 +77,7 @@ class BART:
         for name in "warmup", "thin":
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), 1)
-        if self.draws % self.chains or self.draws < 4 * self.chains:
-            raise EifkitError(
-                f"draws counts all chains together, so it must be a multiple of chains={self.chains} "
-                f"with at least 4 for each, not {self.draws}."
-            )
+        check_draws(self.draws, self.chains)
         for name in "propensity", "linear", "sparse":
             if not isinstance(getattr(self, name), bool):
                 raise EifkitError(f"{name} is True or False, not {getattr(self, name)!r}.")
@@ -122,9 +120,7 @@ class _Prepared:
         given = {column: problem.data[column][rows] for column in self._features.columns}
         weights, values = weights[rows], values[rows]
         if self._levels:
-            if not np.isin(values, self._levels).all():
-                raise EifkitError(f"{name} has values that are not among its levels.")
-            values = (values == self._levels[1]) * 1.0
+            values = class_codes(name, self._levels, values).astype(float)
         elif problem.needs == "law" and not np.ptp(values):
             raise EifkitError(f"{name} is constant, so it has no density.")
         grower = _Grower(model, given, weights, problem.rows, np.random.default_rng(seed))
@@ -152,8 +148,10 @@ class _Prepared:
         inputs, surfaces = Inputs(self._covariates), []
         for treatment in self._treatments:
             columns = Features([treatment], self._problem).points(grower.given)[0]
-            # Of two levels' indicators, either says all.
-            for column in columns[-1:] if len(treatment.levels or ()) == 2 else columns:
+            if len(treatment.levels or ()) == 2:
+                # Of two levels' indicators, either says all.
+                columns = columns[-1:]
+            for column in columns:
                 is_binary = len(np.unique(column)) == 2
                 values = (column == column.max()) * 1.0 if is_binary else column
                 surfaces.append(grower(inputs, 0, values, is_binary, 1, FEATURE_CHAIN)[0].collapse())
@@ -162,7 +160,7 @@ class _Prepared:
     def _monitor(self, surface: Surface, given: dict[str, np.ndarray]) -> tuple[dict, np.ndarray]:
         """By chain and draw: the surface's average and each treatment's average effect on it; and its values."""
         rows = len(next(iter(given.values()), [0]))
-        values = surface({name: column[:: -(-rows // PROBES)] for name, column in given.items()})
+        values = surface({name: column[:: ceil(rows / PROBES)] for name, column in given.items()})
         monitored = {"average": _average(surface, given, {}, rows)}
         for column in self._treatments:
             ends = _ends(column, given[column.name])
@@ -222,10 +220,8 @@ class _Grower:
         offset = centre if is_binary else None
         target = TreeProblem(bins(points), lines(points), chances, values, weights, offset, self.room)
         trace = sample(target, model.trees, model.sparse, chains, length, self.rng)
-        forest, line = (
-            Forest.of(trace.columns, trace.splits, trace.leaves),
-            lines.combined(trace.coefficients),
-        )
+        forest = Forest.of(trace.columns, trace.splits, trace.leaves)
+        line = lines.combined(trace.coefficients)
         return Surface(inputs, bins, forest, line, centre, unit), unit * trace.noise.astype(float)
 
 

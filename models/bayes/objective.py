@@ -21,6 +21,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
 from eifkit.errors import EifkitError
+from eifkit.models.arrays import split_vector
 from eifkit.models.protocol import Array
 
 #: NUTS learns correlations up to this many parameters; warm-up is too short to estimate more.
@@ -114,11 +115,7 @@ def trace_at_zero(model: Callable[[], Any]) -> tuple[dict[str, Any], dict[str, t
 
 def split_by_site(point: Array, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
     """The parts of a flat vector, which has the sites in sorted order."""
-    sites, start = {}, 0
-    for name, shape in sorted(shapes.items()):
-        sites[name] = point[start : start + prod(shape)].reshape(shape)
-        start += prod(shape)
-    return sites
+    return split_vector(point, sorted(shapes.items()))
 
 
 @dataclass(frozen=True)
@@ -224,8 +221,10 @@ class Objective:
         return np.concatenate([np.ravel(sites[name]) for name in self.program.shapes]).astype(float)
 
     def mass(self, dense_mass: bool | Sequence[Sequence[str]] | None) -> Mass:
-        if dense_mass is None or isinstance(dense_mass, bool):
-            return self.size <= DENSE if dense_mass is None else dense_mass
+        if dense_mass is None:
+            return self.size <= DENSE
+        if isinstance(dense_mass, bool):
+            return dense_mass
         names = [name for block in dense_mass for name in block]
         if len(set(names)) < len(names) or not set(names) <= set(self.program.shapes):
             raise EifkitError(

@@ -237,19 +237,21 @@ def response_of(law: Any) -> Response:
             first, last = (int(np.asarray(end).item()) for end in ends)
             if last - first < 256:
                 return FiniteResponse(tuple(map(float, range(first, last + 1))), first)
-        try:
-            return Counts(
-                has_mean=law.mean is not None
-                and not isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits)
-            )
-        except NotImplementedError:
-            return Counts(has_mean=False)
+        return Counts(has_mean=_has_mean(law))
     if isinstance(law, operations.Piled):
         return Atoms("beta" if isinstance(law.inner, dist.Beta) else "gamma")
     for family, kind in (("student", dist.StudentT), ("gamma", dist.Gamma), ("beta", dist.Beta)):
         if isinstance(law, kind):
             return Tabulated(family)
     return MixtureResponse() if isinstance(law, operations.MIXTURES) else Response()
+
+
+def _has_mean(law: Any) -> bool:
+    """NumPyro gives a categorical distribution the mean NaN."""
+    try:
+        return law.mean is not None and not isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits)
+    except NotImplementedError:
+        return False
 
 
 def _gauss(at: At, size: int) -> tuple[np.ndarray, np.ndarray]:

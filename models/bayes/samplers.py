@@ -13,6 +13,7 @@ import numpy as np
 from eifkit.checks import check_choice, check_count
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.bayes.arviz_data import Observed, as_arviz
+from eifkit.models.checks import check_draws
 from eifkit.models.protocol import Law
 
 INFERENCES = ("map", "laplace", "svi", "nuts")
@@ -111,11 +112,8 @@ def check_settings(
         )
     if not isinstance(target_accept, Real) or not 0 < target_accept < 1:
         raise EifkitError(f"target_accept must lie strictly between 0 and 1, not {target_accept!r}.")
-    if method == "nuts" and (draws % chains or draws < 4 * chains):
-        raise EifkitError(
-            f"draws counts all chains together, so it must be a multiple of chains={chains} "
-            f"with at least 4 for each, not {draws}."
-        )
+    if method == "nuts":
+        check_draws(draws, chains)
 
 
 def fit_posterior(

@@ -16,6 +16,8 @@ import numpy as np
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import checks
+from eifkit.models.arrays import stand_in_rows
+from eifkit.models.base_laws import count_selected
 from eifkit.models.bayes.arviz_data import Observed
 from eifkit.models.bayes.objective import KeyedModel, Objective
 from eifkit.models.bayes.responses import At, Response
@@ -99,9 +101,7 @@ class PreparedSite:
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
         weights, values = checks.training(self.problem, weights, response)
-        count = self.problem.rows
-        # A row that is left out copies one that is not, so nothing in it can reach the density or its slope.
-        rows = np.where(weights > 0, np.arange(count), weights.argmax())
+        rows = stand_in_rows(weights)
         values = values[rows]
         self.check_support(values)
         training = SiteTraining(self, self.data.take(rows), self.response.code(values), weights, seed)
@@ -112,7 +112,7 @@ class PreparedSite:
             return ModeLaw(
                 self, constants, sites, posterior, rows[:1], values[:1], point=posterior.unconstrained[0]
             )
-        probes = np.random.default_rng(0).choice(count, 256, p=weights / weights.sum())
+        probes = np.random.default_rng(0).choice(self.problem.rows, 256, p=weights / weights.sum())
         given = {name: self.problem.data[name] for name in self.names}
         observed = Observed(self.problem.response.name, values, given, weights > 0)
         return (self.kind or SiteLaw)(
@@ -183,8 +183,7 @@ class SiteLaw(Law):
     def select(self, draws: slice) -> SiteLaw:
         if not self.draws:
             return self
-        if not (count := len(range(self.draws)[draws])):
-            raise EifkitError(f"{draws} selects none of the {self.draws} draws.")
+        count = count_selected(draws, self.draws)
         return replace(self, sites={name: values[draws] for name, values in self.sites.items()}, draws=count)
 
     def collapse(self) -> Law:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
 from eifkit.errors import EifkitError
+from eifkit.models.arrays import whitening
 from eifkit.models.design.matrices import Design
 from eifkit.models.protocol import Problem, Values
 
@@ -80,12 +81,9 @@ class Bumps:
         self.free, rows = self._terms.free, self._terms.design.matrix
         sample = np.unique(rows[np.random.default_rng(0).permutation(len(rows))[:500]], axis=0)
         self._width = float(np.median(pdist(sample, "sqeuclidean"))) if len(sample) > 1 else 1.0
-        self._centres = np.random.default_rng(0).permutation(sample)[
-            : max(2, min(MOST_CENTRES, len(rows) // 10))
-        ]
-        values, vectors = np.linalg.eigh(self._kernel(self._centres))
-        kept = values > 1e-9 * values[-1]
-        self._root = vectors[:, kept] / np.sqrt(values[kept])
+        count = max(2, min(MOST_CENTRES, len(rows) // 10))
+        self._centres = np.random.default_rng(0).permutation(sample)[:count]
+        self._root = whitening(self._kernel(self._centres), 1e-9)
 
     def __call__(self, given: Values) -> np.ndarray:
         linear = self._terms(given)

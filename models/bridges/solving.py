@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from eifkit.errors import EifkitError
+from eifkit.models.arrays import random_folds, whitening
 from eifkit.models.base_laws import MeanOnly, numerics
 from eifkit.models.bridges.bases import BridgeBasis
 from eifkit.models.bridges.equations import MomentProblem
@@ -57,11 +58,7 @@ class _Rows:
 
     def whitening(self, columns: np.ndarray, ridge: np.ndarray | float = 0.0) -> np.ndarray:
         """The combinations of some columns that are orthonormal in the arm."""
-        values, vectors = np.linalg.eigh(
-            (columns.T * self.masses) @ columns + ridge * np.eye(columns.shape[1])
-        )
-        kept = values > NOTHING * values[-1]
-        return vectors[:, kept] / np.sqrt(values[kept])
+        return whitening((columns.T * self.masses) @ columns + ridge * np.eye(columns.shape[1]), NOTHING)
 
     @property
     def size(self) -> float:
@@ -98,10 +95,8 @@ class MomentSolver:
                 "formula that extends there, or restrict the population."
             )
         with threads_for(1):
-            unmatched, equations = (
-                self._unmatched(rows, values[weights > 0], weights > 0),
-                self._equations(rows),
-            )
+            unmatched = self._unmatched(rows, values[weights > 0], weights > 0)
+            equations = self._equations(rows)
             tests = rows.whitening(
                 rows.tests, self._ridge(self._tests, rows.tests) * 0.05 / np.sqrt(rows.size)
             )
@@ -190,10 +185,8 @@ class MomentSolver:
 
     def _inner_folds(self, used: np.ndarray, seed: int) -> np.ndarray:
         clusters = self.problem.own.clusters
-        units = (
-            np.arange(used.sum()) if clusters is None else np.unique(clusters[used], return_inverse=True)[1]
-        )
-        return np.random.default_rng(seed).permutation(units.max() + 1)[units] % INNER_FOLDS
+        units = np.flatnonzero(used) if clusters is None else clusters[used]
+        return random_folds(units, INNER_FOLDS, seed)
 
     def _regularised(self, rows: _Rows, folds: np.ndarray) -> np.ndarray:
         """The strongest penalty whose held-out loss is within a standard error of the least."""

@@ -38,9 +38,8 @@ class PreparedCells:
         shape = len(risks.grid) + 1, self.cells.count + 1
 
         def totals(steps: np.ndarray, masses: np.ndarray) -> np.ndarray:
-            return np.bincount((steps + 1) * shape[1] + members, masses, shape[0] * shape[1]).reshape(shape)[
-                1:
-            ]
+            sums = np.bincount((steps + 1) * shape[1] + members, masses, shape[0] * shape[1])
+            return sums.reshape(shape)[1:]
 
         def from_then_on(table: np.ndarray) -> np.ndarray:
             return table[::-1].cumsum(axis=0)[::-1]

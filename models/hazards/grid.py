@@ -49,10 +49,8 @@ def time_grid(times: np.ndarray, codes: np.ndarray, most: float, groups: int) ->
     if not len(cuts) or (times[codes == 0] < cuts[0]).any():
         # A first step with no events holds those who are censored before any.
         first = times[codes == 0].min()
-        cuts, ends = (
-            np.append(first, cuts),
-            np.append(min(first, np.nextafter(events[:1], -1).min(initial=first)), ends),
-        )
+        just_before_events = np.nextafter(events[:1], -1)
+        cuts, ends = np.append(first, cuts), np.append(just_before_events.min(initial=first), ends)
     return TimeGrid(cuts, ends, is_grouped, is_continuous or is_grouped)
 
 

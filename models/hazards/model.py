@@ -90,7 +90,7 @@ class PreparedHazards:
 
     @property
     def description(self) -> str:
-        each = f" for each of {len(self.codes)} causes" if self.codes[1:] else ""
+        each = f" for each of {len(self.codes)} causes" if len(self.codes) > 1 else ""
         return f"{self._parts[0].description}{each}, on {self.grid}"
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> HazardLaw:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import logit
 
 from eifkit.models.design.factors import inputs
-from eifkit.models.hazards.risk_sets import CrudeLaw, RiskSets, StepLaw, on_first_axis
-from eifkit.models.protocol import Column, Law, Model, Values
+from eifkit.models.hazards.risk_sets import CrudeLaw, ReadFromLaw, RiskSets, StepLaw, on_first_axis
+from eifkit.models.protocol import Column, Model, Values
 
 #: The steps in which people stay are sampled down to this many in all, or to the second number for each person.
 MOST_STAYS, FEWEST_EACH = 50_000, 3
@@ -77,12 +76,7 @@ def _person_steps(risks: RiskSets, informs: np.ndarray) -> tuple[np.ndarray, ...
     )
 
 
-class _PersonStepLaw(StepLaw):
-    def __init__(self, owner: PreparedPersonSteps, law: Law) -> None:
-        self._owner, self._law = owner, law
-        self.draws, self.chains = law.draws, law.chains
-        self.diagnostics: Mapping[str, float] = law.diagnostics
-
+class _PersonStepLaw(ReadFromLaw[PreparedPersonSteps]):
     def hazards(self, given: Values, count: int) -> np.ndarray:
         owner = self._owner
         steps = np.flatnonzero(owner.informs[:count])
@@ -94,12 +88,3 @@ class _PersonStepLaw(StepLaw):
             stacked |= {name: on_first_axis(array, given) for name, array in clock.items()}
             values[steps] = self._law.mean(stacked)
         return values
-
-    def is_smooth(self, columns: Collection[str]) -> bool:
-        return self._law.is_smooth(columns)
-
-    def select(self, draws: slice) -> StepLaw:
-        return _PersonStepLaw(self._owner, self._law.select(draws))
-
-    def collapse(self) -> StepLaw:
-        return _PersonStepLaw(self._owner, self._law.collapse())

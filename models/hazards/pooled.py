@@ -134,11 +134,8 @@ class _Likelihood:
         baselines = basis @ point[: arms * terms].reshape(arms, terms).T
         baselines[:, 0] += self._offset
         linear, height, start = self._x @ point[arms * terms :], 0.0, 0
-        by_row, by_step, pairs = (
-            np.empty((rows, 1 + terms)),
-            np.zeros((steps, arms)),
-            np.zeros((steps, arms**2)),
-        )
+        by_row = np.empty((rows, 1 + terms))
+        by_step, pairs = np.zeros((steps, arms)), np.zeros((steps, arms**2))
         while start < rows:
             count = self._last[start] + 1
             part = slice(start, start + max(1, PAIRS_AT_ONCE // count))
@@ -223,9 +220,10 @@ class PooledLaw(StepLaw):
         baselines[self.informs, :, 0] += self.offset[:, None]
         slopes = np.pad(slopes, ((0, 0), (int(design.intercept), 0)))
         predictor = by_arm.predict(baselines[:count], given) + design.predict(slopes[None], given)
-        values = (
-            expit(predictor) if self.owner.is_logistic else -np.expm1(-np.exp(np.minimum(predictor, 30.0)))
-        )
+        if self.owner.is_logistic:
+            values = expit(predictor)
+        else:
+            values = -np.expm1(-np.exp(np.minimum(predictor, 30.0)))
         others = ~self.informs[:count]
         values[others] = on_first_axis(self.crude[:count][others], given)
         return values

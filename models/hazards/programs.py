@@ -6,7 +6,7 @@ beyond t. So the function is read as a likelihood for each row, and needs no par
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,8 +23,8 @@ from eifkit.models.bayes.own.calls import Invocation, calls_of, title
 from eifkit.models.bayes.own.custom import NumPyro, naming
 from eifkit.models.bayes.site import ModelData
 from eifkit.models.design.factors import inputs
-from eifkit.models.hazards.risk_sets import CrudeLaw, RiskSets, StepLaw, on_first_axis
-from eifkit.models.protocol import Array, Column, Law, Values
+from eifkit.models.hazards.risk_sets import CrudeLaw, ReadFromLaw, RiskSets, StepLaw, on_first_axis
+from eifkit.models.protocol import Array, Column, Values
 
 #: A 1 with the log odds L - SHIFT has the log likelihood L - SHIFT, to rounding. That makes any likelihood one site.
 SHIFT = 30.0
@@ -137,8 +137,8 @@ class _Watched(ModelData):
 class _RowSites(Messenger):
     """Takes out the observed sites and the factors that have a term for each row."""
 
-    def __init__(self, rows: int, fn: Callable[..., Any] | None = None) -> None:
-        super().__init__(fn)
+    def __init__(self, rows: int) -> None:
+        super().__init__()
         self._rows = rows
         self.sites: list[dict[str, Any]] = []
 
@@ -153,12 +153,7 @@ class _RowSites(Messenger):
             self.sites.append(msg)
 
 
-class _ProgramLaw(StepLaw):
-    def __init__(self, owner: PreparedCensored, law: Law) -> None:
-        self._owner, self._law = owner, law
-        self.draws, self.chains = law.draws, law.chains
-        self.diagnostics: Mapping[str, float] = law.diagnostics
-
+class _ProgramLaw(ReadFromLaw[PreparedCensored]):
     def log_survival(self, given: Values, times: np.ndarray) -> np.ndarray:
         clock = on_first_axis(times, given)
         stacked = {name: array[None] for name, array in given.items()}
@@ -174,12 +169,3 @@ class _ProgramLaw(StepLaw):
         # The floor keeps the hazard finite after the chance of lasting has reached zero.
         falls = np.diff(np.maximum(self.log_survival(given, ends), -700.0), axis=0, prepend=0.0)
         return -np.expm1(np.minimum(falls, 0.0))
-
-    def is_smooth(self, columns: Collection[str]) -> bool:
-        return self._law.is_smooth(columns)
-
-    def select(self, draws: slice) -> _ProgramLaw:
-        return _ProgramLaw(self._owner, self._law.select(draws))
-
-    def collapse(self) -> _ProgramLaw:
-        return _ProgramLaw(self._owner, self._law.collapse())

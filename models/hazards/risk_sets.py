@@ -6,11 +6,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
 from eifkit.models.hazards.grid import TimeGrid
-from eifkit.models.protocol import Problem, Values
+from eifkit.models.protocol import Law, Problem, Values, node_shape
+
+Owner = TypeVar("Owner")
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +91,26 @@ class StepLaw(ABC):
         return self
 
 
+class ReadFromLaw(StepLaw, Generic[Owner]):
+    """A hazard that is read from an ordinary law, whose draws it shares. `owner` is what prepared that law."""
+
+    def __init__(self, owner: Owner, law: Law) -> None:
+        self._owner, self._law = owner, law
+        self.draws, self.chains, self.diagnostics = law.draws, law.chains, law.diagnostics
+
+    def is_smooth(self, columns: Collection[str]) -> bool:
+        return self._law.is_smooth(columns)
+
+    def select(self, draws: slice) -> Self:
+        return type(self)(self._owner, self._law.select(draws))
+
+    def collapse(self) -> Self:
+        return type(self)(self._owner, self._law.collapse())
+
+
 def on_first_axis(values: np.ndarray, given: Values) -> np.ndarray:
     """A value for each step, shaped to broadcast with the inputs."""
-    return values.reshape(-1, *(1,) * max([2, *map(np.ndim, given.values())]))
+    return values.reshape(node_shape(given))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eifkit.errors import EifkitError
+from eifkit.models.arrays import split_vector
 from eifkit.models.joint.control_equations import Arrays, moments, tables
 from eifkit.models.protocol import Array, JointLaw, Law, Values
 
@@ -39,15 +40,6 @@ class WorkingModels(Protocol):
     def designs(self, given: Values, shape: tuple[int, ...]) -> dict[str, np.ndarray]: ...
 
     def observed(self, given: Values) -> dict[str, np.ndarray]: ...
-
-
-def split(parameters: Array, shapes: Shapes) -> dict[str, Array]:
-    """A flat vector as each part's coefficients."""
-    parts, start = {}, 0
-    for name, shape in shapes:
-        parts[name] = parameters[start : start + prod(shape)].reshape(shape)
-        start += prod(shape)
-    return parts
 
 
 class ControlFit(JointLaw):
@@ -152,7 +144,7 @@ class ControlLaw(Law):
 def _tables(
     xp: object, layout: Layout, abridged: bool, parameters: Array, designs: Arrays, unit: Array
 ) -> Arrays:
-    result = tables(xp, split(parameters, layout.shapes), designs, layout.binary, abridged)
+    result = tables(xp, split_vector(parameters, layout.shapes), designs, layout.binary, abridged)
     return result | {"Y|AZ": unit * result["Y|AZ"]}
 
 
@@ -166,7 +158,7 @@ def _take(table: Array, index: Array) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _equations(layout: Layout, parameters: Array, designs: Arrays, data: Arrays) -> Array:
-    parts = split(parameters, layout.shapes)
+    parts = split_vector(parameters, layout.shapes)
     rows = [
         moments(jnp, stage, parts, designs, data, layout.binary)(parts).by_row() for stage in layout.stages
     ]

@@ -114,9 +114,8 @@ class MediatorsLaw(JointLaw):
     has_blocks = True
 
     def conditional(self, response: str, given: Sequence[str]) -> Law:
-        return (DiscreteMediator if response in self.chain else ContinuousMediator)(
-            self, response, tuple(given)
-        )
+        kind = DiscreteMediator if response in self.chain else ContinuousMediator
+        return kind(self, response, tuple(given))
 
     def density(self, values: Values, given: Values) -> Array:
         def density(part: Values) -> Array:

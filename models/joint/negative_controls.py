@@ -13,10 +13,11 @@ from scipy.linalg import block_diag
 
 from eifkit.checks import check_choice
 from eifkit.errors import EifkitError
+from eifkit.models.arrays import split_vector
 from eifkit.models.checks import check_prior
 from eifkit.models.design.matrices import Design
 from eifkit.models.joint.control_equations import STAGES, StageEquations, moments, regression, solve_stage
-from eifkit.models.joint.control_laws import ControlFit, Layout, split
+from eifkit.models.joint.control_laws import ControlFit, Layout
 from eifkit.models.joint.control_priors import PartPrior
 from eifkit.models.protocol import Column, Problem, Traits, Values
 
@@ -189,7 +190,7 @@ class PreparedControls:
             what = " and ".join(stage).replace("outcome_effects", "ratio")
             what = what.replace("effects", "the effects on the control outcome")
             with np.errstate(all="ignore"):
-                parts |= split(solve_stage(equations, precision, weights[kept], what, stratum), shapes)
+                parts |= split_vector(solve_stage(equations, precision, weights[kept], what, stratum), shapes)
         parameters = np.concatenate([part.ravel() for part in parts.values()])
         return ControlFit(self, parameters, block_diag(*precisions.values()), self.abridged)
 
@@ -263,7 +264,7 @@ class PreparedControls:
 
 
 def _at(equations: Any, shapes: Sequence[tuple[str, tuple[int, int]]], point: np.ndarray) -> StageEquations:
-    return equations(split(point, shapes))
+    return equations(split_vector(point, shapes))
 
 
 def _column_names(names: Any) -> list[str]:

@@ -113,6 +113,6 @@ def _keyword_without_routing(estimator: Any) -> str | None:
         return keywords[0] if keywords else "sample_weight"
     if any(keyword != "sample_weight" for keyword in keywords):
         return None
-    return (
-        "sample_weight" if "estimators" in settings or has_fit_parameter(estimator, "sample_weight") else None
-    )
+    if "estimators" in settings or has_fit_parameter(estimator, "sample_weight"):
+        return "sample_weight"
+    return None

@@ -7,7 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from eifkit.errors import EifkitError
 from eifkit.models.base_laws import Finite, MeanOnly
+from eifkit.models.design.factors import position
 from eifkit.models.learners.residuals import Residuals
 from eifkit.models.protocol import Array, Law, Values, node_shape
 
@@ -27,6 +29,14 @@ class LearnedMean(MeanOnly):
 
     def mean(self, given: Values) -> Array:
         return self._fitted.at(given)[0]
+
+
+def class_codes(name: str, levels: Sequence[float] | np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The position of each value of a response among its sorted levels, which is what a classifier learns."""
+    codes = position(np.asarray(levels), values)
+    if (codes == len(levels)).any():
+        raise EifkitError(f"{name} has values that are not among its levels.")
+    return codes
 
 
 class LearnedClasses(Finite):

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from eifkit.errors import EifkitError
+from eifkit.models.arrays import random_folds
 from eifkit.models.checks import training
 from eifkit.models.design.factors import UnknownPredictor, inputs, levels_of, position, response_levels
-from eifkit.models.learners.learned_laws import ByArm, LearnedClasses, LearnedMean, LocationScale
-from eifkit.models.learners.residuals import Residuals
+from eifkit.models.learners.learned_laws import ByArm, LearnedClasses, LearnedMean, LocationScale, class_codes
+from eifkit.models.learners.residuals import Residuals, check_enough_rows, check_has_noise
 from eifkit.models.protocol import Law, Prepared, Problem, Traits, Values
 
 #: The folds within the training rows that give residuals.
@@ -61,13 +62,13 @@ class Learner:
     by: str | None = None
 
     def __post_init__(self) -> None:
-        from eifkit.models.learners.scikit import classifies, title
+        from eifkit.models.learners.scikit import classifies, is_estimator, title
 
         for role in ("estimator", "classifier", "scale"):
             value = getattr(self, role)
             if value is None and role != "estimator":
                 continue
-            if isinstance(value, type) or not all(hasattr(value, name) for name in ("fit", "get_params")):
+            if not is_estimator(value):
                 raise EifkitError(f"{role} must be a scikit-learn estimator, such as Ridge(), not {value!r}.")
         if self.classifier is not None and not classifies(self.classifier):
             raise EifkitError(f"classifier must be a classifier, and {title(self.classifier)} is not one.")
@@ -123,9 +124,7 @@ class _PreparedLearner:
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
         weights, values = training(self.problem, weights, response)
         if len(self.levels):
-            values = position(self.levels, values)
-            if (values == len(self.levels)).any():
-                raise EifkitError(f"{self.problem.response.name} has values that are not among its levels.")
+            values = class_codes(self.problem.response.name, self.levels, values)
         arms = np.broadcast_to(self.arm_of(self.problem.data), weights.shape)
         laws: dict[int, Law] = {}
         for arm in np.unique(arms[weights > 0]).tolist():
@@ -150,8 +149,7 @@ class _PreparedLearner:
         if not self.has_residuals:
             return LearnedMean(fitted)
         name = self.problem.response.name
-        if len(values) < 2 * RESIDUAL_FOLDS:
-            raise EifkitError(f"{len(values)} training rows are too few for the law of {name}. Use GLM().")
+        check_enough_rows(name, values)
         folds = _residual_folds(self.problem, rows, seed)
 
         def out_of_fold(estimator: Any, target: np.ndarray) -> np.ndarray:
@@ -165,10 +163,7 @@ class _PreparedLearner:
             return result
 
         residuals, scale = values - out_of_fold(self.estimator, values), None
-        if not np.std(residuals) > 1e-10 * np.std(values) + 1e-14 * np.abs(values).max():
-            raise EifkitError(
-                f"{name} is constant or an exact function of its predictors, so it has no density."
-            )
+        check_has_noise(name, values, np.std(residuals), least_share=1e-10)
         if self.model.scale is not None:
             # On the log scale no prediction is negative. The offset keeps a residual of zero finite.
             sizes = np.log(np.abs(residuals) + 0.01 * np.abs(residuals) @ weights / weights.sum())
@@ -179,15 +174,13 @@ class _PreparedLearner:
 
 def _residual_folds(problem: Problem, rows: np.ndarray, seed: int) -> np.ndarray:
     """A fold for each of these rows. A learner that has seen a row's cluster predicts it too well."""
-    clusters, index = np.unique(
-        rows if problem.clusters is None else problem.clusters[rows], return_inverse=True
-    )
-    if len(clusters) < 2:
+    units = rows if problem.clusters is None else problem.clusters[rows]
+    if (units == units[0]).all():
         raise EifkitError(
             f"The training rows for the law of {problem.response.name} are all in one cluster, which leaves none "
             "to hold out for residuals. Use GLM()."
         )
-    return np.random.default_rng(seed).permutation(len(clusters))[index] % RESIDUAL_FOLDS
+    return random_folds(units, RESIDUAL_FOLDS, seed)
 
 
 def _split_by(by: str | None, problem: Problem) -> tuple[str | None, np.ndarray]:

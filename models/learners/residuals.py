@@ -6,10 +6,25 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import ndtr
 
+from eifkit.errors import EifkitError
+
 #: A kernel is followed this many bandwidths from its centre, at this many knots to a bandwidth.
 REACH, KNOTS = 8, 16
 #: The deviation of the wide kernel, as a multiple of that of the residuals.
 WIDE_KERNEL = 1.5
+#: The fewest training rows from which the shape of a density is estimated.
+FEWEST_FOR_A_DENSITY = 10
+
+
+def check_enough_rows(name: str, values: np.ndarray) -> None:
+    if len(values) < FEWEST_FOR_A_DENSITY:
+        raise EifkitError(f"{len(values)} training rows are too few for the law of {name}. Use GLM().")
+
+
+def check_has_noise(name: str, values: np.ndarray, noise: float, least_share: float) -> None:
+    """`noise` is the residuals' deviation. Under `least_share` of the response's own, it is the fit's error alone."""
+    if not noise > least_share * np.std(values) + 1e-14 * np.abs(values).max():
+        raise EifkitError(f"{name} is constant or an exact function of its predictors, so it has no density.")
 
 
 class Residuals:

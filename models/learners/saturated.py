@@ -75,9 +75,8 @@ class _Cells:
         if self.problem.needs == "mean":
             return _Means(self, self.of_rows[kept], values[kept], weights[kept])
         column = self.problem.response
-        support = np.union1d(
-            levels_of(column, self.problem) if response is None else column.levels or (), values
-        )
+        levels = levels_of(column, self.problem) if response is None else column.levels or ()
+        support = np.union1d(levels, values)
         return _Frequencies(self, self.of_rows[kept], values[kept], weights[kept], support)
 
 
@@ -175,10 +174,8 @@ class _Frequencies(_ByCell, Law):
 
     def cdf(self, value: Array, given: Values) -> Array:
         cells = self._locate(given)
-        atoms = (
-            np.searchsorted(self._keys, cells * self._stride + np.searchsorted(self._values, value, "right"))
-            - 1
-        )
+        first_above = cells * self._stride + np.searchsorted(self._values, value, "right")
+        atoms = np.searchsorted(self._keys, first_above) - 1
         atoms = np.where(atoms >= self._edges[cells], atoms, -2)
         return _extended(self._cumulative, 0.0, np.nan)[np.where(cells < self._count, atoms, -1)]
 

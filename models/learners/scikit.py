@@ -98,9 +98,7 @@ class FittedEstimator:
             self.estimator.fit(self._frame(points), values, **options)
         # Before its fit, a stack or a search does not know whether it will have this method.
         if classes and not hasattr(self.estimator, "predict_proba"):
-            raise EifkitError(
-                f"{title(estimator)} gives no probabilities. Wrap it in CalibratedClassifierCV."
-            )
+            raise no_probabilities(estimator)
 
     def at(self, given: Values) -> np.ndarray:
         """The outputs at broadcast points, along a new first axis."""
@@ -190,13 +188,19 @@ def _no_weights(estimator: Any, response: str) -> EifkitError:
     )
 
 
+def no_probabilities(estimator: Any) -> EifkitError:
+    return EifkitError(f"{title(estimator)} gives no probabilities. Wrap it in CalibratedClassifierCV.")
+
+
+def is_estimator(value: Any) -> bool:
+    return not isinstance(value, type) and hasattr(value, "fit") and hasattr(value, "get_params")
+
+
 def classifies(estimator: Any) -> bool:
     """Whether an estimator is a classifier. One that does not derive from scikit-learn's has no tags."""
-    return (
-        is_classifier(estimator)
-        if hasattr(estimator, "__sklearn_tags__")
-        else hasattr(estimator, "predict_proba")
-    )
+    if hasattr(estimator, "__sklearn_tags__"):
+        return is_classifier(estimator)
+    return hasattr(estimator, "predict_proba")
 
 
 def title(estimator: Any) -> str:

@@ -112,7 +112,9 @@ def _with_mapping(
         names = [p.name for p in rest]
         if "y" in names or (response not in names and parameters[-1].kind is parameters[-1].VAR_KEYWORD):
             name = "y"
-        elif (name := response if response in names else _response_among(rest)) is None:
+        elif response in names:
+            name = response
+        elif (name := _response_among(rest)) is None:
             return []
     if any(p.default is p.empty and p.name != name for p in rest):
         return []
@@ -137,7 +139,8 @@ def _with_names(
             )
     arguments = tuple((name, source) for name, source in sources.items() if name != taker)
     for name, source in arguments:
-        if absent := [c for c in ([source] if isinstance(source, str) else source) if c not in available]:
+        taken = (source,) if isinstance(source, str) else source
+        if absent := [column for column in taken if column not in available]:
             raise EifkitError(
                 f"columns= gives {name!r} the column {absent[0]!r}, but the estimand offers only "
                 f"{list(available)} here. Add it to the estimand's variables."

@@ -66,13 +66,8 @@ class _Checked:
                 "The function must take one draw and the predictors, and return an array or a frozen scipy.stats "
                 f"distribution. That failed with {type(error).__name__}: {error}"
             ) from error
-        if (
-            not is_frozen
-            and len(shape) == 2
-            and shape[0] == data.rows
-            and shape[1] > 1
-            and self.column.levels
-        ):
+        is_matrix = len(shape) == 2 and shape[0] == data.rows and shape[1] > 1
+        if is_matrix and not is_frozen and self.column.levels:
             return _masses(parts[0])
         if shape not in ((), (data.rows,)):
             raise EifkitError(
@@ -108,11 +103,8 @@ def _operate(law: Any, operation: Operation, value: np.ndarray) -> np.ndarray:
     if isinstance(law, _Means):
         raise _only_a_mean()
     if operation is operations.log_density:
-        return (
-            law.logpdf(value)
-            if isinstance(getattr(law, "dist", None), stats.rv_continuous)
-            else law.logpmf(value)
-        )
+        is_continuous = isinstance(getattr(law, "dist", None), stats.rv_continuous)
+        return law.logpdf(value) if is_continuous else law.logpmf(value)
     return law.cdf(value) if operation is operations.cdf else law.ppf(value)
 
 
@@ -222,10 +214,9 @@ def _check_rows(function: _Checked, draw: Values, data: ModelData, y: np.ndarray
 def _check_predictions(means: np.ndarray, values: np.ndarray, label: str) -> None:
     """The function's likelihood is not known, so only a gross mismatch can be seen."""
     excess = (values - means) ** 2 - (values - values.mean()) ** 2
-    if (
-        np.isfinite(excess).all()
-        and excess.mean() > 4 * excess.std() / np.sqrt(len(excess)) + values.var() / 20
-    ):
+    if not np.isfinite(excess).all():
+        return
+    if excess.mean() > 4 * excess.std() / np.sqrt(len(excess)) + values.var() / 20:
         warnings.warn(
             f"{label} predicts these rows worse than their mean does. Check that the function is that of the "
             "fitted model, and that the frame holds each column as it was fitted.",

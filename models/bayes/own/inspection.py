@@ -18,7 +18,7 @@ from eifkit.models.bayes.distributions import unwrap
 from eifkit.models.bayes.objective import DiscreteSite, trace_at_zero
 from eifkit.models.bayes.own.calls import Invocation
 from eifkit.models.bayes.own.rewriting import Summed
-from eifkit.models.bayes.own.row_checks import RowCheck, explained, log_densities
+from eifkit.models.bayes.own.row_checks import RowCheck, explained, log_densities, masked_or_scaled
 from eifkit.models.bayes.responses import FiniteResponse, Response, SomeLabels, response_of
 from eifkit.models.bayes.site import ModelData, Site
 from eifkit.models.bayes.site_laws import PreparedSite, Solver
@@ -229,7 +229,7 @@ def _survey(function: Callable[..., Any], data: ModelData) -> Survey:
 def checked_law(site: dict[str, Any], rows: int) -> Any:
     law, name = unwrap(site["fn"]), site["name"]
     if isinstance(law, dist.MaskedDistribution) or site["scale"] is not None:
-        raise EifkitError(f"The site {name!r} is masked or scaled. Remove that, and pass weights= to fit.")
+        raise masked_or_scaled(name)
     if law.event_shape or site["fn"].shape() not in ((), (1,), (rows,)):
         raise EifkitError(
             f"The site {name!r} must give one independent number for each row, but for {rows} rows its shape "

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from eifkit.errors import EifkitError
+from eifkit.models.arrays import stand_in_rows
 from eifkit.models.bayes.objective import DiscreteSite, split_by_site
 from eifkit.models.bayes.own.calls import Invocation
 from eifkit.models.bayes.own.custom import naming
@@ -79,8 +80,7 @@ class PreparedProgram:
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> ProgramLaw:
         posterior = self.given
         if posterior is None:
-            # A row that is left out copies one that is not, so nothing in it can reach the density or its slope.
-            rows = np.where(weights > 0, np.arange(len(weights)), weights.argmax())
+            rows = stand_in_rows(weights)
             arguments = {"data": self.data.take(rows), "weights": np.asarray(weights, dtype=float)}
             posterior = fit_posterior(
                 self.program, arguments, seed=seed, label=self.description, **self.settings

@@ -17,7 +17,7 @@ from eifkit.models.bayes.distributions import log_density, unwrap
 from eifkit.models.bayes.objective import trace_at, trace_at_zero
 from eifkit.models.bayes.own.calls import Invocation
 from eifkit.models.bayes.own.inspection import checked_law
-from eifkit.models.bayes.own.row_checks import explained, prior_reads_rows
+from eifkit.models.bayes.own.row_checks import explained, prior_reads_rows, total_log_density
 from eifkit.models.bayes.site import ModelData
 from eifkit.models.protocol import Array, Values
 
@@ -140,7 +140,7 @@ def log_densities(
         column: log_density(unwrap(sites.pop(name)["fn"]), observed[column].astype(float))[0]
         for column, name in program.sites
     }
-    return rows, sum(jnp.sum(s["fn"].log_prob(s["value"])) for s in sites.values() if s["type"] == "sample")
+    return rows, total_log_density(sites)
 
 
 _log_densities = jax.jit(log_densities, static_argnums=0)

@@ -17,6 +17,7 @@ from numpyro.primitives import Messenger
 
 from eifkit.errors import EifkitError
 from eifkit.models.bayes.distributions import unwrap
+from eifkit.models.bayes.own.row_checks import masked_or_scaled
 from eifkit.models.bayes.responses import FiniteResponse, response_of
 from eifkit.models.bayes.site import ModelData
 from eifkit.models.protocol import Array
@@ -116,9 +117,7 @@ class Summed:
                 self.function(data, marker)
         site, laws = first.response[0], [unwrap(run.response[0]["fn"]) for run in runs]
         if site["scale"] is not None or isinstance(laws[0], dist.MaskedDistribution):
-            raise EifkitError(
-                f"The site {site['name']!r} is masked or scaled. Remove that, and pass weights= to fit."
-            )
+            raise masked_or_scaled(site["name"])
         shares = dist.Categorical(logits=jnp.stack([run.log_share for run in runs], axis=-1))
         parts = [law.expand(jnp.broadcast_shapes(law.batch_shape, marker.shape)) for law in laws]
         numpyro.sample(site["name"], dist.MixtureGeneral(shares, parts, support=laws[0].support), obs=y)

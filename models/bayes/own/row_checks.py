@@ -101,6 +101,10 @@ def across_rows() -> EifkitError:
     )
 
 
+def masked_or_scaled(name: str) -> EifkitError:
+    return EifkitError(f"The site {name!r} is masked or scaled. Remove that, and pass weights= to fit.")
+
+
 @contextmanager
 def explained(where: str) -> Iterator[None]:
     try:
@@ -117,12 +121,16 @@ def explained(where: str) -> Iterator[None]:
         raise EifkitError(f"The model fails {where}. It raised {type(error).__name__}: {error}") from error
 
 
+def total_log_density(sites: Mapping[str, Any]) -> Array:
+    return sum(jnp.sum(s["fn"].log_prob(s["value"])) for s in sites.values() if s["type"] == "sample")
+
+
 def log_densities(site: Site, shown: bool, point: Values, data: ModelData, y: Array) -> tuple[Array, Array]:
     """The log density of each row's response and that of all other sites, with y `shown` or hidden."""
     model = handlers.condition(partial(site.function, data, y if shown else None), data={site.name: y})
     sites = trace_at(model, lambda name, bijection, _: bijection(point[name]))
     rows = log_density(unwrap(sites.pop(site.name)["fn"]), y)[0]
-    return rows, sum(jnp.sum(s["fn"].log_prob(s["value"])) for s in sites.values() if s["type"] == "sample")
+    return rows, total_log_density(sites)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -30,9 +30,8 @@ def _normals(name: str, scale: Array, *shape: int) -> Array:
 
 
 def _linear_predictor(x: Array, prior: Array, prefix: str = "") -> Array:
-    return _normals(f"{prefix}intercept", INTERCEPT_SCALE) + x @ _normals(
-        f"{prefix}slopes", prior, x.shape[1]
-    )
+    intercept = _normals(f"{prefix}intercept", INTERCEPT_SCALE)
+    return intercept + x @ _normals(f"{prefix}slopes", prior, x.shape[1])
 
 
 def _noise(binary: bool = False) -> Array:
@@ -87,12 +86,10 @@ def heteroskedastic(data: ModelData, y: Array, prior: Array, centre: Array, spre
 
 def student(data: ModelData, y: Array, prior: Array, centre: Array, spread: Array, df: Array = None) -> None:
     # Above 2 the variance is finite, as the estimators' standard errors assume.
-    df = deterministic("df", 2 + sample("excess_df", dist.Gamma(2.0, 0.1))) if df is None else df
-    sample(
-        "y",
-        dist.StudentT(df, centre + spread * _linear_predictor(data["x"], prior), spread * _noise()),
-        obs=y,
-    )
+    if df is None:
+        df = deterministic("df", 2 + sample("excess_df", dist.Gamma(2.0, 0.1)))
+    location = centre + spread * _linear_predictor(data["x"], prior)
+    sample("y", dist.StudentT(df, location, spread * _noise()), obs=y)
 
 
 def mixture(data: ModelData, y: Array, components: int, prior: Array, centre: Array, spread: Array) -> None:
