@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from eifkit.derive.calculus.kernels import Draw
-from eifkit.derive.calculus.measures import Measure
+from eifkit.derive.calculus.measures import Measure, chain_rule
 from eifkit.derive.core.bridges import BridgeFunction, DualBridge
 from eifkit.derive.core.doses.rates import Rate
 from eifkit.derive.core.nodes import Apply, Mean, Slot, by_name, slots_in
@@ -60,5 +60,4 @@ class BridgeUse:
 
 def observed(slots: Sequence[Slot] | frozenset[Slot], order: Sequence[Slot]) -> dict[Slot, Draw]:
     """The joint law of some variables, as its conditionals."""
-    chain = [slot for slot in order if slot in slots]
-    return {slot: Draw.of({s: s for s in chain[:index]}) for index, slot in enumerate(chain)}
+    return {slot: law for slot, _, law in chain_rule({slot: slot for slot in slots}, order)}

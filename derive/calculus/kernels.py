@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from operator import itemgetter
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import Slot, by_name
+from eifkit.derive.core.nodes import NAME_OF, Slot, by_name, slots_in
 
 Substitution = Mapping[Slot, sp.Expr]
 
@@ -20,14 +23,28 @@ class Draw:
 
     @classmethod
     def of(cls, given: Substitution) -> Draw:
-        return cls(tuple((slot, given[slot]) for slot in by_name(given)))
+        slots = by_name(given)
+        return cls(tuple(zip(slots, map(given.__getitem__, slots), strict=True)))
+
+    def also_given(self, slot: Slot, value: sp.Expr) -> Draw:
+        """With one more condition. A chain of laws then shares its pairs, and sorts nothing."""
+        place = bisect(self.given, NAME_OF(slot), key=lambda pair: NAME_OF(pair[0]))
+        return Draw((*self.given[:place], (slot, value), *self.given[place:]))
 
     def replace(self, binding: Substitution) -> Draw:
-        return Draw(tuple((slot, value.xreplace(binding)) for slot, value in self.given))
+        if self.parents.isdisjoint(binding):
+            return self
+        return Draw(tuple((slot, _bound(value, binding)) for slot, value in self.given))
 
-    @property
-    def parents(self) -> set[Slot]:
-        return {slot for _, value in self.given for slot in value.free_symbols}
+    @cached_property
+    def parents(self) -> frozenset[Slot]:
+        values = frozenset(map(itemgetter(1), self.given))
+        formulas = values.difference(map(itemgetter(0), self.given))
+        return (values - formulas).union(*map(slots_in, formulas))
+
+
+def _bound(value: sp.Expr, binding: Substitution) -> sp.Expr:
+    return binding.get(value, value) if isinstance(value, Slot) else value.xreplace(binding)
 
 
 @dataclass(frozen=True)
@@ -40,8 +57,8 @@ class Point:
         return Point(self.value.xreplace(binding))
 
     @property
-    def parents(self) -> set[Slot]:
-        return self.value.free_symbols
+    def parents(self) -> frozenset[Slot]:
+        return slots_in(self.value)
 
 
 @dataclass(frozen=True)
@@ -55,8 +72,16 @@ class Moved:
         return Moved(self.source.xreplace(binding), self.law.replace(binding))
 
     @property
-    def parents(self) -> set[Slot]:
-        return self.source.free_symbols | self.law.parents
+    def parents(self) -> frozenset[Slot]:
+        return slots_in(self.source) | self.law.parents
 
 
 Kernels = dict[Slot, Draw | Point | Moved]
+
+
+def continues(kernels: Kernels, slot: Slot, earlier: Slot) -> bool:
+    """Whether two slots are drawn from one joint law, p(a | w) p(b | a, w), with w drawn or at constants."""
+    law = kernels[earlier]
+    if not isinstance(law, Draw) or kernels[slot] != law.also_given(earlier, earlier):
+        return False
+    return all(value == variable or not slots_in(value) for variable, value in law.given)

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import chain, permutations
 
 import sympy as sp
 
@@ -45,13 +45,13 @@ class Measure:
 
     def extended(self, node: Definition, order: Sequence[Slot]) -> Measure:
         """This measure on a node's slots, times the law that its formulas are averaged over."""
-        kernels, given = dict(self.kernels), {slot: slot for slot in node.given}
+        kernels, law = dict(self.kernels), Draw.of({slot: slot for slot in node.given})
         for slot in sorted(node.over, key=order.index):
-            kernels[slot] = Draw.of(given)
-            given[slot] = slot
+            kernels[slot], law = law, law.also_given(slot, slot)
         return Measure(kernels, self.factor)
 
     def renamed(self, names: Substitution) -> Measure:
+        names = {slot: name for slot, name in names.items() if slot != name}
         kernels = {names.get(slot, slot): kernel.replace(names) for slot, kernel in self.kernels.items()}
         return Measure(kernels, replaced(self.factor, names))
 
@@ -62,7 +62,8 @@ class Measure:
         for slot, value in binding.items():
             if isinstance(value, Slot) and value.variable == slot.variable:
                 names.setdefault(value, slot)
-        points = [slot for slot in binding if slot not in names.values()]
+        drawn = set(names.values())
+        points = [slot for slot in binding if slot not in drawn]
         for slot in self.kernels:
             if slot not in names:
                 names[slot] = unused_copy(slot, [*names.values(), *node.slots])
@@ -83,7 +84,7 @@ class Measure:
                 moved = Measure(kernels, factor).renamed({slot: value})
                 kernels, factor = moved.kernels, moved.factor
             elif leaves:
-                group, given = _pop_chain(kernels, leaves[0], pending)
+                group, given = _pop_chain(kernels, leaves[0], set(pending))
                 factor = average(factor, group, given)
             elif not _reverse_an_arc(kernels, pending):
                 break
@@ -147,8 +148,7 @@ class Measure:
                 weight.append(Equals(slot, kernel.value))
             else:
                 at, law = (kernel.source, kernel.law) if isinstance(kernel, Moved) else (slot, kernel)
-                powers.update(chain_rule(dict(law.given) | {slot: at}, order))
-                powers.subtract(chain_rule(dict(law.given), order))
+                powers.update(conditional(slot, at, law, order))
         powers.subtract(chain_rule({slot: fixed.get(slot, slot) for slot in node.given}, order))
         for slot in reversed(order):
             if slot in by_bayes:
@@ -180,7 +180,9 @@ def average(integrand: sp.Expr, over: Collection[Slot], given: Substitution) -> 
 
 def split_product(product: sp.Expr, slots: Collection[Slot]) -> tuple[sp.Expr, sp.Expr]:
     """The factors that are free of these slots, and the others."""
-    others, free = sp.sift(sp.Mul.make_args(product), lambda f: bool(slots_in(f) & {*slots}), binary=True)
+    others, free = sp.sift(
+        sp.Mul.make_args(product), lambda f: not slots_in(f).isdisjoint(slots), binary=True
+    )
     return sp.Mul(*free), sp.Mul(*others)
 
 
@@ -194,10 +196,30 @@ def _levels_to_sum(integrand: sp.Expr, slot: Slot) -> Sequence[sp.Expr] | None:
     return slot.levels if gates else None
 
 
-def chain_rule(values: Substitution, order: Sequence[Slot]) -> list[DensityAt]:
-    """The joint density of some variables at some values, as its conditionals in causal order."""
-    slots = [slot for slot in order if slot in values]
-    return [(slot, values[slot], Draw.of({s: values[s] for s in slots[:i]})) for i, slot in enumerate(slots)]
+def chain_rule(values: Substitution, order: Sequence[Slot], start: int = 0) -> list[DensityAt]:
+    """The joint density of some variables at some values, as its conditionals in causal order.
+
+    Those of the variables before position `start` of the order are left out.
+    """
+    past = Draw.of({slot: values[slot] for slot in order[:start] if slot in values})
+    conditionals = []
+    for slot in order[start:]:
+        if slot in values:
+            conditionals.append((slot, values[slot], past))
+            past = past.also_given(slot, values[slot])
+    return conditionals
+
+
+def conditional(slot: Slot, value: sp.Expr, law: Draw, order: Sequence[Slot]) -> Counter[DensityAt]:
+    """A law's density at a value, as powers of conditionals in causal order. Those of earlier variables cancel."""
+    if slot not in order:
+        return Counter()
+    start, given = order.index(slot), dict(law.given)
+    if given.keys() <= set(order[:start]):
+        return Counter([(slot, value, law)])
+    powers = Counter(chain_rule(given | {slot: value}, order, start))
+    powers.subtract(chain_rule(given, order, start))
+    return powers
 
 
 def apply_bayes_rule(powers: Counter[DensityAt], slot: Slot, order: Sequence[Slot]) -> None:
@@ -212,10 +234,10 @@ def apply_bayes_rule(powers: Counter[DensityAt], slot: Slot, order: Sequence[Slo
             last = [*(other for other in order if other not in treatments), *treatments]
             for values, key, sign in (first, above, 1), (second, below, -1):
                 powers[key] -= sign
-                for conditional in chain_rule(values | {slot: slot}, last)[-len(treatments) :]:
-                    powers[conditional] += sign
-                for conditional in chain_rule(values, last)[-len(treatments) :]:
-                    powers[conditional] -= sign
+                for chance in chain_rule(values | {slot: slot}, last, len(last) - len(treatments)):
+                    powers[chance] += sign
+                for chance in chain_rule(values, last, len(last) - len(treatments)):
+                    powers[chance] -= sign
 
 
 def _pop_chain(kernels: Kernels, leaf: Slot, pending: Collection[Slot]) -> tuple[list[Slot], Substitution]:
@@ -223,15 +245,15 @@ def _pop_chain(kernels: Kernels, leaf: Slot, pending: Collection[Slot]) -> tuple
     group, law = [leaf], kernels.pop(leaf)
     assert isinstance(law, Draw)
     given = dict(law.given)
+    uses = Counter(chain.from_iterable(kernel.parents for kernel in kernels.values()))
     while True:
-        needed = set().union(*(kernel.parents for kernel in kernels.values()))
         for variable, slot in given.items():
-            others = {other: value for other, value in given.items() if other != variable}
-            joins = slot in pending and slot.variable == variable and slot not in needed
-            if joins and kernels.get(slot) == Draw.of(others):
-                del kernels[slot]
-                group, given = [*group, slot], others
-                break
+            if slot in pending and not uses[slot] and slot.variable == variable:
+                others = {other: value for other, value in given.items() if other != variable}
+                if kernels.get(slot) == Draw.of(others):
+                    uses.subtract(kernels.pop(slot).parents)
+                    group, given = [*group, slot], others
+                    break
         else:
             return group, given
 

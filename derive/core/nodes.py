@@ -17,7 +17,10 @@ from functools import lru_cache
 from hashlib import sha256
 from itertools import repeat
 from math import isqrt
+from operator import attrgetter
+from threading import Lock
 from typing import Any
+from weakref import WeakValueDictionary
 
 import sympy as sp
 
@@ -69,6 +72,9 @@ class Slot(sp.Symbol):
     columns: tuple[str, ...]
     primes: int
 
+    # Equal slots are one object, so a set of hundreds is searched without a call to sympy for each.
+    __hash__, __eq__, __ne__ = object.__hash__, object.__eq__, object.__ne__
+
     def __new__(
         cls,
         title: str,
@@ -81,7 +87,8 @@ class Slot(sp.Symbol):
         self.title, self.primes = title, primes
         self.nature, self.levels, self.columns = nature, levels, columns
         self._identity = repr((title, nature, levels and [str(level) for level in levels], columns, primes))
-        return self
+        with _SLOTS_LOCK:
+            return _SLOTS.setdefault(self._identity, self)
 
     def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (self.title, self.nature, self.levels, self.columns, self.primes), {}
@@ -98,13 +105,21 @@ class Slot(sp.Symbol):
         return self.primed(0)
 
 
+_SLOTS: WeakValueDictionary[str, Slot] = WeakValueDictionary()
+_SLOTS_LOCK = Lock()
+
+
 @lru_cache(maxsize=4096)
 def _copy(slot: Slot, primes: int) -> Slot:
     return Slot(slot.title, slot.nature, slot.levels, slot.columns, primes)
 
 
+#: The key that sorts slots by name.
+NAME_OF = attrgetter("title", "_identity")
+
+
 def by_name(slots: Iterable[Slot]) -> tuple[Slot, ...]:
-    return tuple(sorted(slots, key=lambda slot: (slot.title, slot._identity)))
+    return tuple(sorted(slots, key=NAME_OF))
 
 
 def unused_copy(slot: Slot, taken: Iterable[Slot]) -> Slot:

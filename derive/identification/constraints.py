@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Set as Nodes
+from functools import cache
 from itertools import combinations
 
 from eifkit.derive.identification.mixed_graph import Mixed
@@ -39,13 +40,17 @@ class Ties:
 
     def __init__(self, graph: Mixed) -> None:
         self._graph = graph
-        self._closures = {node: _closure(graph, {node}) for node in graph.nodes}
-        self._tied = {node: own | graph.parents_of(own) for node, own in self._closures.items()}
+        self._closure_of = cache(lambda node: _closure(graph, {node}))
 
     def hold(self, early: str, late: str) -> bool:
         """`late` is no ancestor of `early`."""
         graph = self._graph
-        if early in self._tied[late] or _touch(graph, self._closures[early], self._closures[late]):
+        if early in graph.parents[late] or early in graph.siblings[late]:
+            return True
+        own = self._closure_of(late)
+        if early in own or not graph.children[early].isdisjoint(own):
+            return True
+        if _touch(graph, self._closure_of(early), own):
             return True
         return late in graph.district([early], _closure(graph, {early, late}))
 

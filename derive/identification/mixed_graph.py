@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from collections.abc import Set as Nodes
 from dataclasses import dataclass
-from functools import cached_property
 
 import networkx as nx
 
@@ -105,22 +104,17 @@ class Mixed:
         arrows = nx.from_dict_of_lists(self.children, create_using=nx.DiGraph)
         return list(nx.lexicographical_topological_sort(arrows, key=lambda node: (node in late, node)))
 
-    @cached_property
-    def _without_edges(self) -> nx.Graph:
-        return nx.empty_graph(self.parents)
-
     def _reached(self, neighbours: Neighbours, nodes: Iterable[str], within: Nodes[str] | None) -> set[str]:
-        # The search is handed its edges as sets. A subgraph view tests each edge, and takes four times as long.
-        def onward(node: str) -> Nodes[str]:
-            others = neighbours[node] - found
-            return others if within is None else others & within
-
+        # A whole layer is taken by operations on sets. networkx would visit each edge in Python.
         found = set(nodes)
-        for start in list(found):
-            for _, node in nx.generic_bfs_edges(self._without_edges, start, onward):
-                found.add(node)
+        layer = found
+        while layer:
+            layer = _step(neighbours, layer) - found
+            if within is not None:
+                layer &= within
+            found |= layer
         return found
 
 
 def _step(neighbours: Neighbours, nodes: Iterable[str]) -> set[str]:
-    return set[str]().union(*(neighbours[node] for node in nodes))
+    return set[str]().union(*map(neighbours.__getitem__, nodes))

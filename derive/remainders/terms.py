@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -130,6 +131,8 @@ def _likeness(term: Term) -> object:
 
 
 def _law_with(law: Draw, binding: Mapping[Slot, sp.Expr]) -> Draw:
+    if law.parents.isdisjoint(binding):
+        return law
     return Draw(tuple((slot, replaced(value, binding)) for slot, value in law.given))
 
 
@@ -138,7 +141,7 @@ def _pruned(term: Term) -> Term:
     needed = set(slots_in(term.coefficient)).union(*map(slots_in, term.errors))
     for slot, law in reversed(list(term.laws.items())):
         if slot in needed:
-            needed.update(*(slots_in(value) for _, value in law.given))
+            needed |= law.parents
     return Term(
         {slot: law for slot, law in term.laws.items() if slot in needed}, term.errors, term.coefficient
     )
@@ -151,9 +154,12 @@ def _renamed(term: Term) -> Term:
         errors = sorted(estimates, key=lambda error: error.definition.digest)
         used = [argument for error in errors for argument in error.args if isinstance(argument, Slot)]
         names: dict[Slot, Slot] = {}
+        copies = Counter[str]()
         for slot in dict.fromkeys([*used, *term.laws]):
-            names[slot] = slot.primed(sum(other.title == slot.title for other in names))
-        laws = {names[slot]: _law_with(law, names) for slot, law in term.laws.items()}
+            if slot.primes != copies[slot.title]:
+                names[slot] = slot.primed(copies[slot.title])
+            copies[slot.title] += 1
+        laws = {names.get(slot, slot): _law_with(law, names) for slot, law in term.laws.items()}
         term = Term(
             laws, tuple(replaced(error, names) for error in errors), replaced(term.coefficient, names)
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from eifkit.derive.calculus.measures import Draw
+from eifkit.derive.calculus.kernels import Draw, continues
 from eifkit.derive.calculus.sweep import Step
 from eifkit.derive.core.doses.rates import varied
 from eifkit.derive.core.follow_up import Followed, Prospect
@@ -216,11 +216,14 @@ def clipped_estimand(plan: Plan) -> Iterator[Finding]:
 
 
 def _targets(component: Component, step: Step) -> Iterator[tuple[Slot, sp.Expr]]:
-    aim = component.aim(step)
+    aim, kernels, last = component.aim(step), step.adjoint.kernels, None
     for slot in component.order:
-        if slot in step.node.given and isinstance(step.adjoint.kernels.get(slot), Draw):
-            before = aim.at_draw(slot)
-            yield (
-                slot,
-                before.with_learned_weight(before.weight) if component.learns_weights else before.weight,
-            )
+        if slot in step.node.given and isinstance(kernels.get(slot), Draw):
+            # The variables of one joint law share a weight, however many they are.
+            if last is None or not continues(kernels, slot, last):
+                before = aim.at_draw(slot)
+                target = before.weight
+                if component.learns_weights:
+                    target = before.with_learned_weight(target)
+            yield slot, target
+            last = slot
