@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from eifkit.errors import EifkitError
-from eifkit.estimate.inference.staging import Structure, stage
+from eifkit.estimate.inference.staging import stage
 from eifkit.estimate.nuisances.fitted_laws import Laws
 from eifkit.estimate.nuisances.tasks import Joint
 from eifkit.estimate.planning.plans import Plan
@@ -62,37 +62,38 @@ def sandwich_influence(plan: Plan, nuisances: Nuisances, fitted: Laws) -> np.nda
             sums.append(law.equations(response, given) @ row_weights[0, task.rows] + law.penalty())
         return jnp.concatenate([np.zeros(0), *sums])
 
-    structure, constants = stage(lambda *point: (estimates(*point), equations(*point)), theta, weights)
     batch = max(1, 8 * CHUNK // (plan.sample.size * max([1, *map(len, blocks)])))
-    slopes, direct, jacobian = map(np.asarray, _derivatives(structure, batch, constants, theta, weights))
+    staged_estimates, staged_equations = stage(estimates, theta, weights), stage(equations, theta, weights)
+    slopes, direct = staged_estimates.apply(_gradients, theta, weights)
+    (jacobian,) = staged_equations.apply(_jacobian, theta, weights, batch=batch)
     _check_finite(jacobian, slopes)
     # Scaling first lets a least-squares solution drop only what is truly redundant, such as an empty cell.
     scale = 1 / np.sqrt(np.where(np.diag(jacobian) == 0, 1.0, np.abs(np.diag(jacobian))))
     solved = np.linalg.lstsq((jacobian * scale * scale[:, None]).T, (slopes * scale).T, rcond=1e-13)[0]
-    indirect = _through_equations(structure, constants, theta, weights, solved.T * scale)
-    influence = (direct - np.asarray(indirect))[:, 0] * np.sum(weights)
+    (indirect,) = staged_equations.apply(_through_equations, theta, weights, solved.T * scale)
+    influence = (direct - indirect)[:, 0] * np.sum(weights)
     _check_finite(influence)
     return influence - np.average(influence, axis=1, weights=weights[0], keepdims=True)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _derivatives(
-    structure: Structure, batch: int, constants: list[Array], theta: Array, weights: Array
-) -> tuple[Array, Array, Array]:
-    """dT/dtheta, dT/dw and dF/dtheta, the last a few columns at a time to bound memory."""
-    slopes, direct = jax.jacrev(lambda *point: structure(constants, *point)[0], (0, 1))(theta, weights)
-    _, push = jax.linearize(lambda parameters: structure(constants, parameters, weights)[1], theta)
+def _gradients(estimates: Callable[..., Array], theta: Array, weights: Array) -> Sequence[Array]:
+    """dT/dtheta and dT/dw."""
+    return jax.jacrev(estimates, (0, 1))(theta, weights)
+
+
+def _jacobian(equations: Callable[..., Array], theta: Array, weights: Array, batch: int) -> Sequence[Array]:
+    """dF/dtheta, a few columns at a time to bound memory."""
+    _, push = jax.linearize(lambda parameters: equations(parameters, weights), theta)
     basis = jnp.eye(len(theta))
     columns = jax.vmap(push)(basis) if batch >= len(theta) else jax.lax.map(push, basis, batch_size=batch)
-    return slopes, direct, columns.T
+    return [columns.T]
 
 
-@partial(jax.jit, static_argnums=0)
 def _through_equations(
-    structure: Structure, constants: list[Array], theta: Array, weights: Array, loadings: Array
-) -> Array:
+    equations: Callable[..., Array], theta: Array, weights: Array, loadings: Array
+) -> Sequence[Array]:
     """The derivative in w of `loadings` times F."""
-    return jax.jacrev(lambda row_weights: loadings @ structure(constants, theta, row_weights)[1])(weights)
+    return [jax.jacrev(lambda row_weights: loadings @ equations(theta, row_weights))(weights)]
 
 
 def _check_finite(*arrays: np.ndarray) -> None:

@@ -1,18 +1,22 @@
 """Trace a function, and hand back its data apart from its structure.
 
-A closure over a fit holds that fit's arrays as constants, so jitting it would compile again for every
-fit. With the constants as arguments, fits of one shape share a compilation.
+A closure over a fit holds that fit's arrays as constants, so its derivatives would be worked out again for every
+fit. With the constants as arguments, fits of one shape share them, and any compilation.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal, Var
 
+from eifkit.estimate.inference.interpreter import runnable
 from eifkit.models.protocol import Array
 
 
@@ -44,14 +48,47 @@ class Structure:
         return isinstance(other, Structure) and self._key == other._key
 
 
-def stage(function: Callable[..., Any], *arguments: Array) -> tuple[Structure, list[Array]]:
-    """The structure of a function of some arrays, and the constants to call it with."""
+@dataclass(frozen=True)
+class TracedFunction:
+    """A function of some arrays that returns one, as a structure and the constants to call it with."""
 
-    def eager_where_possible(*traced: Array) -> Any:
+    structure: Structure
+    constants: list[Array]
+
+    def apply(
+        self, rule: Callable[..., Sequence[Array]], *arrays: Array, **settings: int
+    ) -> list[np.ndarray]:
+        """`rule(function, *arrays, **settings)`, which may differentiate the function."""
+        inputs = [*self.constants, *arrays]
+        shapes = tuple(jax.ShapeDtypeStruct(np.shape(array), array.dtype) for array in inputs)
+        return _prepared(rule, self.structure, len(self.constants), shapes, **settings)(*inputs)
+
+
+@lru_cache(maxsize=256)
+def _prepared(
+    rule: Callable[..., Sequence[Array]], structure: Structure, count: int, shapes: Any, **settings: int
+) -> Callable[..., list[np.ndarray]]:
+    def applied(*inputs: Array) -> Sequence[Array]:
+        return rule(lambda *point: structure(inputs[:count], *point)[0], *inputs[count:], **settings)
+
+    return runnable(applied, *shapes)
+
+
+def _trace(function: Callable[..., Array], *arguments: Array) -> Any:
+    def eager_where_possible(*traced: Array) -> Array:
         with jax.ensure_compile_time_eval():
             return function(*traced)
 
-    closed = jax.make_jaxpr(eager_where_possible)(*arguments)
+    # Each eager operation is compiled alone, so they are kept for a model that cannot be traced without them.
+    # It may report that in words of its own, and any other fault is raised again below.
+    with suppress(Exception):
+        return jax.make_jaxpr(function)(*arguments)
+    return jax.make_jaxpr(eager_where_possible)(*arguments)
+
+
+def stage(function: Callable[..., Array], *arguments: Array) -> TracedFunction:
+    """Trace a function at some arrays."""
+    closed = _trace(function, *arguments)
     variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any) -> Any:
@@ -65,4 +102,4 @@ def stage(function: Callable[..., Any], *arguments: Array) -> tuple[Structure, l
     equations = [
         equation.replace(invars=list(map(lifted, equation.invars))) for equation in closed.jaxpr.eqns
     ]
-    return Structure(closed.jaxpr.replace(constvars=variables, eqns=equations)), constants
+    return TracedFunction(Structure(closed.jaxpr.replace(constvars=variables, eqns=equations)), constants)

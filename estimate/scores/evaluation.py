@@ -40,7 +40,7 @@ from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws, joint_of
 from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.scores.averages import CHUNK, Interpolant, RowAverage, shape_of, weighted_mean
-from eifkit.estimate.scores.compiler import compile_formulas, namespace, weighed
+from eifkit.estimate.scores.compiler import Compiled, compile_formulas, namespace, weighed
 from eifkit.estimate.scores.hazards.sums import FittedCourse
 from eifkit.estimate.scores.integration import Integrator, Position, columns_at
 from eifkit.models.protocol import Array, Law
@@ -102,7 +102,9 @@ class Evaluator:
             # A run of rows is a view of each column, where a list of them is a copy.
             chosen = slice(some[0], some[-1] + 1) if isinstance(rows, slice) else some
             point, key = _Observed(self.table, chosen), hash(some.tobytes())
-            values = compiled([self._at_observed(leaf, point, key, count) for leaf in compiled.leaves])
+            values = self._run(
+                compiled, [self._at_observed(leaf, point, key, count) for leaf in compiled.leaves]
+            )
             return [
                 namespace(v).broadcast_to(v, np.broadcast_shapes(np.shape(v), (1, count))) for v in values
             ]
@@ -111,7 +113,14 @@ class Evaluator:
 
     def evaluate(self, formulas: Sequence[sp.Expr], point: Position, jit: bool = True) -> list[Array]:
         compiled = compile_formulas(*formulas)
-        return compiled([self._leaf(leaf, point) for leaf in compiled.leaves], jit)
+        return self._run(compiled, [self._leaf(leaf, point) for leaf in compiled.leaves], jit)
+
+    def _run(self, compiled: Compiled, leaves: Sequence[Array], jit: bool = True) -> list[Array]:
+        if self.anchors is None:
+            return compiled(leaves, jit)
+        # Under a trace, compiled code would hide the values of formulas of the data alone.
+        with np.errstate(all="ignore"):
+            return compiled(leaves, False)
 
     def arguments(self, application: Apply) -> Position:
         """Where an application takes its node, at every row."""

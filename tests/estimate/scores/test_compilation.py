@@ -43,7 +43,7 @@ def compilations():
     [
         (ATE, {"folds": 10}, 2),
         (ATE, {"variance": "bootstrap", "resamples": 10}, 2),
-        (ATE, {"variance": "sandwich"}, 40),
+        (ATE, {"variance": "sandwich"}, 2),
         (ek.quantile(TREATED, of=Y, q=[0.25, 0.5, 0.75]), {"folds": 10}, 9),
         (ATE, {"models": {"Y": NumPyro(outcome, "map")}, "folds": 10}, 9),
     ],
