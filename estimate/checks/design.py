@@ -74,10 +74,14 @@ def sampling_design(fit: Fit) -> Iterator[Finding]:
     if sample.clusters is None or kind is None:
         return
     sizes = np.bincount(sample.clusters, sample.weights)
-    effective = round(effective_size(sizes))
+    yield from few_clusters(len(sizes), effective_size(sizes))
+
+
+def few_clusters(count: int, effective_count: float) -> Iterator[Finding]:
+    effective = round(effective_count)
     if effective < FEW_CLUSTERS:
-        uneven = f", as informative as {effective} of equal size" if effective < len(sizes) else ""
+        uneven = f", as informative as {effective} of equal size" if effective < count else ""
         yield caution(
-            f"There are {len(sizes)} clusters{uneven}. With fewer than {FEW_CLUSTERS}, the standard error is "
+            f"There are {count} clusters{uneven}. With fewer than {FEW_CLUSTERS}, the standard error is "
             "noisy and the interval may be too narrow."
         )

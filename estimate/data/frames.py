@@ -25,10 +25,21 @@ def as_frame(data: Any) -> pd.DataFrame:
     polars = sys.modules.get("polars")
     if polars is not None and isinstance(data, polars.DataFrame):
         return pd.DataFrame({column.name: _from_polars(column, polars) for column in data.get_columns()})
+    if is_partitioned(data):
+        raise EifkitError(
+            "Only ek.fit takes a Dask DataFrame, and only one at a time. Here, pass rows that fit in memory, as "
+            "frame.sample(frac=0.01).compute() gives."
+        )
     hint = " Call its .collect() first." if hasattr(data, "collect") else ""
     raise EifkitError(
         f"The data must be a pandas DataFrame or a polars one, not a {type(data).__name__}.{hint}"
     )
+
+
+def is_partitioned(data: Any) -> bool:
+    """Whether it is a Dask DataFrame, whose holder has imported Dask."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
 
 
 def read_frames(data: Any) -> list[pd.DataFrame]:

@@ -56,6 +56,7 @@ class Options:
     thresholds: int | None = None
     weights: str | None = None
     cluster: str | None = None
+    sample: int | None = None
     points: int = 1024
     seed: int = 0
     #: Whether the cap was not asked for, and so holds only in the means whose own models want it.
@@ -70,7 +71,7 @@ class Options:
         check_form("density" if self.form is None else self.form)
         check_count("seed", self.seed, 0)
         check_count("points", self.points, 16)
-        for name in "resamples", "thresholds":
+        for name in "resamples", "thresholds", "sample":
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), 2)
         if self.clip is not None and not (isinstance(self.clip, Real) and 0 < self.clip < 1):

@@ -29,7 +29,7 @@ from eifkit.estimate.parallel.shipping import Contents, pack_reply, unpack, unpa
 JAX_SETTINGS = ("enable_x64", "default_prng_impl", "threefry_partitionable")
 _PROCESS = uuid.uuid4().hex
 #: Warning filters and BLAS's threads belong to a whole process, so its threads take turns.
-_TURN = threading.RLock()
+TURN = threading.RLock()
 #: The latest parcel by its call: the function, the parcel's contents, and the thread pools that it loaded.
 _opened: dict[str, tuple[Callable[[Any], Any], Contents, ThreadpoolController]] = {}
 
@@ -104,9 +104,18 @@ def work(call: Call, parcel: bytes | Path, items: Sequence[Any]) -> bytes | None
     """The outcomes of the items up to the first error, or None if the parcel's file is not on this machine."""
     if call.process == (_PROCESS, os.getpid()) and call.thread != threading.get_ident():
         raise ExecutorError(THREADS)
+    with TURN:
+        found = outcomes_of(call, parcel, items)
+        return None if found is None else pack_reply(*found)
+
+
+def outcomes_of(
+    call: Call, parcel: bytes | Path, items: Sequence[Any]
+) -> tuple[list[ItemOutcome], Contents] | None:
+    """The same before they are packed, with the parcel's contents."""
     if call.versions != _versions():
         raise ExecutorError(f"A worker has {_versions()}, and the caller {call.versions}. Install the same.")
-    with _TURN:
+    with TURN:
         if call.name not in _opened:
             _opened.clear()
             try:
@@ -123,7 +132,13 @@ def work(call: Call, parcel: bytes | Path, items: Sequence[Any]) -> bytes | None
                     outcomes.append(_outcome_of(function, item))
                 if outcomes[-1].error is not None:
                     break
-        return pack_reply(outcomes, contents)
+        return outcomes, contents
+
+
+def forget(call: Call) -> None:
+    """Free a parcel that the caller's own process has opened."""
+    with TURN:
+        _opened.pop(call.name, None)
 
 
 def _open(parcel: bytes) -> tuple[Any, Contents]:

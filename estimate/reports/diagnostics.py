@@ -92,7 +92,8 @@ class Diagnostics(Tables):
         yield "Notes", "\n".join(self.notes)
 
 
-def diagnose(fit: Fit, inference: Inference) -> Diagnostics:
+def diagnose(fit: Fit, inference: Inference, influential: pd.DataFrame | None = None) -> Diagnostics:
+    """The `influential` rows are given if the fit does not hold them."""
     each, names = fit.weights.each, fit.weights.names
     weights = fit.weights.measures.copy()
     weights.attrs.clear()
@@ -100,7 +101,9 @@ def diagnose(fit: Fit, inference: Inference) -> Diagnostics:
     if any(weight.arm.has(Near) for weight in each):
         weights.insert(1, "dose", [_dose(weight) for weight in each])
     overlap, spreads = overlap_table(fit)
-    balance, influential = balance_table(fit), _influential(fit, inference)
+    balance = balance_table(fit)
+    if influential is None:
+        influential = _influential(fit, inference)
     nuisances, of_nuisances = fit_table(fit)
     titles = dict(zip(names, _titles_of(each), strict=True)) | of_nuisances
     notes = [

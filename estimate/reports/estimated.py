@@ -36,6 +36,8 @@ class Record:
     inference: Inference
     findings: tuple[Finding, ...]
     conditioning: pd.DataFrame
+    #: The number of rows of partitioned data. `rows` and `folds` are then those of the sample.
+    size: int | None = None
 
 
 class Estimated(ABC):
@@ -45,7 +47,7 @@ class Estimated(ABC):
     def __init__(self, record: Record, parts: Mapping[Any, Self]) -> None:
         self._record, self._inference, self._labels = record, record.inference, record.labels
         self.method = record.method
-        self.n = len(record.rows)
+        self.n = record.size or len(record.rows)
         #: "eif", "sandwich", "bootstrap", "bootstrap-t", "corrected posterior", "plain posterior", "rubin" or None.
         self.variance = record.inference.kind
         self.notes = tuple(dict.fromkeys(finding.text for finding in record.findings))
@@ -126,6 +128,11 @@ class Estimated(ABC):
         """Each row's centred influence on the estimate, with the frame's index."""
         if self.variance == "rubin":
             raise Unavailable("Each imputed frame has its own influence values. Ask one of result.parts.")
+        if self._record.size is not None:
+            raise Unavailable(
+                "A fit on partitioned data keeps sums, and no row's influence. result.diagnostics().influential has "
+                "the largest."
+            )
         if self._inference.influence is None:
             raise Unavailable(
                 'This result has no influence values. They come with variance="eif" or "sandwich".'
@@ -148,7 +155,7 @@ class Estimated(ABC):
 
     @property
     def folds(self) -> pd.Series:
-        """Each row's fold."""
+        """Each row's fold. For partitioned data, those of the sample, by each row's position among all."""
         return pd.Series(self._record.folds, index=self._record.rows, name="fold")
 
     def to_frame(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:

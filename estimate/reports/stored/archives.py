@@ -161,6 +161,7 @@ class _Writer:
             "labels": values.encoded_index(record.labels),
             "is_scalar": record.is_scalar,
             "rows": values.encoded_index(record.rows),
+            "size": record.size,
             "folds": self.array(record.folds),
             "variance": inference.kind,
             "scales": [scale.name for scale in inference.scales],
@@ -221,6 +222,7 @@ class _Reader:
             inference,
             tuple(Finding(finding["text"], finding["is_caution"]) for finding in stored["findings"]),
             values.decoded_frame(stored["conditioning"]),
+            stored.get("size"),
         )
         if len(inference.values) != len(record.labels) or len(record.folds) != len(record.rows):
             raise ValueError("its arrays and their labels differ in length")
