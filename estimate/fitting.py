@@ -96,11 +96,10 @@ def _companion(extension: Extension, job: Job, fitted: Fit) -> Fit | None:
     default = Options(kernel=kernel, weights=options.weights, cluster=options.cluster, form=options.form)
     estimands = {label: job.estimands[label] for label in checked_labels(plan)}
     frame = job.frame.iloc[checked_rows(plan.sample)]
+    smaller = replace(job, estimands=estimands, frame=frame, options=default, folds=1)
     # Its own warnings are about a fit that the user did not ask for.
     with suppress(EifkitError), held_warnings():
-        return fit_once(extension, replace(job, estimands=estimands, frame=frame, options=default, folds=1))[
-            0
-        ]
+        return fit_once(extension, smaller)[0]
     return None
 
 

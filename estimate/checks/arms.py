@@ -10,7 +10,7 @@ import numpy as np
 from eifkit.derive.core.nodes import Slot
 from eifkit.derive.core.walks import settings
 from eifkit.estimate.data.sample import effective_size
-from eifkit.estimate.data.table import Table, arm_name
+from eifkit.estimate.data.table import Table, arm_or_sample
 from eifkit.estimate.data.uses import Pins, statements
 from eifkit.estimate.findings import Finding, caution
 from eifkit.estimate.inference.fits import Fit
@@ -30,12 +30,10 @@ class Arm:
 
     @property
     def weights(self) -> np.ndarray:
-        return self.table.weights * self.table.rows_with(
-            {slot: [level] for slot, level in self.levels.items()}
-        )
+        return self.table.weights * self.table.rows_in(self.levels)
 
     def __str__(self) -> str:
-        return f"The arm {arm_name(self.levels)}" if self.levels else "The sample"
+        return arm_or_sample(self.levels)
 
 
 def few_rows_or_clusters(fit: Fit) -> Iterator[Finding]:

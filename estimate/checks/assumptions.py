@@ -70,7 +70,9 @@ def against_ordinary(fit: Fit, job: Job, refit: Callable[[Job], Fit]) -> Iterato
     gaps = own.values[rows] - other.values
     # Some models make the two equal, and a test of their rounding errors would mean nothing.
     gaps[np.abs(gaps) < 1e-9 * other.std_errors] = 0.0
-    chances = _p_values(gaps, own.influence[rows] - other.influence, fit.plan.sample)
+    chances = p_values(
+        Inference.of_influence(gaps, own.influence[rows] - other.influence, fit.plan.sample), 0.0
+    )
     advice = NEEDS_RIGHT_MODELS if own.kind == "eif" else ""
     for index, label in enumerate(twins):
         subject = "" if len(fit.plan.estimands) == 1 else f" of {label!r}"
@@ -151,9 +153,7 @@ def _known_law(slot: Slot, law: KnownLaw, earlier: Sequence[Slot], fits: CrossFi
             f"The known law of {slot.title} is for the levels {list(map(plain, levels))}, but its column holds "
             f"{list(map(plain, table.levels(slot)))}. Give known= a mapping from each level to its probability."
         )
-    if table.incomplete(
-        [name for own in variables(slot, *(p for _, p in law)) for name in own.columns]
-    ).any():
+    if table.incomplete(columns_of(variables(slot, *(p for _, p in law)))).any():
         return
     events = [Equals(slot, level) if level in table.levels(slot) else sp.S.Zero for level in levels]
     chances, drawn = (np.concatenate(fits.at_rows(*formulas)) for formulas in ([p for _, p in law], events))
@@ -188,11 +188,6 @@ def _unrelated(event: np.ndarray, chance: np.ndarray, direction: np.ndarray, sam
     stated = np.sum(sample.weights**2 * chance * (1 - chance) * direction**2) / sample.size**2
     covariance = np.maximum(sample.covariance((products - gap)[None]), stated)
     return float(p_values(Inference("eif", np.array([gap]), covariance, degrees=sample.degrees(1)), 0.0)[0])
-
-
-def _p_values(values: np.ndarray, influence: np.ndarray, sample: Sample) -> np.ndarray:
-    degrees = sample.degrees(len(values))
-    return p_values(Inference("eif", values, sample.covariance(influence), degrees=degrees), 0.0)
 
 
 def crossed_bounds(fit: Fit) -> Iterator[Finding]:

@@ -41,11 +41,10 @@ def bridges(fit: Fit) -> Iterator[Finding]:
         yield note(
             "The dual of a bridge solves its own equation. riesz=, clip= and stabilise= leave it as it is."
         )
-    debiased = fit if options.recipe.is_debiased else fit.companion
-    if debiased is not None and fit.inference.kind is not None and fit.plan.sample.size >= FEWEST_ROWS:
+    if fit.debiased is not None and fit.inference.kind is not None and fit.plan.sample.size >= FEWEST_ROWS:
         # The kernel's own fit may fail where the user's did not, and then it shows nothing.
         with suppress(EifkitError):
-            yield from _form(debiased)
+            yield from _form(fit.debiased)
 
 
 def _strength(fit: Fit, tasks: list[Task]) -> Iterator[Finding]:
@@ -74,7 +73,8 @@ def _strength(fit: Fit, tasks: list[Task]) -> Iterator[Finding]:
 
 def _variation(table: Table, first: tuple[Slot, ...], second: tuple[Slot, ...]) -> Iterator[Finding]:
     """A proxy or an instrument must vary given the variables on both sides, or only a formula tells it from them."""
-    some, shared = slice(None, None, -(-table.size // SOME_ROWS)), columns_of(s for s in first if s in second)
+    some = slice(None, None, -(-table.size // SOME_ROWS))
+    shared = columns_of(slot for slot in first if slot in second)
     linear = np.vstack([np.ones(table.size), *map(table.coded, shared)])[:, some]
     numbers = [table.values[name][some] for name in shared if table.columns[name].levels is None]
     scores = [(values - values.mean()) / (values.std() or 1.0) for values in numbers]
@@ -89,13 +89,10 @@ def _variation(table: Table, first: tuple[Slot, ...], second: tuple[Slot, ...]) 
         for name in names:
             coded = table.coded(name)[:, some].T
             left = coded - design.T @ np.linalg.lstsq(design.T, coded)[0]
-            if np.ptp(table.values[name]) and np.sum(left**2) > least * np.sum(
-                (coded - coded.mean(axis=0)) ** 2
-            ):
+            varies, spread = np.ptp(table.values[name]) > 0, np.sum((coded - coded.mean(axis=0)) ** 2)
+            if varies and np.sum(left**2) > least * spread:
                 continue
-            what = (
-                "a function of the treatment and the covariates" if np.ptp(table.values[name]) else "constant"
-            )
+            what = "a function of the treatment and the covariates" if varies else "constant"
             said = f"{name} is {what}, so it says nothing"
             if design is linear:
                 raise EifkitError(

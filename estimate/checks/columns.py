@@ -33,12 +33,9 @@ def constant_outcomes(fit: Fit) -> Iterator[Finding]:
 
 def ratios_of_codes(fit: Fit) -> Iterator[Finding]:
     """A difference is the same for the codes 1 and 2 as for 0 and 1, and a ratio is not."""
-    table, ratios = (
-        fit.plan.table,
-        [estimand for estimand in fit.plan.estimands.values() if estimand._is_ratio],
-    )
+    ratios = [estimand for estimand in fit.plan.estimands.values() if estimand._is_ratio]
     for name in columns_of(filter(None, (own.outcome for ratio in ratios for own in statements(ratio)))):
-        column = table.columns[name]
+        column = fit.plan.table.columns[name]
         if (
             column.labels is None
             and column.levels is not None
@@ -70,7 +67,7 @@ def identifiers(fit: Fit) -> Iterator[Finding]:
     plan = fit.plan
     if plan.sample.size < FEW_ROWS:
         return
-    treatments = [slot.columns[0] for slot in plan.treatments if slot.nature == "discrete"]
+    treatments = _discrete_treatments(plan)
     for name in covariate_columns(list(plan.estimands.values())):
         reading = plan.table.readings[name]
         if name == plan.sample.cluster_column and name not in plan.factors:
@@ -88,7 +85,7 @@ def identifiers(fit: Fit) -> Iterator[Finding]:
 def products_with_a_treatment(fit: Fit) -> Iterator[Finding]:
     """Such a column keeps its value when the treatment is set, so the models answer another question."""
     plan, rows = fit.plan, checked_rows(fit.plan.sample)
-    treatments = [slot.columns[0] for slot in plan.treatments if slot.nature == "discrete"]
+    treatments = _discrete_treatments(plan)
     for treatment, name in product(treatments, covariate_columns(list(plan.estimands.values()))):
         values, arms = plan.table.values[name][rows], plan.table.values[treatment][rows]
         if plan.table.columns[name].levels is not None or values.all():
@@ -144,15 +141,16 @@ def point_indicators(fit: Fit) -> Iterator[Finding]:
                 )
 
 
+def _discrete_treatments(plan: Plan) -> list[str]:
+    return [slot.columns[0] for slot in plan.treatments if slot.nature == "discrete"]
+
+
 def _names_rows(reading: Reading) -> str | None:
     levels, values = reading.column.levels, reading.values
     if levels is not None:
-        is_identifier = 2 * len(levels) > len(values)
-        return (
-            f"has {len(levels):,} levels in {len(values):,} rows, as an identifier would"
-            if is_identifier
-            else None
-        )
+        if 2 * len(levels) > len(values):
+            return f"has {len(levels):,} levels in {len(values):,} rows, as an identifier would"
+        return None
     first = values[:200]
     if (first % 1).any() or len(np.unique(first)) < len(first) or (values % 1).any():
         return None

@@ -55,14 +55,13 @@ def _events(arm: FollowedArm) -> Iterator[Finding]:
 def _risk_set(arm: FollowedArm) -> Iterator[Finding]:
     horizon, times = max(arm.horizons), arm.times
     at = f"{arm.node.time.title} = {horizon:g}"
+    left, is_censored_before = np.count_nonzero(times >= horizon), (arm.codes[times < horizon] == 0).any()
     if horizon > arm.end:
         yield caution(
             f"{arm.name} is followed only to {arm.end:g}, in whole or in some cell, so the estimate at {at} is an "
             "extrapolation. Ask about an earlier time or a smaller share."
         )
-    elif (left := np.count_nonzero(times >= horizon)) < FEW_AT_RISK and (
-        arm.codes[times < horizon] == 0
-    ).any():
+    elif left < FEW_AT_RISK and is_censored_before:
         yield caution(
             f"{arm.name} has {left} of its rows still at risk at {at}. With fewer than {FEW_AT_RISK}, they stand for "
             "all who were censored, and the interval may be too narrow. Choose an earlier horizon."

@@ -46,7 +46,9 @@ def near_a_kink(fit: Fit) -> Iterator[Finding]:
     seen: set[sp.Expr] = set()
     for label in fit.plan.estimands:
         for score in fit.plan.scores_of(label):
-            for margin in (margin for margin in margins(score.mean) if margin not in seen):
+            for margin in margins(score.mean):
+                if margin in seen:
+                    continue
                 seen.add(margin)
                 if (share := _share_near(fit, score, margin)) > MANY:
                     notation = Notation([margin], fit.plan.order)
@@ -80,7 +82,7 @@ def _share_near(fit: Fit, score: Score, margin: sp.Expr) -> float:
     variants, inflation = other_fits(fit)
     if len(variants) > 1:
         with suppress(EifkitError):
-            whole = (replace(points, folds=np.zeros_like(points.folds), laws=[laws]) for laws in variants)
+            whole = map(points.at_every_row, variants)
             others = [CrossFit(score.binding, nuisances).at_rows(margin)[0] for nuisances in whole]
             errors = np.maximum(errors, np.sqrt(inflation * np.var(others, axis=0)))
     return float(np.average((np.abs(values) < NEAR * errors)[0], weights=weights))

@@ -23,7 +23,7 @@ from eifkit.estimate.checks.leftovers import EVIDENT, Leftover, LevelMeans, Prob
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.data.uses import columns_of
-from eifkit.estimate.findings import Finding, caution, note
+from eifkit.estimate.findings import Finding, and_more, caution, note
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.weights import values_at_rows
 from eifkit.estimate.methods.debiasing import OneStep
@@ -93,7 +93,7 @@ def misfit(fit: Fit) -> Iterator[Finding]:
     label = max(large, key=large.__getitem__)
     task = moves[label].culprit
     what = "More flexible models" if task is None else f"A more flexible model of {task_names(plan)[task]}"
-    more = f" (and {len(large) - 1} more)" if len(large) > 1 else ""
+    more = and_more(large)
     yield caution(
         f"{what} would move {label!r}{more} by about {moves[label].size:+.3g}, which is {large[label]:.2g} standard "
         'errors. The form of the models looks wrong, and the interval off centre. Use models="auto" with the '
@@ -103,7 +103,7 @@ def misfit(fit: Fit) -> Iterator[Finding]:
 
 def unlearned_levels(fit: Fit) -> Iterator[Finding]:
     """With a few rows in each level of a factor, no model learns the levels, so neither error in a product is small."""
-    debiased = fit if fit.plan.options.recipe.is_debiased else fit.companion
+    debiased = fit.debiased
     if debiased is None or fit.inference.kind is None or fit.plan.sample.size < FEWEST_ROWS:
         return
     errors = dict(zip(fit.plan.estimands, fit.inference.std_errors, strict=True))
@@ -151,18 +151,16 @@ def checked_rows(sample: Sample) -> np.ndarray:
 
 def _moves_to_companion(fit: Fit, companion: Fit) -> dict[Hashable, Move]:
     """From an estimate that is not debiased to the one-step estimate, and on from there."""
-    own = dict(
-        zip(fit.plan.estimands, zip(fit.inference.values, fit.inference.std_errors, strict=True), strict=True)
-    )
+    estimates = dict(zip(fit.plan.estimands, fit.inference.values, strict=True))
+    errors = dict(zip(fit.plan.estimands, fit.inference.std_errors, strict=True))
     further, moves = _moves(companion, list(companion.plan.estimands)), {}
     inference = companion.inference
     for label, value, error in zip(
         companion.plan.estimands, inference.values, inference.std_errors, strict=True
     ):
         move = further.get(label, Move(0.0, 0.0, None))
-        estimate, own_error = own[label]
-        size = value + move.size - estimate
-        noise = hypot(own_error, error, 0.0 if move.evidence > CLEAR else move.size)
+        size = value + move.size - estimates[label]
+        noise = hypot(errors[label], error, 0.0 if move.evidence > CLEAR else move.size)
         moves[label] = Move(size, abs(size) / (noise or np.inf), move.culprit)
     return moves
 
@@ -185,7 +183,8 @@ class _Probe:
         self._fit, self._factor, points = fit, factor, fit.trained.points
         rows = checked_rows(fit.plan.sample) if factor is None else _rows_of_some_levels(factor[1])
         self._whole = len(rows) == fit.plan.sample.size
-        self._rows, self._sample = rows, fit.plan.sample if self._whole else fit.plan.sample.at_rows(rows)
+        self._rows = rows
+        self._sample = fit.plan.sample if self._whole else fit.plan.sample.at_rows(rows)
         self._nuisances = replace(points, folds=points.folds[rows], weights=self._sample.weights[None])
         self._tables: dict[Table, Table] = {}
         self._leftovers: dict[Hashable, Leftover | LevelMeans | None] = {}
@@ -311,7 +310,7 @@ def _leftover_of(
         observed, fitted = (values[rows] for values in values_at_rows(fits, [response, mean]))
         return LevelMeans.of(factor[0], table.values[factor[0]][rows], observed - fitted, table.weights[rows])
     # A parametric model barely differs between folds, so one fold's fit can serve every row.
-    nuisances = replace(fits.nuisances, folds=np.zeros_like(fits.folds), laws=fits.nuisances.laws[:1])
+    nuisances = fits.nuisances.at_every_row(fits.nuisances.laws[0])
     at_rows = values_at_rows(CrossFit(fits.binding, nuisances), [response, mean])
     observed, fitted = (values[rows] for values in at_rows)
     data = {name: table.values[name][rows] for name in names}

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from eifkit.derive.core.walks import definitions, pairs_draws
+from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.findings import Finding, caution
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.nuisances.tasks import Task
@@ -68,10 +69,8 @@ def _harmful_distance(fit: Fit, task: Task) -> float:
     for arm in np.unique(arms):
         order = np.argsort(ranks[arms == arm])
         weights = table.weights[rows][arms == arm][order]
-        distance = np.abs(
-            (np.cumsum(weights) - weights / 2) / weights.sum() - ranks[arms == arm][order]
-        ).max()
-        size = weights.sum() ** 2 / (weights**2).sum()
+        uniform = (np.cumsum(weights) - weights / 2) / weights.sum()
+        distance, size = np.abs(uniform - ranks[arms == arm][order]).max(), effective_size(weights)
         if distance * np.sqrt(size) > BY_CHANCE and distance**2 * np.sqrt(len(rows)) > HARMFUL:
             worst = max(worst, float(distance))
     return worst

@@ -16,7 +16,7 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.checks.columns import constant_columns
 from eifkit.estimate.data.folds import assign_folds
 from eifkit.estimate.data.uses import columns_of
-from eifkit.estimate.findings import WEAK, Finding, caution
+from eifkit.estimate.findings import WEAK, Finding, and_more, caution
 from eifkit.estimate.inference.attainable import observed_range, rounding_error
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.scales import LOG
@@ -52,10 +52,10 @@ def out_of_range(fit: Fit) -> Iterator[Finding]:
     if not faults:
         return
     text = (
-        f"{faults[0]}{_and_more(faults)}. Extreme weights or a model's extrapolation can cause that: see "
+        f"{faults[0]}{and_more(faults)}. Extreme weights or a model's extrapolation can cause that: see "
         "result.diagnostics()."
     )
-    if not (fit.plan.families or fit.plan.options.kernel or fit.plan.options.method == "tmle"):
+    if not (fit.plan.families or fit.plan.options.kernel or fit.plan.options.recipe.refits):
         text += ' method="tmle" keeps a mean inside the range of its outcome.'
     yield caution(text)
 
@@ -68,7 +68,7 @@ def weak_divisors(fit: Fit) -> Iterator[Finding]:
     strength, item = min(weak, key=lambda pair: pair[0])
     labels = list(dict.fromkeys(other.label for _, other in weak))
     yield caution(
-        f"{item.label!r}{_and_more(labels)} divides by a quantity in {_columns(fit.plan.scores_in(item.formula))} "
+        f"{item.label!r}{and_more(labels)} divides by a quantity in {_columns(fit.plan.scores_in(item.formula))} "
         f"that is only {strength:.2g} standard errors from zero, as with a weak instrument or few events. The "
         "estimate may be far off, and its interval may not cover. Fit the numerator and the denominator as "
         "estimands of their own, and report those."
@@ -93,7 +93,7 @@ def vanishing_influence(fit: Fit) -> Iterator[Finding]:
                 flat.append(label)
     if forced := [label for label in dict.fromkeys(forced) if _regressions(plan, label)]:
         yield caution(
-            f"The estimate of {forced[0]!r}{_and_more(forced)} has no error. Unless they fit the outcome exactly, "
+            f"The estimate of {forced[0]!r}{and_more(forced)} has no error. Unless they fit the outcome exactly, "
             f"it is forced by the models, whatever the data: {_regressions(plan, forced[0])}. Give them the terms "
             'that it is about, such as the treatment or its interactions in GLM("a * x").'
         )
@@ -101,7 +101,7 @@ def vanishing_influence(fit: Fit) -> Iterator[Finding]:
         models = _regressions(plan, flat[0])
         advice = f" A model that lacks a term can cause it too: {models}." if models else ""
         yield caution(
-            f"The influence function of {flat[0]!r}{_and_more(flat)} cannot be told from zero, as for a variance or "
+            f"The influence function of {flat[0]!r}{and_more(flat)} cannot be told from zero, as for a variance or "
             "a square that is zero. The estimate is not normal there, so its interval and p-value may be wrong. "
             f"Test the quantities that it is made of in its place.{advice}"
         )
@@ -137,11 +137,11 @@ def _is_curved(plan: Plan, label: Hashable) -> bool:
 
 def _signal_and_noise(fit: Fit, labels: Sequence[Hashable]) -> dict[Hashable, tuple[float, float]]:
     """The mean square of each influence function, and that of its error from fitting the nuisances."""
-    plan, points = fit.plan, fit.trained.points
+    plan = fit.plan
     variants, inflation = other_fits(fit)
     only = replace(plan.combination, formulas=[plan.formula_of(label) for label in labels]).without_unused()
     try:
-        whole = (replace(points, folds=np.zeros_like(points.folds), laws=[laws]) for laws in variants)
+        whole = map(fit.trained.points.at_every_row, variants)
         rows = [only(nuisances, plug_in=False, influence=True).influence for nuisances in whole]
     except EifkitError:
         # One fold's models need not be defined at every row, and then they cannot be compared.
@@ -191,7 +191,3 @@ def _columns(scores: Sequence[Score]) -> str:
     responses = ", ".join(dict.fromkeys(slot.title for score in scores for slot in score.responses))
     treatments = ", ".join(slot.title for slot in settings(*(score.mean for score in scores)))
     return f"{responses} by {treatments}" if treatments else responses
-
-
-def _and_more(items: Sequence[object]) -> str:
-    return f" (and {len(items) - 1} more)" if len(items) > 1 else ""

@@ -43,11 +43,10 @@ class Statement:
         means = [node for node in nodes if isinstance(node, Mean)]
         # A second draw of a variable is free in some means, and yet nothing conditions on it.
         paired = {slot.variable for mean in means for slot in mean.free if slot.variable in mean.over}
-        paired -= {slot for node in nodes for slot in (node.given if node in means else node.slots)}
+        for node in nodes:
+            paired -= set(node.given if node in means else node.slots)
         conditions = {slot.variable for node in nodes for slot in node.slots} - paired
-        conditions.update(
-            slot for node in definitions(*self.parts) if isinstance(node, FollowUp) for slot in node.over
-        )
+        conditions.update(slot for node in nodes if isinstance(node, FollowUp) for slot in node.over)
         return [slot for slot in self.order if slot not in conditions and slot.nature != "block"]
 
     @property

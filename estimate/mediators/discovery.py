@@ -140,7 +140,9 @@ class Search:
         fixed = among | {(b, a) for a, b in self.forbidden if link((a, b)) in edges}
         graph, repaired = _consistent(edges, colliders, fixed)
         name = f"PC at alpha = {self.alpha:g}" if self.method == "pc" else "GES with the BIC"
-        notes = [f"The graph was learned by {name}, from {table.size:,} rows.", *filter(None, [repaired])]
+        notes = [f"The graph was learned by {name}, from {table.size:,} rows."]
+        if repaired:
+            notes.append(repaired)
         if self.method == "ges" and (joined or apart):
             notes.append(
                 "GES takes no constraints, so the required and forbidden edges were imposed after it."
@@ -250,7 +252,11 @@ def _consistent(
         return found.completed(), None
     graph = PartlyDirected.of(dag.colliders() | fixed | (kept & dag.arrows), edges).completed()
     dropped, added = colliders - graph.arrows, dag.colliders() - colliders - fixed
-    changes = [f"gave up {_listed(dropped)}"] * bool(dropped) + [f"added {_listed(added)}"] * bool(added)
+    changes = []
+    if dropped:
+        changes.append(f"gave up {_listed(dropped)}")
+    if added:
+        changes.append(f"added {_listed(added)}")
     return graph, (
         f"No DAG has all the edges and colliders that the search found. It kept every edge, and of their "
         f"directions it {' and '.join(changes) or 'settled a conflict by the fewest changes'}. "
@@ -281,14 +287,20 @@ def _edges(edges: Any, role: str, roles: Roles) -> frozenset[Edge]:
         if drawing.bidirected or drawing.hidden or drawing.nodes - {n for e in drawing.directed for n in e}:
             raise EifkitError(f'{role} takes arrows only, such as "m1 -> m2; m1 -> m3".')
         edges = drawing.directed
+    elif edges is None:
+        edges = []
+    elif not isinstance(edges, Iterable):
+        edges = [edges]
     pairs = set()
-    for edge in edges if isinstance(edges, Iterable) else [] if edges is None else [edges]:
+    for edge in edges:
         if isinstance(edge, str | Variable) or not isinstance(edge, Sequence) or len(edge) != 2:
             raise EifkitError(
                 f'{role} takes pairs (cause, effect), or text such as "m1 -> m2"; got {edge!r}.'
             )
         cause, effect = (single(end, f"end of an edge in {role}").columns[0] for end in edge)
-        roles.tier(cause), roles.tier(effect)
+        # A name that has no role has no tier, and is refused.
+        for name in cause, effect:
+            roles.tier(name)
         pairs.add((cause, effect))
     return frozenset(pairs)
 

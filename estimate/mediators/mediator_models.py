@@ -29,8 +29,12 @@ class MediatorChoices(Choices):
     _table: Table
 
     def __init__(self, models: Any, slots: Sequence[Slot], sampled: bool) -> None:
-        if not isinstance(models, Mapping):
-            models = {} if models is None else {KEY if isinstance(models, Mediators) else ...: models}
+        if models is None:
+            models = {}
+        elif isinstance(models, Mediators):
+            models = {KEY: models}
+        elif not isinstance(models, Mapping):
+            models = {...: models}
         is_column = any(KEY in slot.columns for slot in slots)
         self._stated = None if is_column else models.get(KEY)
         models = {key: model for key, model in models.items() if is_column or key != KEY}

@@ -15,6 +15,8 @@ from eifkit.estimate.findings import Finding, note
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.plans import Plan
 
+#: The most plans that are kept for graphs that may come again.
+MOST_PLANS = 16
 #: Each resample's graph, and whether it was repaired.
 Graphs = list[tuple[MediatorGraph, bool]]
 
@@ -48,9 +50,9 @@ class Relearning:
         record.append((graph, repaired is not None))
         if graph == self._study.graph:
             return self._plan
-        # The latest 16 are kept by hand, since an lru_cache cannot be sent to a worker.
+        # The latest are kept by hand, since an lru_cache cannot be sent to a worker.
         plan = self._plans.pop(graph, None) or self._under(graph)
-        self._plans = dict([*self._plans.items(), (graph, plan)][-16:])
+        self._plans = dict([*self._plans.items(), (graph, plan)][-MOST_PLANS:])
         return plan
 
     def findings(self, records: Graphs) -> list[Finding]:

@@ -41,7 +41,8 @@ class Rescaled(OneStep):
         super().__init__(component)
         self._parts = []
         for step in component.inner_steps:
-            weight, chance = normaliser(component, step), _own_arm(component, step) if shift else sp.S.Zero
+            weight = normaliser(component, step)
+            chance = _own_arm(component, step) if shift else sp.S.Zero
             if step.term != 0:
                 term = component.term(step)
                 self._parts.append(

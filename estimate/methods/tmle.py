@@ -118,7 +118,8 @@ class Targeted:
                 low, high = np.percentile(fits.binding.table.values[node.integrand.columns[0]], [0, 100])
             bounds[node] = (low, high) if high > low else None
         elif isinstance(node, Prospect):
-            bounds[node] = 0.0, float(node.payoff.horizon) if node.payoff.kind == "time" else 1.0
+            top = float(node.payoff.horizon) if node.payoff.kind == "time" else 1.0
+            bounds[node] = 0.0, top
         elif isinstance(node.integrand, Apply):
             bounds[node] = bounds.get(node.integrand.definition)
         else:

@@ -19,7 +19,16 @@ from eifkit.estimate.data.uses import Pins, columns_of
 from eifkit.estimate.nuisances.bridge_models import PosedModel
 from eifkit.estimate.nuisances.hazard_models import HazardModel
 from eifkit.estimate.nuisances.ratios import Ratio, RatioModel
-from eifkit.models.protocol import ChecksProblems, Column, JointModel, Model, Prepared, Problem, traits_of
+from eifkit.models.protocol import (
+    ChecksProblems,
+    Column,
+    JointModel,
+    Model,
+    Prepared,
+    Problem,
+    Values,
+    traits_of,
+)
 
 Arms = dict[Slot, list[sp.Expr]]
 
@@ -80,6 +89,10 @@ class Task:
     @property
     def predictors(self) -> list[str]:
         return [*columns_of(self.node.given), *self.earlier]
+
+    def inputs(self, values: Values) -> Values:
+        """Those of some columns that its law is given."""
+        return {name: values[name] for name in self.predictors}
 
     @property
     def response(self) -> sp.Expr:

@@ -130,8 +130,7 @@ class _Planner:
             stabilise,
         )
         own = replace(own, learns_weights=options.riesz is not None, through=self._through(own, context))
-        components = own.with_inner_numbers() if options.recipe.debiases_inner_means else [own]
-        estimators = [(component, options.recipe.estimator(component)) for component in components]
+        estimators = options.recipe.estimators(own)
         formulas = [formula for _, estimator in estimators for formula in estimator.formulas]
         setting = Setting(
             table, order, choices, form, smoother, grid, options.riesz, partial(data_at_rows, table)
@@ -232,7 +231,8 @@ def _check_options_apply(plan: Plan, is_through_known: bool) -> None:
     options, families = plan.options, plan.families
     if options.through is not None and not is_through_known:
         nodes = [node for score in plan.scores for node in inner_means(score.component)]
-        for item in options.through if isinstance(options.through, list | tuple) else [options.through]:
+        items = options.through if isinstance(options.through, list | tuple) else [options.through]
+        for item in items:
             if not any(_is_named(node, item) for node in nodes):
                 raise EifkitError(
                     f"through={item!r} is no mean of the estimand, nor a variable that one averages."

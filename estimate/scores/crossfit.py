@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -42,6 +42,10 @@ class Nuisances:
     @property
     def is_traced(self) -> bool:
         return self.anchors is not None
+
+    def at_every_row(self, laws: Laws) -> Nuisances:
+        """With these laws in place of each row's own fold's."""
+        return replace(self, folds=np.zeros_like(self.folds), laws=[laws])
 
     def shared(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Something that several scores would compute alike from these laws and weights."""

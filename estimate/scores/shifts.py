@@ -32,7 +32,8 @@ class _Terms:
         """The terms along a new last axis."""
         arms, covariates = [np.ones((1, 1))], [np.ones((1, 1))]
         for column, centre, unit in self.columns:
-            values, terms = given[column.name], arms if column.name in self.treatments else covariates
+            values = given[column.name]
+            terms = arms if column.name in self.treatments else covariates
             if column.levels and (column.labels or column.is_nominal or terms is arms):
                 terms += [1.0 * (values == level) for level in column.levels[1:]]
             else:
@@ -83,9 +84,8 @@ class Shifted(MeanOnly):
     @classmethod
     def of(cls, law: Law, shifts: Shifts) -> Shifted:
         """With as many draws as both have."""
-        return cls(law, shifts).select(
-            slice(min(law.draws or len(shifts.coefficients), len(shifts.coefficients)))
-        )
+        count = len(shifts.coefficients)
+        return cls(law, shifts).select(slice(min(law.draws or count, count)))
 
     def mean(self, given: Values) -> Array:
         return self._law.mean(given) + self._shifts(given)

@@ -71,10 +71,8 @@ class Solver:
         precision = 1e-13 * (np.abs(low) + np.abs(high))
         kept, damping = np.zeros(low.shape), np.ones((2, *low.shape))
         for _ in range(100):
-            first, last = (
-                np.searchsorted(self._jumps, low, "right"),
-                np.searchsorted(self._jumps, high, "right"),
-            )
+            first = np.searchsorted(self._jumps, low, "right")
+            last = np.searchsorted(self._jumps, high, "right")
             at_jump = last > np.searchsorted(self._jumps, high, "left")
             inner = last - at_jump - first
             done = (high - low <= 2 * precision) | ((last == first) & (np.minimum(above, -below) < 1e-10))

@@ -159,10 +159,8 @@ class System(Family):
         self, moments: EstimatedMoments, values: np.ndarray, rates: np.ndarray, own: np.ndarray
     ) -> tuple[Finding, ...]:
         """A caution if the determinant of the slopes is few standard errors from zero."""
-        steps, centre = (
-            0.01 * np.sqrt(np.diag(self.sample.covariance(own))),
-            moments(self._point(values), True),
-        )
+        steps = 0.01 * np.sqrt(np.diag(self.sample.covariance(own)))
+        centre = moments(self._point(values), True)
         of_logarithm = np.zeros(own.shape[1])
         for rate, move in zip(rates, np.diag(steps), strict=True):
             moved = moments(self._point(values + move), True)

@@ -69,7 +69,7 @@ class FittedCourse:
         values = columns_at(point, node.slots)
 
         def part(some: Values) -> np.ndarray:
-            hazards = events.hazards(_given(self.tasks[0], some), count)
+            hazards = events.hazards(self.tasks[0].inputs(some), count)
             if isinstance(node, Prospect):
                 return _scored(tables[..., :count], self._known(_event_masses(hazards)))
             return self._martingales(some, hazards, payoffs, tables[..., :count])
@@ -86,7 +86,7 @@ class FittedCourse:
         node, events, count = self.node, self.laws[self.tasks[0]], hazards.shape[1]
         times, codes = (values[slot.columns[0]] for slot in node.over)
         steps, causes = events.grid.steps(times, codes), [codes == code for code in events.codes]
-        censoring = self.laws[self.tasks[1]].hazards(_given(self.tasks[1], values), count)[0]
+        censoring = self.laws[self.tasks[1]].hazards(self.tasks[1].inputs(values), count)[0]
         masses, own_weight = _martingale_masses(hazards, censoring, steps, causes)
         sums = _scored(tables, self._known(masses))
         if not node.payoff.horizon.is_number:
@@ -117,7 +117,7 @@ class FittedCourse:
             times, codes = (values[slot.columns[0]] for slot in node.over)
             steps = np.minimum(law.grid.steps(times, codes), final)
             uncensored = np.ones(steps.shape)
-            for step, hazard in enumerate(law.hazards(_given(self.tasks[0], values), max(1, steps.max()))[0]):
+            for step, hazard in enumerate(law.hazards(self.tasks[0].inputs(values), max(1, steps.max()))[0]):
                 uncensored = uncensored * np.where(step < steps, 1 - hazard, 1.0)
             with np.errstate(divide="ignore"):
                 return np.where((codes == 0) & (steps < final), 0.0, 1 / uncensored)[None]
@@ -170,10 +170,6 @@ def _times_by_step(prepared: PreparedHazards) -> tuple[np.ndarray, np.ndarray]:
         return grid.ends, np.arange(len(grid))
     times = prepared.event_times
     return times, np.append(0, np.searchsorted(times, grid.ends[:-1], "right"))
-
-
-def _given(task: Task, values: Values) -> Values:
-    return {name: values[name] for name in task.predictors}
 
 
 def _event_masses(hazards: np.ndarray) -> np.ndarray:
