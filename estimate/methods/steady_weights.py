@@ -88,7 +88,7 @@ class Capped(OneStep):
         total = np.zeros((1, fits.binding.table.size))
         for part in self._parts:
             term, weight, whole, arm = fits.at_rows(*part)
-            kept = share_kept(weight, arm, fits.weights, fits.binding.table.weights)
+            kept = _share_under_cap(weight, arm, fits.effective_rows(arm), fits.mean(arm))
             if not np.all((mean := fits.mean(kept * whole)) > 0):
                 raise EifkitError("No rescaling makes a weight average one: its arm is empty.")
             total = total + kept * term / mean
@@ -97,10 +97,15 @@ class Capped(OneStep):
 
 def share_kept(weight: np.ndarray, arm: np.ndarray, masses: np.ndarray, sampling: np.ndarray) -> np.ndarray:
     """The share of each row's weight that is under the cap. `masses` are the rows' weights in this average."""
-    rows = max(effective_size(np.ravel(arm[:1]) * sampling), 1.0)
+    rows = effective_size(np.ravel(arm[:1]) * sampling)
+    return _share_under_cap(weight, arm, rows, weighted_mean(arm, masses))
+
+
+def _share_under_cap(weight: np.ndarray, arm: np.ndarray, rows: float, arm_share: np.ndarray) -> np.ndarray:
+    rows = max(rows, 1.0)
     multiple = max(LEAST_CAP, np.sqrt(rows) * np.log(rows) / CAP_DIVISOR)
     # A weight should average one, so its mean in the arm is known. Its own extremes must not raise the cap.
-    cap = multiple * arm / weighted_mean(arm, masses)
+    cap = multiple * arm / arm_share
     return np.divide(
         cap, weight, out=np.ones(np.broadcast_shapes(cap.shape, weight.shape)), where=weight > cap
     )

@@ -15,6 +15,7 @@ from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.printing.notation import Notation
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import training_rows
+from eifkit.estimate.data.sample import effective_size
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import Laws
 from eifkit.estimate.nuisances.ratios import Ratio
@@ -105,6 +106,10 @@ class CrossFit:
 
     def mean(self, values: Array, within: np.ndarray | bool = True) -> Array:
         return weighted_mean(values, self.weights if np.all(within == 1) else self.weights * within)
+
+    def effective_rows(self, arm: np.ndarray) -> float:
+        """The effective size of an arm, from its indicator or its kernel at each row."""
+        return effective_size(np.ravel(arm[:1]) * self.binding.table.weights)
 
     def subgroup(self, application: Apply) -> np.ndarray:
         return self.evaluator(0).subgroup(application)

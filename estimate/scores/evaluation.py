@@ -111,6 +111,10 @@ class Evaluator:
 
         return _in_chunks(evaluate, {ROWS: (numbers,)}, len(numbers), CHUNK // (4 * max(4, self.draws)))
 
+    def in_other_rows(self, leaf: sp.Expr, table: Table) -> Array:
+        """A leaf at the rows of another table with the same coding. The laws must have seen no rows but those."""
+        return self._at_observed(leaf, _Observed(table, slice(None)), 0, table.size)
+
     def evaluate(self, formulas: Sequence[sp.Expr], point: Position, jit: bool = True) -> list[Array]:
         compiled = compile_formulas(*formulas)
         return self._run(compiled, [self._leaf(leaf, point) for leaf in compiled.leaves], jit)
