@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import eifkit as ek
+from eifkit.derive.language import Expression, Variable
 
 REFERENCE = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "make_api.py"))
 PUBLIC = {
@@ -47,5 +48,12 @@ def test_the_example_runs_by_itself(title, tmp_path, monkeypatch):
     example = doctest.DocTestParser().get_doctest(
         inspect.getdoc((PUBLIC | RETURNED)[title]), {}, title, None, 0
     )
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("method", [Expression.copy, Expression.diff, Variable.copy])
+def test_the_example_of_a_method_runs_in_its_module(method):
+    (example,) = doctest.DocTestFinder().find(method)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
