@@ -122,6 +122,11 @@ def by_name(slots: Iterable[Slot]) -> tuple[Slot, ...]:
     return tuple(sorted(slots, key=NAME_OF))
 
 
+def listed_titles(slots: Iterable[Slot]) -> str:
+    """Some variables as a message names them."""
+    return ", ".join(slot.title for slot in slots)
+
+
 def unused_copy(slot: Slot, taken: Iterable[Slot]) -> Slot:
     """The least primed copy of a variable that is not taken."""
     used = {other.primes for other in taken if other.title == slot.title}

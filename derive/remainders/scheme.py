@@ -25,6 +25,7 @@ from eifkit.derive.core.nodes import (
     Mean,
     Slot,
     applications,
+    listed_titles,
     unknown_node,
 )
 from eifkit.derive.core.parameters import Root, unknowns, with_unknowns
@@ -144,13 +145,13 @@ class Scheme:
             )
         if self.doses:
             notes.append(
-                f"Kernels in {', '.join(slot.title for slot in self.doses)} are taken at a bandwidth h that "
+                f"Kernels in {listed_titles(self.doses)} are taken at a bandwidth h that "
                 "tends to zero, so the bias of smoothing is left out. In a rate, read n as n h^d, for d "
                 "such variables."
             )
         if along := varied(self.psi):
             notes.append(
-                f"Where R holds a derivative in {', '.join(slot.title for slot in along)}, the error in a rate is "
+                f"Where R holds a derivative in {listed_titles(along)}, the error in a rate is "
                 "that of the derivative too."
             )
         if self._is_restricted:

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.follow_up import FollowUp, Prospect
-from eifkit.derive.core.nodes import Mean, parts_in
+from eifkit.derive.core.nodes import Mean, listed_titles, parts_in
 from eifkit.derive.core.vocabulary.functions import Largest
 from eifkit.derive.core.walks import modelled, settings
 from eifkit.errors import EifkitError
@@ -189,5 +189,5 @@ def _regressions(plan: Plan, label: Hashable) -> str:
 
 def _columns(scores: Sequence[Score]) -> str:
     responses = ", ".join(dict.fromkeys(slot.title for score in scores for slot in score.responses))
-    treatments = ", ".join(slot.title for slot in settings(*(score.mean for score in scores)))
+    treatments = listed_titles(settings(*(score.mean for score in scores)))
     return f"{responses} by {treatments}" if treatments else responses

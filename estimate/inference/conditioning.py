@@ -14,7 +14,16 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from eifkit.derive.core.nodes import Apply, Density, Equals, InverseEntry, Slot, applications, by_name
+from eifkit.derive.core.nodes import (
+    Apply,
+    Density,
+    Equals,
+    InverseEntry,
+    Slot,
+    applications,
+    by_name,
+    listed_titles,
+)
 from eifkit.derive.core.walks import is_regression
 from eifkit.derive.language import constant, plain
 from eifkit.errors import EifkitError
@@ -211,9 +220,9 @@ def _matrix_name(matrix: sp.ImmutableMatrix) -> str:
     responses = by_name({slot for node in nodes for slot in node.over})
     varied = by_name({slot for node in nodes for slot in node.given} - {*settings})
     name = "the contrast" if len(matrix) == 1 else f"the {matrix.rows} x {matrix.cols} matrix"
-    name += " of " + ", ".join(slot.title for slot in responses)
+    name += " of " + listed_titles(responses)
     if varied:
-        name += " by " + ", ".join(slot.title for slot in varied)
+        name += " by " + listed_titles(varied)
     if pins := [f"{slot.title} = {value}" for slot, value in settings.items() if value != slot]:
         name += " at " + ", ".join(pins)
     return name

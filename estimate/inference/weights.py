@@ -170,11 +170,11 @@ def poor_weights(weights: Weights) -> Iterator[Finding]:
     is_kernel = np.array([weight.arm.has(Near) for weight in weights.each], dtype=bool)
     # A smaller arm has a warning of its own, whatever its weights.
     enough = rows >= FEW_ROWS
+    is_uneven = (columns["largest_share"] > 0.25) | (size < np.maximum(rows / 50, FEW_ROWS))
     faults = {
         "has an effective sample size of {effective_rows:.3g} near that dose": is_kernel & (size < FEW_ROWS),
         "leaves an effective sample size of {effective_rows:.3g} from {rows:.0f} rows, with {largest_share:.0%} of "
-        "the weight on one": enough
-        & ((columns["largest_share"] > 0.25) | (size < np.maximum(rows / 50, FEW_ROWS))),
+        "the weight on one": enough & is_uneven,
         # Chance alone leaves about 1 / rows unmatched. From about 1 / sqrt(rows), an error of one standard
         # deviation in extrapolating to them outweighs the standard error.
         "has no row to stand for {unmatched:.1%} of the population, whose propensity is below any in that arm": (
@@ -186,7 +186,8 @@ def poor_weights(weights: Weights) -> Iterator[Finding]:
         if faulty.any():
             worst = int(np.argmin(np.where(faulty, size, np.inf)))
             others = np.any(list(faults.values()), axis=0).sum() - 1
-            more = f" (and {others} more {'is' if others == 1 else 'are'} poor)" if others else ""
+            verb = "is" if others == 1 else "are"
+            more = f" (and {others} more {verb} poor)" if others else ""
             yield caution(
                 f"The weight {weights.names[worst]} {sentence.format(**table.iloc[worst])}{more}. The arms "
                 "overlap poorly or a model is wrong, so the interval may mislead: see result.diagnostics()."

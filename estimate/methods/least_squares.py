@@ -15,7 +15,7 @@ import sympy as sp
 
 from eifkit.derive.calculus.measures import Draw, Measure, Point
 from eifkit.derive.calculus.sweep import Step, adjoints
-from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot
+from eifkit.derive.core.nodes import Apply, Definition, Mean, Slot, listed_titles
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.methods.method import BOOTSTRAPS, Method
@@ -115,7 +115,7 @@ class LinearMeans:
         weight[given] = self._inverse(given) @ target
         if not np.allclose(self._products[given] @ weight, target, rtol=0, atol=1e-6):
             raise EifkitError(
-                f"Least squares cannot tell apart the effects of {', '.join(slot.title for slot in node.given)}: "
+                f"Least squares cannot tell apart the effects of {listed_titles(node.given)}: "
                 "some of their columns are constant, or sums of others. Remove such a column."
             )
         return weight

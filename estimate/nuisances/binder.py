@@ -22,6 +22,7 @@ from eifkit.derive.core.nodes import (
     Mean,
     Slot,
     applications,
+    listed_titles,
     unknown_node,
 )
 from eifkit.derive.core.parameters import Unknown, unknowns
@@ -232,7 +233,7 @@ class _Walk:
             if self._choices.regresses(self._parents.get(node, node)):
                 raise EifkitError(
                     "A mean can be regressed along one parameter with between=, or one quantile, and this one holds "
-                    f"others. Give a model for the law of {', '.join(slot.title for slot in node.over)} instead."
+                    f"others. Give a model for the law of {listed_titles(node.over)} instead."
                 )
             return False
         possible = all(slot.nature == "discrete" for slot in node.free) and not is_tied(node, self._tied)
@@ -240,7 +241,7 @@ class _Walk:
             if not possible:
                 raise EifkitError(
                     "This mean cannot be fitted by regression: the score needs it to agree with an integral. "
-                    f"Give a model for the law of {', '.join(slot.title for slot in node.over)} instead."
+                    f"Give a model for the law of {listed_titles(node.over)} instead."
                 )
             return True
         if possible and is_regressed_weight(node, self._setting.order):

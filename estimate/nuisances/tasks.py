@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.follow_up import FollowUp, Payoff
-from eifkit.derive.core.nodes import Definition, Slot, by_name
+from eifkit.derive.core.nodes import Definition, Slot, by_name, listed_titles
 from eifkit.derive.language import plain
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.folds import whole_units
@@ -239,7 +239,7 @@ def _problem_of(task: Task) -> Problem:
     table, needs = task.table, _needs(task.needs_law)
     data = {name: table.values[name][task.rows] for name in task.predictors}
     if task.column is None:
-        response = Column("the nested mean given " + ", ".join(slot.title for slot in task.node.given))
+        response = Column("the nested mean given " + listed_titles(task.node.given))
     else:
         response = table.as_response(task.column, needs)
         data |= {name: table.values[name][task.rows] for name in (task.column, *_event_column(task.node))}

@@ -9,7 +9,7 @@ import pandas as pd
 import sympy as sp
 
 from eifkit.derive.core.follow_up import FollowUp
-from eifkit.derive.core.nodes import Definition, Mean
+from eifkit.derive.core.nodes import Definition, Mean, listed_titles
 from eifkit.derive.language import Expression
 from eifkit.derive.printing.hazard_sums import hazard_title
 from eifkit.derive.printing.notation import Notation
@@ -43,7 +43,7 @@ def task_names(plan: Plan) -> dict[Task, str]:
             names.append(f"the weight {spelled_out(task.node.derived)}")
             continue
         if isinstance(task.node, FollowUp):
-            given = ", ".join(slot.title for slot in notation.latest_first(task.node.given))
+            given = listed_titles(notation.latest_first(task.node.given))
             names.append(hazard_title(task.node) + (f" given {given}" if given else ""))
             continue
         is_in_block = task.column and task.node.over[0].nature == "block"

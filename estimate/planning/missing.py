@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.context import Context, overall_means
-from eifkit.derive.core.nodes import Apply, Slot
+from eifkit.derive.core.nodes import Apply, Slot, listed_titles
 from eifkit.derive.core.ordering import merged_order
 from eifkit.derive.core.walks import variables
 from eifkit.derive.language import Expression, Variable
@@ -136,7 +136,7 @@ def _at_random(job: Job, hooks: PlanningHooks) -> Job:
     notes = [
         note(
             f"{a.outcome.title} is missing in {rows.sum():,} rows, and is taken to be missing at random "
-            f"given {', '.join(slot.title for slot in a.given) or 'nothing'}. The estimand is restated with the "
+            f"given {listed_titles(a.given) or 'nothing'}. The estimand is restated with the "
             f"variable {a.observed.title!r}, which takes a model as any other does."
         )
         for a, rows in lacking.items()
@@ -163,7 +163,7 @@ def _uneven(assumptions: list[AtRandom]) -> Iterator[Finding]:
     """A mean that names no other variable cannot be adjusted for what the estimands beside it are."""
     for bare in (assumption for assumption in assumptions if not assumption.given):
         if fuller := [other for other in assumptions if other.outcome == bare.outcome and other.given]:
-            name, causes = bare.outcome.title, ", ".join(slot.title for slot in fuller[0].given)
+            name, causes = bare.outcome.title, listed_titles(fuller[0].given)
             yield caution(
                 f"One estimand has no variable but {name}, so it is that of the rows where {name} is seen, while "
                 f"another lets being seen depend on {causes}. To let both, write its mean as "

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from eifkit.checks import check_choice
-from eifkit.derive.core.nodes import Equals, Near, Slot, fingerprint, parts_in
+from eifkit.derive.core.nodes import Equals, Near, Slot, fingerprint, listed_titles, parts_in
 from eifkit.derive.language import plain
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.uncertainty import Inference
@@ -117,7 +117,7 @@ def _titles_of(weights: Sequence[Weight]) -> list[str]:
     """Two weights of one arm are told apart by what they balance."""
     arms, titles = [_in_words(weight) for weight in weights], []
     for arm, weight in zip(arms, weights, strict=True):
-        balanced = ", ".join(slot.title for slot in weight.targets)
+        balanced = listed_titles(weight.targets)
         titles.append(f"{arm}, balancing {balanced}" if balanced and arms.count(arm) > 1 else arm)
     return told_apart(titles)
 

@@ -13,7 +13,7 @@ import sympy as sp
 from eifkit.derive.core.bridges import BridgeFunction
 from eifkit.derive.core.doses.policies import fixed_doses
 from eifkit.derive.core.follow_up import Prospect
-from eifkit.derive.core.nodes import Apply, Density, Indicator, Mean, Slot, parts_in
+from eifkit.derive.core.nodes import Apply, Density, Indicator, Mean, Slot, listed_titles, parts_in
 from eifkit.derive.core.parameters import Root, rewritten
 from eifkit.derive.core.walks import bodies, definitions
 from eifkit.derive.language import Expression
@@ -77,7 +77,7 @@ def changing(estimand: Expression) -> list[Slot]:
 
 def _outcome_in_words(estimand: Expression) -> str:
     if columns := changing(estimand):
-        return f"change over {', '.join(slot.title for slot in columns)}"
+        return f"change over {listed_titles(columns)}"
     return outcome.title if (outcome := outcome_of(estimand)) else ""
 
 

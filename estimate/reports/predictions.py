@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from eifkit.derive.core.follow_up import FollowUp, hazard_name
+from eifkit.derive.core.nodes import listed_titles
 from eifkit.derive.core.parameters import unknowns
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
@@ -75,7 +76,7 @@ def fit_table(fit: Fit) -> tuple[pd.DataFrame, dict[str, str]]:
 def _in_words(task: Task) -> str:
     if task.column is not None:
         return f"model of {task.column}"
-    names = ", ".join(slot.title for slot in task.node.over)
+    names = listed_titles(task.node.over)
     return f"regression over {names}"
 
 

@@ -23,6 +23,7 @@ from eifkit.derive.core.nodes import (
     Slot,
     applications,
     fingerprint,
+    listed_titles,
     parts_in,
     slots_in,
 )
@@ -123,10 +124,8 @@ class RowAverage:
             return namespace(values).broadcast_to(values, np.broadcast_shapes(np.shape(values), shape))
 
         with np.errstate(all="ignore"):
-            of_rows, of_points = (
-                partial(value, shape=(1, self.table.size)),
-                partial(value, shape=shape_of(point)),
-            )
+            of_rows = partial(value, shape=(1, self.table.size))
+            of_points = partial(value, shape=shape_of(point))
             return comparison.average(of_rows, of_points, self.weights)
 
     def _along(self, exact: Callable[[np.ndarray], Array], points: np.ndarray) -> Array:
@@ -146,7 +145,7 @@ class RowAverage:
         if len(points) * size * self.draws > MOST_PAIRS:
             raise EifkitError(
                 f"The estimand averages over all {size:,} rows at each of {len(points):,} values of "
-                f"{', '.join(slot.title for slot in node.free)}, which is too many. Use fewer rows or values."
+                f"{listed_titles(node.free)}, which is too many. Use fewer rows or values."
             )
         parts, step = [], max(1, CHUNK // (size * self.draws))
         for start in range(0, len(points), step):
@@ -175,15 +174,11 @@ class Comparison:
         order = np.argsort(keys[0])
         # Sides that only the rounding of arithmetic parts are equal, as they are when each pair is visited.
         is_computed = any(side.is_Add or side.is_Mul for side in (self.key, self.cut))
-        slack = (
-            2e-15 * sum(np.abs(of_points(term)) for term in sp.Add.make_args(self.cut))
-            if is_computed
-            else 0.0
-        )
-        below, through = (
-            np.searchsorted(keys[0, order], cuts - slack),
-            np.searchsorted(keys[0, order], cuts + slack, "right"),
-        )
+        slack = 0.0
+        if is_computed:
+            slack = 2e-15 * sum(np.abs(of_points(term)) for term in sp.Add.make_args(self.cut))
+        below = np.searchsorted(keys[0, order], cuts - slack)
+        through = np.searchsorted(keys[0, order], cuts + slack, "right")
         ends: list[Any] = [0 * below, below, through, 0 * below + len(order)]
         total: Array = 0.0
         for products, first, last in zip(self.regions, ends, ends[1:], strict=False):
@@ -279,10 +274,8 @@ class Interpolant:
 
     def _refine(self, points: np.ndarray, at: Callable[[np.ndarray], np.ndarray]) -> bool:
         """Halve the worst stretches that hold a point. One that holds only one is cut there, which pins a jump."""
-        first, last = (
-            np.searchsorted(points, self._knots[:-1], "right"),
-            np.searchsorted(points, self._knots[1:]),
-        )
+        first = np.searchsorted(points, self._knots[:-1], "right")
+        last = np.searchsorted(points, self._knots[1:])
         limit = TOLERANCE * np.ptp(self._values, axis=0).max()
         pending = np.flatnonzero((self._errors[1:] > limit) & (last > first))
         if not len(pending):
@@ -299,10 +292,8 @@ class Interpolant:
         places = np.searchsorted(self._knots, knots)
         is_inside = places < len(self._knots)
         self._errors[places[is_inside]] = errors[is_inside]
-        self._knots, self._errors = (
-            np.insert(self._knots, places, knots),
-            np.insert(self._errors, places, errors),
-        )
+        self._knots = np.insert(self._knots, places, knots)
+        self._errors = np.insert(self._errors, places, errors)
         self._values = np.insert(self._values, places, values, axis=0)
 
 

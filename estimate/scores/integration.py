@@ -98,7 +98,10 @@ class Integrator:
 
     def _step_rule(self, node: Mean, edges: list[tuple[sp.Expr, bool]]) -> Rule:
         def rule(point: Position, axes: int, value: Callable[[sp.Expr], Array]) -> tuple[Position, Array]:
-            cuts = [(cut := value(edge)) - strict * _hair(cut) for edge, strict in edges]
+            cuts = []
+            for edge, is_strict in edges:
+                cut = value(edge)
+                cuts.append(cut - _hair(cut) if is_strict else cut)
             return self._rule(node, partial(self._between, cuts))(point, axes, value)
 
         return rule
@@ -269,11 +272,14 @@ class Integrator:
             return []
         if slot in node.integrand.xreplace({step: sp.Dummy() for step in steps}).free_symbols:
             return []
-        edges = [(step.args[step.args[0] == slot], step.args[0] != slot) for step in sorted(steps, key=str)]
-        simple = all(slot in step.args for step in steps) and not any(
-            slot in e.free_symbols for e, _ in edges
-        )
-        return edges if simple else []
+        edges = []
+        for step in sorted(steps, key=str):
+            left, right = step.args
+            edge, is_strict = (right, False) if left == slot else (left, True)
+            if slot not in step.args or slot in edge.free_symbols:
+                return []
+            edges.append((edge, is_strict))
+        return edges
 
     def _by_mean(self, node: Mean) -> bool:
         if needs_only_a_mean(node):
@@ -301,7 +307,8 @@ class Integrator:
         if not expr.free_symbols & slots:
             return 0
         if expr.is_Add or expr.is_Mul:
-            return (max if expr.is_Add else sum)([self._degree(part, slots) for part in expr.args])
+            degrees = [self._degree(part, slots) for part in expr.args]
+            return max(degrees) if expr.is_Add else sum(degrees)
         if not isinstance(expr, Apply):
             return 1 if isinstance(expr, Slot) else 2
         moving = {slot: value for slot, value in expr.binding.items() if value.free_symbols & slots}

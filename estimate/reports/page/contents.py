@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from eifkit.derive.core.nodes import listed_titles
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.uses import covariate_columns
 from eifkit.estimate.reports.answers import Answer
@@ -62,7 +63,7 @@ class Report:
             stream.write(page.encode("utf-8", "replace"))
 
     def _title(self) -> str:
-        treatments = ", ".join(slot.title for slot in self.answer.plan.treatments[:1])
+        treatments = listed_titles(self.answer.plan.treatments[:1])
         outcomes = ", ".join(self.result._account.question["Outcome"])
         return f"{treatments} and {outcomes}" if treatments and outcomes else "Estimates"
 
