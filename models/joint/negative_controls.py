@@ -54,7 +54,6 @@ class NegativeControl:
     >>> u = rng.binomial(1, 0.5, 2000)
     >>> a, z, w = rng.binomial([[1], [2], [2]], 0.2 + 0.6 * u)
     >>> frame = pd.DataFrame({"a": a, "z": z, "w": w, "y": a + u + rng.normal(size=2000)})
-    >>> Z, W = (ek.Variable(name, levels=range(3)) for name in "zw")
     >>> roles = {"treatment": "a", "outcome": "y", "control_exposure": "z", "control_outcome": "w"}
     >>> frame[["z", "w"]] = (frame[["z", "w"]] > 0).astype(int)
     >>> result = ek.fit(ek.catalog.negative_control(**roles), frame, ek.models.NegativeControl(**roles))
