@@ -27,9 +27,12 @@ class Draw:
         return cls(tuple(zip(slots, map(given.__getitem__, slots), strict=True)))
 
     def also_given(self, slot: Slot, value: sp.Expr) -> Draw:
-        """With one more condition. A chain of laws then shares its pairs, and sorts nothing."""
+        """With one more condition, or another value for one. A chain of such laws needs no sorting."""
         place = bisect(self.given, NAME_OF(slot), key=lambda pair: NAME_OF(pair[0]))
-        return Draw((*self.given[:place], (slot, value), *self.given[place:]))
+        earlier = self.given[:place]
+        if earlier and earlier[-1][0] == slot:
+            earlier = earlier[:-1]
+        return Draw((*earlier, (slot, value), *self.given[place:]))
 
     def replace(self, binding: Substitution) -> Draw:
         if self.parents.isdisjoint(binding):

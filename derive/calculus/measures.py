@@ -7,7 +7,7 @@ copy for as long as another slot's law depends on it.
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import chain, permutations
@@ -86,7 +86,7 @@ class Measure:
             elif leaves:
                 group, given = _pop_chain(kernels, leaves[0], set(pending))
                 factor = average(factor, group, given)
-            elif not _reverse_an_arc(kernels, pending):
+            elif not _reverse_arcs(kernels, pending):
                 break
         return Measure(kernels, factor)
 
@@ -258,14 +258,28 @@ def _pop_chain(kernels: Kernels, leaf: Slot, pending: Collection[Slot]) -> tuple
             return group, given
 
 
-def _reverse_an_arc(kernels: Kernels, pending: Collection[Slot]) -> bool:
-    """Rewrite p(a | w) p(b | a, w) as p(b | w) p(a | b, w), where a is to be integrated out and b is not."""
-    for slot in pending:
+def _reverse_arcs(kernels: Kernels, pending: Sequence[Slot]) -> bool:
+    """Rewrite p(a | w) p(b | a, w) as p(b | w) p(a | b, w), where a is to be integrated out and b is not.
+
+    One such a passes every b that it can.
+    """
+    kept: dict[int, list[Slot]] = defaultdict(list)
+    for slot, kernel in kernels.items():
+        if slot not in pending and isinstance(kernel, Draw):
+            kept[len(kernel.given)].append(slot)
+
+    def pass_one(slot: Slot) -> bool:
         law = kernels[slot]
         assert isinstance(law, Draw)
-        given = dict(law.given)
-        for child, kernel in kernels.items():
-            if child not in pending and kernel == Draw.of(given | {slot.variable: slot}):
-                kernels[child], kernels[slot] = law, Draw.of(given | {child.variable: child})
+        for child in kept[len(law.given) + 1]:
+            if kernels[child] == law.also_given(slot.variable, slot):
+                kernels[child], kernels[slot] = law, law.also_given(child.variable, child)
                 return True
+        return False
+
+    for slot in pending:
+        if pass_one(slot):
+            while pass_one(slot):
+                pass
+            return True
     return False
