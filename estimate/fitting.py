@@ -19,7 +19,7 @@ from eifkit.estimate.checks.all_checks import run_checks
 from eifkit.estimate.checks.assumptions import against_ordinary, check_work
 from eifkit.estimate.checks.misfit import checked_labels, checked_rows, is_checked
 from eifkit.estimate.data.folds import split_rows
-from eifkit.estimate.data.frames import read_frames
+from eifkit.estimate.data.frames import is_partitioned, read_frames
 from eifkit.estimate.findings import Finding, already_raised, cautions_last
 from eifkit.estimate.inference.conditioning import measure_conditioning
 from eifkit.estimate.inference.extensions import Extension
@@ -129,12 +129,14 @@ def fit(
     points: int = 1024,
     executor: Any = None,
     riesz: Any = None,
+    sample: int | None = None,
 ) -> Result:
     """Estimate one estimand, or a mapping of them by label, from a data frame.
 
     Args:
         estimand: One estimand, or a list or mapping of them.
-        frame: A pandas or polars frame, or a list of imputed ones to pool by Rubin's rules.
+        frame: A pandas or polars frame, or a list of imputed ones to pool by Rubin's rules. Or a Dask
+            DataFrame, which is read a partition at a time.
         models: One model for every nuisance, or a mapping whose keys are variables, their names,
             nuisances, and `...` for all the others. The default is `GLM()`, and "auto" is `Auto()`.
         method: "one-step", "plug-in", "weighting", "tmle", "posterior", "least-squares", or for quantiles
@@ -166,9 +168,11 @@ def fit(
         repeats: The number of splits into folds whose estimates are averaged.
         points: The budget of integration points for each row.
         executor: A pool of processes or a Dask `Client`, for the folds, repeats, subgroups, imputed frames
-            or resamples. It does not change the result.
+            or resamples. For a Dask DataFrame, the `Client` that computes it. It does not change the result.
         riesz: A model of a binary response, or "auto", with which each weight is learned directly, and not
             made from propensities and densities.
+        sample: For a Dask DataFrame, the number of rows that the models are fitted to, 100,000 by default.
+            All the rows are scored.
 
     Returns:
         A result, with `estimate`, `conf_int()`, `summary()`, `diagnostics()`, `plot()` and `report()`.
@@ -197,22 +201,42 @@ def fit(
         thresholds=thresholds,
         weights=weights,
         cluster=cluster,
+        sample=sample,
         points=points,
         seed=seed,
     )
-    frames = read_frames(frame)
     check_alone(estimand)
-    job_of = partial(Job.of, frame=frames[0], models=models, options=options)
-    job, as_result = (
-        estimand.staged(job_of, by) if isinstance(estimand, Staged) else (job_of(estimand), Result)
-    )
-    extension = _extension_for(job)
-    schedule = Schedule.of(extension, missing, by, repeats)
-    result = as_result(schedule.run(partial(answer_job, extension), job, frames, folds, executor))
+    schedule_of = partial(Schedule.of, missing=missing, by=by, repeats=repeats)
+    if is_partitioned(frame):
+        result = _fit_partitioned(estimand, frame, models, options, schedule_of, folds, executor)
+    else:
+        if sample is not None:
+            raise EifkitError(
+                "sample= is for a Dask DataFrame. The models of any other learn from all its rows."
+            )
+        frames = read_frames(frame)
+        job_of = partial(Job.of, frame=frames[0], models=models, options=options)
+        job, as_result = (
+            estimand.staged(job_of, by) if isinstance(estimand, Staged) else (job_of(estimand), Result)
+        )
+        extension = _extension_for(job)
+        result = as_result(
+            schedule_of(extension).run(partial(answer_job, extension), job, frames, folds, executor)
+        )
     for finding in result._record.findings:
         if finding.is_caution and not finding.is_raised:
             warnings.warn(finding.text, EifkitWarning, stacklevel=2)
     return result
+
+
+def _fit_partitioned(
+    estimand: Any, frame: Any, models: Any, options: Options, schedule_of: Any, folds: Any, executor: Any
+) -> Result:
+    from eifkit.estimate.partitions.analysis import fit_partitions, job_without_rows
+
+    job = job_without_rows(estimand, frame, models, options)
+    extension = _extension_for(job)
+    return fit_partitions(extension, job, schedule_of(extension), frame, folds, executor)
 
 
 def plan(
