@@ -62,6 +62,11 @@ class PartitionedResult(Result):
         lines = [", ".join(data), f"the models are fitted to a sample of {sample}"]
         return Account(account.question, account.details | {"Data": lines}, pd.DataFrame())
 
+    @property
+    def _counts(self) -> tuple[int, Mapping[str, int]]:
+        """The rows that were read, and those in which each column is missing."""
+        return sum(self._overview.census.lengths), self._overview.census.missing
+
     def diagnostics(self) -> Diagnostics:
         """The most influential of all the rows, and the sample's overlap, weights, balance and fit."""
         with jax.enable_x64(True):

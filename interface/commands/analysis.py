@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -30,7 +32,18 @@ ROLES = (
     *("reference_doses", "control_exposure", "control_outcome"),
 )
 _DESIGN = ("weights", "cluster", "by")
-_FITTING = ("method", "form", "variance", "resamples", "folds", "repeats", "seed", "clip", "stabilise")
+_FITTING = (
+    "method",
+    "form",
+    "variance",
+    "resamples",
+    "folds",
+    "repeats",
+    "seed",
+    "clip",
+    "stabilise",
+    "sample",
+)
 #: The degrees of freedom of each column's curve under --spline.
 SPLINE_TERMS = 4
 
@@ -50,16 +63,18 @@ class Analysis:
         names = ("file", "plot", "diagnostics_plot", "panel", "sensitivity_plot", "report", "save")
         outputs = Outputs(*(options[name] for name in names))
         question, confounder = self._question, self._confounder()
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, ExitStack() as stack:
             warnings.simplefilter("always", EifkitWarning)
-            data = self._read()
+            data_set = self._data_set(stack) if self._is_partitioned else None
+            data = data_set.distinct_values() if data_set else read_columns(*self._reading)
             wording = self._wording(data)
             try:
                 posed = self._projected(question.pose(self._counted(data), self._last("by")))
                 posing = [str(warning.message) for warning in caught]
-                result = ek.fit(
-                    posed.estimands, posed.frame, self._models(), kernel=self._kernel, **self._fitting
-                )
+                frame = data_set.frame_like(posed.frame) if data_set else posed.frame
+                result = ek.fit(posed.estimands, frame, self._models(), kernel=self._kernel, **self._fitting)
+                if data_set:
+                    data = replace(data, counts=result._counts)
                 sensitivities = {} if confounder is None else result._sensitivities(confounder)
                 printout = Printout(result, posed, data, self._settings(), sensitivities, wording)
                 origin = {
@@ -202,12 +217,29 @@ class Analysis:
             return None
         return {**arguments, "level": options["confidence"]}
 
-    def _read(self) -> FileData:
+    @property
+    def _is_partitioned(self) -> bool:
+        file = self.options["file"]
+        return self.options["sample"] is not None or (str(file) != "-" and os.path.isdir(file))
+
+    def _data_set(self, stack: ExitStack) -> Any:
+        from eifkit.files.data_sets import DataSet, configured_client
+
+        if self._confounder() is not None:
+            raise EifkitError(
+                "--sensitivity, --shares, --benchmark and --sensitivity-plot cannot be used on partitioned data, "
+                "since they need every row again. Use them on one file, without --sample."
+            )
+        stack.enter_context(configured_client())
+        return DataSet(*self._reading)
+
+    @property
+    def _reading(self) -> tuple[Path, list[str], Hints]:
         question, cluster, by = self._question, self._last("cluster"), self._last("by")
         names = [*question.columns, *(name for name in (self._last("weights"), by) if name is not None)]
         identifiers = [] if cluster is None or cluster in names else [cluster]
         hints = Hints(**self._hints, identifiers=identifiers, groups=[*question.groups, *filter(None, [by])])
-        return read_columns(Path(self.options["file"]), [*names, *identifiers], hints)
+        return Path(self.options["file"]), [*names, *identifiers], hints
 
     def _counted(self, data: FileData) -> FileData:
         levels = assignments(self.options["count"], "--count", str)

@@ -60,7 +60,8 @@ def estimate(
     file: Annotated[
         Path,
         typer.Argument(
-            metavar="FILE", help="A CSV, Parquet, Excel, Stata, SPSS, SAS or R file, or - for standard input."
+            metavar="FILE",
+            help="A CSV, Parquet, Excel, Stata, SPSS, SAS or R file, a folder of Parquet, or - for standard input.",
         ),
     ],
     estimand: Annotated[
@@ -122,6 +123,10 @@ def estimate(
         int | None, option("N", "Folds for cross-fitting; 5 for one-step and tmle. 1 is none.")
     ] = None,
     repeats: Annotated[int, option("N", "Repeat the cross-fitting over this many splits.")] = 1,
+    sample: Annotated[
+        int | None,
+        option("N", "Read Parquet in partitions, and fit the models to N rows; 100000 for a folder."),
+    ] = None,
     seed: Annotated[int, option("N", "Decides all that is random; 0 by default.")] = 0,
     clip: Annotated[float | None, option("P", "The least probability that a weight divides by.")] = None,
     stabilise: Annotated[

@@ -38,6 +38,7 @@ class Printout:
             **settings,
             "contrast": posed.contrast,
             "form": result._fitted._answer.plan.options.form,
+            "sample": result._fitted._answer.plan.options.sample,
             "variance": result.variance,
             "folds": np.max(np.asarray(result.folds)) + 1,
         }
@@ -54,7 +55,7 @@ class Printout:
             "categories": [f"{n} ({len(c.levels):,} levels)" for n, c in columns.items() if not c.is_numeric],
         }
         return {
-            "File": [f"{title_of(Path(self._settings['file']))}, {len(self._posed.frame):,} rows"],
+            "File": [f"{title_of(Path(self._settings['file']))}, {self._data.rows:,} rows"],
             "Columns": [f"{kind}: {', '.join(names)}" for kind, names in kinds.items() if names],
             "Graph": (graph or "").strip().splitlines(),
         }
@@ -68,7 +69,8 @@ class Printout:
             lines += ["", f"In {name}: {found}" if name else str(found)]
         for subgroup, diagnostics in self.diagnostics.items():
             title = "Diagnostics" if subgroup is None else f"Diagnostics in {subgroup}"
-            title += f" (rows are numbered as the file's {self._data.unit}s)"
+            if self._data.counts is None:
+                title += f" (rows are numbered as the file's {self._data.unit}s)"
             lines += ["", title, "-" * len(title), str(diagnostics)]
         text = "\n".join(lines)
         for note in self._result.notes:
@@ -83,10 +85,10 @@ class Printout:
             "versions": versions(),
             "settings": self._settings,
             "data": {
-                "rows_read": len(self._posed.frame),
+                "rows_read": self._data.rows,
                 "rows_used": result.n,
                 "columns": {
-                    name: {"levels": None if c.is_numeric else c.levels, "missing": c.values.isna().sum()}
+                    name: {"levels": None if c.is_numeric else c.levels, "missing": self._data.missing(name)}
                     for name, c in self._data.columns.items()
                 },
             },

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 _FIT_OPTIONS = (
     "models method variance resamples form folds repeats weights cluster missing by clip kernel bandwidth contrast "
-    "stabilise benchmark"
+    "stabilise benchmark sample"
 )
 _PHRASES = {
     r"\bresult\.(weights|diagnostics\(\))": "the diagnostics",

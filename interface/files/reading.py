@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cache
@@ -49,6 +49,12 @@ class Hints:
     #: Whether 01/02/2020 has the day or the month first.
     dates: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise EifkitError(f"--decimal takes a point or a comma, not {self.decimal!r}.")
+        if self.dates not in (None, *ORDERS):
+            raise EifkitError(f"--dates takes day-first or month-first, not {self.dates!r}.")
+
 
 @dataclass(frozen=True)
 class FileData:
@@ -59,6 +65,15 @@ class FileData:
     unit: str
     notes: list[str]
     cautions: list[str]
+    #: For a data set, whose columns here hold only their distinct values: its rows, and each column's missing ones.
+    counts: tuple[int, Mapping[str, int]] | None = None
+
+    @property
+    def rows(self) -> int:
+        return self.counts[0] if self.counts else len(next(iter(self.columns.values())).values)
+
+    def missing(self, name: str) -> int:
+        return self.counts[1][name] if self.counts else int(self.columns[name].values.isna().sum())
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -67,11 +82,7 @@ class FileData:
 
 def read_columns(file: Path, names: Sequence[str], hints: Hints | None = None) -> FileData:
     hints, names = hints or Hints(), list(dict.fromkeys(names))
-    kinds = _kinds(names, hints)
-    if hints.decimal not in (None, ".", ","):
-        raise EifkitError(f"--decimal takes a point or a comma, not {hints.decimal!r}.")
-    if hints.dates not in (None, *ORDERS):
-        raise EifkitError(f"--dates takes day-first or month-first, not {hints.dates!r}.")
+    kinds = declared_kinds(names, hints)
     path, sources = title_of(file), open_file(file, hints.encoding, hints.sheet)
     source, (line, header) = _find_header(path, sources, names)
     notes: list[str] = []
@@ -79,13 +90,13 @@ def read_columns(file: Path, names: Sequence[str], hints: Hints | None = None) -
         notes.append(f"The data are from the table {source.sheet!r}.")
     labels, separator = {}, None
     if isinstance(source, Typed):
-        places = _places(path, header, names)
+        places = places_in(path, header, names)
         whole = source.frame.set_axis(range(1, len(source.frame) + 1))
         cells = {name: whole.iloc[:, place].rename(name) for name, place in places.items()}
         labels = {name: source.labels.get(header[place], {}) for name, place in places.items()}
         sample = list(whole.head(SAMPLED_ROWS).itertuples(index=False))
     else:
-        places, separator = _places(path, header, names, source.undecoded), source.separator
+        places, separator = places_in(path, header, names, source.undecoded), source.separator
         cells, sample = _collect_cells(source, line, header, places)
         if any(number < line and _filled(row) for number, row in source.top):
             notes.append(f"The header is on {_unit(separator)} {line}, and what is above it is not used.")
@@ -103,7 +114,7 @@ def read_columns(file: Path, names: Sequence[str], hints: Hints | None = None) -
     )
 
 
-def _kinds(names: Sequence[str], hints: Hints) -> dict[str, DeclaredKind]:
+def declared_kinds(names: Sequence[str], hints: Hints) -> dict[str, DeclaredKind]:
     kinds: dict[str, DeclaredKind] = {}
     declared: dict[DeclaredKind, Sequence[str]] = {"categorical": hints.categorical, "numeric": hints.numeric}
     for kind, chosen in declared.items():
@@ -158,7 +169,7 @@ def _find_header(path: str, grids: list[Source], names: Sequence[str]) -> tuple[
     return max(best, key=lambda pair: merit(pair[1]))
 
 
-def _places(
+def places_in(
     path: str, header: Sequence[Any], names: Sequence[str], undecoded: bytes | None = None
 ) -> dict[str, int]:
     places: dict[str, int] = {}
