@@ -8,7 +8,7 @@ from eifkit.derive.calculus.derivation import Derivation
 from eifkit.derive.language import Expression
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.printing.typesetting import document, formula, formulas, prose
-from eifkit.derive.remainders import remainder
+from eifkit.derive.remainders.result import Remainder
 
 _SWEEP = (
     r"Each conditional mean or density $\nu$ has an adjoint measure $m$: a small change in $\nu$ alone moves "
@@ -22,10 +22,13 @@ _REMAINDER = (
 
 
 def appendix(
-    estimand: Expression, form: str, notation: Notation, derivation: Derivation, influence: str
+    estimand: Expression, notation: Notation, derivation: Derivation, influence: str, bias: Remainder | str
 ) -> str:
-    """`influence` is the influence function in LaTeX, and `notation` holds the names that it uses."""
-    return document([*_estimand(estimand, notation), *_steps(derivation, influence), *_bias(estimand, form)])
+    """`influence` is the influence function in LaTeX, and `notation` holds the names that it uses.
+
+    `bias` is the remainder, or the reason why it is left out.
+    """
+    return document([*_estimand(estimand, notation), *_steps(derivation, influence), *_bias(estimand, bias)])
 
 
 def _estimand(estimand: Expression, notation: Notation) -> Iterator[str]:
@@ -57,9 +60,12 @@ def _steps(derivation: Derivation, influence: str) -> Iterator[str]:
     yield from formulas(influence)
 
 
-def _bias(estimand: Expression, form: str) -> Iterator[str]:
-    result = remainder(estimand, form=form)
-    yield from (r"\section{Remainder}", _REMAINDER % form, *formulas(result.latex()))
+def _bias(estimand: Expression, result: Remainder | str) -> Iterator[str]:
+    yield r"\section{Remainder}"
+    if isinstance(result, str):
+        yield prose(result)
+        return
+    yield from (_REMAINDER % result.form, *formulas(result.latex()))
     yield from (prose(note) for note in result._notes() if note not in estimand._context.notes)
     yield r"\section{Robust sets}"
     if not result.pairs:

@@ -19,6 +19,7 @@ from eifkit.derive.core.smoothing import Kernel, as_kernel, residual_of
 from eifkit.derive.core.walks import definitions, modelled
 from eifkit.derive.language import Expression, as_estimand
 from eifkit.derive.printing.notation import Notation, aligned
+from eifkit.derive.remainders.result import Remainder, remainder
 from eifkit.derive.simplify.influence_forms import Arrangement, laid_out
 from eifkit.derive.simplify.naming import Legible
 
@@ -65,7 +66,7 @@ class InfluenceFunction(Expression):
 
     def appendix(self) -> str:
         """A LaTeX document with the estimand, the steps, this function, the remainder and the robust sets."""
-        return appendix(self.estimand, self.form, self._notation(latex=True), self.steps(), self.latex())
+        return self._appendix(remainder(self.estimand, form=self.form))
 
     def latex(self) -> str:
         """The formula and its legend as an `aligned` environment, for amsmath."""
@@ -77,6 +78,9 @@ class InfluenceFunction(Expression):
             f"Note: {note}" for note in (*kink_caveats(self.estimand.expr, notation), *self._context.notes)
         ]
         return "\n".join([self._display(notation, "EIF"), *notes])
+
+    def _appendix(self, bias: Remainder | str) -> str:
+        return appendix(self.estimand, self._notation(latex=True), self.steps(), self.latex(), bias)
 
     def _order(self) -> tuple[Slot, ...]:
         return self.estimand._order()

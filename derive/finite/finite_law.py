@@ -39,6 +39,7 @@ from eifkit.derive.finite.arithmetic import (
     real,
     transcendental,
 )
+from eifkit.derive.finite.effort import spend
 from eifkit.derive.finite.finite_roots import (
     soft_step,
     solve_system,
@@ -131,6 +132,7 @@ class FiniteLaw:
 
     def evaluate(self, expr: sp.Expr, row: SlotValues | None = None) -> Any:
         """The number that an expression is, at these values of its free variables."""
+        spend(1)
         value = self._value(expr, row or {})
         if value is None or isinstance(value, str | tuple):
             what = "missing" if value is None else "not a number"

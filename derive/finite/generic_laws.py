@@ -6,7 +6,7 @@ import random
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import cycle, product
-from math import prod
+from math import log10, prod
 from operator import eq
 from typing import Any
 
@@ -15,6 +15,7 @@ import sympy as sp
 from eifkit.derive.core.nodes import Slot
 from eifkit.derive.core.ranges import span
 from eifkit.derive.finite.arithmetic import Precision
+from eifkit.derive.finite.effort import cells_allowed, spend
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.intervals import Imprecise, Undefined
 from eifkit.derive.finite.margins import Cell
@@ -48,14 +49,16 @@ def generic_laws(
     for those variables where it leaves `estimand` with a value.
     """
     supports, digits = Supports(expressions), Precision(span(*expressions)).digits
+    most = int(min(MOST_LAW_CELLS, cells_allowed()))
 
     def draw(ranges: Mapping[Slot, range], wide: bool, rarity: int) -> FiniteLaw | None:
         values = supports.draw(ranges, (), rng)
-        if (size := prod(map(len, values))) > MOST_LAW_CELLS:
+        if (size := prod(map(len, values))) > most:
             raise EifkitError(
-                f"An exact check needs a law with {size:,} cells, over the limit of {MOST_LAW_CELLS:,}. "
+                f"An exact check needs a law with {in_figures(size)} cells, over the limit of {most:,}. "
                 "Group covariates in one block, or check a version with fewer periods."
             )
+        spend(4 * size)
         widened = rng.sample(supports.open, len(supports.open))
         if wide:
             room = min(max(2 * size, WIDE_CELLS), MOST_LAW_CELLS)
@@ -99,6 +102,16 @@ def generic_laws(
         wide = index > 0 and index % 2 == 0
         rarity = RARE if wide else 1
         yield search(wanted, wide, VERY_RARE if wanted is UNIT else rarity)
+
+
+def least_cells(*expressions: sp.Expr) -> int:
+    """The size of the first generic law for some formulas."""
+    supports = Supports(expressions)
+    return prod(map(len, supports.draw(dict.fromkeys(supports.open, SIGNED), (), random.Random(0))))
+
+
+def in_figures(count: int) -> str:
+    return f"{count:,}" if count < 10**12 else f"about 10^{round(log10(count))}"
 
 
 def _tilted(

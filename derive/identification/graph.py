@@ -37,16 +37,20 @@ class Graph:
     """
 
     def __init__(self, source: Any, *, hidden: Names = (), variables: Iterable[Variable] = ()) -> None:
-        drawing = _drawing_of(source)
-        _check(drawing)
         earlier = source.hidden if isinstance(source, Graph) else ()
-        drawing.hidden.update(
-            _node_name(node, "hidden", {*drawing.nodes, *earlier}) for node in several_nodes(hidden)
-        )
-        self._mixed = _projected(drawing)
+        newly_hidden = several_nodes(hidden)
+        self._mixed: Mixed
+        if isinstance(source, Graph) and not newly_hidden:
+            self._mixed, unseen = source._mixed, set[str]()
+        else:
+            drawing = _drawing_of(source)
+            _check(drawing)
+            known = {*drawing.nodes, *earlier}
+            drawing.hidden.update(_node_name(node, "hidden", known) for node in newly_hidden)
+            self._mixed, unseen = _projected(drawing), drawing.hidden
         #: The observed nodes, in a topological order.
         self.nodes: tuple[str, ...] = tuple(self._mixed.order())
-        self.hidden: tuple[str, ...] = tuple(sorted({*drawing.hidden, *earlier}))
+        self.hidden: tuple[str, ...] = tuple(sorted({*unseen, *earlier}))
         if not self.nodes:
             raise EifkitError('The graph has no observed node. Write one such as "X -> A; X -> Y; A -> Y".')
         inherited = source._variables if isinstance(source, Graph) else {}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from collections.abc import Set as Nodes
 from dataclasses import dataclass
+from functools import cached_property
 
 import networkx as nx
 
@@ -101,8 +102,11 @@ class Mixed:
 
     def order(self, late: Nodes[str] = frozenset()) -> list[str]:
         """A topological order, with the `late` nodes as late as can be and other ties broken by name."""
-        arrows = nx.from_dict_of_lists(self.children, create_using=nx.DiGraph)
-        return list(nx.lexicographical_topological_sort(arrows, key=lambda node: (node in late, node)))
+        return list(nx.lexicographical_topological_sort(self._arrows, key=lambda node: (node in late, node)))
+
+    @cached_property
+    def _arrows(self) -> nx.DiGraph:
+        return nx.from_dict_of_lists(self.children, create_using=nx.DiGraph)
 
     def _reached(self, neighbours: Neighbours, nodes: Iterable[str], within: Nodes[str] | None) -> set[str]:
         # A whole layer is taken by operations on sets. networkx would visit each edge in Python.

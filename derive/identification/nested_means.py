@@ -8,6 +8,7 @@ from collections.abc import Set as Nodes
 import sympy as sp
 
 from eifkit.derive.calculus.measures import average, split_product
+from eifkit.derive.core.grammar import MOST_NESTING, depth_of_means
 from eifkit.derive.core.nodes import Slot, by_name, density, unused_copy
 from eifkit.derive.identification.id_algorithm import NodeKernel
 from eifkit.derive.identification.mixed_graph import Mixed
@@ -16,6 +17,9 @@ from eifkit.errors import EifkitError
 
 #: The most kernels that one functional may visit. Each level of ratios within ratios multiplies them.
 MOST_STEPS = 1_000
+AS_ONE_NODE = (
+    "Draw nodes that play one role as one node, and give it their columns with variables= or --block."
+)
 
 #: A kernel, and the value at which it holds each node.
 KernelAt = tuple[NodeKernel, NodeValues]
@@ -43,7 +47,7 @@ class MeanBuilder:
         for slot in by_name(varying):
             if slot.title not in connected:
                 conditions.setdefault(slot.title, slot)
-        return average(integrand, list(bound.values()), self._by_slot(conditions))
+        return shallow(average(integrand, list(bound.values()), self._by_slot(conditions)))
 
     def integral(self, integrand: sp.Expr, factors: Sequence[KernelAt], summed: Nodes[str]) -> sp.Expr:
         """The integrand times the factors, which are in causal order, integrated over the nodes `summed`."""
@@ -109,8 +113,17 @@ class MeanBuilder:
         if self.steps > MOST_STEPS:
             raise EifkitError(
                 f"The effect is identified, but its functional has over {MOST_STEPS:,} parts, too many to "
-                "estimate. Group nodes that play one role in a block."
+                f"estimate. {AS_ONE_NODE}"
             )
+
+
+def shallow(formula: sp.Expr) -> sp.Expr:
+    """The formula, if its means nest no deeper than the language allows."""
+    if depth_of_means(formula) > MOST_NESTING:
+        raise EifkitError(
+            f"The effect is identified, but its functional nests means over {MOST_NESTING} deep. {AS_ONE_NODE}"
+        )
+    return formula
 
 
 def _telescopes(

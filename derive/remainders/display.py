@@ -12,6 +12,7 @@ from eifkit.derive.core.nodes import Apply, Density, Slot
 from eifkit.derive.core.products import shared_factor
 from eifkit.derive.core.vocabulary.functions import expit
 from eifkit.derive.core.walks import bodies
+from eifkit.derive.finite.effort import spend
 from eifkit.derive.printing.notation import aligned
 from eifkit.derive.printing.parts import Part
 from eifkit.derive.remainders.differences import Divided, WrongSide
@@ -19,6 +20,9 @@ from eifkit.derive.remainders.scheme import Scheme
 from eifkit.derive.remainders.terms import Term
 from eifkit.derive.simplify.naming import Legible
 from eifkit.derive.simplify.shortening import Shortener
+
+#: The steps of effort that it takes to shorten and print one term.
+STEPS_PER_TERM = 700
 
 
 class Written(NamedTuple):
@@ -97,6 +101,7 @@ class RemainderNotation(Legible):
 
 def equation(scheme: Scheme, terms: Sequence[Term], latex: bool = False) -> str:
     """R with each coefficient in its shortest form."""
+    spend(STEPS_PER_TERM * len(terms))
     shorten = Shortener(bodies(scheme.psi))
     written = [_written(term, shorten) for term in terms]
     shown = [item.coefficient for item in written]

@@ -13,6 +13,7 @@ import sympy as sp
 from eifkit.derive.core.nodes import Slot, slots_in
 from eifkit.derive.core.products import times
 from eifkit.derive.finite.arithmetic import Precision
+from eifkit.derive.finite.effort import spend
 from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
 from eifkit.derive.finite.generic_laws import MOST_LAW_CELLS
 from eifkit.derive.finite.intervals import Imprecise, Interval, Undefined, sign
@@ -96,6 +97,7 @@ class Points:
             ]
             if len(points) > MOST_LAW_CELLS:
                 raise Undefined("The integral has too many points.")
+        spend(4 * len(points))
         self._law, self._rows = law, [point for point, _ in points]
         self._rounding = rounding
         self._masses = [self._rounding.rounded(mass) for _, mass in points]
@@ -112,6 +114,7 @@ class Points:
             except Undefined:
                 # A factor with no value may cancel, or an indicator may switch off the points where it has none.
                 columns = [self._column(times(*factors))]
+            spend(len(weights) * (1 + len(columns)) // 16 + len(columns))
             found += self._rounding.multiplied([weights, *columns])
         return found
 

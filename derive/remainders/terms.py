@@ -12,11 +12,14 @@ import sympy as sp
 from eifkit.derive.calculus.measures import Draw, Measure
 from eifkit.derive.core.nodes import Apply, Equals, Fitted, Slot, density, fingerprint, slots_in
 from eifkit.derive.core.products import replaced, times
+from eifkit.derive.finite.effort import spend
 from eifkit.derive.remainders.differences import WrongSide
 from eifkit.derive.remainders.substitution import at_observed_doses
 
 #: The law of each slot, after those of the slots that it is given.
 Draws = Mapping[Slot, Draw]
+#: The steps of effort that one law or factor of a term is worth.
+STEPS_PER_PIECE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +92,7 @@ class Terms:
 
     def _add(self, laws: Draws, errors: tuple[Fitted, ...], coefficient: sp.Expr) -> None:
         for part in sp.Add.make_args(coefficient):
+            spend(STEPS_PER_PIECE * (len(laws) + len(sp.Mul.make_args(part))))
             term = _renamed(_pruned(self._without_gates(Term(laws, errors, part))))
             total = self._sums.setdefault(_likeness(term), _Sum())
             total.add(term)

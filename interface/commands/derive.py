@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import eifkit as ek
+from eifkit.checks import check_count
 from eifkit.commands.arguments import (
     Texts,
     assignments,
@@ -23,12 +24,7 @@ from eifkit.writing import replacing
 
 if TYPE_CHECKING:
     from eifkit.derive.identification.identified import Identified
-    from eifkit.derive.influence import InfluenceFunction
     from eifkit.derive.language import Expression
-    from eifkit.derive.remainders.result import Remainder
-
-#: The most robust sets that are checked.
-MOST_SETS = 8
 
 
 def derive(
@@ -51,8 +47,13 @@ def derive(
     steps: Annotated[bool, typer.Option("--steps", help="Show the derivation step by step.")] = False,
     check: Annotated[bool, typer.Option(help="Check the results in exact arithmetic.")] = True,
     latex: Annotated[Path | None, option("FILE", "Write a LaTeX appendix.")] = None,
+    effort: Annotated[int, option("N", "Allow N times the usual work for the remainder and the checks.")] = 1,
 ) -> None:
     """Identify an effect in a graph, and derive its influence function, remainder and robust sets."""
+    # The help must not wait for sympy.
+    from eifkit.commands.limits import appendix_within, checks_within, remainder_within, shortened
+
+    check_count("--effort", effort, 1)
     source = graph_text(graph)
     treated, control = assignments(do, "--do", level), assignments(versus, "--versus", level)
     if ratio and not control:
@@ -71,18 +72,18 @@ def derive(
         "given": assignments(given, "--given", level),
         "levels": assignments(levels, "--levels", level_list),
         "free_values": assignments(free, "--free", level),
-        "hidden": hidden or (),
-        "variables": [ek.Variable(name, columns=columns) for name, columns in blocks.items()],
     }
     if path or through:
         question |= {"paths": path or None, "through": through or None, "reference": elsewhere or control}
 
-    means = [ek.identify(source, outcome, setting, **question) for setting in (treated, control) if setting]
-    estimand = _contrast(means, ratio)
-    influence, remainder = ek.eif(estimand, form), ek.remainder(estimand, form=form)
+    variables = [ek.Variable(name, columns=columns) for name, columns in blocks.items()]
+    drawn = ek.Graph(source, hidden=hidden or (), variables=variables)
+    means = [ek.identify(drawn, outcome, setting, **question) for setting in (treated, control) if setting]
+    estimand = shortened(_contrast(means, ratio), drawn)
+    influence, remainder = ek.eif(estimand, form), remainder_within(estimand, form, effort)
     if latex is not None:
         with replacing(latex) as stream:
-            stream.write(influence.appendix().encode())
+            stream.write(appendix_within(influence, remainder, effort).encode())
 
     notes = [f"Note: {note}" for note in estimand._context.notes]
     _print_section("Estimand", [estimand, *notes])
@@ -91,7 +92,7 @@ def derive(
     _print_section("Efficient influence function", [influence], said=notes)
     _print_section("Remainder and robust sets", [remainder], said=notes)
     if check:
-        verdicts = list(_checks(estimand, influence, remainder))
+        verdicts = checks_within(estimand, influence, remainder, effort)
         _print_section("Exact check", verdicts)
         if not all(verdicts):
             raise EifkitError(
@@ -115,22 +116,6 @@ def _contrast(means: Sequence[Identified], ratio: bool) -> Expression:
     if not needs:
         return estimand
     return estimand._with_context(notes=(*estimand._context.notes, f"Positivity: {needs}."))
-
-
-def _checks(estimand: Expression, influence: InfluenceFunction, remainder: Remainder) -> Iterator[object]:
-    """The reports, and then the reason why the rest could not be made, such as a graph too large."""
-    try:
-        yield ek.verify(estimand, influence)
-        yield ek.verify(estimand, remainder, laws=2)
-        if not remainder.pairs:
-            return
-        for index, names in enumerate(remainder.robust_sets):
-            if index == MOST_SETS:
-                yield f"Not checked: the robust sets after the first {MOST_SETS}."
-                break
-            yield ek.verify(estimand, robust=sorted(names), form=remainder.form, laws=1)
-    except EifkitError as error:
-        yield f"Not checked: {error}"
 
 
 def _print_section(title: str, parts: Sequence[object], said: Sequence[str] = ()) -> None:

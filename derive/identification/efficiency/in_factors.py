@@ -13,6 +13,7 @@ import networkx as nx
 import sympy as sp
 
 from eifkit.derive.calculus.measures import average
+from eifkit.derive.core.grammar import MOST_NESTING, depth_of_means
 from eifkit.derive.core.nodes import Definition, Density, Mean, Slot, applications, slots_in, unused_copy
 from eifkit.derive.core.products import replaced
 from eifkit.derive.identification.efficiency.factor_model import FactorModel, titles
@@ -83,6 +84,12 @@ class InFactors:
             over, given = self._joint(node, pending, integrand, values)
             pending = [other for other in pending if other not in over]
             integrand = average(integrand, [values[name] for name in over], self._at(given, values))
+            if depth_of_means(integrand) > MOST_NESTING:
+                raise EifkitError(
+                    f"In the graph's own factors, means are nested over {MOST_NESTING} deep, since nodes with no edge "
+                    "between them are averaged over one by one. Draw such nodes as one node, with a block of columns, "
+                    "or use the ordinary estimand, without efficient=True or ek.assuming."
+                )
         return integrand
 
     def _joint(

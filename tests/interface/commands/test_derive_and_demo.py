@@ -3,6 +3,7 @@ import re
 import shlex
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 
 import pytest
@@ -71,10 +72,38 @@ def test_options_reach_the_question(derive, graph, options, expected):
     assert "Exact check" not in out
 
 
-def test_a_graph_too_large_to_check_says_so(derive):
-    code, out, _ = derive("; ".join(["A -> Y", *(f"X{i} -> A; X{i} -> Y" for i in range(9))]), "--do A=1")
+def test_many_confounders_are_written_and_checked_as_one_block(derive):
+    names = [f"X{i}" for i in range(298)]
+    code, out, _ = derive(f"{{{' '.join(names)}}} -> {{A Y}}; A -> Y", "--do A=1 --steps --latex out.tex")
     assert code == 0
-    assert "Not checked: An exact check needs" in out
+    assert "1(A = 1) / π(1 | X) · (Y - μ(1, X))" in out
+    assert f"X = ({', '.join(sorted(names))})" in out
+    assert out.count("Checked exactly") == 4
+    assert "Not checked" not in out
+    assert "Robust sets" in Path("out.tex").read_text()
+
+
+def test_a_graph_too_large_to_check_says_so(derive):
+    nodes = [f"{letter}{t}" for t in range(4) for letter in "LA"] + ["Y"]
+    graph = "; ".join(f"{early} -> {late}" for early, late in combinations(nodes, 2))
+    code, out, _ = derive(graph, " ".join(f"--do A{t}=1" for t in range(4)))
+    assert code == 0
+    assert "Robust sets" in out
+    assert "Checked" not in out
+    assert "a law with 19,683 cells, over the limit of 2,500. With --effort 40" in out
+
+
+def test_work_over_the_limit_is_named_and_more_effort_does_it(derive, monkeypatch):
+    monkeypatch.setattr("eifkit.commands.limits.MOST_STEPS", 100)
+    code, out, _ = derive(BACK_DOOR, "--do A=1 --latex out.tex")
+    assert code == 0
+    assert "Not derived: the remainder takes over 100 steps. For more, add --effort 10" in out
+    assert "Not checked: the influence function." in out
+    assert "Not checked: the remainder and the robust sets" in out
+    assert "Checked" not in out
+    assert "Not derived" in Path("out.tex").read_text()
+    _, out, _ = derive(BACK_DOOR, "--do A=1 --effort 1000")
+    assert out.count("Checked exactly") == 4
 
 
 def test_a_failed_check_is_an_error(derive, monkeypatch):
@@ -105,6 +134,7 @@ def test_names_and_values_are_never_run(derive):
         ("absent.txt", "--do A=1", "There is no file 'absent.txt'"),
         (".", "--do A=1", "Cannot read"),
         ("x" * 5000, "--do A=1", "There is no file"),
+        (BACK_DOOR, "--do A=1 --effort 0", "--effort must be"),
         (BACK_DOOR, "--do B=1", "not a node"),
         (BACK_DOOR, "--do A", "NAME=VALUE"),
         (BACK_DOOR, "--do A=1 --do A=0", "twice"),
