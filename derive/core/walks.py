@@ -44,6 +44,7 @@ def parts_under(kind: type, *expressions: sp.Expr) -> set[Any]:
     return set().union(*(parts_in(body, kind) for body in bodies(*expressions)))
 
 
+@lru_cache(maxsize=4096)
 def variables(*expressions: sp.Expr) -> tuple[Slot, ...]:
     """Every variable that some expressions mention, bound or free."""
     slots = {slot for expression in expressions for slot in slots_in(expression)}
@@ -56,6 +57,11 @@ def settings(*expressions: sp.Expr) -> dict[Slot, list[sp.Expr]]:
 
     A variable that is only differentiated in is a treatment too, with no values.
     """
+    return {slot: list(values) for slot, values in _settings(expressions).items()}
+
+
+@lru_cache(maxsize=4096)
+def _settings(expressions: tuple[sp.Expr, ...]) -> dict[Slot, list[sp.Expr]]:
     found: dict[Slot, dict[sp.Expr, None]] = {}
     for body in bodies(*expressions):
         for application in applications(body):

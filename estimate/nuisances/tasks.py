@@ -126,19 +126,25 @@ class Tasks:
     def __init__(self) -> None:
         self._tasks: dict[Hashable, Task] = {}
         self._joints: dict[int, Joint] = {}
+        self._inputs: dict[Hashable, Hashable] = {}
 
     def serving(
         self, need: Requirement, table: Table, treatments: Sequence[Slot], response: Hashable
     ) -> Task:
         """`response` identifies the fits that a regression's response is computed from."""
-        predictors = [*columns_of(need.node.given), *need.earlier]
+        given = columns_of(need.node.given)
+        predictors = [*given, *need.earlier]
         set_columns = tuple(name for name in columns_of(treatments) if name in predictors)
         source = self._joint(need, table) if isinstance(need.model, JointModel) else None
         # A learned weight gives no say to the rows that lack its inputs.
         arms = {} if source or isinstance(need.node, Ratio) else _complete_arms(need, predictors, table)
-        readings = [table.readings[name] for name in predictors]
+        conditions, earlier = (tuple(map(table.readings.get, names)) for names in (given, need.earlier))
         # Only a flexible model's fit can depend on the order of its columns, or on which of them are set.
-        inputs = (tuple(readings), set_columns) if traits_of(need.model).flexible else frozenset(readings)
+        inputs: Hashable = (
+            (conditions, set_columns) if traits_of(need.model).flexible else frozenset(conditions)
+        )
+        # The columns of a block share their conditions, which are kept once however many those are.
+        inputs = self._inputs.setdefault(inputs, inputs), earlier
         held = _held_columns(need, arms, table)
         key = (
             held,
@@ -210,10 +216,13 @@ def _complete_arms(need: Requirement, predictors: Sequence[str], table: Table) -
     arms = {slot: list(dict.fromkeys(use[slot] for use in need.uses)) for slot in always}
     table.require(columns, table.rows_with(arms))
     incomplete = table.incomplete(columns)
-    for slot in always:
-        wider = {other: levels for other, levels in arms.items() if other != slot}
-        if not (incomplete & table.rows_with(wider)).any():
-            arms = wider
+    shut_out = {slot: ~table.rows_with({slot: levels})[incomplete] for slot, levels in arms.items()}
+    # A variable may be let go while some other still shuts out each incomplete row.
+    barriers = np.sum(list(shut_out.values()), axis=0)
+    for slot, rows in shut_out.items():
+        if (barriers > rows).all():
+            barriers -= rows
+            del arms[slot]
     return arms
 
 

@@ -15,12 +15,14 @@ from eifkit.derive.core.nodes import Definition, Equals, Mean, Slot, by_name, sl
 from eifkit.derive.core.walks import modelled
 from eifkit.estimate.nuisances.ratios import Ratio
 
+KernelPairs = tuple[tuple[Slot, Draw | Point | Moved], ...]
+
 
 @dataclass(frozen=True)
 class Aim:
     """The `kernels` of an adjoint, at a node that is `over` some variables and `given` others."""
 
-    kernels: tuple[tuple[Slot, Draw | Point | Moved], ...]
+    kernels: KernelPairs
     over: tuple[Slot, ...]
     given: tuple[Slot, ...]
     order: tuple[Slot, ...]
@@ -33,12 +35,13 @@ class Aim:
 
     def at_draw(self, slot: Slot) -> Aim:
         """The aim of one slot's own conditional mean. Under its weight the slot has the law that it has here."""
-        measure = Measure(dict(self.kernels), sp.S.One)
-        law = measure.kernels[slot]
-        assert isinstance(law, Draw)
-        node = Mean(slot, [slot], dict(law.given))
-        pushed = measure.pushed(node().xreplace(dict(law.given)))
-        return Aim(tuple(pushed.kernels.items()), node.over, node.given, self.order, self.by_bayes)
+        kernels, ancestors, latest = dict(self.kernels), {slot}, {slot}
+        while latest:
+            latest = set().union(*(kernels[child].parents for child in latest & kernels.keys())) - ancestors
+            ancestors |= latest
+        # The other slots integrate to one. Without them, all the steps after the slot ask the same.
+        past = tuple(pair for pair in self.kernels if pair[0] in ancestors)
+        return _at_draw(past, slot, self.order, self.by_bayes)
 
     def is_factor_of(self, term: sp.Expr, cancelling: Collection[Definition]) -> bool:
         """Whether each density of the weight is a factor of a term, unless it is among those that may cancel."""
@@ -56,6 +59,16 @@ def _derived(aim: Aim) -> sp.Expr:
     # As a mean's, the weight leaves out a density's own variable.
     node = Mean(sp.S.One, aim.over, aim.given)
     return Measure(dict(aim.kernels), sp.S.One).weighted(node, sp.S.One, aim.order, aim.by_bayes)
+
+
+@lru_cache(maxsize=4096)
+def _at_draw(kernels: KernelPairs, slot: Slot, order: tuple[Slot, ...], by_bayes: frozenset[Slot]) -> Aim:
+    measure = Measure(dict(kernels), sp.S.One)
+    law = measure.kernels[slot]
+    assert isinstance(law, Draw)
+    node = Mean(slot, [slot], dict(law.given))
+    pushed = measure.pushed(node().xreplace(dict(law.given)))
+    return Aim(tuple(pushed.kernels.items()), node.over, node.given, order, by_bayes)
 
 
 def _ratio_in(weight: sp.Expr) -> sp.Expr:
