@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, islice
 from math import prod
 
 import networkx as nx
@@ -45,11 +45,18 @@ class PartlyDirected:
         return _neighbours(self.nodes, self.arrows | self.links)
 
     def parents(self, node: str) -> frozenset[str]:
-        return frozenset(cause for cause, effect in self.arrows if effect == node)
+        return frozenset(self._causes.get(node, ()))
+
+    @cached_property
+    def _causes(self) -> dict[str, set[str]]:
+        causes: dict[str, set[str]] = {}
+        for cause, effect in self.arrows:
+            causes.setdefault(effect, set()).add(cause)
+        return causes
 
     def colliders(self) -> set[Edge]:
         """The arrows that meet another from a node that is not adjacent to their own tail."""
-        return {(a, b) for a, b in self.arrows if self.parents(b) - self.adjacent[a] - {a}}
+        return {(a, b) for a, b in self.arrows if self._causes[b] - self.adjacent[a] - {a}}
 
     def within(self, nodes: Collection[str]) -> PartlyDirected:
         arrows, links = (
@@ -159,6 +166,13 @@ class DagCounter:
             for parents, count in self.parent_sets(part.completed(arrow), node):
                 yield parents | graph.parents(node), count * others
 
+    def has_more_parent_sets(self, graph: PartlyDirected, node: str, most: int) -> bool:
+        """Whether that is plain without counting DAGs. In a part with no arrow, any clique of neighbours is one."""
+        part = graph.part_with(node)
+        if part is None or part.arrows:
+            return False
+        return any(islice(_cliques(part.adjacent, part.adjacent[node]), most, None))
+
     def draw_parents(self, graph: PartlyDirected, node: str, rng: np.random.Generator) -> frozenset[str]:
         """A node's parents in a uniformly drawn DAG. cliquepicking's own sampler takes no seed."""
         part = graph.part_with(node)
@@ -195,6 +209,15 @@ def _picked(part: PartlyDirected) -> int:
 
     index = {node: position for position, node in enumerate(part.nodes)}
     return int(cliquepicking.mec_size([(index[a], index[b]) for a in index for b in part.adjacent[a]]))
+
+
+def _cliques(adjacent: dict[str, set[str]], among: set[str]) -> Iterator[tuple[str, ...]]:
+    """Each set of these nodes that are all adjacent, the empty one first."""
+    yield ()
+    left = set(among)
+    for node in sorted(among):
+        left.remove(node)
+        yield from ((node, *others) for others in _cliques(adjacent, left & adjacent[node]))
 
 
 def _neighbours(nodes: Iterable[str], edges: Iterable[Edge]) -> dict[str, set[str]]:

@@ -116,6 +116,8 @@ class MediatorGraph:
         return counts
 
     def _parent_sets(self, name: str, most: int) -> dict[tuple[str, ...], int] | None:
+        if self._counter.has_more_parent_sets(self._graph, name, most):
+            return None
         found = list(islice(self._counter.parent_sets(self._graph, name), most + 1))
         if len(found) > most:
             return None

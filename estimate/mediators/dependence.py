@@ -56,14 +56,18 @@ class Dependence:
                 f"{', '.join(tied)}. Drop a column that is constant, or is a sum of others."
             )
 
+    def check_room(self, tests: int) -> None:
+        """Refuse a search that has this many tests still to make, if they are too many."""
+        if self._tests + tests > MOST_TESTS:
+            raise EifkitError(
+                f"The search needs over {MOST_TESTS:,} tests, because some mediators have very many neighbours. "
+                "Lower alpha, forbid some edges, or state the graph."
+            )
+
     def test(self, left: str, right: str, given: Iterable[str]) -> float:
         """The p-value for independence of two columns given some others."""
         self._tests += 1
-        if self._tests > MOST_TESTS:
-            raise EifkitError(
-                f"The search has made {MOST_TESTS:,} tests, because some mediators have very many neighbours. "
-                "Lower alpha, forbid some edges, or state the graph."
-            )
+        self.check_room(0)
         others, first, second = frozenset(given), len(self.indices[left]), len(self.indices[right])
         volume = self._log_volume
         information = (

@@ -1,4 +1,4 @@
-"""Learn the class of DAGs among some mediators, with causal-learn's PC or GES.
+"""Learn the class of DAGs among some mediators, by PC or by causal-learn's GES.
 
 The covariates and the treatment come before every mediator, so conditioning on them all opens no path.
 The search is therefore among the mediators alone, given those. The outcome comes last, so its edges can
@@ -28,6 +28,7 @@ from eifkit.estimate.data.frames import as_frame
 from eifkit.estimate.data.reader import read_table
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.mediators.dependence import Dependence
+from eifkit.estimate.mediators.skeleton import skeleton
 
 #: The largest set of a mediator's neighbours, short of all of them, that is tried in directing an edge.
 MOST_GIVEN = 4
@@ -48,7 +49,7 @@ def discover(
 ) -> MediatorGraph:
     """Learn the class of DAGs among the mediators, for `catalog.mediator_effects`.
 
-    The searches are causal-learn's, among the mediators given the treatment and all the covariates. The order of
+    The search is among the mediators, given the treatment and all the covariates. The order of
     the columns has no effect. Tests are approximate for discrete mediators, and GES takes no category with over two
     levels. PC searches under `required` and `forbidden`. GES cannot, so they are imposed on its result.
 
@@ -62,7 +63,8 @@ def discover(
         outcome: The outcome's column, or its Variable.
         covariates: The columns to adjust for.
         mediators: The mediators' columns.
-        method: "pc" (the order-independent form) or "ges" (with the BIC). Both see linear dependence only.
+        method: "pc" (the order-independent form) or "ges" (causal-learn's, with the BIC).
+            Both see linear dependence only.
         alpha: The level of each test. GES uses tests only for the treatment's edges.
         required: Edges that the graph must have, as pairs (cause, effect) or text such as "m1 -> m2".
         forbidden: Edges that it must not have. Forbid both directions to keep two mediators apart.
@@ -160,21 +162,8 @@ class Search:
         return MediatorGraph(roles.mediators, graph, notes, self), repaired
 
     def _pc(self, dependence: Dependence, joined: set[Edge], apart: set[Edge]) -> tuple[set[Edge], set[Edge]]:
-        from causallearn.utils.PCUtils.SkeletonDiscovery import skeleton_discovery
-
-        names = self.mediators
-
-        def test(i: int, j: int, given: Iterable[int]) -> float:
-            edge = link((names[i], names[j]))
-            if edge in joined or edge in apart:
-                return float(edge in apart)
-            return dependence.test(*edge, (names[k] for k in given))
-
-        # causal-learn reads this attribute, and takes only the number of columns from the data.
-        test.method = "wilks"  # type: ignore[attr-defined]
-        found = skeleton_discovery(np.empty((0, len(names))), self.alpha, test, show_progress=False).G.graph
-        edges = {link((names[i], names[j])) for i, j in np.argwhere(found)}
-        # Its own rule for colliders keeps the first of two that conflict. This one asks the set that
+        edges = skeleton(dependence, self.alpha, joined, apart)
+        # The usual rule for colliders keeps the first of two that conflict. This one asks the set that
         # separates two ends best, and leaves conflicts to be reported.
         adjacent, colliders = PartlyDirected.of((), edges).adjacent, set()
         for a, b in combinations(adjacent, 2):

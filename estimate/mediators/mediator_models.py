@@ -21,6 +21,8 @@ from eifkit.models.protocol import JointModel, Model, traits_of
 
 #: The key of `models` for all the mediators' laws.
 KEY = "mediators"
+#: The most numbers in the designs of the laws that are modelled apart, unless that was asked for.
+MOST_APART = 2**28
 
 
 class MediatorChoices(Choices):
@@ -53,12 +55,16 @@ class MediatorChoices(Choices):
         self._shared: Any = Mediators() if self._stated is None and is_open else self._stated
         self._studies: list[Mediation] = []
         self._joints: dict[Hashable, Any] = {}
+        #: The same models as one view has found them, since it asks once for each column of each law.
+        self._of_study: dict[Mediation, Any] = {}
         self._findings: list[Finding] = []
+        #: The work of each law that is modelled apart for want of a joint model.
+        self._apart: dict[Hashable, int] = {}
 
     def within(self, context: Context, table: Table) -> Choices:
         """A view for one mean, which only its own study bears on. It shares the record of what was used."""
         view = copy(self)
-        view._studies, view._table = studies_in(context), table
+        view._studies, view._table, view._of_study = studies_in(context), table, {}
         return view
 
     def findings(self) -> list[Finding]:
@@ -73,7 +79,12 @@ class MediatorChoices(Choices):
             if key == own or not {*roles.covariates} <= conditions <= {*roles.baseline, *roles.mediators}:
                 continue
             if key is None and column in roles.mediators and self._shared is not None:
-                return self._joint(study)
+                if study not in self._of_study:
+                    self._of_study[study] = self._joint(study)
+                model = self._of_study[study]
+                if self._stated is None and not isinstance(model, MediatorsOf):
+                    self._count_apart(variable, conditions, column)
+                return model
             model = self._models.get(key)
             if column == roles.outcome and isinstance(model, GLM) and model.formula is not None:
                 from eifkit.models.design.formulas import without
@@ -99,6 +110,18 @@ class MediatorChoices(Choices):
                 self._bound(study, names) if isinstance(self._shared, Mediators) else self._shared
             )
         return self._joints[key]
+
+    def _count_apart(self, variable: Slot, conditions: set[str], column: str) -> None:
+        """The laws grow with the square of the mediators, and each has a slope for most of them."""
+        predictors = len(conditions) + variable.columns.index(column)
+        self._apart[variable.columns, frozenset(conditions), column] = predictors * self._table.size
+        if sum(self._apart.values()) > MOST_APART:
+            raise EifkitError(
+                f"The discrete mediators have over {MOST_CELLS:,} combinations of levels, too many for one joint "
+                f"model, and modelling each of their laws apart takes over {len(self._apart):,} large models. Use "
+                'method="least-squares", or fit a few of the effects. To wait for all those models, pass '
+                f'models={{"{KEY}": GLM()}}.'
+            )
 
     def _bound(self, study: Mediation, names: Sequence[str]) -> Any:
         roles = study.roles

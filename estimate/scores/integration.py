@@ -12,12 +12,13 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property, partial
 from math import prod
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.doses.rates import undifferentiated
-from eifkit.derive.core.nodes import Apply, AtMost, Definition, Indicator, Mean, Slot, applications
+from eifkit.derive.core.nodes import Apply, AtMost, Definition, Indicator, Mean, Slot, applications, slots_in
 from eifkit.derive.core.vocabulary.functions import Kink
 from eifkit.derive.core.walks import definitions, is_empirical
 from eifkit.errors import EifkitError
@@ -38,6 +39,13 @@ Rule = Callable[[Position, int, Callable[[sp.Expr], Array]], tuple[Position, Arr
 FEWEST, MOST = 8, 32
 #: How many times the budget of points nested integrals may take before they are refused.
 OVERRUN = 64
+
+
+@runtime_checkable
+class DrawsBlocks(Protocol):
+    """A joint law that draws several columns at once, to the same points as their chain of conditionals gives."""
+
+    def quantiles(self, probabilities: Columns, given: Columns) -> Columns: ...
 
 
 def columns_at(point: Position, slots: Iterable[Slot]) -> Columns:
@@ -188,11 +196,19 @@ class Integrator:
         shape = np.broadcast_shapes((1,) * axes, *(np.shape(a) for arrays in point.values() for a in arrays))
         sobol = qmc.Sobol(len(tasks), scramble=False).random(count).T.reshape(len(tasks), count, *(1,) * axes)
         values, weights = dict(given), np.full(sobol.shape[1:], 1 / count)
-        for task, base in zip(tasks, sobol, strict=True):
-            uniform = np.clip((base + rng.random((*shape[:-2], 1, shape[-1]))) % 1, 1e-12, 1 - 1e-12)
-            points = self._anchors[task].quantile(uniform, values)
-            weights = weights * self._tilt(task, points, values)
-            values[task.column or ""] = points
+        uniforms = (
+            np.clip((base + rng.random((*shape[:-2], 1, shape[-1]))) % 1, 1e-12, 1 - 1e-12) for base in sobol
+        )
+        names, joint = [task.column or "" for task in tasks], joint_of(self._anchors, tasks)
+        if isinstance(joint, DrawsBlocks):
+            values |= joint.quantiles(dict(zip(names, uniforms, strict=True)), given)
+        else:
+            for name, task, uniform in zip(names, tasks, uniforms, strict=True):
+                values[name] = self._anchors[task].quantile(uniform, values)
+        earlier = dict(given)
+        for name, task in zip(names, tasks, strict=True):
+            weights = weights * self._tilt(task, values[name], earlier)
+            earlier[name] = values[name]
         return values, weights
 
     def _tilt(self, task: Task, points: Array, given: Columns) -> Array:
@@ -304,14 +320,14 @@ class Integrator:
 
     def _degree(self, expr: sp.Expr, slots: set[Slot]) -> int:
         """0 for a formula that is constant in these slots, 1 if it is known to be affine, and otherwise more."""
-        if not expr.free_symbols & slots:
+        if slots.isdisjoint(slots_in(expr)):
             return 0
         if expr.is_Add or expr.is_Mul:
             degrees = [self._degree(part, slots) for part in expr.args]
             return max(degrees) if expr.is_Add else sum(degrees)
         if not isinstance(expr, Apply):
             return 1 if isinstance(expr, Slot) else 2
-        moving = {slot: value for slot, value in expr.binding.items() if value.free_symbols & slots}
+        moving = {slot: value for slot, value in expr.binding.items() if slots_in(value) & slots}
         if is_empirical(expr) or not all(isinstance(value, Slot) for value in moving.values()):
             return 2
         key = (expr.definition, frozenset(moving))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import prod
 from typing import Any
 
@@ -48,6 +49,20 @@ class Gaussian:
             variances = variances - (slopes * across).sum(axis=0)
         scale = self.scale[at]
         return _along(self.centre[at], means) + _along(scale, means) * means, variances * scale**2
+
+    def quantiles(self, probabilities: Values, given: Values) -> dict[str, Array]:
+        """Some columns, each at a quantile of its law given those before it. A Cholesky factor holds all those laws."""
+        names = list(probabilities)
+        at, seen = self._at(names), self._at(given)
+        covariance = self.covariance[np.ix_(at, at)]
+        if len(seen):
+            across = self.covariance[np.ix_(seen, at)]
+            covariance = covariance - across.T @ np.linalg.solve(self.covariance[np.ix_(seen, seen)], across)
+        root = np.linalg.cholesky(covariance) * self.scale[at, None]
+        scores = np.stack(np.broadcast_arrays(*probabilities.values()))
+        errors = np.tensordot(root, ndtri(scores, out=scores), 1)
+        means = self.conditional(names, given)[0]
+        return {name: mean + error for name, mean, error in zip(names, means, errors, strict=True)}
 
     def log_density(self, values: Values) -> Array:
         """Of those of its columns that are among the values."""
@@ -92,7 +107,11 @@ class Gaussian:
         return numerics(pull)[0].concatenate([-pull.ravel(), products[high, low]])
 
     def _at(self, names: Collection[str]) -> np.ndarray:
-        return np.array([self.names.index(name) for name in names if name in self.names], dtype=int)
+        return np.array([self._positions[name] for name in names if name in self._positions], dtype=int)
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.names)}
 
     def _means(self, at: np.ndarray, given: Values) -> Array:
         return self.design.predict(self.coefficients[at][:, None], given)
@@ -125,18 +144,27 @@ class MediatorsLaw(JointLaw):
         return self.in_pieces(density, {**given, **values}, given)
 
     def means(self, responses: Sequence[str], given: Values) -> dict[str, Array]:
+        discrete = [name for name in responses if name in self.chain]
         continuous = [name for name in responses if name not in self.chain]
-        means = {
-            name: self.conditional(name, list(given)).mean(given) for name in responses if name in self.chain
-        }
-        if continuous:
-
-            def mean(part: Values) -> Array:
-                weights, centres, _ = self.mixture(continuous, part)
-                return (weights * centres).sum(axis=1)
-
-            means |= dict(zip(continuous, self.in_pieces(mean, given, given), strict=True))
+        means: dict[str, Array] = {}
+        for names, mean in (discrete, self._discrete_means), (continuous, self._continuous_means):
+            if names:
+                means.update(zip(names, self.in_pieces(partial(mean, names), given, given), strict=True))
         return means
+
+    def quantiles(self, probabilities: Values, given: Values) -> dict[str, Array]:
+        """Some columns in turn, each at a quantile of its law given those before it.
+
+        Once the treatment and the discrete mediators are known, the others have one normal law.
+        """
+        known, left = dict(given), dict(probabilities)
+        while left and any(name not in known for name in self.chain):
+            name = next(iter(left))
+            known[name] = self.conditional(name, list(known)).quantile(left.pop(name), known)
+        if left:
+            assert self.gaussian is not None
+            known |= self.gaussian.quantiles(left, known)
+        return {name: known[name] for name in probabilities}
 
     def mixture(self, responses: Sequence[str], given: Values) -> tuple[Array, Array, Array]:
         """The weights (cells, ...), means (responses, cells, ...) and variances of a mixture of normal laws."""
@@ -169,12 +197,31 @@ class MediatorsLaw(JointLaw):
             parts.append(numerics(part)[0].broadcast_to(part, (*part.shape[:-1], size)))
         return numerics(*parts)[0].concatenate(parts, axis=-1)
 
+    def _continuous_means(self, responses: Sequence[str], given: Values) -> Array:
+        weights, centres, _ = self.mixture(responses, given)
+        return (weights * centres).sum(axis=1)
+
+    def _discrete_means(self, responses: Sequence[str], given: Values) -> Array:
+        """One sum over the cells serves them all."""
+        names = self._bearing_on({*responses, *given})
+        cells, hidden = self._cells(given, names)
+        logs = self._log_mass(cells, hidden, names)
+        xp, special = numerics(logs)
+        sizes, rest = logs.shape[: len(hidden)], logs.shape[len(hidden) :]
+        levels = [np.broadcast_to(cells[name], (*sizes, *(1,) * len(rest))).ravel() for name in responses]
+        with np.errstate(invalid="ignore"):
+            return xp.tensordot(np.array(levels), special.softmax(logs.reshape(-1, *rest), axis=0), 1)
+
+    def _bearing_on(self, columns: Collection[str]) -> list[str]:
+        """The part of the chain that the law of some columns needs. The laws after the last of them sum to one."""
+        names = list(self.chain)
+        if self.gaussian is not None and any(name in columns for name in self.gaussian.names):
+            return names
+        return names[: max((i + 1 for i, name in enumerate(names) if i and name in columns), default=0)]
+
     def _log_marginal(self, values: Values) -> Array:
         """The log density of the mediators among the values, given the covariates and any treatment there."""
-        names = list(self.chain)
-        if self.gaussian is None or not any(name in values for name in self.gaussian.names):
-            # The laws after the last one that is seen sum to one.
-            names = names[: max((i + 1 for i, name in enumerate(names) if i and name in values), default=0)]
+        names = self._bearing_on(values)
         cells, hidden = self._cells(values, names)
         logs = self._log_mass(cells, hidden, names)
         if not hidden:

@@ -99,3 +99,10 @@ def test_the_fit_solves_its_estimating_equations():
 def test_a_mediator_with_no_variation_of_its_own_is_refused(column):
     with pytest.raises(ek.EifkitError, match=r"no joint density.* m2"):
         fitted(["m1", "m2"], FRAME.assign(m2=column))
+
+
+@pytest.mark.parametrize("seen", [(), ("a",), ("a", "m2"), ("m1",)])
+def test_the_means_of_several_discrete_mediators_are_those_of_each(seen):
+    joint, given = fitted(["m1", "m2", "b", "k"]), at(*seen)
+    for name, mean in joint.means(["k", "b"], given).items():
+        assert np.allclose(mean, joint.conditional(name, list(given)).mean(given), rtol=1e-12)
