@@ -43,7 +43,8 @@ def assuming(*sentences: str) -> Callable[[Callable[Arguments, Made]], Callable[
             used = [name for name in bound.arguments if any(f"{{{name}}}" in text for text in sentences)]
             names = {name: ", ".join(_columns(bound.arguments[name])) or "nothing else" for name in used}
             stated = tuple(text.format(**names) for text in sentences)
-            for estimand in made.values() if isinstance(made, Mapping) else [made]:
+            estimands = made.values() if isinstance(made, Mapping) else [made]
+            for estimand in estimands:
                 estimand._context = replace(estimand._context, assumptions=stated)
             return made
 

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from eifkit.derive.core.grammar import check_variables
-from eifkit.derive.core.nodes import applications
+from eifkit.derive.core.nodes import Slot, applications
 from eifkit.derive.core.walks import variables
 from eifkit.derive.language import Expression, Variable, constant, plain
 from eifkit.derive.roots import quantile
@@ -38,16 +38,25 @@ def single(name: Name, role: str, kind: str | None = None) -> Variable:
     return Variable(name.name, columns=name.columns, kind=kind) if undeclared else name
 
 
+def binary(name: Name, role: str) -> Variable:
+    """One column of 0 and 1."""
+    variable = single(name, role)
+    return Variable(variable.name, levels=(0, 1), columns=variable.columns)
+
+
+def declared_as(slot: Slot, name: str, columns: Sequence[str] | None = None) -> Variable:
+    """A Variable with the levels and the kind of a slot."""
+    levels = None if slot.levels is None else map(plain, slot.levels)
+    return Variable(name, levels, columns, None if slot.nature == "any" else slot.nature)
+
+
 def measured(quantity: Name | Expression, role: str) -> tuple[Variable, Expression]:
     """A role that is used as a number: its variable, and the function of that which gives the number."""
     if isinstance(quantity, Expression) and not isinstance(quantity, Variable):
         slots = variables(quantity.expr)
         if len(slots) == 1 and not applications(quantity.expr):
             (slot,) = slots
-            levels = None if slot.levels is None else map(plain, slot.levels)
-            return Variable(
-                slot.title, levels, slot.columns, None if slot.nature == "any" else slot.nature
-            ), quantity
+            return declared_as(slot, slot.title, slot.columns), quantity
     variable = single(quantity, role)  # type: ignore[arg-type]
     return variable, variable
 
@@ -64,6 +73,20 @@ def group(names: Names, title: str, *others: Variable) -> list[Variable]:
     while title in {variable.name for variable in (*others, *declared)}:
         title += "0"
     return [Variable(title, columns=columns), *declared]
+
+
+def adjustment_roles(
+    treatment: Name, outcome: Name, covariates: Names, kind: str = "discrete"
+) -> tuple[Variable, Variable, list[Variable]]:
+    """One treatment of some `kind`, the outcome and the covariates."""
+    A, Y = single(treatment, "treatment", kind), single(outcome, "outcome")
+    return A, Y, group(covariates, "X", A, Y)
+
+
+def mediator_group(mediators: Names, *others: Variable) -> list[Variable]:
+    if not (M := group(mediators, "M", *others)):
+        raise EifkitError("Name at least one mediator.")
+    return M
 
 
 def arms(contrast: Sequence[Any]) -> tuple[Any, Any]:

@@ -13,7 +13,7 @@ from eifkit.derive.catalog.adjustment import (
 from eifkit.derive.catalog.bounds import balke_pearl_bounds, lee_bounds
 from eifkit.derive.catalog.differences import did_cross_sections, did_panel, did_staggered
 from eifkit.derive.catalog.doses import average_derivative, dose_response, mediation_surface, policy_effect
-from eifkit.derive.catalog.longitudinal import regime_effect, regime_survival, survivor_effect
+from eifkit.derive.catalog.longitudinal import regime_effect, regime_survival
 from eifkit.derive.catalog.many_mediators import mediator_effects
 from eifkit.derive.catalog.mediation import (
     controlled_direct_effect,
@@ -25,6 +25,7 @@ from eifkit.derive.catalog.mediation import (
 from eifkit.derive.catalog.negative_controls import negative_control
 from eifkit.derive.catalog.redrawn import interventional_effects, transported_effect
 from eifkit.derive.catalog.summaries import expected_shortfall, mann_whitney, marginal_structural_model
+from eifkit.derive.catalog.survivors import survivor_effect
 from eifkit.derive.catalog.time_to_event import (
     cumulative_incidence,
     median_survival,

@@ -8,7 +8,18 @@ from typing import Any
 from eifkit.derive.assuming import UNCONFOUNDED, assuming
 from eifkit.derive.core.curves import Curve
 from eifkit.derive.language import E, Expression, Variable, constant
-from eifkit.derive.roles import Name, Names, arms, entry, group, measured, single, versus
+from eifkit.derive.roles import (
+    Name,
+    Names,
+    adjustment_roles,
+    arms,
+    binary,
+    entry,
+    group,
+    measured,
+    single,
+    versus,
+)
 from eifkit.derive.roots import quantile
 
 
@@ -30,7 +41,7 @@ def counterfactual_mean(treatment: Name, outcome: Name, covariates: Names = (), 
     >>> effect.label, effect.contrast
     ('counterfactual mean', "drug = 'new'")
     """
-    A, Y, X = _roles(treatment, outcome, covariates)
+    A, Y, X = adjustment_roles(treatment, outcome, covariates)
     mean = E(E(Y, given=[A, *X]).at({A: level}))
     return entry(mean, "counterfactual mean", f"{A.name} = {level!r}", [*X, A, Y])
 
@@ -55,7 +66,7 @@ def ate(
     >>> effect.label, effect.contrast
     ('average treatment effect', "drug = 'new' versus 'usual'")
     """
-    A, Y, X = _roles(treatment, outcome, covariates)
+    A, Y, X = adjustment_roles(treatment, outcome, covariates)
     effect = E(_difference(E(Y, given=[A, *X]), A, contrast))
     return entry(effect, "average treatment effect", versus(A, contrast), [*X, A, Y])
 
@@ -84,7 +95,7 @@ def quantile_effect(
     >>> list(ek.catalog.quantile_effect("a", "y", "age", q=[0.25, 0.75]))
     [0.25, 0.75]
     """
-    A, Y, X = _roles(treatment, outcome, covariates)
+    A, Y, X = adjustment_roles(treatment, outcome, covariates)
     treated, control = (quantile(E(E(Y, given=[A, *X]).at({A: level})), Y, q) for level in arms(contrast))
     effect, about = treated - control, ("quantile effect", versus(A, contrast), [*X, A, Y])
     if isinstance(effect, Curve):
@@ -112,7 +123,7 @@ def att(
     >>> effect.label, effect.contrast
     ('average effect on the treated', 'trained = 1 versus 0')
     """
-    A, Y, X = _roles(treatment, outcome, covariates)
+    A, Y, X = adjustment_roles(treatment, outcome, covariates)
     treated, control = arms(contrast)
     # The treated show their own outcome, so only the controls' regression is needed.
     effect = E(Y - E(Y, given=[A, *X]).at({A: control}), given=[A]).at({A: treated})
@@ -139,7 +150,9 @@ def risk_ratio(
     >>> effect.label, effect.contrast
     ('risk ratio', 'quit = 1 versus 0')
     """
-    return _ratio(lambda risk: risk, "risk ratio", *_roles(treatment, outcome, covariates), contrast)
+    return _ratio(
+        lambda risk: risk, "risk ratio", *adjustment_roles(treatment, outcome, covariates), contrast
+    )
 
 
 @assuming(UNCONFOUNDED)
@@ -162,9 +175,8 @@ def odds_ratio(
     >>> effect.label, effect.contrast
     ('odds ratio', 'quit = 1 versus 0')
     """
-    A, Y, X = _roles(treatment, outcome, covariates)
-    Y = Variable(Y.name, levels=(0, 1), columns=Y.columns)
-    return _ratio(lambda risk: risk / (1 - risk), "odds ratio", A, Y, X, contrast)
+    A, Y, X = adjustment_roles(treatment, outcome, covariates)
+    return _ratio(lambda risk: risk / (1 - risk), "odds ratio", A, binary(Y, "outcome"), X, contrast)
 
 
 @assuming(
@@ -229,15 +241,9 @@ def missing_mean(outcome: Name, observed: Name, covariates: Names = (), level: A
     """
     R, Y = single(observed, "indicator of observation", "discrete"), single(outcome, "outcome")
     X = group(covariates, "X", R, Y)
-    mean = E(E(Y, given=[R, *X]).at({R: level}))._with_context(
-        defined_where=((Y.expr, R.expr, constant(level)),)
-    )
+    mean = E(E(Y, given=[R, *X]).at({R: level}))
+    mean = mean._with_context(defined_where=((Y.expr, R.expr, constant(level)),))
     return entry(mean, "mean with outcomes missing at random", f"seen where {R.name} = {level!r}", [*X, R, Y])
-
-
-def _roles(treatment: Name, outcome: Name, covariates: Names) -> tuple[Variable, Variable, list[Variable]]:
-    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
-    return A, Y, group(covariates, "X", A, Y)
 
 
 def _difference(regression: Expression, A: Variable, contrast: Sequence[Any]) -> Expression:

@@ -11,7 +11,7 @@ from eifkit.derive.core.context import Bounds
 from eifkit.derive.core.nodes import Slot
 from eifkit.derive.functions import maximum, minimum
 from eifkit.derive.language import E, Expression, P, Variable, constant, indicator
-from eifkit.derive.roles import Name, Names, arms, effects, group, single, versus
+from eifkit.derive.roles import Name, Names, arms, binary, effects, group, single, versus
 from eifkit.derive.roots import quantile_at
 
 
@@ -39,7 +39,7 @@ def lee_bounds(
     >>> list(ek.catalog.lee_bounds("training", "wage", "employed", ["age", "school"]))
     ['lower', 'upper']
     """
-    A, S = single(treatment, "treatment", "discrete"), _zero_or_one(selected, "indicator of selection")
+    A, S = single(treatment, "treatment", "discrete"), binary(selected, "indicator of selection")
     Y = single(outcome, "outcome")
     X = group(covariates, "X", A, S, Y)
     a, reference = arms(contrast)
@@ -76,11 +76,11 @@ def balke_pearl_bounds(
     The bounds are taken at each value of the covariates, and then averaged.
 
     Args:
-        treatment: A column of 0 and 1. So is `outcome`.
-        contrast: The instrument's two levels.
-        outcome: The outcome's column, or its Variable.
+        treatment: The treatment's column, of 0 and 1.
+        outcome: The outcome's column, of 0 and 1.
         instrument: The instrument's column.
         covariates: The columns to adjust for.
+        contrast: The instrument's two levels.
 
     Returns:
         The estimands "lower" and "upper".
@@ -90,7 +90,7 @@ def balke_pearl_bounds(
     ['lower', 'upper']
     """
     Z = single(instrument, "instrument", "discrete")
-    A, Y = _zero_or_one(treatment, "treatment"), _zero_or_one(outcome, "outcome")
+    A, Y = binary(treatment, "treatment"), binary(outcome, "outcome")
     X = group(covariates, "X", Z, A, Y)
 
     def p(a: int, y: int, z: Any) -> Expression:
@@ -113,11 +113,6 @@ def balke_pearl_bounds(
     }
     parts = {name: part._with_context(**known) for name, part in parts.items()}
     return effects(parts, f"{versus(A, (1, 0))}, with the instrument {Z.name}", [*X, Z, A, Y])
-
-
-def _zero_or_one(name: Name, role: str) -> Variable:
-    variable = single(name, role)
-    return Variable(variable.name, levels=(0, 1), columns=variable.columns)
 
 
 def _must_be_binary(*variables: Variable) -> tuple[tuple[Slot, str], ...]:

@@ -13,16 +13,18 @@ from eifkit.derive.language import E, Expression, P, Variable, constant, plain
 from eifkit.derive.roles import Name, Names, arms, entry, group, several, single, versus
 from eifkit.errors import EifkitError
 
+PARALLEL_TRENDS = (
+    "Without treatment, rows that are alike in {covariates} would have changed alike, "
+    "whatever their {treatment}."
+)
+NO_ANTICIPATION = "The treatment has no effect before it starts."
 COHORTS = (
     "List every period in which treatment starts in cohorts=, and give the value of the never treated as never=. "
     'If all are treated in the end, pass never=None and controls="not yet".'
 )
 
 
-@assuming(
-    "Without treatment, rows that are alike in {covariates} would have changed alike, whatever their {treatment}.",
-    "The treatment has no effect before it starts.",
-)
+@assuming(PARALLEL_TRENDS, NO_ANTICIPATION)
 def did_panel(
     treatment: Name, before: Name, after: Name, covariates: Names = (), contrast: Sequence[Any] = (1, 0)
 ) -> Expression:
@@ -53,10 +55,7 @@ def did_panel(
     return entry(effect, "difference in differences", versus(A, contrast), [*X, A, Y0, Y1])
 
 
-@assuming(
-    "Without treatment, rows that are alike in {covariates} would have changed alike, whatever their {treatment}.",
-    "The treatment has no effect before it starts.",
-)
+@assuming(PARALLEL_TRENDS, NO_ANTICIPATION)
 def did_cross_sections(
     treatment: Name,
     outcome: Name,
@@ -98,7 +97,7 @@ def did_cross_sections(
 
 @assuming(
     "Without treatment, rows that are alike in {covariates} would have changed alike, whatever their {cohort}.",
-    "The treatment has no effect before it starts.",
+    NO_ANTICIPATION,
 )
 def did_staggered(
     cohort: Name,
@@ -152,14 +151,9 @@ def did_staggered(
             effect = E(Y[t] - Y[base] - trend, given=[G]).at({G: g})
             label = {"cohort": (g, t), "exposure": exposure, "overall": "overall"}[by]
             cells.setdefault(label, []).append((g, effect))
-    order = [*X, G, *Y.values()]
+    compared, order = f"treated versus {controls} treated", [*X, G, *Y.values()]
     return {
-        label: entry(
-            _by_size(cells[label], G),
-            "difference in differences",
-            f"treated versus {controls} treated",
-            order,
-        )
+        label: entry(_by_size(cells[label], G), "difference in differences", compared, order)
         for label in sorted(cells)  # type: ignore[type-var]
     }
 

@@ -12,7 +12,7 @@ import numpy as np
 from eifkit.derive.assuming import MEDIATED, UNCONFOUNDED, assuming
 from eifkit.derive.core.curves import Curve
 from eifkit.derive.language import E, Expression, Variable
-from eifkit.derive.roles import Name, Names, entry, group, several, single
+from eifkit.derive.roles import Name, Names, adjustment_roles, entry, group, mediator_group, several, single
 from eifkit.errors import EifkitError
 
 
@@ -45,8 +45,7 @@ def policy_effect(
     >>> ek.catalog.policy_effect("cigarettes", "weight", ["age", "sex"], scale=0.8).contrast
     '0.8 × cigarettes versus the doses as they are'
     """
-    D, Y = single(treatment, "treatment", "continuous"), single(outcome, "outcome")
-    X = group(covariates, "X", D, Y)
+    D, Y, X = adjustment_roles(treatment, outcome, covariates, "continuous")
     policy, words = _policy(D, shift, scale, limits)
     effect = E(E(Y, given=[D, *X]).at({D: policy}) - Y)
     return entry(effect, "policy effect", f"{words} versus the doses as they are", [*X, D, Y])
@@ -68,8 +67,7 @@ def average_derivative(treatment: Name, outcome: Name, covariates: Names = ()) -
     >>> ek.catalog.average_derivative("dose", "Y", ["age", "sex"]).contrast
     'per unit of dose'
     """
-    D, Y = single(treatment, "treatment", "continuous"), single(outcome, "outcome")
-    X = group(covariates, "X", D, Y)
+    D, Y, X = adjustment_roles(treatment, outcome, covariates, "continuous")
     return entry(E(E(Y, given=[D, *X]).diff(D)), "average derivative", f"per unit of {D.name}", [*X, D, Y])
 
 
@@ -131,9 +129,7 @@ def mediation_surface(
     """
     A, Y = _treatments(treatment), single(outcome, "outcome")
     X = group(covariates, "X", *A, Y)
-    M = group(mediators, "M", *A, Y, *X)
-    if not M:
-        raise EifkitError("Name at least one mediator.")
+    M = mediator_group(mediators, *A, Y, *X)
     mu = E(Y, given=[*M, *A, *X])
 
     def psi(for_outcome: dict[Variable, float], for_mediators: dict[Variable, float]) -> Expression:
@@ -162,7 +158,8 @@ def _policy(
         raise EifkitError(
             f"A policy needs a shift, or a positive scale other than 1; got {shift=} and {scale=}."
         )
-    moved, words = scale * D + shift, D.name if scale == 1 else f"{scale:g} × {D.name}"
+    moved = scale * D + shift
+    words = D.name if scale == 1 else f"{scale:g} × {D.name}"
     if shift:
         words += f" + {shift:g}" if shift > 0 else f" - {-shift:g}"
     if limits is None:
@@ -173,8 +170,9 @@ def _policy(
             f"limits must be the (least, greatest) dose that the policy may give, not {limits!r}."
         )
     low, high = ends
-    allowed = (1 if low == -np.inf else low <= moved) * (1 if high == np.inf else moved <= high)
-    return D + allowed * (moved - D), f"{words}, where that is from {low:g} to {high:g},"
+    above = 1 if low == -np.inf else low <= moved
+    below = 1 if high == np.inf else moved <= high
+    return D + above * below * (moved - D), f"{words}, where that is from {low:g} to {high:g},"
 
 
 def _treatments(treatment: Names) -> list[Variable]:
@@ -186,13 +184,16 @@ def _treatments(treatment: Names) -> list[Variable]:
 
 def _grid(treatments: list[Variable], doses: Any) -> list[tuple[Hashable, dict[Variable, float]]]:
     grid: list[tuple[Hashable, dict[Variable, float]]] = []
-    for dose in doses if isinstance(doses, Iterable) else [doses]:
+    if not isinstance(doses, Iterable):
+        doses = [doses]
+    for dose in doses:
         values = np.ravel(dose).tolist()
         if len(values) != len(treatments) or not all(isinstance(value, Real) for value in values):
             raise EifkitError(f"A dose needs one number for each of {treatments}; got {dose!r}.")
         # A grid from linspace holds such numbers as 0.30000000000000004.
         values = [float(f"{value:.13g}") for value in values]
-        grid.append((tuple(values) if values[1:] else values[0], dict(zip(treatments, values, strict=True))))
+        label = tuple(values) if len(values) > 1 else values[0]
+        grid.append((label, dict(zip(treatments, values, strict=True))))
     if not grid:
         raise EifkitError("Give at least one dose.")
     return grid

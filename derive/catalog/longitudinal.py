@@ -1,4 +1,4 @@
-"""Effects among those who would survive either way, and of treatments that vary over time."""
+"""Effects of treatments that vary over time."""
 
 from __future__ import annotations
 
@@ -6,60 +6,13 @@ from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 from typing import Any
 
-from eifkit.derive.assuming import SEQUENTIAL, UNCONFOUNDED, assuming
+from eifkit.derive.assuming import SEQUENTIAL, assuming
 from eifkit.derive.catalog.periods import StudyPeriod, read_periods
 from eifkit.derive.catalog.time_to_event import compared
 from eifkit.derive.core.follow_up import OnCurve
 from eifkit.derive.language import E, Expression, P, Variable, constant, indicator
-from eifkit.derive.roles import Levels, Name, Names, arms, effects, group, several, single, summarised, versus
+from eifkit.derive.roles import Levels, Name, Names, effects, group, several, single, summarised
 from eifkit.errors import EifkitError
-
-
-@assuming(
-    UNCONFOUNDED,
-    "Whoever has {survived} under the reference level would have it under treatment.",
-    "Given {covariates}, a survivor's {outcome} does not depend on whether they would survive in the other arm.",
-)
-def survivor_effect(
-    treatment: Name,
-    outcome: Name,
-    survived: Name,
-    covariates: Names = (),
-    contrast: Sequence[Any] = (1, 0),
-    q: Levels = None,
-) -> dict[Hashable, Expression]:
-    """The effect among always-survivors, with their outcome under each arm, as means or at quantiles `q`.
-
-    It assumes that whoever survives under the reference level would survive under treatment, and that
-    given the covariates the outcome does not depend on one's principal stratum. The outcome is used only
-    where `survived` is 1.
-
-    Args:
-        treatment: The treatment's column, or its Variable.
-        outcome: The outcome's column, or its Variable.
-        survived: The column that is 1 where the outcome exists.
-        covariates: The columns to adjust for.
-        contrast: The treatment's level, and the reference level that it is compared with.
-        q: A level of a quantile between 0 and 1, or several. None is the mean.
-
-    Returns:
-        A mapping of estimands by name, or by (name, q) with several q.
-
-    >>> import eifkit as ek
-    >>> list(ek.catalog.survivor_effect("trained", "wage", survived="employed", covariates="age"))
-    ['treated', 'untreated', 'effect']
-    """
-    A, S = single(treatment, "treatment", "discrete"), single(survived, "survival indicator", "discrete")
-    Y = single(outcome, "outcome")
-    X = group(covariates, "X", A, S, Y)
-    a, reference = arms(contrast)
-    survives = P(S, given=[A, *X]).at({S: 1, A: reference})
-    mu = E(Y, given=[S, A, *X])._with_context(defined_where=((Y.expr, S.expr, constant(1)),))
-    treated, untreated = (
-        summarised(E(survives * mu.at({S: 1, A: arm})) / E(survives), Y, q) for arm in (a, reference)
-    )
-    parts = {"treated": treated, "untreated": untreated, "effect": treated - untreated}
-    return effects(parts, f"{versus(A, contrast)}, among always-survivors", [*X, A, S, Y])
 
 
 @assuming(SEQUENTIAL)
@@ -159,22 +112,18 @@ def regime_survival(
     contrast = f"{names} set to {_in_words(regime)} versus {_in_words(reference)}, had no one dropped out"
 
     def mean(until: Sequence[StudyPeriod], arm: int) -> Expression:
-        nested, curve = (
-            _survival_through(until, arm, dropout_first),
-            tuple(_timeline(study, arm, dropout_first)),
-        )
-        return nested._with_context(
-            sources=(OnCurve(nested.expr, curve, times[until[-1].label], rises=False),)
-        )
+        nested = _survival_through(until, arm, dropout_first)
+        curve = tuple(_timeline(study, arm, dropout_first))
+        point = OnCurve(nested.expr, curve, times[until[-1].label], rises=False)
+        return nested._with_context(sources=(point,))
 
     points = {}
     for label in wanted:
         until = study[: labels.index(label) + 1]
         first, second = mean(until, 0), mean(until, 1)
         parts = {"regime": first, "reference": second, effect: compared(first, second, effect)}
-        points[label] = effects(
-            parts, contrast, [variable for variable, _ in _timeline(until, 0, dropout_first)]
-        )
+        order = [variable for variable, _ in _timeline(until, 0, dropout_first)]
+        points[label] = effects(parts, contrast, order)
     return {(name, label): points[label][name] for name in parts for label in points}
 
 

@@ -9,8 +9,21 @@ from typing import Any
 
 from eifkit.checks import check_choice
 from eifkit.derive.assuming import MEDIATED, UNCONFOUNDED, assuming
-from eifkit.derive.language import E, Expression, Variable
-from eifkit.derive.roles import Levels, Name, Names, arms, effects, entry, group, single, summarised, versus
+from eifkit.derive.language import E, Expression
+from eifkit.derive.roles import (
+    Levels,
+    Name,
+    Names,
+    adjustment_roles,
+    arms,
+    effects,
+    entry,
+    group,
+    mediator_group,
+    single,
+    summarised,
+    versus,
+)
 from eifkit.errors import EifkitError
 
 DECOMPOSITIONS = ("pure direct", "total direct")
@@ -49,7 +62,8 @@ def natural_effects(
     ['direct', 'indirect', 'total']
     """
     check_choice("decomposition", decomposition, DECOMPOSITIONS)
-    A, Y, M, X = _roles_with_mediators(treatment, outcome, mediators, covariates)
+    A, Y, X = adjustment_roles(treatment, outcome, covariates)
+    M = mediator_group(mediators, A, Y, *X)
     a, reference = arms(contrast)
     middle = (a, reference) if decomposition == "pure direct" else (reference, a)
     mu = E(Y, given=[*M, A, *X])
@@ -169,7 +183,8 @@ def path_specific(
     >>> list(ek.catalog.path_specific("a", "y", "m", confounders="c", covariates="age"))
     ['mean', 'effect', 'total', 'share']
     """
-    A, Y, M, X = _roles_with_mediators(treatment, outcome, mediators, covariates)
+    A, Y, X = adjustment_roles(treatment, outcome, covariates)
+    M = mediator_group(mediators, A, Y, *X)
     C = group(confounders, "C", A, Y, *M, *X)
 
     def mean(for_mediators: Any, elsewhere: Any) -> Expression:
@@ -215,14 +230,3 @@ def pairwise(
             own = label if isinstance(label, tuple) else (label,)
             labelled[(*pair, *own)] = part
     return labelled
-
-
-def _roles_with_mediators(
-    treatment: Name, outcome: Name, mediators: Names, covariates: Names
-) -> tuple[Variable, Variable, list[Variable], list[Variable]]:
-    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
-    X = group(covariates, "X", A, Y)
-    M = group(mediators, "M", A, Y, *X)
-    if not M:
-        raise EifkitError("Name at least one mediator.")
-    return A, Y, M, X

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from eifkit.derive.core.nodes import Slot, by_name, slots_in
-from eifkit.derive.language import Expression, Variable, constant, plain
-from eifkit.derive.roles import Name, group, several, single
+from eifkit.derive.language import Expression, Variable, constant
+from eifkit.derive.roles import Name, binary, declared_as, group, several, single
 from eifkit.errors import EifkitError
 
 
@@ -64,15 +64,14 @@ def read_periods(
     read = {slot.columns: slot for rules in ruled for rule in rules for slot in _inputs(rule)}
     periods: list[StudyPeriod] = []
     past: list[Variable] = []
-    for (label, names, treatment, event, dropout, *_), rules in zip(
-        zip(*columns, strict=True), ruled, strict=True
-    ):
-        A, Y = single(treatment, "treatment", "discrete"), _flag(event, "event")
-        C = None if dropout is None else _flag(dropout, "drop-out")
+    by_period = zip(labels, covariates, treatments, events, dropouts, ruled, strict=True)
+    for label, names, treatment, event, dropout, rules in by_period:
+        A, Y = single(treatment, "treatment", "discrete"), binary(event, "event")
+        C = None if dropout is None else binary(dropout, "drop-out")
         names = several(names) if periods else [*several(baseline), *several(names)]
         # A rule needs its inputs as numbers, so they stay out of the block of the other covariates.
         names = [
-            _renamed(read[name,], name) if isinstance(name, str) and (name,) in read else name
+            declared_as(read[name,], name) if isinstance(name, str) and (name,) in read else name
             for name in names
         ]
         L = group(names, f"L{len(periods) + 1}", A, Y, *past)
@@ -84,17 +83,7 @@ def read_periods(
 def _in_period(name: Name, label: Hashable) -> Name:
     if isinstance(name, str):
         return f"{name}_{label}"
-    return _renamed(name.expr, f"{name.columns[0]}_{label}")
-
-
-def _renamed(slot: Slot, column: str) -> Variable:
-    levels = None if slot.levels is None else map(plain, slot.levels)
-    return Variable(column, levels, kind=None if slot.nature == "any" else slot.nature)
-
-
-def _flag(name: Name, role: str) -> Variable:
-    variable = single(name, role)
-    return Variable(variable.name, levels=(0, 1), columns=variable.columns)
+    return declared_as(name.expr, f"{name.columns[0]}_{label}")
 
 
 def _inputs(rule: Any) -> tuple[Slot, ...]:
@@ -104,7 +93,7 @@ def _inputs(rule: Any) -> tuple[Slot, ...]:
 def _rule_in_period(rule: Any, label: Hashable, stems: Sequence[str]) -> Any:
     """In a rule, the name of a long frame's column means its value in the rule's own period."""
     own = {
-        slot: _renamed(slot, f"{slot.columns[0]}_{label}").expr
+        slot: declared_as(slot, f"{slot.columns[0]}_{label}").expr
         for slot in _inputs(rule)
         if slot.columns[0] in stems
     }

@@ -7,7 +7,18 @@ from typing import Any
 
 from eifkit.derive.assuming import UNCONFOUNDED, assuming
 from eifkit.derive.language import E, Expression, constant
-from eifkit.derive.roles import Name, Names, arms, effects, entry, group, single, versus
+from eifkit.derive.roles import (
+    Name,
+    Names,
+    adjustment_roles,
+    arms,
+    effects,
+    entry,
+    group,
+    mediator_group,
+    single,
+    versus,
+)
 from eifkit.errors import EifkitError
 
 
@@ -43,12 +54,9 @@ def interventional_effects(
     >>> list(ek.catalog.interventional_effects("A", "Y", mediators="M", confounders="L", covariates="X"))
     ['direct', 'indirect', 'overall']
     """
-    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
-    X = group(covariates, "X", A, Y)
+    A, Y, X = adjustment_roles(treatment, outcome, covariates)
     C = group(confounders, "C", A, Y, *X)
-    M = group(mediators, "M", A, Y, *X, *C)
-    if not M:
-        raise EifkitError("Name at least one mediator.")
+    M = mediator_group(mediators, A, Y, *X, *C)
 
     def mean(received: Any, for_mediators: Any) -> Expression:
         mu = E(Y, given=[*M, *C, A, *X]).at({A: received})

@@ -12,7 +12,17 @@ from eifkit.derive.catalog.longitudinal import histories_of, under_regime
 from eifkit.derive.core.context import Contest
 from eifkit.derive.functions import exp, expit, maximum
 from eifkit.derive.language import E, Expression, Variable, lift
-from eifkit.derive.roles import Name, Names, arms, effects, entry, group, several, single, versus
+from eifkit.derive.roles import (
+    Name,
+    Names,
+    adjustment_roles,
+    arms,
+    effects,
+    entry,
+    several,
+    single,
+    versus,
+)
 from eifkit.derive.roots import Parameter, quantile, root
 from eifkit.errors import EifkitError
 
@@ -40,8 +50,8 @@ def mann_whitney(
     >>> ek.catalog.mann_whitney("treated", "score", ["age"]).label
     'Mann-Whitney effect'
     """
-    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
-    X, other = group(covariates, "X", A, Y), Y.copy()
+    A, Y, X = adjustment_roles(treatment, outcome, covariates)
+    other = Y.copy()
     a, reference = arms(contrast)
     wins = ((other < Y) + (other <= Y)) / 2
     rank = E(E(wins, over=[other], given=[A, *X]).at({A: reference}), over=X)
@@ -66,8 +76,8 @@ def expected_shortfall(
         outcome: The outcome's column, or its Variable.
         covariates: The columns to adjust for.
         level: The treatment a.
+        q: The quantile's level: one number between 0 and 1.
         tail: "upper" for the mean above the quantile, or "lower" for the mean below it.
-        q: A level of a quantile between 0 and 1, or several. None is the mean.
 
     Returns:
         One estimand.
@@ -78,8 +88,7 @@ def expected_shortfall(
     """
     if tail not in ("upper", "lower") or not isinstance(q, Real):
         raise EifkitError(f'q must be one number, and tail "upper" or "lower"; got {q!r} and {tail!r}.')
-    A, Y = single(treatment, "treatment", "discrete"), single(outcome, "outcome")
-    X = group(covariates, "X", A, Y)
+    A, Y, X = adjustment_roles(treatment, outcome, covariates)
 
     def mean(value: Expression) -> Expression:
         return E(E(value, given=[A, *X]).at({A: level}))
@@ -142,9 +151,8 @@ def marginal_structural_model(
     scores: dict[str, Any] = dict.fromkeys(beta, 0)
     for regime in product(*doses):
         row = terms(sum(regime))
-        residual = under_regime(Y, histories, regime) - INVERSE_LINKS[link](
-            sum(beta[k] * row[k] for k in beta)
-        )
+        predictor = sum(beta[name] * row[name] for name in beta)
+        residual = under_regime(Y, histories, regime) - INVERSE_LINKS[link](predictor)
         scores = {name: scores[name] + row[name] * residual for name in beta}
     solved = root([E(score) for score in scores.values()], list(beta.values()))
     about = f"the total of {', '.join(f'{a.name} in {own}' for a, own in zip(A, doses, strict=True))}, {link} link"
