@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -36,6 +35,7 @@ from eifkit.estimate.planning.missing import with_gaps_mended
 from eifkit.estimate.planning.planner import make_plan
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.planning.staged import Staged, check_alone
+from eifkit.estimate.precision import double_precision
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.results import Result
 from eifkit.estimate.scheduling import Schedule
@@ -47,7 +47,7 @@ EXTENSIONS = (ManyMediators.of,)
 def answer_job(extension: Extension, job: Job, executor: Any = None) -> Answer:
     """One fit, with what its checks find."""
     check_work(job)
-    with jax.enable_x64(True), heard_warnings() as heard:
+    with double_precision(job.needs_jax), heard_warnings() as heard:
         fitted, findings = fit_once(extension, job, executor)
         fitted = replace(fitted, companion=_companion(extension, job, fitted))
         findings += run_checks(fitted)
@@ -275,7 +275,7 @@ def plan(
     extension = _extension_for(job)
     schedule = Schedule.of(extension, missing)
     job = with_gaps_mended(schedule.kept_rows(job), schedule.policies, extension)
-    with jax.enable_x64(True):
+    with double_precision(job.needs_jax):
         return nuisance_table(make_plan(job, extension))
 
 

@@ -238,6 +238,17 @@ class FitsAlong(Protocol):
         """A law for each row of `responses`. Unlike separate fits, they may share what they learn."""
 
 
+@runtime_checkable
+class FitsEach(Protocol):
+    """A prepared model that fits many resamples, or many responses, faster together than apart."""
+
+    def fit_each(self, weights: np.ndarray, seed: int, responses: np.ndarray | None = None) -> Law | None:
+        """A law with a point estimate as its draw for each row of `weights` and `responses`, or None if it cannot.
+
+        One row of weights may serve all the responses.
+        """
+
+
 @dataclass(frozen=True)
 class Traits:
     """What a model says of itself, in its attribute `traits`. The estimators never ask for its class."""
@@ -258,6 +269,8 @@ class Traits:
     given_draws: int = 0
     #: It is a known function, which learns nothing from the rows.
     fixed: bool = False
+    #: It calls JAX only while it is differentiated, so that a fit need not import JAX for it.
+    without_jax: bool = False
 
 
 def traits_of(model: Any) -> Traits:

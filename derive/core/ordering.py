@@ -9,8 +9,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from graphlib import TopologicalSorter
+from heapq import heappop, heappush
 
-import networkx as nx
 import sympy as sp
 
 from eifkit.derive.core.nodes import Slot, applications
@@ -29,8 +30,7 @@ def causal_order(
     slots = variables(expr)
     if set(slots) <= set(known):
         return tuple(slot for slot in known if slot in slots)
-    graph = nx.DiGraph()
-    graph.add_nodes_from(slots)
+    earlier: dict[Slot, set[Slot]] = {slot: set() for slot in slots}
     in_function: dict[Slot, float] = dict.fromkeys(slots, math.inf)
     in_any = dict(in_function)
     for application in (node for body in bodies(expr) for node in applications(body)):
@@ -42,15 +42,31 @@ def causal_order(
             if is_function:
                 in_function[before] = min(in_function[before], len(node.given))
                 for after in node.over:
-                    if not nx.has_path(graph, after, before):
-                        graph.add_edge(before, after)
+                    if before not in earlier[after] and not _leads_to(earlier, after, before):
+                        earlier[after].add(before)
     treatments = settings(expr)
     position = {slot: index for index, slot in enumerate(dict.fromkeys([*known, *written, *slots]))}
 
     def priority(slot: Slot) -> tuple[float, ...]:
         return in_function[slot], slot in treatments, slot.nature == "discrete", in_any[slot], position[slot]
 
-    return tuple(nx.lexicographical_topological_sort(graph, key=priority))
+    sorter, order, ready = TopologicalSorter(earlier), [], list[tuple[tuple[float, ...], Slot]]()
+    sorter.prepare()
+    while sorter.is_active():
+        for slot in sorter.get_ready():
+            heappush(ready, (priority(slot), slot))
+        order.append(heappop(ready)[1])
+        sorter.done(order[-1])
+    return tuple(order)
+
+
+def _leads_to(earlier: dict[Slot, set[Slot]], start: Slot, end: Slot) -> bool:
+    """Whether there is a path. networkx takes longer to import than a small fit takes to run."""
+    seen, frontier = set[Slot](), {end}
+    while frontier and start not in frontier:
+        seen |= frontier
+        frontier = {before for slot in frontier for before in earlier[slot]} - seen
+    return bool(frontier)
 
 
 def merged_order(first: Sequence[Slot], second: Sequence[Slot]) -> tuple[Slot, ...]:

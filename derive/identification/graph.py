@@ -8,8 +8,7 @@ from difflib import get_close_matches
 from itertools import product
 from typing import Any
 
-import networkx as nx
-
+from eifkit.deferred import networkx as nx
 from eifkit.derive.core.grammar import check_variables
 from eifkit.derive.core.nodes import by_name
 from eifkit.derive.identification.mixed_graph import Edge, Mixed

@@ -7,7 +7,7 @@ from collections.abc import Set as Nodes
 from dataclasses import dataclass
 from functools import cached_property
 
-import networkx as nx
+from eifkit.deferred import networkx as nx
 
 Edge = tuple[str, str]
 Neighbours = Mapping[str, Nodes[str]]

@@ -13,9 +13,9 @@ from functools import cached_property
 from itertools import combinations, islice
 from math import prod
 
-import networkx as nx
 import numpy as np
 
+from eifkit.deferred import networkx as nx
 from eifkit.derive.identification.mixed_graph import Edge
 from eifkit.errors import EifkitError
 

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-import networkx as nx
-
+from eifkit.deferred import networkx as nx
 from eifkit.derive.identification.graph import Graph
 from eifkit.derive.identification.parsing import arrows, listed, node_text, parse_graph
 from eifkit.derive.language import Variable

@@ -8,8 +8,7 @@ from itertools import product
 from math import prod
 from typing import Any
 
-import networkx as nx
-
+from eifkit.deferred import networkx as nx
 from eifkit.errors import EifkitError
 
 #: The most sets that are listed in print, and that one group of related nuisances may have.

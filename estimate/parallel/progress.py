@@ -7,19 +7,20 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from rich.console import Console
-from rich.progress import track
-
 T = TypeVar("T")
 _hidden = ContextVar("hidden", default=False)
 
 
 def progress(items: Iterable[T], description: str | None, total: int | None = None) -> Generator[T]:
     """The items, with a bar on standard error that vanishes at the end. Logs and pipes get no bar."""
-    console = Console(stderr=True) if description and not _hidden.get() else None
-    if description and console and (console.is_terminal or console.is_jupyter):
-        total = len(items) if isinstance(items, Sized) else total
-        items = track(_alone(items), description, total=total, console=console, transient=True)
+    if description and not _hidden.get():
+        from rich.console import Console
+        from rich.progress import track
+
+        console = Console(stderr=True)
+        if console.is_terminal or console.is_jupyter:
+            total = len(items) if isinstance(items, Sized) else total
+            items = track(_alone(items), description, total=total, console=console, transient=True)
     yield from items
 
 

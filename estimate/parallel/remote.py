@@ -15,9 +15,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which must be loaded to be counted)
 from threadpoolctl import ThreadpoolController
 
 from eifkit.errors import EifkitError
@@ -60,12 +58,14 @@ class Call:
 
     @classmethod
     def here(cls) -> Call:
+        import jax
+
         return cls(
             uuid.uuid4().hex,
             (_PROCESS, os.getpid()),
             threading.get_ident(),
             _versions(),
-            {pool["prefix"]: pool["num_threads"] for pool in ThreadpoolController().info()},
+            {pool["prefix"]: pool["num_threads"] for pool in _thread_pools().info()},
             {name: getattr(jax, name).value for name in JAX_SETTINGS},
             sys.modules["sklearn"].get_config() if "sklearn" in sys.modules else None,
             np.geterr(),
@@ -74,6 +74,8 @@ class Call:
     @contextmanager
     def settings(self) -> Iterator[None]:
         """The caller's settings of each library, after which the worker has its own again."""
+        import jax
+
         with ExitStack() as stack:
             for name, value in self.jax_settings.items():
                 stack.enter_context(getattr(jax, name)(value))
@@ -122,7 +124,7 @@ def outcomes_of(
                 parcel = parcel.read_bytes() if isinstance(parcel, Path) else parcel
             except OSError:
                 return None
-            _opened[call.name] = *_open(parcel), ThreadpoolController()
+            _opened[call.name] = *_open(parcel), _thread_pools()
         function, contents, pools = _opened[call.name]
         outcomes = []
         # The number of threads decides the order of a long sum.
@@ -139,6 +141,12 @@ def forget(call: Call) -> None:
     """Free a parcel that the caller's own process has opened."""
     with TURN:
         _opened.pop(call.name, None)
+
+
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which must be loaded to be counted)
+
+    return ThreadpoolController()
 
 
 def _open(parcel: bytes) -> tuple[Any, Contents]:

@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import cloudpickle
-import jax
 import numpy as np
+
+from eifkit.estimate.precision import double_precision
 
 #: The objects of a parcel by their position in it, which is the same for the sender and the receiver.
 Contents = Mapping[int, Any]
@@ -45,7 +46,7 @@ def pack(work: Any) -> tuple[bytes, Contents]:
 def unpack(parcel: bytes) -> tuple[Any, Contents]:
     unpickler: Any = pickle.Unpickler(io.BytesIO(parcel))
     # Otherwise JAX would round its arrays to float32 on arrival.
-    with jax.enable_x64(True):
+    with double_precision():
         work = unpickler.load()
     return work, {p: item for p, item in unpickler.memo.copy().items() if not isinstance(item, _UNTRACKED)}
 
@@ -72,5 +73,5 @@ def unpack_reply(reply: bytes, contents: Contents) -> Any:
         def persistent_load(self, position: int) -> Any:
             return contents[position]
 
-    with jax.enable_x64(True):
+    with double_precision():
         return Unpickler(io.BytesIO(reply)).load()

@@ -16,6 +16,7 @@ from eifkit.estimate.findings import Finding
 from eifkit.estimate.methods.options import Options
 from eifkit.estimate.nuisances.choices import with_words_read
 from eifkit.estimate.planning.blanks import check_blanks, is_over_periods
+from eifkit.models.protocol import traits_of
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,13 @@ class Job:
     def is_in_sample(self) -> bool:
         """Whether cross-fitting is turned off."""
         return not isinstance(self.folds, np.ndarray) and self.folds == 1
+
+    @property
+    def needs_jax(self) -> bool:
+        """Whether some model may call JAX. The default ones do only if a method wants their draws."""
+        given = self.models.values() if isinstance(self.models, Mapping) else [self.models]
+        models = [model for model in (*given, self.options.riesz) if model is not None]
+        return self.options.recipe.needs_draws or not all(traits_of(model).without_jax for model in models)
 
     def at_rows(self, rows: np.ndarray) -> Job:
         folds = self.folds[rows] if isinstance(self.folds, np.ndarray) else self.folds

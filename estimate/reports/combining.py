@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
+from eifkit.deferred import linalg
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.findings import Finding, cautions_last, note
@@ -99,7 +99,7 @@ def over_subgroups(parts: dict[str, Answer], members: Sequence[np.ndarray], samp
             block[:, rows] = values * sample.weights.sum() / sample.weights[rows].sum()
         influence = np.concatenate(list(blocks))
     covariances, degrees = _from_each(inferences, "covariance"), _from_each(inferences, "degrees")
-    covariance = None if covariances is None else block_diag(*covariances)
+    covariance = None if covariances is None else linalg.block_diag(*covariances)
     if covariance is not None and share_clusters(members, sample, inferences[0].draws is not None):
         assert influence is not None and degrees is not None
         # Each subgroup has its own number of clusters in the factor G / (G - 1).

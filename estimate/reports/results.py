@@ -9,13 +9,13 @@ from inspect import signature
 from pathlib import Path
 from typing import Any
 
-import jax
 import pandas as pd
 
 from eifkit.derive.roles import several
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.planning.listing import nuisance_table
+from eifkit.estimate.precision import double_precision
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.arviz_export import posterior_as_arviz
 from eifkit.estimate.reports.confounding.sensitivity import SHARE, Confounder, Sensitivity, sensitivity
@@ -163,7 +163,7 @@ class Result(Reported):
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, effective sample sizes, balance, the most influential rows and the fit of each nuisance."""
-        with jax.enable_x64(True):
+        with double_precision(needs_jax=False):
             return diagnose(self._answer.fit, self._inference)
 
     def predictions(self, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
@@ -175,7 +175,7 @@ class Result(Reported):
         Returns:
             A frame with a column for each mean, and for each level of a discrete law.
         """
-        with jax.enable_x64(True):
+        with double_precision(needs_jax=False):
             return predictions(self._answer.fit, at)
 
     def sensitivity(
@@ -205,7 +205,7 @@ class Result(Reported):
         """
         names = None if benchmark is None else several(benchmark)
         confounder = Confounder(outcome, treatment, correlation, level, null, names, times)
-        with jax.enable_x64(True):
+        with double_precision(needs_jax=False):
             return sensitivity(self._only_fit(), confounder)
 
     def stability(
@@ -224,7 +224,7 @@ class Result(Reported):
         Returns:
             A report that prints, and has `to_frame()` and `plot()`.
         """
-        with jax.enable_x64(True):
+        with double_precision(needs_jax=False):
             return stability(self._only_fit(), self.to_frame(level), self._layout, bandwidths, clips, level)
 
     def to_arviz(self) -> Any:

@@ -2,28 +2,31 @@
 
 The inputs of a compiled formula are its leaves: columns, indicators and the values of nuisances. Models
 compute those outside the compiled code, so a learner that JAX cannot trace serves as well as a GLM, and
-one compilation serves every fold, resample and model.
+one compilation serves every fold, resample and model. Small work runs the same program in numpy. The shapes
+alone decide which, so no result depends on what was compiled before.
 """
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
-from math import isqrt
+from functools import lru_cache, partial, reduce
+from math import isqrt, prod
 from operator import add, mul
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Indicator, InverseEntry, Slot
 from eifkit.derive.core.parameters import Unknown
 from eifkit.derive.core.vocabulary.functions import Absolute, BlockColumn, Largest, Maximum, Minimum
+from eifkit.estimate.precision import double_precision
 from eifkit.models.protocol import Array
 
+#: With fewer operations on numbers than this, numpy is done before a compilation could pay for itself.
+WORTH_COMPILING = 2**22
 #: An operation's name, and its operands: constants, or the positions of earlier operations.
 Program = tuple[tuple[Any, ...], ...]
 
@@ -52,25 +55,37 @@ class Compiled:
     outputs: tuple[int, ...]
 
     def __call__(self, values: Sequence[Array], jit: bool = True) -> list[Array]:
-        """The formulas' values. A few numbers are not worth a compilation, so `jit` can be turned off."""
+        """The formulas' values. `jit=False` is for work that is done once, or while it is differentiated."""
         computed = tuple(i for i in self.outputs if self.program[i][0] not in ("leaf", "number"))
         if not jit or not computed:
             return _run(self.program, self.outputs, values, namespace(*values))
-        results = dict(zip(computed, _jitted(self.program, computed, None)(None, *values), strict=True))
+        results = dict(zip(computed, self._results(computed, None, 1.0, values), strict=True))
         # A formula that is just a leaf or a number need not be copied through the compiled code.
         return [
-            _to_host(results[i]) if i in results else _run(self.program[i : i + 1], [0], values, np)[0]
+            results[i] if i in results else _run(self.program[i : i + 1], [0], values, np)[0]
             for i in self.outputs
         ]
 
     def integrate(self, values: Sequence[Array], weights: Array, axes: int) -> Array:
         """The weighted sum of the one formula over the first `axes` axes."""
-        return _to_host(_jitted(self.program, self.outputs, axes)(weights, *values)[0])
+        return self._results(self.outputs, axes, weights, values)[0]
+
+    def _results(
+        self, outputs: tuple[int, ...], axes: int | None, weights: Array, values: Sequence[Array]
+    ) -> list[Array]:
+        size = prod(np.broadcast_shapes(*{np.shape(array) for array in (weights, *values)}))
+        operations = len(self.program) - len(self.leaves) + 1
+        if size * operations < WORTH_COMPILING and namespace(weights, *values) is np:
+            with np.errstate(all="ignore"):
+                return _summed(self.program, outputs, axes, np, weights, *values)
+        with double_precision():
+            return list(map(_to_host, _jitted(self.program, outputs, axes)(weights, *values)))
 
 
 def namespace(*arrays: Array) -> Any:
     """jax.numpy while any of these is being differentiated, and otherwise numpy."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    jax = sys.modules.get("jax")
+    return jax.numpy if jax and any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 @lru_cache(maxsize=4096)
@@ -128,7 +143,7 @@ def _run(program: Program, outputs: Sequence[int], leaves: Sequence[Array], xp: 
         elif name == "number":
             value = np.float64(operands[0])
         elif name == "integer power":
-            value = values[operands[0]] ** operands[1]
+            value = _whole_power(values[operands[0]], operands[1], xp)
         elif name == "sum":
             value = reduce(add, (values[i] for i in operands))
         elif name == "product":
@@ -160,21 +175,38 @@ def _run(program: Program, outputs: Sequence[int], leaves: Sequence[Array], xp: 
     return [values[i] for i in outputs]
 
 
+def _whole_power(base: Array, exponent: int, xp: Any) -> Array:
+    if xp is not np or exponent >= -1:
+        return base**exponent
+    # numpy has quick routes only to a square and a reciprocal.
+    return 1 / base**-exponent
+
+
 def _inverted_matrices(matrices: Array, xp: Any) -> Array:
-    # numpy raises on a singular matrix, where JAX gives values that the check for a finite score reports.
-    inverse = jnp.linalg.inv(matrices)
-    return inverse if xp is jnp else np.asarray(inverse)
+    if xp is not np:
+        return xp.linalg.inv(matrices)
+    # numpy raises on a singular matrix. NaN lets the check for a finite score say which rows have one.
+    with np.errstate(all="ignore"):
+        is_singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
+        inverse = np.linalg.inv(np.where(is_singular, np.eye(matrices.shape[-1]), matrices))
+    return np.where(is_singular, np.nan, inverse)
+
+
+def _summed(
+    program: Program, outputs: tuple[int, ...], axes: int | None, xp: Any, weights: Array, *leaves: Array
+) -> list[Array]:
+    """The formulas, or with `axes` the weighted sum of the one formula over so many first axes."""
+    results = _run(program, outputs, leaves, xp)
+    if axes is None:
+        return results
+    return [xp.sum(weighed(results[0], weights), axis=tuple(range(axes)))]
 
 
 @lru_cache(maxsize=4096)
 def _jitted(program: Program, outputs: tuple[int, ...], axes: int | None) -> Callable[..., list[Array]]:
-    def formula(weights: Array, *leaves: Array) -> list[Array]:
-        results = _run(program, outputs, leaves, jnp)
-        if axes is None:
-            return results
-        return [jnp.sum(weighed(results[0], weights), axis=tuple(range(axes)))]
+    import jax
 
-    return jax.jit(formula)
+    return jax.jit(partial(_summed, program, outputs, axes, jax.numpy))
 
 
 def weighed(values: Array, weights: Array) -> Array:
@@ -184,4 +216,6 @@ def weighed(values: Array, weights: Array) -> Array:
 
 
 def _to_host(array: Array) -> Array:
-    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+    from jax.core import Tracer
+
+    return array if isinstance(array, Tracer) else np.asarray(array)

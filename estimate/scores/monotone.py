@@ -11,8 +11,8 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
+from eifkit.deferred import optimize
 from eifkit.derive.core.context import Context
 from eifkit.derive.core.follow_up import OnCurve, Prospect
 from eifkit.derive.core.nodes import Apply, Mean
@@ -51,7 +51,7 @@ def in_order(estimates: Mapping[Key, Estimate], places: Mapping[Key, OnCurve]) -
             continue
         ordered = values.copy()
         for draw in np.flatnonzero((np.diff(values if rises else -values) < 0).any(axis=1)):
-            ordered[draw] = isotonic_regression(values[draw], increasing=rises).x
+            ordered[draw] = optimize.isotonic_regression(values[draw], increasing=rises).x
         ordered = ordered.clip(0, 1)
         largest = max(largest, np.abs(ordered - values).max())
         moved |= {key: replace(estimates[key], value=ordered[:, [index]]) for index, key in enumerate(keys)}

@@ -6,8 +6,8 @@ from collections.abc import Collection
 from typing import Protocol
 
 import numpy as np
-from scipy.spatial.distance import cdist, pdist
 
+from eifkit.deferred import distance
 from eifkit.errors import EifkitError
 from eifkit.models.arrays import whitening
 from eifkit.models.design.matrices import Design
@@ -80,7 +80,8 @@ class Bumps:
         self._terms = FormulaTerms(None, problem)
         self.free, rows = self._terms.free, self._terms.design.matrix
         sample = np.unique(rows[np.random.default_rng(0).permutation(len(rows))[:500]], axis=0)
-        self._width = float(np.median(pdist(sample, "sqeuclidean"))) if len(sample) > 1 else 1.0
+
+        self._width = float(np.median(distance.pdist(sample, "sqeuclidean"))) if len(sample) > 1 else 1.0
         count = max(2, min(MOST_CENTRES, len(rows) // 10))
         self._centres = np.random.default_rng(0).permutation(sample)[:count]
         self._root = whitening(self._kernel(self._centres), 1e-9)
@@ -92,7 +93,7 @@ class Bumps:
         return np.concatenate([linear, bumps], axis=-1)
 
     def _kernel(self, points: np.ndarray) -> np.ndarray:
-        return np.exp(-cdist(points, self._centres, "sqeuclidean") / (2 * self._width))
+        return np.exp(-distance.cdist(points, self._centres, "sqeuclidean") / (2 * self._width))
 
     def is_smooth(self, columns: Collection[str]) -> bool:
         return True

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import least_squares
 
+from eifkit.deferred import optimize
 from eifkit.errors import EifkitError
 from eifkit.models.arrays import random_folds, whitening
 from eifkit.models.base_laws import MeanOnly, numerics
@@ -166,7 +166,7 @@ class MomentSolver:
         def values(coefficients: np.ndarray) -> np.ndarray:
             return np.exp(np.minimum(own @ coefficients - np.log(scale), 200.0))
 
-        found = least_squares(
+        found = optimize.least_squares(
             lambda coefficients: weighted @ values(coefficients) - rows.goal / scale,
             np.log(scale) * rows.masses @ own,
             lambda coefficients: (weighted * values(coefficients)) @ own,

@@ -14,9 +14,9 @@ from types import SimpleNamespace
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy.linalg import block_diag, solve_triangular
 from scipy.special import expit, logit
 
+from eifkit.deferred import linalg
 from eifkit.errors import EifkitError
 from eifkit.models.design.matrices import Design
 from eifkit.models.glm.model import GLM
@@ -91,7 +91,7 @@ class PreparedPooled:
         if self.model.inference == "map":
             return law
         noise = np.random.default_rng(seed).standard_normal((len(mode), self.model.draws or 1000))
-        points = mode + solve_triangular(np.linalg.cholesky(curvature).T, noise).T
+        points = mode + linalg.solve_triangular(np.linalg.cholesky(curvature).T, noise).T
         return replace(law, points=points, draws=len(points))
 
     def _precision(self, terms: int) -> np.ndarray:
@@ -106,7 +106,7 @@ class PreparedPooled:
         else:
             prior = SlopePrior(self.design, SimpleNamespace(predictors=1))
             slopes = prior.stated(self.model.prior, False)[first:, first:]
-        return block_diag(np.diag(scales.ravel() ** -2), slopes)
+        return linalg.block_diag(np.diag(scales.ravel() ** -2), slopes)
 
 
 class _Likelihood:

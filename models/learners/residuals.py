@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 from scipy.special import ndtr
 
+from eifkit.deferred import linalg
 from eifkit.errors import EifkitError
 
 #: A kernel is followed this many bandwidths from its centre, at this many knots to a bandwidth.
@@ -95,6 +95,6 @@ class Residuals:
                     vector -= vectors @ vector @ vectors
                 beside.append(np.linalg.norm(vector))
                 vectors = np.concatenate([vectors, vector[None] / beside[-1]])
-            nodes, eigenvectors = eigh_tridiagonal(diagonal, beside[:-1])
+            nodes, eigenvectors = linalg.eigh_tridiagonal(diagonal, beside[:-1])
             self._rules[size] = nodes, eigenvectors[0] ** 2
         return self._rules[size]

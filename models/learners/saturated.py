@@ -33,7 +33,7 @@ class Saturated:
 
     @property
     def traits(self) -> Traits:
-        return Traits(by_cell=True)
+        return Traits(by_cell=True, without_jax=True)
 
     def prepare(self, problem: Problem) -> Prepared:
         return _Cells(problem)

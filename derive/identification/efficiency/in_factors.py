@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from collections.abc import Set as Nodes
 
-import networkx as nx
 import sympy as sp
 
+from eifkit.deferred import networkx as nx
 from eifkit.derive.calculus.measures import average
 from eifkit.derive.core.grammar import MOST_NESTING, depth_of_means
 from eifkit.derive.core.nodes import Definition, Density, Mean, Slot, applications, slots_in, unused_copy

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+
+from eifkit.deferred import optimize
 
 _ANGLES = np.linspace(0, 2 * np.pi, 361)
 #: With more strengths than this, as on a plot, the bounds are interpolated between so many.
@@ -54,7 +55,7 @@ class RatioBound:
             if gap(0) <= 0:
                 return 0.0
             most = next((2.0**power for power in range(-8, 30) if gap(2.0**power) <= 0), None)
-            return np.inf if most is None else brentq(gap, 0, most, xtol=1e-12)
+            return np.inf if most is None else optimize.brentq(gap, 0, most, xtol=1e-12)
 
         return reach(0), reach(1)
 
@@ -76,7 +77,7 @@ class RatioBound:
         if np.isinf(values[best]):
             return side * np.inf, side * np.inf
         around = _ANGLES[best] + np.array([-1, 1]) * _ANGLES[1]
-        angle = minimize_scalar(worse, bounds=around, method="bounded", options={"xatol": 1e-9}).x
+        angle = optimize.minimize_scalar(worse, bounds=around, method="bounded", options={"xatol": 1e-9}).x
         bound = float(self._moved(self.parameters, strength, angle))
         # At the extreme, the angle's own change has no first-order effect.
         steps = 1e-6 * np.array([*self.parameters[:2], *np.repeat(self.parameters[[2, 4]].min() or 1.0, 3)])

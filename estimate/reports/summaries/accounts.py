@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 
-import jax
 import pandas as pd
 
 from eifkit.estimate.findings import Finding
 from eifkit.estimate.inference.followed_arms import followed_arms
+from eifkit.estimate.precision import double_precision
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.layouts import EstimateLayout
 from eifkit.estimate.reports.rendering import inert
@@ -45,7 +45,7 @@ class Account:
         ]
         outcomes = ", ".join(dict.fromkeys(filter(None, [*layout.outcomes, *timed])))
         question = {"Outcome": [outcomes] if outcomes else [], "Contrast": sections.pop("Contrast")}
-        with jax.enable_x64(True):
+        with double_precision(needs_jax=False):
             return cls(question, sections, arm_table(answer))
 
     @property

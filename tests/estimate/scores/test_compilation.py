@@ -1,13 +1,21 @@
-"""Folds, resamples and further fits of one shape compile nothing more."""
+"""Folds, resamples and further fits of one shape compile nothing more, and small work compiles nothing."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from studies import confounded
+from cases import CASES
+from studies import confounded, mediated
 
 import eifkit as ek
-from eifkit.models import NumPyro
+from eifkit.estimate.scores import compiler
+from eifkit.models import GLM, NumPyro
 
 ATE = ek.catalog.ate("A", "Y", ["u", "v"])
 A, Y = ek.Variable("A", levels=(0, 1)), ek.Variable("Y")
@@ -49,7 +57,8 @@ def compilations():
     ],
     ids=["one-step", "bootstrap", "sandwich", "quantiles", "numpyro"],
 )
-def test_compilations_are_capped(estimand, options, most, compilations):
+def test_compilations_are_capped(estimand, options, most, compilations, monkeypatch):
+    monkeypatch.setattr(compiler, "WORTH_COMPILING", 0)
     # The folds differ in size, and each cap is too low for anything to be compiled in every fold.
     ek.fit(estimand, confounded(611, 0), **options)
     assert len(compilations) <= most, compilations
@@ -57,3 +66,41 @@ def test_compilations_are_capped(estimand, options, most, compilations):
     for seed in 1, 2:
         ek.fit(estimand, confounded(611, seed), seed=seed, **options)
     assert compilations == []
+
+
+@pytest.mark.parametrize("name", ["mediation", "front_door"])
+def test_numpy_and_compiled_code_give_one_result(name, compilations, monkeypatch):
+    frame, models = mediated(211, curvature=0.3), {"Y": GLM("A + M + I(M**2) + X")}
+    monkeypatch.setattr(compiler, "WORTH_COMPILING", np.inf)
+    plain = ek.fit(CASES[name], frame, models, folds=1)
+    assert compilations == []
+    monkeypatch.setattr(compiler, "WORTH_COMPILING", 0)
+    compiled = ek.fit(CASES[name], frame, models, folds=1)
+    assert compilations
+    np.testing.assert_allclose(plain.to_frame(), compiled.to_frame(), rtol=1e-10)
+
+
+FIRST_FITS = """
+import json, sys
+from studies import confounded
+import eifkit as ek
+ate, frame = ek.catalog.ate("A", "Y", ["u", "v"]), confounded()
+ek.fit(ate, frame, ek.models.GLM(prior=None)).summary()
+heavy = "jax", "networkx", "sklearn", "matplotlib", "scipy.optimize", "scipy.stats"
+loaded = [name for name in heavy if name in sys.modules]
+from eifkit.estimate.scores import compiler
+compiler.WORTH_COMPILING = {worth}
+result = ek.fit(ate, frame, variance="{variance}")
+print(json.dumps([loaded, result.estimate, result.std_error, sys.modules["jax"].config.jax_enable_x64]))
+"""
+
+
+@pytest.mark.parametrize(("worth", "variance"), [(0, "eif"), (2**22, "sandwich")])
+def test_a_plain_fit_imports_little_and_jax_has_all_its_digits_when_it_comes_late(worth, variance):
+    script, tests = FIRST_FITS.format(worth=worth, variance=variance), Path(__file__).parents[2]
+    loaded, *numbers, is_double = json.loads(
+        subprocess.check_output([sys.executable, "-c", script], cwd=tests)
+    )
+    here = ek.fit(ATE, confounded(), variance=variance)
+    assert loaded == [] and not is_double
+    np.testing.assert_allclose(numbers, [here.estimate, here.std_error], rtol=1e-12)
