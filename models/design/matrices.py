@@ -26,6 +26,10 @@ BLOCK = 2**20
 MOST_STORED = 2**27
 #: The most numbers in the columns of a prediction that are remembered.
 SMALL_PREDICTION = 2**17
+#: From this many rows on, one linear predictor is summed a column at a time.
+LONG = 1000
+#: A column whose mean is more than this many times its spread is centred before it is summed, to keep its digits.
+FAR = 100.0
 
 #: The latest few of all designs' small predictions: the design, its points as bytes, and its columns there.
 _recent: deque[tuple[weakref.ref[Design], list[Any], list[tuple[np.ndarray, np.ndarray]]]] = deque(maxlen=32)
@@ -113,6 +117,9 @@ class Design:
         """Linear predictors along a new first axis, from coefficients of shape (predictors, draws, intercept + p)."""
         (count, draws, _), first = coefficients.shape, int(self.intercept)
         axes = max([2, *map(np.ndim, given.values())])
+        if count * draws == 1 and type(coefficients) is np.ndarray and self._are_long_rows(given):
+            total = self._one_predictor(coefficients[0, 0], given)
+            return total.reshape(*(1,) * (axes + 1 - total.ndim), *total.shape)
         coefficients = coefficients.reshape(count, *(1,) * (axes - 2), draws, first + len(self.names))
         slopes = coefficients[..., first:] / self.scale
         total = coefficients[..., :first].sum(axis=-1, keepdims=True)
@@ -130,6 +137,34 @@ class Design:
             else:
                 total = total + term
         return total
+
+    def _are_long_rows(self, given: Values) -> bool:
+        """Whether points are many and have no further axes. Copying their columns would then cost the most."""
+        shapes = {np.shape(given.get(name, 0.0)) for name in self.columns}
+        return all(prod(shape[:-1]) == 1 for shape in shapes) and max(map(prod, shapes), default=0) >= LONG
+
+    def _one_predictor(self, coefficients: np.ndarray, given: Values) -> np.ndarray:
+        """A running sum of columns. One that recurs, as x does in A * x where A is set, is added once."""
+        slopes = coefficients[int(self.intercept) :] / self.scale
+        constant = float(coefficients[0]) if self.intercept else 0.0
+        centres, is_far = self.centre.tolist(), (np.abs(self.centre) > FAR * self.scale).tolist()
+        total, term = np.zeros((2, max(np.size(given[name]) for name in self.columns)))
+        arrays = {id(given[name]): given[name] for name in self.columns}
+        merged = dict.fromkeys(arrays, 0.0)
+        for raw, slope, centre, far in zip(self._raw(given), slopes.tolist(), centres, is_far, strict=True):
+            if far:
+                raw, centre = raw - centre, 0.0
+            constant -= slope * centre
+            if raw.size == 1:
+                constant += slope * raw.item()
+            elif id(raw) in merged:
+                merged[id(raw)] += slope
+            else:
+                total += np.multiply(raw.ravel(), slope, out=term)
+        for key, slope in merged.items():
+            if slope:
+                total += np.multiply(arrays[key].ravel(), slope, out=term)
+        return total + constant
 
     def is_affine(self, columns: Collection[str]) -> bool:
         """Whether every design column is jointly affine in these predictors."""
@@ -153,7 +188,7 @@ class Design:
             for choice in product(*(range(len(factor.names)) for factor in term)):
                 column = values[term[0]][choice[0]]
                 for factor, index in zip(term[1:], choice[1:], strict=True):
-                    column = column * values[factor][index]
+                    column = _times(column, values[factor][index])
                 yield column
 
     def _remembered_blocks(self, given: Values, axes: int) -> Iterable[tuple[np.ndarray, np.ndarray]]:
@@ -210,6 +245,14 @@ class Design:
             row[:], scale, self._is_constant[index] = 0.0, abs(centre) or 1.0, True
         row *= 1 / scale
         self.centre[index], self.scale[index] = centre, scale
+
+
+def _times(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The product, with no copy where a treatment is set to 1."""
+    for one, other in (first, second), (second, first):
+        if one.size == 1 and one.ndim <= other.ndim and one.item() == 1:
+            return other
+    return first * second
 
 
 class Unstored:

@@ -71,9 +71,9 @@ class Bernoulli:
         return special.ndtr(eta) if self.probit else special.expit(eta)
 
     def score(self, eta: Array, target: Array) -> Array:
-        xp, special = numerics(eta)
         if not self.probit:
-            return target - special.expit(eta)
+            return target - self.chance(eta)
+        xp, special = numerics(eta)
         height = -(eta**2) / 2 - LOG_ROOT_TWO_PI
         log_cdf = special.log_ndtr
         if xp is not np:
@@ -83,6 +83,13 @@ class Bernoulli:
             log_cdf = jax.jit(log_cdf)
         above, below = (xp.exp(height - log_cdf(sign * eta)) for sign in (1, -1))
         return target * above - (1 - target) * below
+
+    def information(self, eta: np.ndarray, target: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """Minus the slope of a `score` that is at hand. It is exact only to the rounding of that score."""
+        if self.probit:
+            return self.climb(eta, target)[2][0]
+        chance = target - score
+        return chance * (1 - chance)
 
     def climb(self, eta: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's log likelihood, score and information. The last is of shape (predictors, predictors, rows)."""
@@ -162,6 +169,9 @@ class Poisson:
 
     def score(self, eta: Array, target: Array) -> Array:
         return target - numerics(eta)[0].exp(eta)
+
+    def information(self, eta: np.ndarray, target: np.ndarray, score: np.ndarray) -> np.ndarray:
+        return target - score
 
     def climb(self, eta: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rate = np.exp(eta)

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.base_laws import Finite, numerics
 from eifkit.models.design.matrices import Design
-from eifkit.models.glm.families import LOG_ROOT_TWO_PI, Bernoulli
+from eifkit.models.glm.families import LOG_ROOT_TWO_PI, Bernoulli, Normal, Poisson
 from eifkit.models.glm.priors import Ridge
 from eifkit.models.protocol import Array, Column, Law, Values, node_shape
 
@@ -207,7 +207,9 @@ class NormalLaw(LinearLaw):
         family, scale, infinite = self.fit.family, self._scale(), np.isinf(value)
         # An infinite threshold would make the derivative in the scale zero times infinity.
         scores = (family.encode(np.where(infinite, 1.0, value)) - self._eta(given)[0]) / scale
-        below = numerics(scale)[1].ndtr(scores) * ~infinite + (value == np.inf)
+        below = numerics(scale)[1].ndtr(scores)
+        if np.any(infinite):
+            below = below * ~infinite + (value == np.inf)
         return below * (value > 0) if family.log else below
 
     def quantile(self, probability: Array, given: Values) -> Array:
@@ -297,3 +299,9 @@ class PoissonLaw(LinearLaw):
         points = low + stride * np.arange(count).reshape(node_shape(given))
         masses = self.density(points, given)
         return points, masses / masses.sum(axis=0)
+
+
+def law_class(family: Any) -> type[LinearLaw]:
+    if isinstance(family, Normal):
+        return NormalLaw
+    return PoissonLaw if isinstance(family, Poisson) else LevelsLaw

@@ -13,7 +13,7 @@ import numpy as np
 from eifkit.models.design.matrices import Blockwise
 from eifkit.models.glm.families import DiscreteFamily
 from eifkit.models.glm.priors import Ridge
-from eifkit.models.glm.spans import row_blocks, scaled_solve
+from eifkit.models.glm.spans import block_gram, row_blocks, scaled_solve
 from eifkit.models.newton import ITERATIONS, NoSolution, Proposal, damped_newton
 
 #: Beyond this many rows, a fit starts from that of a sample and keeps its Hessian while steps are short.
@@ -121,7 +121,7 @@ def discrete_mode(
 
         return Proposal(step, attempt)
 
-    point = _from_sample(x, target, weights, penalty, family, start) if is_large else start
+    point = from_sample(x, target, weights, penalty, family, start) if is_large else start
     at = measure(point, True)
     if is_large and not _is_near(at.slope, at.precision) and not at.height > measure(start, False).height:
         point, at = start, measure(start, True)
@@ -135,7 +135,7 @@ def _is_near(slope: np.ndarray, precision: np.ndarray) -> bool:
     return bool(np.linalg.norm(slope) < 0.5 * np.linalg.eigvalsh(precision).min(initial=np.inf))
 
 
-def _from_sample(
+def from_sample(
     x: Blockwise,
     target: np.ndarray,
     weights: np.ndarray,
@@ -175,8 +175,7 @@ def likelihood(
         if not curved:
             continue
         for i in range(count):
-            scaled = block * np.sqrt(bends[i, i] * weight)
-            curvature[i, :, i] += scaled @ scaled.T
+            curvature[i, :, i] += block_gram(block, bends[i, i] * weight)
             for j in range(i):
                 cross = (block * (bends[i, j] * weight)) @ block.T
                 curvature[i, :, j] += cross

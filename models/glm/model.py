@@ -9,9 +9,9 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from eifkit.checks import check_choice
+from eifkit.deferred import linalg
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.bayes.arviz_data import Observed
 from eifkit.models.bayes.samplers import LARGEST_EXCESS, Posterior, Sampling, fit_posterior
@@ -19,11 +19,12 @@ from eifkit.models.checks import check_prior, training
 from eifkit.models.design.factors import inputs
 from eifkit.models.design.matrices import Blockwise, Design
 from eifkit.models.glm import spans
-from eifkit.models.glm.families import Normal, Poisson
+from eifkit.models.glm.batches import MOST_COLUMNS, Batches, stacked
+from eifkit.models.glm.families import Normal
 from eifkit.models.glm.family_choice import FAMILIES, check_values, choose_family
-from eifkit.models.glm.glm_laws import GlmFit, LevelsLaw, LinearLaw, NormalLaw, PoissonLaw, no_density
+from eifkit.models.glm.glm_laws import GlmFit, LinearLaw, NormalLaw, law_class, no_density
 from eifkit.models.glm.mode import discrete_mode, likelihood, normal_mode
-from eifkit.models.glm.pooling import discrete_pooling, normal_ridge
+from eifkit.models.glm.pooling import discrete_pooling, may_pool, normal_ridge
 from eifkit.models.glm.priors import DEFAULT_PRIOR, INTERCEPT_PRIOR, WIDEST_MODERATE, SlopePrior, congruent
 from eifkit.models.learners.known import Known
 from eifkit.models.newton import NoSolution
@@ -97,7 +98,10 @@ class GLM:
     @property
     def traits(self) -> Traits:
         return Traits(
-            parametric=True, sampled=self.inference != "map", names_predictors=self.formula is not None
+            parametric=True,
+            sampled=self.inference != "map",
+            names_predictors=self.formula is not None,
+            without_jax=self.inference in ("map", "laplace"),
         )
 
     def prepare(self, problem: Problem) -> Prepared:
@@ -137,6 +141,10 @@ class PreparedGLM:
         return f"GLM({'; '.join(parts)})"
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
+        if response is None and not isinstance(self.family, Normal):
+            mode = self._modes(training(self.problem, weights, None)[0][None], None)[0]
+            if np.isfinite(mode).all():
+                return law_class(self.family)(self._regular, mode)
         return self._fit(weights, seed, response, None)
 
     def fit_along(self, weights: np.ndarray, seed: int, responses: np.ndarray) -> list[Law]:
@@ -146,12 +154,65 @@ class PreparedGLM:
             laws.append(self._fit(weights, seed, response, laws[-1] if laws else None))
         return [*laws]
 
-    def _fit(
-        self, weights: np.ndarray, seed: int, response: np.ndarray | None, near: LinearLaw | None
-    ) -> LinearLaw:
+    def fit_each(self, weights: np.ndarray, seed: int, responses: np.ndarray | None = None) -> Law | None:
+        if self.model.inference != "map" or len(self.design.blockwise) > MOST_COLUMNS:
+            return None
+        each = weights
+        if responses is not None:
+            each = np.broadcast_to(weights, responses.shape)
+            responses = np.stack([self._checked(*pair)[1] for pair in zip(each, responses, strict=True)])
+        modes = self._modes(weights, responses)
+        others = [
+            self._fit(each[index], seed, None if responses is None else responses[index], None)
+            for index in np.flatnonzero(np.isnan(modes).any(axis=1))
+        ]
+        return stacked(self._regular, modes, others)
+
+    def _modes(self, weights: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+        """The modes of those fits that are regular, and NaN for the others."""
+        if self._batches is None:
+            count = max(len(weights), 0 if values is None else len(values))
+            size = self.family.predictors * len(self.design.blockwise) + isinstance(self.family, Normal)
+            return np.full((count, size), np.nan)
+        with threads_for(len(self.design.blockwise)):
+            return self._batches.modes(weights, values)
+
+    @cached_property
+    def _batches(self) -> Batches | None:
+        prior, design, family = self.model.prior, self.design, self.family
+        if self.model.inference != "map" or not Batches.serve(design, family):
+            return None
+        pools = None if prior is None else partial(may_pool, self._prior, prior, family)
+        return Batches(
+            design, family, self._stated(False), pools, self.problem.data.get(self.problem.response.name)
+        )
+
+    @cached_property
+    def _regular(self) -> GlmFit:
+        """What every regular fit fixes besides its parameters."""
+        size, has_prior = len(self.design.blockwise), self.model.prior is not None
+        null = self._unobserved if has_prior else np.zeros((size, 0))
+        return GlmFit(
+            self.problem.response,
+            self.design,
+            self.family,
+            np.eye(size),
+            self._stated(False),
+            null,
+            has_prior,
+            has_scale=isinstance(self.family, Normal),
+        )
+
+    def _checked(self, weights: np.ndarray, response: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         weights, values = training(self.problem, weights, response)
         if response is not None:
             check_values(self.family, values, self.problem)
+        return weights, values
+
+    def _fit(
+        self, weights: np.ndarray, seed: int, response: np.ndarray | None, near: LinearLaw | None
+    ) -> LinearLaw:
+        weights, values = self._checked(weights, response)
         try:
             with threads_for(len(self.design.blockwise)):
                 if isinstance(self.family, Normal):
@@ -244,7 +305,7 @@ class PreparedGLM:
                 mode = climb(near.values)
         if mode is None:
             mode = climb(start)
-        law = (PoissonLaw if isinstance(family, Poisson) else LevelsLaw)(fit, mode)
+        law = law_class(family)(fit, mode)
         if self.model.inference != "laplace":
             return self._sample(law, None, target, weights, seed, precision)
         return self._laplace(law, x, target, weights, seed)
@@ -344,7 +405,7 @@ class PreparedGLM:
         if model.inference == "laplace":
             assert precision is not None
             noise = np.random.default_rng(seed).standard_normal((model.draws or 1000, len(precision)))
-            points = law.values + solve_triangular(np.linalg.cholesky(precision).T, noise.T).T
+            points = law.values + linalg.solve_triangular(np.linalg.cholesky(precision).T, noise.T).T
             return replace(law, values=points, posterior=Posterior("laplace", {}, points, {}))
         from eifkit.models.bayes.stock import programs
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from eifkit.models.design.matrices import Blockwise
 from eifkit.models.glm import mode
-from eifkit.models.glm.families import DiscreteFamily, Poisson
+from eifkit.models.glm.families import DiscreteFamily, Normal, Poisson
 from eifkit.models.glm.priors import WIDEST_MODERATE, Group, Ridge, SlopePrior, congruent
 from eifkit.models.glm.spans import gram, row_blocks
 from eifkit.models.newton import Proposal, damped_newton
@@ -193,6 +193,17 @@ def discrete_pooling(
     point = (to_levels @ start.reshape(len(levels), -1) @ to_columns.T).ravel()
     point = damped_newton(propose, point, measure(point, 0), halvings=60)
     return stated + _on_coefficients(prior, scales.added), coefficients(point)
+
+
+def may_pool(
+    prior: SlopePrior, scale: float, family: Normal | DiscreteFamily, target: np.ndarray, weights: np.ndarray
+) -> bool:
+    """Whether some group has more slopes than these rows afford."""
+    if isinstance(family, Normal):
+        affordable = weights.sum() / ROWS_PER_SLOPE
+    else:
+        affordable = _affordable(family, target, weights)
+    return scale <= WIDEST_MODERATE and bool(prior.crowded(affordable))
 
 
 def _affordable(family: DiscreteFamily, target: np.ndarray, weights: np.ndarray) -> float:

@@ -15,6 +15,8 @@ from eifkit.models.design.matrices import Blockwise
 
 #: A direction of the standardised design with less spread than this is rounding error.
 NEGLIGIBLE = 1e-9
+#: BLAS multiplies so few columns, in so few terms, without first copying them. That beats its use of symmetry.
+NARROW, SMALL_PRODUCT = 34, 10**6
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,26 @@ def gram(x: Blockwise, weights: np.ndarray) -> np.ndarray:
             block, weight = x.take(chosen, axis=1), weights[chosen]
         else:
             break
-        scaled = block if (weight == 1).all() else block * np.sqrt(weight)
-        total += scaled @ scaled.T
+        total += block @ block.T if (weight == 1).all() else block_gram(block, weight)
     return total
+
+
+def block_gram(block: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted Gram matrix of one block of rows."""
+    if len(block) > NARROW:
+        scaled = block * np.sqrt(np.maximum(weights, 0))
+        return scaled @ scaled.T
+    total, step = np.zeros((len(block), len(block))), SMALL_PRODUCT // max(1, len(block)) ** 2
+    for start in range(0, block.shape[1], step):
+        part = block[:, start : start + step]
+        total += (part * weights[start : start + step]) @ part.T
+    return (total + total.T) / 2
+
+
+def is_well_conditioned(moments: np.ndarray) -> np.ndarray:
+    """Whether a standardised design is good as it stands, for each matrix of its mean products."""
+    values = np.linalg.eigvalsh(moments)
+    return values[..., 0] > 1e-4 * np.maximum(1.0, values[..., -1])
 
 
 def column_span(
@@ -54,8 +73,7 @@ def column_span(
 ) -> Span:
     """The span of the rows that have weight. `products` is their Gram matrix, if it is at hand."""
     total, first = weights.sum(), int(has_intercept)
-    values = np.linalg.eigvalsh((gram(x, weights) if products is None else products) / total)
-    if not len(x) or values[0] > 1e-4 * max(1.0, values[-1]):
+    if not len(x) or is_well_conditioned((gram(x, weights) if products is None else products) / total):
         return Span(None, np.zeros((len(x), 0)))
     # A Gram matrix squares the condition number, and could not tell a cubic in years from collinearity.
     sums = sum((x[first:, rows] @ weights[rows] for rows in row_blocks(x)), np.zeros(len(x) - first))

@@ -15,6 +15,7 @@ from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models import GLM, Column, Problem
 from eifkit.models.bayes.stock import programs
 from eifkit.models.glm import mode
+from eifkit.models.glm.families import Bernoulli
 
 FRAME, PREDICTORS = study(), ["x", "z", "a", "g"]
 X = sm.add_constant(pd.get_dummies(FRAME[PREDICTORS], drop_first=True).to_numpy(float))
@@ -240,6 +241,7 @@ def test_near_separation_has_a_maximum(link):
 
 def test_a_fit_that_stops_short_is_refused(monkeypatch):
     monkeypatch.setattr("eifkit.models.newton.ITERATIONS", 2)
+    monkeypatch.setattr("eifkit.models.glm.near_modes.MOST_STEPS", 2)
     with pytest.raises(EifkitError, match=r"fit of binary .* did not converge"):
         fit(GLM(), "binary")
 
@@ -325,8 +327,8 @@ def test_a_small_fit_holds_blas_to_one_thread_and_restores_it(monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    seen, likelihood = [], mode.likelihood
-    monkeypatch.setattr(mode, "likelihood", lambda *given: seen.append(threads()) or likelihood(*given))
+    seen, score = [], Bernoulli.score
+    monkeypatch.setattr(Bernoulli, "score", lambda *given: seen.append(threads()) or score(*given))
     with threadpool_limits(2, user_api="blas"):
         fit(GLM(), "binary")
         assert threads() == {2}
