@@ -133,8 +133,8 @@ class Table:
         return frozenset((self.readings[slot.columns[0]], level) for slot, level in arm.items())
 
     def require_arm(self, arm: Mapping[Slot, sp.Expr], rows: np.ndarray, where: str = "") -> None:
-        """Refuse a combination of levels that none of these rows has. `where` says which they are."""
-        if (rows & self.rows_in(arm)).any():
+        """Refuse a combination of levels that none of these rows has, in any set of them. `where` names them."""
+        if (rows & self.rows_in(arm)).any(axis=-1).all():
             return
         if len(arm) == 1 and not where:
             raise self.absent(*next(iter(arm.items())))

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.estimate.findings import Finding, caution, note
+from eifkit.estimate.parallel.notices import held_warnings
 from eifkit.estimate.parallel.progress import progress
 from eifkit.estimate.parallel.workers import spread
 from eifkit.estimate.planning.plans import Plan
@@ -23,29 +26,37 @@ from eifkit.estimate.scores.training import Trained
 MOST_FAILURES = 0.1
 #: Resamples go to the workers in about this many batches, since one may cost less than its message.
 BATCHES = 200
+#: The most resamples that are fitted together. Beyond it their arrays outgrow the processor's cache.
+MOST_TOGETHER = 50
 
 #: A fit from each unit's count. It may add to the list what should be known even if it then fails.
 Refit = Callable[[np.ndarray, list[Any]], np.ndarray]
+#: The results of `Refit` for each row of counts, or None if they have to be fitted one by one.
+RefitAll = Callable[[np.ndarray], np.ndarray | None]
+Outcome = tuple[np.ndarray | EifkitError, list[Any]]
 
 
 def bootstrap(
-    plan: Plan, refit: Refit, rng: np.random.Generator, executor: Any = None
+    plan: Plan, refit: Refit, refit_all: RefitAll | None, rng: np.random.Generator, executor: Any = None
 ) -> tuple[np.ndarray, list[Any], list[Finding]]:
     """The results and records of `refit` on resamples, each given as the number of times that it holds each unit.
 
     Counts in place of repeated rows keep every shape, and keep a row's copies in one fold.
     """
     units, resamples = plan.sample.units.max() + 1, plan.options.resamples or 1000
-    states: list[Any] = [None] * resamples
-    attempt = partial(_resampled, refit, units, rng if executor is None else deepcopy(rng))
+    size = 1 if refit_all is None else _batch_size(plan)
+    sizes = [min(size, resamples - start) for start in range(0, resamples, size)]
+    states: list[Any] = [None] * len(sizes)
+    attempt = partial(_resampled, refit, refit_all, units, rng if executor is None else deepcopy(rng))
     if executor is not None:
-        # The resamples share one stream. Its state before each is far smaller than the counts.
-        for index in range(resamples):
+        # The resamples share one stream. Its state before each batch is far smaller than the counts.
+        for index, count in enumerate(sizes):
             states[index] = rng.bit_generator.state
-            rng.integers(units, size=units)
+            _counts(units, count, rng)
     results, records, failures = [], [], []
-    with spread(attempt, states, executor, "Bootstrap", -(-resamples // BATCHES)) as attempts:
-        for result, record in attempts:
+    batches = list(zip(states, sizes, strict=True))
+    with spread(attempt, batches, executor, "Bootstrap", -(-len(batches) // BATCHES)) as attempts:
+        for result, record in chain.from_iterable(attempts):
             records += record
             if not isinstance(result, EifkitError):
                 results.append(result)
@@ -61,13 +72,56 @@ def bootstrap(
     return np.stack(results), records, [caution(text)]
 
 
+def batched_refit(plan: Plan, folds: np.ndarray, values: np.ndarray) -> RefitAll | None:
+    """A way to fit resamples together, if a batch of copies of the sample gives its own estimates, `values`.
+
+    It does not where an integral is sampled, since the points then depend on how the rows are divided.
+    """
+    options, size = plan.options, _batch_size(plan)
+    has_own_fits = options.recipe.refits or options.recipe.own_models or options.stabilise == "regression"
+    if has_own_fits or plan.families or options.trim is not None or size < 2:
+        return None
+    refit_all = partial(_refit_together, plan, folds)
+    copies = refit_all(np.ones((size, plan.sample.units.max() + 1)))
+    if copies is None or not np.allclose(copies, values, rtol=1e-8, atol=0):
+        return None
+    return refit_all
+
+
+def _batch_size(plan: Plan) -> int:
+    return min(MOST_TOGETHER, (plan.options.resamples or 1000) // 10, CHUNK // plan.sample.size)
+
+
+def _refit_together(plan: Plan, folds: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
+    """Resamples take the axis of draws. If any is refused or warns, fitting them apart will tell which."""
+    weights = plan.sample.weights * counts.take(plan.sample.units, axis=1)
+    with suppress(EifkitError), held_warnings() as notices:
+        if (nuisances := plan.train_together(folds, weights)) is not None:
+            values = plan.estimate(nuisances, influence=False).values
+            return None if notices else np.broadcast_to(values, (len(values), len(counts))).T[:, None]
+    return None
+
+
 def _resampled(
-    refit: Refit, units: int, rng: np.random.Generator, state: Any
-) -> tuple[np.ndarray | EifkitError, list[Any]]:
-    """One resample, from a state of the generator or else from where it stands."""
+    refit: Refit, refit_all: RefitAll | None, units: int, rng: np.random.Generator, batch: tuple[Any, int]
+) -> list[Outcome]:
+    """Some resamples, from a state of the generator or else from where it stands."""
+    state, count = batch
     if state is not None:
         rng.bit_generator.state = state
-    counts, record = np.bincount(rng.integers(units, size=units), minlength=units).astype(float), list[Any]()
+    counts = _counts(units, count, rng)
+    if refit_all is not None and (results := refit_all(counts)) is not None:
+        return [(result, []) for result in results]
+    return [_attempted(refit, own) for own in counts]
+
+
+def _counts(units: int, resamples: int, rng: np.random.Generator) -> np.ndarray:
+    draws = (rng.integers(units, size=units) for _ in range(resamples))
+    return np.array([np.bincount(draw, minlength=units) for draw in draws], dtype=float)
+
+
+def _attempted(refit: Refit, counts: np.ndarray) -> Outcome:
+    record: list[Any] = []
     try:
         return refit(counts, record), record
     except EifkitError as error:

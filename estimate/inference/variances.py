@@ -12,13 +12,13 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.findings import caution, note
 from eifkit.estimate.inference.attainable import rounding_error, scale_of
 from eifkit.estimate.inference.extensions import Replanner
-from eifkit.estimate.inference.resampling import bootstrap, posterior
-from eifkit.estimate.inference.sandwich import sandwich_influence
+from eifkit.estimate.inference.resampling import batched_refit, bootstrap, posterior
 from eifkit.estimate.inference.scales import Scale, distances
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.methods.one_step import without_large_scores
 from eifkit.estimate.methods.options import Options
 from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.precision import double_precision
 from eifkit.estimate.scores.combination import Estimates
 from eifkit.estimate.scores.training import Trained
 
@@ -43,8 +43,11 @@ def point_estimates(plan: Plan, trained: Trained, with_influence: bool = True) -
         estimates, count = plan.estimate(nuisances), len(plan.estimands)
         return without_large_scores(estimates, options.trim, nuisances.weights[0], count)
     if options.needs_stacked_sandwich:
+        from eifkit.estimate.inference.sandwich import sandwich_influence
+
         estimates = plan.estimate(nuisances, influence=False)
-        return replace(estimates, influence=sandwich_influence(plan, nuisances, trained.originals[0]))
+        with double_precision():
+            return replace(estimates, influence=sandwich_influence(plan, nuisances, trained.originals[0]))
     return plan.estimate(nuisances, influence=with_influence)
 
 
@@ -144,7 +147,10 @@ def _from_bootstrap(
 ) -> Inference:
     studentised = plan.options.variance == "bootstrap-t"
     refit = partial(_refit, plan, trained.used.folds, replanner, studentised)
-    results, records, findings = bootstrap(plan, refit, rng, executor)
+    refit_all = None
+    if not studentised and replanner is None:
+        refit_all = batched_refit(plan, trained.used.folds, original.values)
+    results, records, findings = bootstrap(plan, refit, refit_all, rng, executor)
     if replanner:
         findings += replanner.findings(records)
     draws, values, influence = results[:, 0], original.values, original.influence

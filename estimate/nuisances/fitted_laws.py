@@ -76,6 +76,8 @@ class GridRegression:
 
     thresholds: np.ndarray
     laws: Sequence[Law]
+    #: The same regressions as the draws of one law, if the model gives them so.
+    whole: Law | None = None
     draws: int = 0
 
     def mean(self, given: Values, unknown: np.ndarray, *, memory: Laws | None = None) -> Array:
@@ -83,8 +85,12 @@ class GridRegression:
 
         A solver moves only the unknown, so `memory` keeps each threshold's prediction between its steps.
         """
-        memory, points = Laws() if memory is None else memory, points_key(given)
         position = np.interp(unknown, self.thresholds, np.arange(len(self.thresholds)))
+        if self.whole is not None and len(position) > 2 and _are_plain_rows(given):
+            below, above = np.floor(position), np.ceil(position)
+            heights, share = self.whole.mean(given), position - below
+            return heights[below[:, 0].astype(int)] * (1 - share) + heights[above[:, 0].astype(int)] * share
+        memory, points = Laws() if memory is None else memory, points_key(given)
         shares = np.maximum(0, 1 - np.abs(position - np.arange(len(self.thresholds))))
         used = np.flatnonzero(shares.any(axis=0)).tolist()
         means = [memory.remembered((self, i, points), partial(self.laws[i].mean, given)) for i in used]
@@ -108,3 +114,8 @@ class GridRegression:
 
     def is_affine(self, columns: Sequence[str]) -> bool:
         return all(law.is_affine(columns) for law in self.laws)
+
+
+def _are_plain_rows(given: Values) -> bool:
+    """Whether some points have no axis of draws, and none of an integral."""
+    return all(np.shape(values)[:-1] in ((), (1,)) for values in given.values())

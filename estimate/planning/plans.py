@@ -132,11 +132,19 @@ class Plan:
 
     def train(self, folds: np.ndarray, weights: np.ndarray, executor: Any = None) -> Trained:
         """The nuisances in each fold, with the rows counted `weights` times."""
+        self._check_training_arms(folds, weights)
+        return self.training(folds, weights, executor)
+
+    def train_together(self, folds: np.ndarray, weights: np.ndarray) -> Nuisances | None:
+        """The same under each row of `weights`, as draws. None if some model cannot be fitted so."""
+        self._check_training_arms(folds, weights)
+        return self.training.together(folds, weights)
+
+    def _check_training_arms(self, folds: np.ndarray, weights: np.ndarray) -> None:
         if folds.any():
             self._check_arms_outside(folds, weights != 0)
         else:
             self.check_arms(weights != 0, jointly=False, where=" of the resample")
-        return self.training(folds, weights, executor)
 
     def _check_arms_outside(self, folds: np.ndarray, used: np.ndarray) -> None:
         for fold in range(folds.max() + 1):

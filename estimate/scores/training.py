@@ -21,7 +21,7 @@ from eifkit.estimate.scores.averages import CHUNK
 from eifkit.estimate.scores.crossfit import Nuisances, not_finite
 from eifkit.estimate.scores.evaluation import Evaluator
 from eifkit.estimate.scores.shifts import Shifted, Shifts, mean_and_shifts
-from eifkit.models.protocol import FitsAlong, Prepared, traits_of
+from eifkit.models.protocol import FitsAlong, FitsEach, Prepared, traits_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +67,29 @@ class Training:
         unsplit = self(np.zeros_like(folds), weights).used if folds.any() else None
         return Trained(used, points, originals, unsplit)
 
+    def together(self, folds: np.ndarray, weights: np.ndarray) -> Nuisances | None:
+        """The fits under each row of `weights`, as the draws of one set of laws. None if some model cannot."""
+        for task in self.tasks:
+            is_plain = task.thresholds is None and (task.column is not None or not task.node.formulas[1:])
+            if task.source or not is_plain or not isinstance(task.prepared, FitsEach):
+                return None
+        by_fold = [Laws() for _ in range(folds.max() + 1)]
+        for fold, laws in enumerate(by_fold):
+            training = weights * training_rows(folds, fold)
+            for task, binding in self.tasks.items():
+                assert isinstance(task.prepared, FitsEach)
+                own, responses = training[:, task.rows], None
+                if task.column is None:
+                    evaluator = Evaluator(binding, laws, training, self.seed + fold, self.points)
+                    responses = np.broadcast_to(_responses(task, evaluator), own.shape)
+                laws[task] = task.prepared.fit_each(own, self._seed_of(task, fold), responses)
+                if laws[task] is None:
+                    return None
+        return Nuisances(folds, by_fold, weights, self.seed, self.points)
+
+    def _seed_of(self, task: Task, fold: int) -> int:
+        return zlib.crc32(f"{task.column} {sorted(task.predictors)} {fold} {self.seed}".encode()) >> 1
+
     def refitted(self, nuisances: Nuisances, stand_ins: Mapping[Task, Prepared]) -> Nuisances:
         """The same point estimates, with other models for some of the regressions."""
         folds = [Laws(laws) for laws in nuisances.laws]
@@ -92,8 +115,7 @@ class Training:
                     originals[task.source] = joint = task.prepared.fit(training, self.seed + fold)
                     laws[task.source] = joint if self.keeps_draws else joint.collapse()
                 continue
-            seed = zlib.crc32(f"{task.column} {sorted(task.predictors)} {fold} {self.seed}".encode()) >> 1
-            shifts = None
+            seed, shifts = self._seed_of(task, fold), None
             if task.column is not None:
                 originals[task] = task.prepared.fit(training[task.rows], seed)
             else:
@@ -116,11 +138,7 @@ def _regress(task: Task, evaluator: Evaluator, seed: int) -> tuple[Any, Shifts |
         at_thresholds = {unknowns(task.response)[0]: task.thresholds[:, None]}
         points = laws.at_points() if evaluator.draws > 1 else laws
         responses = _responses(task, replace(evaluator, laws=points, unknowns=at_thresholds))
-        if isinstance(task.prepared, FitsAlong):
-            fits = task.prepared.fit_along(weights, seed, responses)
-        else:
-            fits = [task.prepared.fit(weights, seed, row) for row in responses]
-        return GridRegression(task.thresholds, [law.collapse() for law in fits]), None
+        return _on_grid(task.prepared, task.thresholds, weights, seed, responses), None
     if evaluator.draws == 1:
         responses = _responses(task, evaluator)
         return task.prepared.fit(weights, seed, responses if task.node.formulas[1:] else responses[0]), None
@@ -132,9 +150,22 @@ def _regress(task: Task, evaluator: Evaluator, seed: int) -> tuple[Any, Shifts |
     return task.prepared.fit(weights, seed, mean), shifts
 
 
+def _on_grid(
+    prepared: Prepared, thresholds: np.ndarray, weights: np.ndarray, seed: int, responses: np.ndarray
+) -> GridRegression:
+    whole = prepared.fit_each(weights[None], seed, responses) if isinstance(prepared, FitsEach) else None
+    if whole is not None:
+        fits = [whole.select(slice(index, index + 1)) for index in range(len(responses))]
+    elif isinstance(prepared, FitsAlong):
+        fits = prepared.fit_along(weights, seed, responses)
+    else:
+        fits = [prepared.fit(weights, seed, row) for row in responses]
+    return GridRegression(thresholds, [law.collapse() for law in fits], whole)
+
+
 def _responses(task: Task, evaluator: Evaluator) -> np.ndarray:
     responses = np.concatenate(evaluator.at_rows(task.node.formulas, task.rows))
-    bad = ~np.isfinite(responses).all(axis=0) & (evaluator.weights[0, task.rows] > 0)
+    bad = ~np.isfinite(responses).all(axis=0) & evaluator.weights[:, task.rows].any(axis=0)
     if bad.any():
         raise not_finite(task.response, evaluator, np.arange(evaluator.table.size)[task.rows][bad])
     return np.where(np.isfinite(responses), responses, 0.0)

@@ -13,7 +13,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import eifkit as ek
 from eifkit import Variable
-from eifkit.estimate.inference import variances
+from eifkit.estimate.inference import sandwich
 from eifkit.models import GLM, Learner, NegativeControl, Saturated
 
 # A table of masses has few rows, so any control looks weak in it.
@@ -53,7 +53,7 @@ def estimate(monkeypatch):
         parts = estimands(levels) if parts is None else parts
         return ek.fit(parts, frame, model, METHODS[estimator], variance="sandwich", **options)
 
-    monkeypatch.setattr(variances, "sandwich_influence", no_influence)
+    monkeypatch.setattr(sandwich, "sandwich_influence", no_influence)
     return lambda *arguments, **options: run(*arguments, **options).estimate
 
 
