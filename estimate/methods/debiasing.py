@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import sympy as sp
 
 from eifkit.derive.calculus.sweep import Step
@@ -40,6 +41,12 @@ class OneStep:
 
     def at_rows(self, fits: CrossFit) -> list[Array]:
         return fits.at_rows(*self.row_formulas)
+
+    def averages(self, fits: CrossFit) -> list[tuple[sp.Expr, np.ndarray]] | None:
+        # A subclass does more to the rows than evaluate these formulas.
+        if type(self) is not OneStep:
+            return None
+        return [(self._own, fits.subgroup(self._mean)), (self._correction, np.ones(1))]
 
     def parts(self, fits: CrossFit) -> tuple[Array, Array, Array]:
         """The plug-in, the mean correction, and the influence function centred at their sum."""

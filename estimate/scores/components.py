@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
+import numpy as np
 import sympy as sp
 
 from eifkit.derive.calculus.cancelling import aimed_at
@@ -142,6 +143,14 @@ class Estimator(Protocol):
 
     def __call__(self, fits: CrossFit, influence: bool) -> Estimate:
         """The estimate, with each row's influence if that is asked for and the estimator has it."""
+
+
+@runtime_checkable
+class SumOfAverages(Protocol):
+    """An estimator whose estimate may be no more than that."""
+
+    def averages(self, fits: CrossFit) -> list[tuple[sp.Expr, np.ndarray]] | None:
+        """Formulas whose averages add up to the estimate, each with the part that every row has in it."""
 
 
 def inner_means(component: Component) -> list[Mean | Prospect]:

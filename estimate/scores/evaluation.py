@@ -323,7 +323,20 @@ class Evaluator:
             self._check_numeric(node.over[0])
             ((_, task),) = self.binding.chains[node]
             return self.laws[task].mean(columns_at(point, node.given))
+        if (edge := self._edge_of_a_cdf(node)) is not None:
+            ((_, task),) = self.binding.chains[node]
+            return self.laws[task].cdf(
+                self.evaluate([edge], point, jit=False)[0], columns_at(point, node.given)
+            )
         return self._integral(node, point)
+
+    def _edge_of_a_cdf(self, node: Mean) -> sp.Expr | None:
+        """The threshold, if a mean is no more than the CDF of a continuous law there."""
+        (slot, task), *others = self.binding.chains[node]
+        if others or not isinstance(node.integrand, AtMost) or self.laws[task].support is not None:
+            return None
+        left, edge = node.integrand.args
+        return edge if left == slot and isinstance(edge, Unknown) else None
 
     def _integral(self, node: Mean, point: Position) -> Array:
         shape = shape_of(point)

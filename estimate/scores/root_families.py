@@ -16,6 +16,7 @@ from eifkit.estimate.findings import WEAK, Finding, caution
 from eifkit.estimate.scores.combination import Combination, Estimates, Score
 from eifkit.estimate.scores.components import Estimate, Linearised
 from eifkit.estimate.scores.crossfit import Nuisances
+from eifkit.estimate.scores.sliding.linear import Curve, linear_moment
 from eifkit.estimate.scores.solving import Function, Solver
 
 #: The points at which the function is first evaluated, to bracket every root.
@@ -60,6 +61,12 @@ class EstimatedMoments:
     def __call__(self, point: Point, influence: bool = False) -> Estimates:
         """The moments at a point. Their influence leaves out that of the inner roots."""
         return self.combination(replace(self.nuisances, unknowns=self.whole(point)), self.plug_in, influence)
+
+    def along(self, unknown: Unknown) -> Curve | None:
+        """A quicker way to the first moment at many values of its only unknown, if there is one."""
+        if self.draws > 1 or self.plug_in or self.inner or self.nuisances.is_traced:
+            return None
+        return linear_moment(self.combination, self.nuisances, unknown)
 
     def whole(self, point: Point) -> Point:
         return {**{unknown: root.estimate.value for unknown, root in self.inner.items()}, **point}
@@ -152,7 +159,12 @@ class ScalarRoots(Family):
         def at(points: np.ndarray, with_influence: bool = False) -> Estimates:
             return moments(point_of(points), with_influence)
 
+        quick = moments.along(self.equation.unknown)
+
         def function(points: np.ndarray) -> np.ndarray:
+            # Where the quick way has no value, the plain one says why.
+            if quick is not None and np.isfinite(values := quick(points.ravel())).all():
+                return np.broadcast_to(values, points.size).reshape(points.shape)
             # The axis of draws is free to hold the points, unless it holds draws.
             rows = [points] if moments.draws == 1 else points
             return np.reshape([np.broadcast_to(at(row).values[0], row.size) for row in rows], points.shape)

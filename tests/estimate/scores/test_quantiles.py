@@ -12,6 +12,7 @@ from studies import mediated
 import eifkit as ek
 from eifkit import E
 from eifkit.estimate.nuisances.fitted_laws import GridRegression
+from eifkit.estimate.scores import root_families
 from eifkit.estimate.scores.solving import Solver
 from eifkit.models import GLM, Learner
 
@@ -161,3 +162,22 @@ def test_regressions_at_thresholds_are_joined_by_lines(shape, unknown):
     x, unknown = np.random.default_rng(0).normal(size=shape), np.array(unknown)[:, None]
     means = GridRegression(thresholds, laws).mean({"x": x}, unknown)
     np.testing.assert_allclose(means, np.interp(unknown, thresholds, slopes) * x)
+
+
+@pytest.mark.parametrize(
+    ("estimand", "options", "is_linear"),
+    [
+        (TREATED, {"weights": "w"}, True),
+        (TREATED, {"form": "regression", "thresholds": 9, "clip": 0.3}, True),
+        (CROSSED, {"form": "regression", "thresholds": 9, "folds": 2}, True),
+        (ek.quantile(E(E(Y, given=[A, X]).at({A: 0}), given=[A]).at({A: 1}), Y, Q), {}, True),
+        (TREATED, {"stabilise": "hajek"}, False),
+    ],
+)
+def test_a_linear_moment_is_solved_as_any_other(estimand, options, is_linear, monkeypatch):
+    frame, made, make = FRAME[:300].assign(w=1 + np.arange(300) % 4), [], root_families.linear_moment
+    monkeypatch.setattr(root_families, "linear_moment", lambda *given: made.append(make(*given)) or made[-1])
+    quick = ek.fit(estimand, frame, **options)
+    assert (made[0] is not None and np.isfinite(made[0](np.zeros(1))).all()) == is_linear
+    monkeypatch.setattr(root_families, "linear_moment", lambda *given: None)
+    np.testing.assert_allclose(quick.to_frame(), ek.fit(estimand, frame, **options).to_frame(), rtol=1e-8)

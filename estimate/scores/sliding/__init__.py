@@ -1,0 +1,1 @@
+"""Moments as quick functions of their unknown, for a solver."""
