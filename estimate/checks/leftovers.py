@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 from scipy.special import chdtrc, ndtri
@@ -23,6 +23,10 @@ EVIDENT = 2.5
 #: The chance that a search of all pairs of columns finds a product where there is none, and the most that it keeps.
 FALSE_PAIR, MOST_FOUND = 0.002, 4
 _SHARES = np.linspace(0.005, 0.995, 34)
+_NORMAL_SCORES = ndtri(_SHARES)
+
+#: By column, its normal score, or the signs of its commonest levels.
+Scores = Mapping[str, list[np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,9 @@ class Probes:
             if not np.ptp(values):
                 continue
             if column.levels is None:
-                numbers[column.name] = np.quantile(values, _SHARES)
+                numbers[column.name] = np.interp(
+                    _SHARES * (len(values) - 1), np.arange(len(values)), np.sort(values)
+                )
             else:
                 levels, counts = np.unique(values, return_counts=True)
                 factors[column.name] = levels[np.argsort(-counts, kind="stable")[1:MOST_LEVELS]]
@@ -57,35 +63,34 @@ class Probes:
         others = sorted((name for name in relevance if name not in chosen), key=lambda name: -relevance[name])
         return cls(numbers, factors, others[:MOST_COLUMNS], chosen)
 
-    def __call__(self, data: Values) -> np.ndarray:
-        """An array with the features on its first axis, and then the shape of the data."""
-        shape = np.broadcast_shapes(*(np.shape(values) for values in data.values()))
-        scores = {name: self._scores(name, data[name]) for name in (*self.ranked, *self.treatments)}
+    def scores(self, data: Values) -> Scores:
+        return {name: self._scores(name, data[name]) for name in (*self.ranked, *self.treatments)}
+
+    def __call__(self, scores: Scores, shape: tuple[int, ...]) -> np.ndarray:
+        """An array with the features on its first axis, and then the `shape` of the data."""
         rows = [np.ones(shape), *(score for name in self.ranked for score in scores[name])]
         for name in [name for name in self.ranked if name in self.numbers][:MOST_CURVED]:
             rows += _curves(scores[name][0])
         rows += [scores[a][0] * scores[b][0] for a, b in combinations(self.ranked[:MOST_PAIRED], 2)]
-        base = np.stack(np.broadcast_arrays(*rows))
-        blocks = [base, *(base * scores[name][0] for name in self.treatments)]
+        last = []
         for name in self.treatments:
-            own = _curves(scores[name][0]) if name in self.numbers else scores[name][1:]
-            blocks += [np.broadcast_to(row, shape)[None] for row in own]
-        for first, second in self.found:
-            products = (a * b for a in scores[first] for b in scores[second])
-            blocks += [np.broadcast_to(row, shape)[None] for row in products]
-        return np.concatenate(blocks)
+            last += _curves(scores[name][0]) if name in self.numbers else scores[name][1:]
+        last += [a * b for first, second in self.found for a in scores[first] for b in scores[second]]
+        size, by_treatment = len(rows), len(rows) * (1 + len(self.treatments))
+        features = np.empty((by_treatment + len(last), *shape))
+        for place, row in [*enumerate(rows), *enumerate(last, by_treatment)]:
+            features[place] = row
+        for count, name in enumerate(self.treatments, 1):
+            np.multiply(features[:size], scores[name][0], out=features[count * size : (count + 1) * size])
+        return features
 
-    def searched(self, data: Values, residuals: np.ndarray) -> Probes:
+    def searched(self, scores: Scores, residuals: np.ndarray) -> Probes:
         """With the pairs whose products the residuals vary with. The bar is so high that no test after it is misled."""
-        scores = [
-            (place, score)
-            for place, name in enumerate(self.ranked)
-            for score in self._scores(name, data[name])
-        ]
         if len(self.ranked) < 2:
             return self
-        owners = np.eye(len(self.ranked))[[place for place, _ in scores]]
-        x = np.stack([score - score.mean() for _, score in scores])
+        owners = np.repeat(np.eye(len(self.ranked)), [len(scores[name]) for name in self.ranked], axis=0)
+        x = np.stack([score for name in self.ranked for score in scores[name]])
+        x -= x.mean(axis=1, keepdims=True)
         spread = (x**2 * residuals**2) @ (x**2).T
         squares = ((x * residuals) @ x.T) ** 2 / np.where(spread > 0, spread, np.inf)
         pairs, sizes = np.triu_indices(len(self.ranked), 1), owners.sum(axis=0)
@@ -99,7 +104,7 @@ class Probes:
 
     def _scores(self, name: str, values: np.ndarray) -> list[np.ndarray]:
         if name in self.numbers:
-            return [np.interp(values, self.numbers[name], ndtri(_SHARES))]
+            return [np.interp(values, self.numbers[name], _NORMAL_SCORES)]
         return [2.0 * (values == level) - 1 for level in self.factors[name]]
 
 
@@ -109,7 +114,8 @@ class Leftover:
     coefficients: np.ndarray
 
     def __call__(self, data: Values) -> np.ndarray:
-        return np.tensordot(self.coefficients, self.features(data), 1)
+        shape = np.broadcast_shapes(*map(np.shape, data.values()))
+        return np.tensordot(self.coefficients, self.features(self.features.scores(data), shape), 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,16 +143,19 @@ def fit_leftover(
     features: Probes, data: Values, residuals: np.ndarray, weights: np.ndarray, units: np.ndarray
 ) -> Leftover | None:
     """The ridge regression of some residuals, if it predicts those of held-out units better than chance would."""
-    features = features.searched(data, weights * residuals)
-    x, weights = features(data), weights / weights.mean()
-    rooted, folds = x * np.sqrt(weights), units % FOLDS
-    members = [np.flatnonzero(folds == fold) for fold in range(FOLDS)]
-    grams = [(block := rooted.take(rows, axis=1)) @ block.T for rows in members]
-    sums = [x.take(rows, axis=1) @ (weights * residuals)[rows] for rows in members]
+    # In the order of the folds, each fold's rows are a view.
+    order = np.argsort(units % FOLDS, kind="stable")
+    residuals, weights, units = residuals[order], weights[order] / weights.mean(), units[order]
+    scores = {name: [score[order] for score in own] for name, own in features.scores(data).items()}
+    features = features.searched(scores, weights * residuals)
+    x, edges = features(scores, residuals.shape), np.searchsorted(units % FOLDS, np.arange(FOLDS + 1))
+    members = [slice(start, stop) for start, stop in pairwise(edges)]
+    grams = [(block := x[:, rows] * np.sqrt(weights[rows])) @ block.T for rows in members]
+    sums = [x[:, rows] @ (weights[rows] * residuals[rows]) for rows in members]
     gram, total = sum(grams) + PENALTY * np.eye(len(x)), np.sum(sums, axis=0)
     predicted = np.empty(len(residuals))
     for rows, own_gram, own_sum in zip(members, grams, sums, strict=True):
-        predicted[rows] = np.linalg.solve(gram - own_gram, total - own_sum) @ x.take(rows, axis=1)
+        predicted[rows] = np.linalg.solve(gram - own_gram, total - own_sum) @ x[:, rows]
     agreement = np.bincount(units, weights * residuals * predicted)
     # Each pair of units enters the sum twice, which doubles its variance.
     if not agreement.sum() > EVIDENT * np.sqrt(2 * agreement @ agreement):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from math import hypot, prod
 from typing import Any
 
@@ -144,9 +145,12 @@ def checked_labels(plan: Plan) -> list[Hashable]:
 
 
 def checked_rows(sample: Sample) -> np.ndarray:
-    if sample.size <= MOST_ROWS:
-        return np.arange(sample.size)
-    return np.sort(np.random.default_rng(0).choice(sample.size, MOST_ROWS, replace=False))
+    return np.arange(sample.size) if sample.size <= MOST_ROWS else _some_of(sample.size).copy()
+
+
+@lru_cache(maxsize=8)
+def _some_of(size: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).choice(size, MOST_ROWS, replace=False))
 
 
 def _moves_to_companion(fit: Fit, companion: Fit) -> dict[Hashable, Move]:

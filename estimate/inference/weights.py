@@ -165,7 +165,7 @@ def overlap_of(chance: np.ndarray, arm: np.ndarray, population: np.ndarray) -> t
 def poor_weights(weights: Weights) -> Iterator[Finding]:
     """What is wrong with the weights, in words. Only the first kind of fault is given, for its worst case."""
     table = weights.measures
-    columns = {name: column.to_numpy() for name, column in table.items()}
+    columns = dict(zip(table.columns, table.to_numpy(float).T, strict=True))
     rows, size, mean = columns["rows"], columns["effective_rows"], columns["mean"]
     is_kernel = np.array([weight.arm.has(Near) for weight in weights.each], dtype=bool)
     # A smaller arm has a warning of its own, whatever its weights.
