@@ -7,7 +7,8 @@ from typing import Any
 from eifkit.derive.core.bridges import bridged
 from eifkit.derive.core.context import Context
 from eifkit.derive.core.grammar import check_operand
-from eifkit.derive.language import Expression, _slots, lift
+from eifkit.derive.language import Expression, lift
+from eifkit.derive.language.variables import slots_listed
 from eifkit.errors import EifkitError
 
 
@@ -27,7 +28,7 @@ def bridge(target: Any, of: Any, given: Any) -> Expression:
     >>> print(ek.bridge(Y, of=[D], given=[Z]))
     the solution of E[Y - h(D) | Z] = 0
     """
-    response, arguments, tests = lift(target), _slots(of, "of"), _slots(given, "given")
+    response, arguments, tests = lift(target), slots_listed(of, "of"), slots_listed(given, "given")
     check_operand(response.expr, numeric=True)
     inner, outer = (
         ", ".join(slot.title for slot in own if slot not in other)

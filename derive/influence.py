@@ -18,7 +18,8 @@ from eifkit.derive.core.nodes import Definition, Slot
 from eifkit.derive.core.smoothing import Kernel, as_kernel, residual_of
 from eifkit.derive.core.walks import definitions, modelled
 from eifkit.derive.language import Expression, as_estimand
-from eifkit.derive.printing.notation import Notation, aligned
+from eifkit.derive.printing.math_mode import aligned
+from eifkit.derive.printing.notation import Notation
 from eifkit.derive.remainders.result import Remainder, remainder
 from eifkit.derive.simplify.influence_forms import Arrangement, laid_out
 from eifkit.derive.simplify.naming import Legible

@@ -11,7 +11,8 @@ from eifkit.derive.core.follow_up import Payoff, Prospect
 from eifkit.derive.core.grammar import check_apart, check_operand
 from eifkit.derive.core.nodes import Label, Slot
 from eifkit.derive.core.parameters import Unknown
-from eifkit.derive.language import Expression, _slots, constant
+from eifkit.derive.language import Expression, constant
+from eifkit.derive.language.variables import slots_listed
 from eifkit.errors import EifkitError
 
 
@@ -98,7 +99,7 @@ def _horizon(at: Any) -> sp.Expr:
 
 
 def _prospect(time: Any, event: Any, given: Any, payoff: Payoff) -> Expression:
-    clock, code, conditions = _one(time, "time"), _one(event, "event"), _slots(given, "given")
+    clock, code, conditions = _one(time, "time"), _one(event, "event"), slots_listed(given, "given")
     if clock == code:
         raise EifkitError(f"{clock.title} cannot be both the time and the event.")
     check_apart((clock, code), conditions)
@@ -119,7 +120,7 @@ def _prospect(time: Any, event: Any, given: Any, payoff: Payoff) -> Expression:
 
 
 def _one(variable: Any, role: str) -> Slot:
-    slots = _slots(variable, role)
+    slots = slots_listed(variable, role)
     if len(slots) != 1 or slots[0].nature == "block" or slots[0].primes:
         raise EifkitError(f"The {role} must be the Variable of one column.")
     return slots[0]

@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from eifkit.derive.calculus.measures import Draw, Point
+from eifkit.derive.calculus.kernels import Draw, Point
 from eifkit.derive.calculus.sweep import Step
 from eifkit.derive.core.context import NamedPart
 from eifkit.derive.core.nodes import Slot, by_name
 from eifkit.derive.core.walks import bodies
 from eifkit.derive.printing.layout import tidied
-from eifkit.derive.printing.notation import Notation, Rendered, aligned
+from eifkit.derive.printing.math_mode import aligned
+from eifkit.derive.printing.notation import Notation
+from eifkit.derive.printing.rendered import Rendered
 from eifkit.derive.simplify.naming import Legible
 from eifkit.derive.simplify.shortening import Shortener
 
@@ -94,8 +96,7 @@ class Derivation(Rendered):
 
 def _adjoint(step: Step, factor: sp.Expr, notation: Notation) -> str:
     """The adjoint's density in the node's slots, with any other slot integrated out."""
-    kernels = step.adjoint.kernels
-    times, one, bar = (r"\,", r"\mathbf{1}", r" \mid ") if notation.latex else (" · ", "1", " | ")
+    kernels, signs = step.adjoint.kernels, notation.signs
 
     def event(variable: Slot, value: sp.Expr) -> str:
         own = isinstance(value, Slot) and value.variable == variable
@@ -106,14 +107,13 @@ def _adjoint(step: Step, factor: sp.Expr, notation: Notation) -> str:
     for slot in notation.latest_first(kernels):
         kernel = kernels[slot]
         if isinstance(kernel, Point):
-            parts.append(f"{one}({notation(slot)} = {notation(kernel.value)})")
+            parts.append(f"{signs.one}({notation(slot)} = {notation(kernel.value)})")
         else:
             assert isinstance(kernel, Draw)
             given = dict(kernel.given)
             events = ", ".join(event(variable, given[variable]) for variable in notation.latest_first(given))
-            conditions = bar + events if events else ""
-            parts.append(f"p({notation(slot)}{conditions})")
-    text = times.join(parts)
+            parts.append(f"p({notation(slot)}{signs.given(events)})")
+    text = signs.times.join(parts)
     if is_only_a_sign and factor == -1:
         text = f"-{text}"
     latent = [notation(slot) for slot in by_name(set(kernels) - set(step.node.slots))]

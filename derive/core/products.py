@@ -33,6 +33,10 @@ def times(*formulas: sp.Expr) -> sp.Expr:
     return sp.Mul._from_args(factors if number is sp.S.One else [number, *factors], is_commutative=True)
 
 
+def is_arithmetic(expr: sp.Basic) -> bool:
+    return bool(expr.is_Add or expr.is_Mul or expr.is_Pow)
+
+
 def rebuilt(expr: sp.Expr, arguments: Sequence[sp.Expr]) -> sp.Expr:
     """The same function of other arguments."""
     return times(*arguments) if expr.is_Mul else expr.func(*arguments)

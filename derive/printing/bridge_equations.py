@@ -9,10 +9,11 @@ import sympy as sp
 
 from eifkit.derive.core.bridges import DualBridge, Solution
 from eifkit.derive.core.nodes import Slot
+from eifkit.derive.printing.signs import Signs
 
 
 class _Printer(Protocol):
-    latex: bool
+    signs: Signs
 
     def latest_first(self, slots: Iterable[Slot]) -> list[Slot]: ...
 
@@ -22,19 +23,13 @@ class _Printer(Protocol):
 
 
 def equation_of(node: Solution, printer: _Printer) -> str:
-    def words(text: str) -> str:
-        return rf"\text{{{text}}}" if printer.latex else text
-
-    times, bar = (r"\,", r" \mid ") if printer.latex else (" · ", " | ")
-    tests = printer.latest_first(node.tests)
-    listed = ", ".join(map(printer, tests))
+    signs, tests = printer.signs, printer.latest_first(node.tests)
+    lead, listed = signs.words("the solution of "), ", ".join(map(printer, tests))
     if not isinstance(node, DualBridge):
-        return f"{words('the solution of ')}E[{printer(node.response)} - {printer(node())}{bar}{listed}] = 0"
+        return f"{lead}E[{printer(node.response)} - {printer(node())}{signs.given(listed)}] = 0"
     point = dict(zip(node.tests, node.point, strict=True))
-    slopes = "".join(
-        rf"\partial_{{{printer(s)}}} " if printer.latex else f"∂_{printer(s)} " for s in node.along
-    )
+    slopes = "".join(signs.partial(printer(slot)) for slot in node.along)
     right = f"{slopes}g({', '.join(printer(point[slot]) for slot in tests)})"
     if node.response != 1:
-        right = printer.as_factor(node.response) + times + right
-    return f"{words('the solution of ')}E[{printer(node())}{times}g({listed})] = E[{right}]{words(' for every ')}g"
+        right = printer.as_factor(node.response) + signs.times + right
+    return f"{lead}E[{printer(node())}{signs.times}g({listed})] = E[{right}]{signs.words(' for every ')}g"

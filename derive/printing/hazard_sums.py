@@ -20,9 +20,11 @@ from eifkit.derive.core.follow_up import (
     hazard_name,
 )
 from eifkit.derive.core.nodes import Apply, Definition, Slot, unknown_node
+from eifkit.derive.printing.signs import Signs
 
 _LETTERS = {EventHazard: "h", CensoringHazard: "c", EventFree: "Q", Uncensored: "G", Outlook: "V"}
 _PAYOFF_LETTERS = {"survival": "S", "incidence": "F", "time": "m"}
+_STARRED = r"{} \text{{ had no one been censored, which }} {} = 0 \text{{ marks}}"
 
 
 def letter_of(node: FollowUp) -> str:
@@ -50,7 +52,7 @@ class HazardSums:
     text: Callable[[sp.Expr], str]
     name: Callable[[Definition], str]
     ordered: Callable[[Iterable[Slot]], Sequence[Slot]]
-    latex: bool
+    signs: Signs
 
     def call(self, name: str, application: Apply) -> str:
         node, binding = application.definition, application.binding
@@ -59,12 +61,10 @@ class HazardSums:
         if isinstance(node, Martingale):
             return self._martingale(node, given)
         if isinstance(node, Followed):
-            event = f"followed to {self.text(node.payoff.horizon)} or an event"
-            event = rf"\text{{{event}}}" if self.latex else event
+            event = self.signs.words(f"followed to {self.text(node.payoff.horizon)} or an event")
             return f"1({event}) / P({self._conditional([event], self._settings(application))})"
-        return self._called(
-            name, [self.text(value) for value in application.args[1 : 1 + node.leading]], given
-        )
+        own = [self.text(value) for value in application.args[1 : 1 + node.leading]]
+        return self._called(name, own, given)
 
     def head(self, node: FollowUp) -> str:
         """The left side of a node's row in a legend."""
@@ -72,7 +72,7 @@ class HazardSums:
 
     def meaning(self, node: FollowUp) -> str:
         (t, d), given = self._dummies(node), self._given(node)
-        time, event, at_least = self.text(node.time), self.text(node.event), self._pick("≥", r"\ge")
+        time, event, at_least = self.text(node.time), self.text(node.event), self.signs.at_least
         match node:
             case Prospect():
                 return self._mean_payoff(node, given)
@@ -82,13 +82,13 @@ class HazardSums:
                 exits = [f"{time} = {t}", f"{event} = {d}"]
                 return f"P({self._conditional(exits, [f'{time} {at_least} {t}', *given])})"
             case CensoringHazard():
-                spared = self._pick(f"no event by {t}", rf"\text{{no event by }} {t}")
+                spared = self.signs.pick(f"no event by {t}", rf"\text{{no event by }} {t}")
                 exits = [f"{time} = {t}", f"{event} = 0"]
                 return f"P({self._conditional(exits, [f'{time} {at_least} {t}', spared, *given])})"
             case EventFree():
                 return f"P({self._conditional([f'{self._star(node.time)} {at_least} {t}'], given)})"
             case Uncensored():
-                words = self._pick(f"not censored before {t}", rf"\text{{not censored before }} {t}")
+                words = self.signs.pick(f"not censored before {t}", rf"\text{{not censored before }} {t}")
                 return f"P({self._conditional([words], given)})"
             case Martingale() | Followed():
                 return self.call("", node())
@@ -100,43 +100,40 @@ class HazardSums:
         rows = {}
         for node in nodes:
             if isinstance(node, Prospect | Outlook | EventFree):
-                words = self._pick("{} had no one been censored, which {} = 0 marks", _STARRED)
+                words = self.signs.pick("{} had no one been censored, which {} = 0 marks", _STARRED)
                 rows[self._star(node.time)] = words.format(self.text(node.time), self.text(node.event))
         return list(rows.items())
 
     def _martingale(self, node: Martingale, given: list[str]) -> str:
         (t, d), payoff = self._dummies(node), node.payoff
-        time, event, one = self.text(node.time), self.text(node.event), self._pick("1", r"\mathbf{1}")
-        at_most, at_least, times = (r"\le", r"\ge", r"\,") if self.latex else ("≤", "≥", " · ")
+        time, event, one = self.text(node.time), self.text(node.event), self.signs.one
+
         outlook, hazard, uncensored = (
             self._called(self.name(related), [t, d][: related.leading], given)
             for related in (node.related(kind).definition for kind in (Outlook, EventHazard, Uncensored))
         )
-        residual = f"{one}({time} = {t}, {event} = {d}) - {one}({time} {at_least} {t}){times}{hazard}"
+        seen = f"{one}({time} = {t}, {event} = {d})"
+        expected = f"{one}({time} {self.signs.at_least} {t}){self.signs.times}{hazard}"
         if payoff.kind == "survival":
-            gain, residual = (
-                outlook,
-                f"{one}({time} {at_least} {t}){times}{hazard} - {one}({time} = {t}, {event} = {d})",
-            )
+            gain, residual = outlook, f"{expected} - {seen}"
         else:
             scored = t if payoff.kind == "time" else "1"
             if payoff.cause is not None:
                 scored = f"{one}({d} = {self.text(payoff.cause)})"
-            gain = self._bracket(f"{scored} - {outlook}")
-        limits = f"{t} {at_most} {self.text(payoff.horizon)}, {d} > 0"
-        if self.latex:
-            return rf"\sum_{{{limits}}} \frac{{{gain}}}{{{uncensored}}}\,{self._bracket(residual)}"
-        return f"Σ_{{{limits}}} {gain} / {uncensored} · {self._bracket(residual)}"
+            gain, residual = self.signs.bracket(f"{scored} - {outlook}"), f"{seen} - {expected}"
+        limits = f"{t} {self.signs.at_most} {self.text(payoff.horizon)}, {d} > 0"
+        if self.signs.latex:
+            return rf"\sum_{{{limits}}} \frac{{{gain}}}{{{uncensored}}}\,{self.signs.bracket(residual)}"
+        return f"Σ_{{{limits}}} {gain} / {uncensored} · {self.signs.bracket(residual)}"
 
     def _mean_payoff(self, node: FollowUp, given: list[str]) -> str:
         time, horizon = self._star(node.time), self.text(node.payoff.horizon)
         if node.payoff.kind == "time":
-            least = self._pick("min", r"\min")
+            least = self.signs.command("min")
             return f"E[{self._conditional([f'{least}({time}, {horizon})'], given)}]"
         if node.payoff.kind == "survival":
             return f"P({self._conditional([f'{time} > {horizon}'], given)})"
-        at_most = self._pick("≤", r"\le")
-        events = [f"{time} {at_most} {horizon}"]
+        events = [f"{time} {self.signs.at_most} {horizon}"]
         if node.payoff.cause is not None:
             events.append(f"{self._star(node.event)} = {self.text(node.payoff.cause)}")
         return f"P({self._conditional(events, given)})"
@@ -151,8 +148,7 @@ class HazardSums:
         return f"{name}({', '.join(given)})" if given else name
 
     def _conditional(self, events: list[str], given: list[str]) -> str:
-        bar = self._pick(" | ", r" \mid ")
-        return ", ".join(events) + (bar + ", ".join(given) if given else "")
+        return ", ".join(events) + self.signs.given(", ".join(given))
 
     def _given(self, node: FollowUp) -> list[str]:
         return [self.text(slot) for slot in self.ordered(node.given)]
@@ -164,16 +160,7 @@ class HazardSums:
         return time, cause
 
     def _star(self, slot: Slot) -> str:
-        return self._pick(f"{self.text(slot)}*", f"{{{self.text(slot)}}}^*")
-
-    def _bracket(self, text: str) -> str:
-        return self._pick(f"({text})", rf"\left\{{{text}\right\}}")
-
-    def _pick(self, text: str, latex: str) -> str:
-        return latex if self.latex else text
-
-
-_STARRED = r"{} \text{{ had no one been censored, which }} {} = 0 \text{{ marks}}"
+        return self.signs.pick(f"{self.text(slot)}*", f"{{{self.text(slot)}}}^*")
 
 
 def hazard_title(node: FollowUp) -> str:

@@ -34,48 +34,11 @@ from eifkit.derive.core.walks import definitions, is_regression, parts_under, va
 from eifkit.derive.printing.bridge_equations import equation_of
 from eifkit.derive.printing.hazard_sums import HazardSums, horizon_of, is_written_out, letter_of
 from eifkit.derive.printing.layout import is_coefficient
+from eifkit.derive.printing.math_mode import aligned, latex_name
 from eifkit.derive.printing.numbers import in_decimals
+from eifkit.derive.printing.signs import Signs, lowered
 
 _GREEK = {"mu": "μ", "eta": "η", "pi": "π", "psi": "ψ", "theta": "θ"}
-_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-_ESCAPES = {
-    **{character: "\\" + character for character in "{}%#&$_ "},
-    **{"\\": r"\backslash{}", "^": r"{\wedge}", "~": r"{\sim}", "'": r"\text{'}", "-": r"\text{-}"},
-    **{"<": r"{<}", ">": r"{>}"},
-}
-
-
-class Rendered:
-    """Shows its text at a prompt and its LaTeX in a notebook."""
-
-    def latex(self) -> str:
-        """The formula and its legend, for math mode with amsmath."""
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_latex_(self) -> str:
-        return f"$${self.latex()}$$"
-
-
-def latex_name(name: str) -> str:
-    """Any text as inert LaTeX for math mode."""
-    if len(name) == 1 and name.isascii() and name.isalpha():
-        return name
-    return rf"\mathrm{{{''.join(map(_latex_character, name))}}}"
-
-
-def _latex_character(character: str) -> str:
-    if not character.isprintable():
-        return "?"
-    if not character.isascii():
-        return rf"\text{{{character}}}"
-    return _ESCAPES.get(character, character)
-
-
-def aligned(rows: Iterable[str]) -> str:
-    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 
 
 class Notation:
@@ -91,7 +54,7 @@ class Notation:
         latex: bool = False,
         later: Sequence[sp.Expr] = (),
     ) -> None:
-        self.latex = latex
+        self.latex, self.signs = latex, Signs(latex)
         self._texts: dict[sp.Expr, str] = {}
         self._unknowns = sorted({*unknowns(*expressions, *later), *solutions(*expressions)}, key=fingerprint)
         expressions = _with_moments(expressions)
@@ -130,10 +93,10 @@ class Notation:
             case Label():
                 return self._word(expr.text) if self.latex else repr(expr.text)
             case Apply(definition=Rate() as rate):
-                return self._partial(rate) + self(type(expr)(rate.of, *expr.args[1:]))
+                return self.signs.partial(self(rate.along)) + self(type(expr)(rate.of, *expr.args[1:]))
             case Fitted():
                 letter, mark, index = self.name(expr.definition).partition("_")
-                hatted = self._pick(f"{letter[0]}\u0302{letter[1:]}", rf"\hat{{{letter}}}{mark}{index}")
+                hatted = self.signs.pick(f"{letter[0]}\u0302{letter[1:]}", rf"\hat{{{letter}}}{mark}{index}")
                 return self._call(hatted, expr)
             case Apply():
                 return self._call(self.name(expr.definition), expr)
@@ -146,23 +109,23 @@ class Notation:
             case BlockColumn():
                 return self._word(expr.title) + "'" * expr.block.primes
             case Absolute():
-                return self._pick(f"|{self(expr.args[0])}|", rf"\lvert {self(expr.args[0])} \rvert")
+                return self.signs.pick(f"|{self(expr.args[0])}|", rf"\lvert {self(expr.args[0])} \rvert")
             case Kink():
-                name = self._pick("", "\\") + type(expr).__name__[:3].lower()
-                return name + self._bracket(", ".join(map(self, expr.args)))
+                name = self.signs.command(type(expr).__name__[:3].lower())
+                return name + self.signs.bracket(", ".join(map(self, expr.args)))
             case Largest():
                 return self._largest(expr)
             case expit():
-                return self._word("expit") + self._bracket(self(expr.args[0]))
+                return self._word("expit") + self.signs.bracket(self(expr.args[0]))
             case Near():
                 return f"K_h({self(expr.args[0] - expr.args[1])})"
             case Equals():
                 return self._comparison(expr, "=")
             case AtMost():
-                return self._comparison(expr, self._pick("≤", r"\le"))
+                return self._comparison(expr, self.signs.at_most)
             case InverseEntry():
                 name, entry = self._matrix_name(expr.args[2:]), f"{expr.args[0] + 1},{expr.args[1] + 1}"
-                return self._pick(f"{name}⁻¹[{entry}]", f"[{name}^{{-1}}]_{{{entry}}}")
+                return self.signs.pick(f"{name}⁻¹[{entry}]", f"[{name}^{{-1}}]_{{{entry}}}")
             case sp.Add():
                 return " ".join(self._signed(sorted(expr.args, key=self._term_order)))
             case sp.Mul():
@@ -171,7 +134,7 @@ class Notation:
                 return self._product(expr) if _divides(expr) else self._power(expr)
             case sp.Function() if not isinstance(expr, Indicator):
                 arguments = ", ".join(map(self, expr.args))
-                return self._pick("", "\\") + type(expr).__name__ + self._bracket(arguments)
+                return self.signs.command(type(expr).__name__) + self.signs.bracket(arguments)
             case sp.Rational() if (decimal := in_decimals(expr, self.latex)) is not None:
                 return decimal
             case sp.Atom():
@@ -179,33 +142,31 @@ class Notation:
             case _:
                 raise unknown_node(expr, "the notation")
 
-    def _partial(self, rate: Rate) -> str:
-        return self._pick(f"∂_{self(rate.along)} ", rf"\partial_{{{self(rate.along)}}} ")
-
     def _slope(self, slope: Slope) -> str:
         owner, moving = slope.args[0], slope.args[-1]
-        if owner == moving and not owner.siblings[1:]:
+        if owner == moving and len(owner.siblings) == 1:
             return f"g'({self(owner)})"
         moment = self(owner) if owner.equation.is_explicit else f"g({self(owner)})"
-        return self._pick(f"∂_{self(moving)} ", rf"\partial_{{{self(moving)}}} ") + moment
+        return self.signs.partial(self(moving)) + moment
 
     def _largest(self, side: Largest) -> str:
-        options, one = list(map(self, side.options)), self._pick("1", r"\mathbf{1}")
+        options, one = list(map(self, side.options)), self.signs.one
         if len(options) > 2:
-            return f"{one}({self._word('argmax')}{self._bracket(', '.join(options))} = {side.position + 1})"
-        relation = self._pick("≤", r"\le") if side.position else ">"
+            return (
+                f"{one}({self._word('argmax')}{self.signs.bracket(', '.join(options))} = {side.position + 1})"
+            )
+        relation = self.signs.at_most if side.position else ">"
         return f"{one}({options[0]} {relation} {options[1]})"
 
     def _comparison(self, indicator: Indicator, relation: str) -> str:
         left, right = map(self, indicator.args)
-        return self._pick("1", r"\mathbf{1}") + f"({left} {relation} {right})"
+        return self.signs.one + f"({left} {relation} {right})"
 
     def _power(self, expr: sp.Pow) -> str:
         base, power = self(expr.base), self(expr.exp)
-        if not isinstance(expr.base, Slot | BlockColumn | Apply) or isinstance(
-            getattr(expr.base, "definition", None), Rate
-        ):
-            base = self._bracket(base)
+        is_rate = isinstance(expr.base, Apply) and isinstance(expr.base.definition, Rate)
+        if is_rate or not isinstance(expr.base, Slot | BlockColumn | Apply):
+            base = self.signs.bracket(base)
         elif self.latex:
             base = f"{{{base}}}"
         if self.latex:
@@ -214,11 +175,11 @@ class Notation:
 
     def meaning(self, node: Definition) -> str:
         """What a name stands for, such as E[Y | A, X]."""
-        bar = self._given(self._list(node.given))
+        bar = self.signs.given(self._list(node.given))
         match node:
             case Mean():
                 over = f"_{{{self._list(node.over)}}}" if node.free else ""
-                opening, closing = self._pick("[", r"\big["), self._pick("]", r"\big]")
+                opening, closing = self.signs.pick("[", r"\big["), self.signs.pick("]", r"\big]")
                 return f"E{over}{opening}{self(node.integrand)}{bar}{closing}"
             case Density():
                 return f"p({self(node.over[0])}{bar})"
@@ -227,7 +188,7 @@ class Notation:
             case FollowUp():
                 return self._hazards.meaning(node)
             case Rate():
-                return self._partial(node) + self.meaning(node.of)
+                return self.signs.partial(self(node.along)) + self.meaning(node.of)
             case _:
                 raise unknown_node(node, "the notation")
 
@@ -237,7 +198,7 @@ class Notation:
 
     @property
     def _hazards(self) -> HazardSums:
-        return HazardSums(self, self.name, self.latest_first, self.latex)
+        return HazardSums(self, self.name, self.latest_first, self.signs)
 
     def legend(self, *expressions: sp.Expr) -> list[tuple[str, str]]:
         """Pairs of a name and its meaning, for everything that these formulas use."""
@@ -249,9 +210,8 @@ class Notation:
         rows = [(self.head(node), self.meaning(node)) for node in named] + self._hazards.stars(named)
         matrices = _matrices(expressions)
         for entries in (entries for entries in self._matrices if entries in matrices):
-            rows.append(
-                (self._matrix_name(entries), self._matrix(tuple(e.xreplace(slopes) for e in entries)))
-            )
+            written = tuple(entry.xreplace(slopes) for entry in entries)
+            rows.append((self._matrix_name(entries), self._matrix(written)))
         shown = {slope for entries in matrices for slope in written_slopes(*entries)}
         rows += [(self(slope), self(formula)) for slope, formula in slopes.items() if slope not in shown]
         rows += [(f"g({self(unknown)})", f"{self(unknown.moment)} = 0") for unknown in solved]
@@ -296,9 +256,6 @@ class Notation:
             return aligned(lines)
         return "\n".join([head, "where", *(f"  {a} = {b}" for a, b in legend)])
 
-    def _pick(self, text: str, latex: str) -> str:
-        return latex if self.latex else text
-
     def _unknown(self, unknown: Unknown) -> str:
         if unknown.equation and unknown.equation.is_explicit:
             return self(unknown.moment)
@@ -314,7 +271,8 @@ class Notation:
         if self.latex:
             name = f"\\{letter}" if letter in _GREEK else letter
             return f"{name}_{{{index}}}" if index else name
-        return _GREEK.get(letter, letter) + str(index or "").translate(_SUBSCRIPTS)
+        name = _GREEK.get(letter, letter)
+        return name + lowered(index) if index else name
 
     def position(self, node: Definition) -> tuple[object, ...]:
         """A key that sorts regressions first, then nested means, densities and numbers."""
@@ -343,17 +301,11 @@ class Notation:
             case Mean() | Solution():
                 return f"{name}({arguments(node.slots)})" if node.slots else name
             case Density():
-                return f"{name}({arguments(node.over)}{self._given(arguments(node.given))})"
+                return f"{name}({arguments(node.over)}{self.signs.given(arguments(node.given))})"
             case FollowUp():
                 return self._hazards.call(name, application)
             case _:
                 raise unknown_node(node, "the notation")
-
-    def _given(self, conditions: str) -> str:
-        return self._pick(" | ", r" \mid ") + conditions if conditions else ""
-
-    def _bracket(self, text: str) -> str:
-        return self._pick(f"({text})", rf"\left\{{{text}\right\}}")
 
     def _term_order(self, term: sp.Expr) -> tuple[object, ...]:
         depth = max((self._depth[node.definition] for node in applications(term)), default=0)
@@ -376,7 +328,7 @@ class Notation:
 
     def as_factor(self, expr: sp.Expr) -> str:
         """A formula, in brackets if it is a sum."""
-        return self._bracket(self(expr)) if expr.is_Add else self(expr)
+        return self.signs.bracket(self(expr)) if expr.is_Add else self(expr)
 
     def _product(self, expr: sp.Expr) -> str:
         coefficient, factors = expr.as_coeff_mul()
@@ -384,11 +336,10 @@ class Notation:
         if not all(map(_divides, constant)) and set(map(_divides, varying)) == {True, False}:
             # What is the same in every row stands apart, so that a weight is seen whole.
             front = self._product(sp.Mul(coefficient, *constant, evaluate=False))
-            return front + self._pick(" · ", r"\,") + self(sp.Mul(*varying))
+            return front + self.signs.times + self(sp.Mul(*varying))
         above, below, sums = [], [], []
-        for factor in sorted(
-            factors, key=lambda factor: (not isinstance(factor, Indicator), self._key(factor))
-        ):
+        ordered = sorted(factors, key=lambda factor: (not isinstance(factor, Indicator), self._key(factor)))
+        for factor in ordered:
             if _divides(factor):
                 below.append(self.as_factor(factor.base**-factor.exp))
             elif factor.is_Add or is_written_out(factor):
@@ -397,16 +348,15 @@ class Notation:
                 above.append(self(factor))
         if abs(coefficient) != 1:
             above.insert(0, self(abs(coefficient)))
-        times = self._pick(" · ", r"\,")
         if below:
             if not above:
                 above, sums = sums, []
             above = [self._fraction(above, below)]
         sign = "-" if coefficient.is_negative else ""
-        return sign + times.join(above + sums)
+        return sign + self.signs.times.join(above + sums)
 
     def _fraction(self, above: Sequence[str], below: Sequence[str]) -> str:
-        times = self._pick(" · ", r"\,")
+        times = self.signs.times
         top, bottom = times.join(above) or "1", times.join(below)
         if self.latex:
             return rf"\frac{{{top}}}{{{bottom}}}"
@@ -421,9 +371,12 @@ class Notation:
     def _matrix(self, entries: tuple[sp.Expr, ...]) -> str:
         size = isqrt(len(entries))
         rows = [
-            self._pick(", ", " & ").join(map(self, entries[i * size : (i + 1) * size])) for i in range(size)
+            self.signs.pick(", ", " & ").join(map(self, entries[i * size : (i + 1) * size]))
+            for i in range(size)
         ]
-        return self._pick(f"[{'; '.join(rows)}]", r"\begin{pmatrix}" + r" \\ ".join(rows) + r"\end{pmatrix}")
+        return self.signs.pick(
+            f"[{'; '.join(rows)}]", r"\begin{pmatrix}" + r" \\ ".join(rows) + r"\end{pmatrix}"
+        )
 
 
 def _with_moments(expressions: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:

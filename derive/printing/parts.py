@@ -47,7 +47,7 @@ class MatrixProduct(sp.Expr):
 
     @property
     def expanded(self) -> sp.Expr:
-        left, right = map(list, map(enumerate, self.vectors))
+        left, right = (list(enumerate(vector)) for vector in self.vectors)
         return sp.Add(*(u * InverseEntry(i, j, *self.matrix) * v for i, u in left for j, v in right))
 
 
@@ -66,13 +66,6 @@ def size(expr: sp.Basic) -> int:
     if expr.is_Add:
         return inside + len(expr.args) - 1
     return inside if expr.is_Mul or expr.is_Pow else inside + 1
-
-
-def without_parts(expr: sp.Expr) -> sp.Expr:
-    """The same formula in the language alone."""
-    while nodes := parts_in(expr, Part) | parts_in(expr, MatrixProduct):
-        expr = expr.xreplace({n: n.value if isinstance(n, Part) else n.expanded for n in nodes})
-    return expr
 
 
 class Abbreviations:
@@ -94,6 +87,7 @@ class Abbreviations:
 
     @cached_property
     def _patterns(self) -> list[sp.Expr]:
+        # Each pattern is written in the earlier ones, so the list is in use while it grows.
         self._patterns = patterns = list[sp.Expr]()
         for count, part in enumerate(self.parts):
             patterns.append(self._with_first(part.value, count))

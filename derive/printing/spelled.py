@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import sympy as sp
 
-from eifkit.derive.core.follow_up import FollowUp
-from eifkit.derive.core.nodes import Apply, Near
+from eifkit.derive.core.nodes import Apply, Density, Near
 from eifkit.derive.printing.notation import Notation
 
 
@@ -19,12 +18,7 @@ class _Spelled(Notation):
             return f"K({self(expr.args[0])} ≈ {self(expr.args[1])})"
         if expr.is_Rational and not expr.is_Integer:
             return f"{float(expr):.6g}"
-        if (
-            not isinstance(expr, Apply)
-            or expr.definition.varied
-            or isinstance(expr.definition, FollowUp)
-            or expr.definition.over[0] not in expr.binding
-        ):
+        if not (isinstance(expr, Apply) and isinstance(expr.definition, Density)):
             return super().__call__(expr)
         first, *given = (self(s) if s == v else f"{self(s)} = {self(v)}" for s, v in expr.binding.items())
         return f"p({first} | {', '.join(given)})" if given else f"p({first})"

@@ -13,7 +13,7 @@ from eifkit.derive.core.products import shared_factor
 from eifkit.derive.core.vocabulary.functions import expit
 from eifkit.derive.core.walks import bodies
 from eifkit.derive.finite.effort import spend
-from eifkit.derive.printing.notation import aligned
+from eifkit.derive.printing.math_mode import aligned
 from eifkit.derive.printing.parts import Part
 from eifkit.derive.remainders.differences import Divided, WrongSide
 from eifkit.derive.remainders.scheme import Scheme
@@ -71,31 +71,30 @@ class RemainderNotation(Legible):
             node = error.definition
             is_named = isinstance(self.abbreviations(error), Part)
             true = self(Apply(*error.args)) if node.varied or is_named else self._call(self.name(node), error)
-            difference = self._bracket(f"{self(error)} - {true}")
+            difference = self.signs.bracket(f"{self(error)} - {true}")
             factors.append(f"{difference}^{power}" if power > 1 else difference)
-        body = self._pick(" · ", r"\,").join(factors)
+        body = self.signs.times.join(factors)
         if measures and _is_joint(term) and all(measure.startswith("dP(") for measure in measures):
-            body = self._pick(f"E[{body}]", rf"E\Big[{body}\Big]")
+            body = self.signs.pick(f"E[{body}]", rf"E\Big[{body}\Big]")
         elif measures:
-            body = self._pick("∫ ", r"\int ") + self._pick(" ", r"\,").join([body, *measures])
+            body = self.signs.pick("∫ ", r"\int ") + self.signs.pick(" ", r"\,").join([body, *measures])
         return f"-{body}" if sign < 0 else body
 
     def _condition(self, given: dict[Slot, sp.Expr]) -> str:
-        parts = [
-            self(value) if value == slot else f"{self(slot)} = {self(value)}"
-            for slot in self.latest_first(given)
-            for value in [given[slot]]
-        ]
-        return self._pick(" | ", r" \mid ") + ", ".join(parts) if parts else ""
+        values = [(slot, given[slot]) for slot in self.latest_first(given)]
+        parts = [self(slot) if value == slot else f"{self(slot)} = {self(value)}" for slot, value in values]
+        return self.signs.given(", ".join(parts))
 
     def _divided(self, expr: Divided) -> str:
         function, order, estimate, true = expr.args
         if function.expr.is_Pow:
-            name = self._pick(f"(·)^({self(function.expr.exp)})", rf"(\cdot)^{{{self(function.expr.exp)}}}")
+            name = self.signs.pick(
+                f"(·)^({self(function.expr.exp)})", rf"(\cdot)^{{{self(function.expr.exp)}}}"
+            )
         elif isinstance(function.expr, expit):
             name = self._word("expit")
         else:
-            name = self._pick("", "\\") + type(function.expr).__name__
+            name = self.signs.command(type(function.expr).__name__)
         return f"{name}[{', '.join(map(self, [estimate, *[true] * int(order)]))}]"
 
 

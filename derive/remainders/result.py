@@ -11,7 +11,7 @@ import sympy as sp
 from eifkit.derive.core.kinks import margins
 from eifkit.derive.core.nodes import parts_in, slots_in
 from eifkit.derive.language import Expression, as_estimand
-from eifkit.derive.printing.notation import Rendered
+from eifkit.derive.printing.rendered import Rendered
 from eifkit.derive.remainders.bias import bias_products
 from eifkit.derive.remainders.differences import Divided
 from eifkit.derive.remainders.display import RemainderNotation, equation

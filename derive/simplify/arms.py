@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Density, Slot, applications, slots_in
-from eifkit.derive.core.products import shared_factor
+from eifkit.derive.core.products import is_arithmetic, shared_factor
 from eifkit.derive.simplify.algebra import is_gate
 
 
@@ -18,24 +18,29 @@ def with_arms_folded(terms: Sequence[sp.Expr], shorten: Callable[[sp.Expr], sp.E
     arms with different weights, which are easier to read whole.
     """
     terms = list(terms)
-    for places, folded in _folds(terms):
-        joined = sp.Mul(shorten(folded[0]), *folded[1:])
-        rest = [joined if i == places[0] else term for i, term in enumerate(terms) if i not in places[1:]]
-        return with_arms_folded(rest, shorten)
+    while fold := next(_folds(terms), None):
+        places, (varying, *shared) = fold
+        terms[places[0]] = sp.Mul(shorten(varying), *shared)
+        terms = [term for place, term in enumerate(terms) if place not in places[1:]]
     return terms
 
 
 def with_binary_variables(expr: sp.Expr) -> sp.Expr:
     """A formula with A for 1(A = 1) and 1 - A for 1(A = 0), where those are terms of a sum and A is 0 or 1."""
-    if not (expr.is_Add or expr.is_Mul or expr.is_Pow):
+    if not is_arithmetic(expr):
         return expr
     parts = [with_binary_variables(part) for part in expr.args]
-    for index, part in enumerate(parts if expr.is_Add else ()):
-        number, gate = part.as_coeff_Mul()
-        if is_gate(gate) and gate.args[0].levels == (0, 1):
-            slot, level = gate.args
-            parts[index] = number * (slot if level == 1 else 1 - slot)
+    if expr.is_Add:
+        parts = [_as_variable(part) for part in parts]
     return expr if parts == list(expr.args) else expr.func(*parts)
+
+
+def _as_variable(term: sp.Expr) -> sp.Expr:
+    number, gate = term.as_coeff_Mul()
+    if not is_gate(gate) or gate.args[0].levels != (0, 1):
+        return term
+    slot, level = gate.args
+    return number * (slot if level == 1 else 1 - slot)
 
 
 def _folds(terms: Sequence[sp.Expr]) -> Iterator[tuple[list[int], list[sp.Expr]]]:

@@ -20,6 +20,7 @@ from eifkit.derive.simplify.polynomials import (
     TooCostly,
     atoms_of,
     monomial_product,
+    reciprocal,
     term,
 )
 
@@ -91,7 +92,7 @@ class Factoring(Ring):
         if polynomial and not atoms_of(divisor) <= atoms_of(polynomial):
             return None
         (lead, scale), left, found = max(divisor, key=lambda item: _rank(item[0])), dict(polynomial), []
-        inverse = tuple((atom, -power) for atom, power in lead)
+        inverse = reciprocal(lead)
         while left:
             self.spend(len(divisor) + len(left) // 8)
             top = max(left, key=_rank)

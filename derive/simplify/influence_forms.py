@@ -57,10 +57,8 @@ def shortest(
         terms = [term.xreplace(own) for term in terms]
     lines, denominator = _arranged(terms, estimand, shorten)
     kept = set(_over_denominator(terms).lines)
-    return Arrangement(
-        tuple(line if line in kept else tidied(polished(with_binary_variables(line))) for line in lines),
-        denominator,
-    )
+    final = (line if line in kept else tidied(polished(with_binary_variables(line))) for line in lines)
+    return Arrangement(tuple(final), denominator)
 
 
 def _at_the_roots(terms: Sequence[sp.Expr]) -> list[sp.Expr]:
@@ -91,9 +89,8 @@ def _arranged(terms: Sequence[sp.Expr], estimand: sp.Expr, shorten: Shortener) -
     whole = _as_lines(shorten.factored(sp.Add(*lines), searches=True))
     residuals, others = sp.sift(lines, _holds_a_residual, binary=True)
     if len(others) > 1:
-        lines = _better(
-            lines, [*residuals, *_as_lines(shorten.factored(sp.Add(*others), searches=True))], shorten
-        )
+        rest = _as_lines(shorten.factored(sp.Add(*others), searches=True))
+        lines = _better(lines, [*residuals, *rest], shorten)
     lines, whole = (shorten.merged(way, LEAST_GAIN, LONGEST_LINE) for way in (lines, whole))
     # Writing all of it afresh loses the order of the steps, so it must save more.
     lines = _better(lines, whole, shorten, _length(lines, shorten.measure) // 6)

@@ -15,7 +15,15 @@ from eifkit.derive.core.products import shared_factor
 from eifkit.derive.printing.layout import with_leading_sign
 from eifkit.derive.printing.parts import MatrixProduct
 from eifkit.derive.simplify.algebra import Algebra
-from eifkit.derive.simplify.polynomials import ZERO, Monomial, Polynomial, atoms_of, monomial_product, term
+from eifkit.derive.simplify.polynomials import (
+    ZERO,
+    Monomial,
+    Polynomial,
+    atoms_of,
+    monomial_product,
+    reciprocal,
+    term,
+)
 
 Matrix = tuple[sp.Expr, ...]
 #: What multiplies each entry (row, column) of an inverse.
@@ -38,10 +46,8 @@ def contractions(
         if len(found) > 1:
             coefficients = {place: frozenset(terms) for place, terms in found.items()}
             pairs = _as_vectors(algebra, coefficients, isqrt(len(matrix)))
-            yield (
-                sp.Add(*(_product(matrix, [*map(write, u)], [*map(write, v)]) for u, v in pairs)),
-                frozenset(rest),
-            )
+            products = [_product(matrix, [*map(write, u)], [*map(write, v)]) for u, v in pairs]
+            yield sp.Add(*products), frozenset(rest)
 
 
 def without_identities(algebra: Algebra, polynomial: Polynomial) -> Polynomial:
@@ -89,9 +95,8 @@ def _content(algebra: Algebra, row: list[Polynomial]) -> tuple[Polynomial, tuple
         own, factors = algebra.factors(entry)
         return algebra.product(own, algebra.raised(common, -1), *(factors - sums).elements())
 
-    return algebra.product(common, *sums.elements()), tuple(
-        without(entry) if entry else ZERO for entry in row
-    )
+    content = algebra.product(common, *sums.elements())
+    return content, tuple(without(entry) if entry else ZERO for entry in row)
 
 
 def _product(matrix: Matrix, left: list[sp.Expr], right: list[sp.Expr]) -> sp.Expr:
@@ -128,9 +133,7 @@ def _reductions(
         lead, scale = max(sorted(relation), key=lambda item: _degree(item[0]))
         for monomial, coefficient in sorted(polynomial):
             if all(dict(monomial).get(atom, 0) >= power > 0 for atom, power in lead):
-                multiple = term(
-                    monomial_product(monomial, tuple((a, -k) for a, k in lead)), coefficient / scale
-                )
+                multiple = term(monomial_product(monomial, reciprocal(lead)), coefficient / scale)
                 yield algebra.difference(polynomial, algebra.product(multiple, relation))
 
 

@@ -10,6 +10,7 @@ from math import prod
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Definition, Density, Equals, Mean, Slot, expectation, slots_in
+from eifkit.derive.core.products import is_arithmetic
 from eifkit.derive.printing.layout import with_leading_sign
 
 #: The most products that an integrand is multiplied out to.
@@ -56,7 +57,7 @@ def opened(application: Apply) -> sp.Expr:
 
 def regrouped(expr: sp.Expr, stated: Collection[Definition]) -> sp.Expr:
     """A formula with each sum of overall means as one mean, unless they are among those `stated`."""
-    if not (expr.is_Add or expr.is_Mul or expr.is_Pow):
+    if not is_arithmetic(expr):
         return expr
     parts = [regrouped(part, stated) for part in expr.args]
     means = [part for part in parts if expr.is_Add and _is_derived_number(part.as_coeff_Mul()[1], stated)]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import count, islice, product
@@ -25,8 +24,10 @@ from eifkit.derive.core.nodes import (
 )
 from eifkit.derive.core.walks import bodies, definitions, settings, variables
 from eifkit.derive.printing.layout import is_coefficient, with_leading_sign
-from eifkit.derive.printing.notation import Notation, latex_name
+from eifkit.derive.printing.math_mode import latex_letter
+from eifkit.derive.printing.notation import Notation
 from eifkit.derive.printing.parts import MOST_NAMED, Abbreviations, MatrixProduct, Part, most_repeated, named
+from eifkit.derive.printing.signs import DIGITS, SUBSCRIPTS, lowered
 from eifkit.derive.simplify.probes import sums_to_zero
 from eifkit.derive.simplify.shortening import Shortener
 
@@ -36,9 +37,6 @@ MOST_SETTINGS = 64
 MOST_RECAST = 16
 #: A variable whose name holds one of these is quoted, or it would read as arithmetic.
 OPERATORS = frozenset("+-*/^=|,·")
-_DIGITS, _SUBSCRIPTS = "0123456789", "₀₁₂₃₄₅₆₇₈₉"
-#: The Greek letters that LaTeX has a command for.
-_COMMANDS = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 
 
 class Legible(Notation):
@@ -119,8 +117,8 @@ class Legible(Notation):
             case Fitted() if expr.definition in self._renamed:
                 return self._call(self._hatted(self.name(expr.definition)), expr)
             case sp.Pow(base=Part() | MatrixProduct()) if expr.exp.is_Integer and expr.exp > 0:
-                base = self(expr.base) if isinstance(expr.base, Part) else self._bracket(self(expr.base))
-                return self._pick(f"{base}^{expr.exp}", f"{{{base}}}^{{{expr.exp}}}")
+                base = self(expr.base) if isinstance(expr.base, Part) else self.signs.bracket(self(expr.base))
+                return self.signs.pick(f"{base}^{expr.exp}", f"{{{base}}}^{{{expr.exp}}}")
             case sp.Add() if residual := _residual_in(expr):
                 others = sorted((term for term in expr.args if term not in residual), key=self._term_order)
                 return " ".join(self._signed([*residual, *others]))
@@ -133,14 +131,15 @@ class Legible(Notation):
 
     def _matrix_product(self, expr: MatrixProduct) -> str:
         left, right = expr.vectors
-        inverse = self._matrix_name(expr.matrix) + self._pick("⁻¹", "^{-1}")
-        before = [] if _is_unit(left) else [self._mention(self._vectors[left]) + self._pick("ᵀ", r"^{\top}")]
+        inverse = self._matrix_name(expr.matrix) + self.signs.pick("⁻¹", "^{-1}")
+        transposed = self.signs.pick("ᵀ", r"^{\top}")
+        before = [] if _is_unit(left) else [self._mention(self._vectors[left]) + transposed]
         after = [] if _is_unit(right) else [self._mention(self._vectors[right])]
-        text = self._pick(" ", r"\,").join([*before, inverse, *after])
+        text = self.signs.pick(" ", r"\,").join([*before, inverse, *after])
         if before and after:
             return text
         place = (right if before else left).index(1) + 1
-        return self._pick(f"({text})[{place}]", f"[{text}]_{{{place}}}")
+        return self.signs.pick(f"({text})[{place}]", f"[{text}]_{{{place}}}")
 
     def _generic(self, part: Part) -> Part:
         """The part that the legend defines. The estimand itself is named when it is first met."""
@@ -180,8 +179,8 @@ class Legible(Notation):
         taken = {self._symbol_of(part.title) for part in parts} | {self._names[n] for n in self._renamed}
         for node, name in self._names.items():
             if node not in self._renamed and name in taken:
-                stem = re.sub(rf"_\{{\d+\}}$|[{_SUBSCRIPTS}]+$", "", name)
-                fresh = (stem + self._pick(_lowered(i), f"_{{{i}}}") for i in count(1))
+                stem = re.sub(rf"_\{{\d+\}}$|[{SUBSCRIPTS}]+$", "", name)
+                fresh = (stem + self.signs.pick(lowered(i), f"_{{{i}}}") for i in count(1))
                 self._names[node] = next(n for n in fresh if n not in {*taken, *self._names.values()})
 
     def _instances(self, part: Part, everything: Sequence[sp.Expr]) -> Iterator[Part]:
@@ -205,7 +204,7 @@ class Legible(Notation):
             entries = {entry for text in texts for entry in _entries_in(text)}
             if (repeated := most_repeated([*texts, *map(self.abbreviations, entries)])) is None:
                 break
-            value = with_leading_sign(_spelled_out(repeated), keeps_size=True)[1]
+            value = with_leading_sign(_unabbreviated(repeated), keeps_size=True)[1]
             found.append(named(f"#{len(found)}", value, self.latest_first(slots_in(value))))
             self.abbreviations = Abbreviations([*given, *found])
         ordered = [part for part in self.abbreviations.parts if part in found]
@@ -225,24 +224,24 @@ class Legible(Notation):
 
     def _unused(self, name: str, among_own: bool = True) -> str:
         own = set(self._names.values()) if among_own else set()
-        titles = (name + _lowered(i) if i > 1 else name for i in count(1))
+        titles = (name + lowered(i) if i > 1 else name for i in count(1))
         return next(t for t in titles if t not in self._taken and self._symbol_of(t) not in own)
 
     def _numbered(self, letters: str, number: int) -> list[str]:
         used = {name[0] for name in (*self._taken, *self._names.values())}
         letter = next((letter for letter in letters if letter not in used), letters)
-        return [letter] if number == 1 else [letter + _lowered(i + 1) for i in range(number)]
+        return [letter] if number == 1 else [letter + lowered(i + 1) for i in range(number)]
 
     def _symbol_of(self, title: str) -> str:
         if not self.latex:
             return title
-        stem = title.rstrip(_DIGITS + _SUBSCRIPTS)
-        index = title[len(stem) :].translate(str.maketrans(_SUBSCRIPTS, _DIGITS))
-        return _latex_letter(stem) + (f"_{{{index}}}" if index else "")
+        stem = title.rstrip(DIGITS + SUBSCRIPTS)
+        index = title[len(stem) :].translate(str.maketrans(SUBSCRIPTS, DIGITS))
+        return latex_letter(stem) + (f"_{{{index}}}" if index else "")
 
     def _hatted(self, name: str) -> str:
         stem, index = re.fullmatch(r"(.*?)(_\{\d+\})?", name).groups("")  # type: ignore[union-attr]
-        return self._pick(f"{name[0]}\u0302{name[1:]}", rf"\hat{{{stem}}}{index}")
+        return self.signs.pick(f"{name[0]}\u0302{name[1:]}", rf"\hat{{{stem}}}{index}")
 
 
 @lru_cache(maxsize=256)
@@ -253,14 +252,12 @@ def _with_matrices(formula: sp.Expr) -> sp.Expr:
 
 def _residual_in(total: sp.Add) -> list[sp.Expr]:
     """A variable and minus its regression, if a sum has one such pair, so that they print side by side."""
-    pairs = [
-        [(-term).definition.response, term]
-        for term in total.args
-        if isinstance(-term, Apply) and isinstance((-term).definition, Mean)
-    ]
-    pairs = [
-        pair for pair in pairs if isinstance(pair[0], Slot) and pair[0] in total.args and slots_in(pair[1])
-    ]
+    pairs = []
+    for term in total.args:
+        if isinstance(mean := -term, Apply) and isinstance(mean.definition, Mean) and slots_in(mean):
+            response = mean.definition.response
+            if isinstance(response, Slot) and response in total.args:
+                pairs.append([response, term])
     return pairs[0] if len(pairs) == 1 else []
 
 
@@ -269,7 +266,7 @@ def _entries_in(formula: sp.Expr) -> Iterator[sp.Expr]:
         yield from (*node.matrix, *node.args[1:])
 
 
-def _spelled_out(expr: sp.Expr) -> sp.Expr:
+def _unabbreviated(expr: sp.Expr) -> sp.Expr:
     """A formula without its abbreviations. The estimand's own symbol is none."""
     while parts := [part for part in parts_in(expr, Part) if part.title]:
         expr = expr.xreplace({part: part.value for part in parts})
@@ -278,14 +275,3 @@ def _spelled_out(expr: sp.Expr) -> sp.Expr:
 
 def _is_unit(vector: Sequence[sp.Expr]) -> bool:
     return [entry for entry in vector if entry != 0] == [1]
-
-
-def _lowered(number: int) -> str:
-    return str(number).translate(str.maketrans(_DIGITS, _SUBSCRIPTS))
-
-
-def _latex_letter(stem: str) -> str:
-    if len(stem) != 1 or stem not in _COMMANDS:
-        return latex_name(stem)
-    word = unicodedata.name(stem).split()[-1].lower().replace("lamda", "lambda")
-    return "\\" + (word.capitalize() if stem.isupper() else word)

@@ -87,7 +87,7 @@ class Ring:
         powers = [dict(monomial) for monomial, _ in polynomial]
         lowest = ((atom, min(own.get(atom, 0) for own in powers)) for atom in sorted(atoms_of(polynomial)))
         common = tuple((atom, power) for atom, power in lowest if power)
-        inverse = tuple((atom, -power) for atom, power in common)
+        inverse = reciprocal(common)
         rest = [(monomial_product(m, inverse), c) for m, c in polynomial] if common else list(polynomial)
         first = min(rest)[1]
         return term(common, first), frozenset(rest if first == 1 else ((m, c / first) for m, c in rest))
@@ -105,3 +105,7 @@ def monomial_product(left: Monomial, right: Monomial) -> Monomial:
     for atom, power in right:
         powers[atom] = powers.get(atom, 0) + power
     return tuple(sorted(item for item in powers.items() if item[1]))
+
+
+def reciprocal(monomial: Monomial) -> Monomial:
+    return tuple((atom, -power) for atom, power in monomial)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations
 
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Definition, Density, InverseEntry, Mean, Slot, parts_in, slots_in
-from eifkit.derive.core.products import shared_factor
+from eifkit.derive.core.products import is_arithmetic, shared_factor
 from eifkit.derive.printing.layout import polished
 from eifkit.derive.printing.parts import size
 from eifkit.derive.simplify.algebra import Algebra, Quotient
@@ -36,21 +36,19 @@ class Shortener:
             Algebra(BUDGET, lambda total: bool(parts_in(total, InverseEntry)), levels=False), measure
         )
         self._found: dict[sp.Expr, sp.Expr] = {}
+        algebra = self._usual.algebra
         for formula in stated:
-            algebra = self._usual.algebra
-            algebra.attempt(lambda: algebra.of(formula), ATTEMPT // 20)  # noqa: B023
+            algebra.attempt(partial(algebra.of, formula), ATTEMPT // 20)
 
     def __call__(self, expr: sp.Expr) -> sp.Expr:
         if expr not in self._found:
-            is_tried = (
-                (expr.is_Add or expr.is_Mul or expr.is_Pow) and _has_a_sum(expr) and size(expr) <= MOST_SIZE
-            )
+            is_tried = is_arithmetic(expr) and _has_a_sum(expr) and size(expr) <= MOST_SIZE
             self._found[expr] = min([expr, *self._ways(expr)], key=self.measure) if is_tried else expr
         return self._found[expr]
 
     def with_matrices(self, expr: sp.Expr) -> sp.Expr:
         """A formula with products of matrices in place of sums over their entries, and no other change."""
-        if not (expr.is_Add or expr.is_Mul or expr.is_Pow) or not parts_in(expr, InverseEntry):
+        if not is_arithmetic(expr) or not parts_in(expr, InverseEntry):
             return expr
         whole = _rewritten(self._matrices, expr) if expr.is_Add else expr
         if whole == expr:
@@ -93,7 +91,8 @@ class Shortener:
                         best, choice = gain, (i, j, joined)
             if choice is None:
                 break
-            i, j, terms[choice[0]] = choice
+            i, j, joined = choice
+            terms[i] = joined
             del terms[j]
         return [term for term in terms if term != 0]
 
@@ -101,7 +100,7 @@ class Shortener:
         if parts_in(expr, InverseEntry) and (contracted := self.with_matrices(expr)) != expr:
             yield contracted
             expr = contracted
-        if not (expr.is_Add or expr.is_Mul or expr.is_Pow):
+        if not is_arithmetic(expr):
             return
         parts = [self(part) for part in expr.args]
         if expr.is_Add and _repeats(expr):
@@ -161,7 +160,7 @@ def _leaves(expr: sp.Expr) -> frozenset[object]:
     """What a formula is arithmetic in. The levels of one variable, or of one law, count as the same."""
     if expr.is_Number:
         return frozenset()
-    if expr.is_Add or expr.is_Mul or expr.is_Pow:
+    if is_arithmetic(expr):
         return frozenset().union(*map(_leaves, expr.args))
     if isinstance(expr, Apply) and (law := as_probabilities(expr)) != expr:
         return _leaves(law)

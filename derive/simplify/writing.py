@@ -77,7 +77,9 @@ class Writer:
         if not ranked or ranked[0][1] == 1:
             yield sp.Add(*(self._term(*item) for item in polynomial))
             return
-        for (atom, is_above), _ in ranked if searches and len(polynomial) <= MOST_SEARCHED else ranked[:1]:
+        if not searches or len(polynomial) > MOST_SEARCHED:
+            del ranked[1:]
+        for (atom, is_above), _ in ranked:
             self.algebra.spend(NODE)
             holding = frozenset(
                 (m, c) for m, c in polynomial if any(a == atom and (k > 0) == is_above for a, k in m)

@@ -12,11 +12,12 @@ from expressions import random_estimand
 
 import eifkit as ek
 from eifkit import E, P, Variable
+from eifkit.derive.core.nodes import parts_in
 from eifkit.derive.core.walks import parts_under
 from eifkit.derive.finite.arithmetic import agree
 from eifkit.derive.finite.generic_laws import generic_laws
 from eifkit.derive.printing.notation import Notation
-from eifkit.derive.printing.parts import without_parts
+from eifkit.derive.printing.parts import MatrixProduct, Part
 from eifkit.derive.simplify import influence_forms
 
 pi, treated, control = P(A, given=[X]).at({A: 1}), mu.at({A: 1}), mu.at({A: 0})
@@ -98,6 +99,13 @@ def terms_in(text):
     formula, _, legend = text.partition("where")
     named = [line for line in legend.splitlines() if re.match(r" +u", line)]
     return 1 + len(re.findall(r"\s[+-] ", "\n".join([formula, *named])))
+
+
+def without_parts(expr):
+    """The same formula in the language alone."""
+    while nodes := parts_in(expr, Part) | parts_in(expr, MatrixProduct):
+        expr = expr.xreplace({n: n.value if isinstance(n, Part) else n.expanded for n in nodes})
+    return expr
 
 
 def shown(estimand, form="density"):
