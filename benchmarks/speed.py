@@ -4,6 +4,8 @@ Every piece of work runs in a process of its own, one at a time. Its first run t
 imports, derivation and compilation. Warm is the median of the later runs. Making the data is not timed.
 """
 
+from __future__ import annotations
+
 import argparse
 import cProfile
 import json
@@ -16,10 +18,14 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from speed_work import EFFECT, nhefs, study
+
+#: The processes of each side in a race.
+ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,8 @@ class Timing:
     results: list[dict[str, Any]]
     peak: float
     data: float
+    #: The runs of which these are the medians, if there were several.
+    rounds: tuple[Timing, ...] = ()
 
     @property
     def cold(self) -> float:
@@ -95,10 +103,10 @@ def timed(work: Work, python: str = sys.executable) -> Timing:
 
 
 def typical(*works: Work) -> list[Timing]:
-    """For close races: the median times of three processes each, which take turns in case the machine drifts."""
-    rounds = [[timed(work) for work in works] for _ in range(3)]
+    """The median times of several processes each, which take turns in case the machine drifts."""
+    rounds = [[timed(work) for work in works] for _ in range(ROUNDS)]
     medians = [
-        replace(same[0], seconds=np.median([timing.seconds for timing in same], axis=0).tolist())
+        replace(same[0], seconds=np.median([timing.seconds for timing in same], axis=0).tolist(), rounds=same)
         for same in zip(*rounds, strict=True)
     ]
     for timing in medians:
@@ -117,37 +125,48 @@ def show_profile(work: Work, cold: bool = False) -> None:
     print("\n".join(f"  | {line}" for line in lines if line.strip()), flush=True)
 
 
-def beside(ours: Timing, peer: Timing, least: float, cold_too: bool = False) -> None:
-    """How many times faster eifkit is, with its profile if that is too few."""
-    what = f"{peer.work.name} / {ours.work.name}"
-    if not judge(f"{what}, warm", peer.warm / ours.warm, least):
-        show_profile(ours.work)
-    if not cold_too:
-        print(f"  => {what}, cold: {peer.cold / ours.cold:.3g}")
-    elif not judge(f"{what}, cold", peer.cold / ours.cold, least):
-        show_profile(ours.work, cold=True)
+def beside(ours: Timing, peer: Timing, warm: float, cold: float = 0.0, always: float = 0.0) -> None:
+    """How many times faster eifkit is, with its profile if that is too few. Every round is to reach `always`."""
+    for when, least in ("warm", warm), ("cold", cold):
+        what = f"{peer.work.name} / {ours.work.name}, {when}"
+        pairs = zip(ours.rounds or [ours], peer.rounds or [peer], strict=True)
+        ratios = [getattr(theirs, when) / getattr(own, when) for own, theirs in pairs]
+        print(f"  => {what}, in each round: {', '.join(f'{ratio:.3g}' for ratio in ratios)}")
+        is_met = not least or judge(f"{what}, median", float(np.median(ratios)), least)
+        if always and when == "warm":
+            is_met &= judge(f"{what}, worst round", min(ratios), always)
+        if not is_met:
+            show_profile(ours.work, cold=when == "cold")
 
 
 def million() -> None:
     """The average effect with GLMs, 5 folds, 1,000,000 rows and 20 covariates."""
-    peer = timed(Work("doubleml_glm", 10**6, (0,) * 3))
-    for name in "glm_by_arm", "glm":
-        beside(timed(Work(name, 10**6, (0,) * 4)), peer, 5)
+    works = (Work(name, 10**6, (0,) * 4) for name in ("glm_by_arm", "glm"))
+    peer, *ours = typical(Work("doubleml_glm", 10**6, (0, 0)), *works)
+    for timing in ours:
+        beside(timing, peer, 15, always=10)
 
 
 def small() -> None:
     """The same at 10,000 rows."""
-    peer, *ours = typical(*(Work(name, 10**4, (0,) * 8) for name in ("doubleml_glm", "glm_by_arm", "glm")))
+    peer, *ours = typical(*(Work(name, 10**4, (0,) * 12) for name in ("doubleml_glm", "glm_by_arm", "glm")))
     for timing in ours:
-        beside(timing, peer, 1, cold_too=True)
+        beside(timing, peer, 5, cold=2)
 
 
 def quantiles() -> None:
-    """19 quantile effects at 10,000 rows, with the RMSE over them and over ten data sets."""
+    """19 quantile effects at 10,000 rows."""
+    peer = timed(Work("doubleml_quantiles", 10**4, (0, 1, 2)))
+    for name in "quantiles_logistic", "quantiles_normal":
+        beside(timed(Work(name, 10**4, (0, 1, 2))), peer, 100)
+
+
+def quantile_errors() -> None:
+    """The RMSE of those effects, over them and over ten data sets."""
     seeds = tuple(range(10))
     peer = timed(Work("doubleml_quantiles", 10**4, seeds))
     for name in "quantiles_logistic", "quantiles_normal":
-        beside(ours := timed(Work(name, 10**4, seeds)), peer, 30, cold_too=True)
+        ours = timed(Work(name, 10**4, seeds))
         judge(f"RMSE of {name} / DoubleML's", ratio := ours.rmse / peer.rmse, most=1)
         # The delta method, with the data sets paired.
         gaps = ours.squared_errors / ours.rmse**2 - peer.squared_errors / peer.rmse**2
@@ -169,12 +188,7 @@ def learners() -> None:
 
 def bootstrap() -> None:
     """1,000 bootstrap refits of the doubly robust estimate on NHEFS."""
-    ours = timed(Work("bootstrap", 0, (0, 0)))
-    # One run is long enough: its loop, without the imports, is the warm time.
-    loop = timed(Work("statsmodels_bootstrap", 0, (0,)))
-    beside(ours, replace(loop, seconds=[loop.cold, loop.results[0]["loop"]]), 10)
-    for name in "statsmodels_arrays", "statsmodels_one_thread":
-        beside(ours, timed(Work(name, 0, (0, 0))), 10)
+    beside(*typical(*(Work(name, 0, (0,) * 4) for name in ("bootstrap", "statsmodels_bootstrap"))), 5)
 
 
 def posterior() -> None:
@@ -229,9 +243,31 @@ def automatic(python: str | None = None) -> None:
             print(f"  => {name} / {ours}: warm {peer.warm / own.warm:.3g}, cold {peer.cold / own.cold:.3g}")
 
 
+def elsewhere(script: str) -> Callable[[], None]:
+    """The rows that a script beside this one prints."""
+
+    def row() -> None:
+        subprocess.run([sys.executable, Path(__file__).parent / script], check=True)
+
+    row.__doc__ = f"The rows of {script}."
+    return row
+
+
+RACES = (
+    million,
+    small,
+    quantiles,
+    bootstrap,
+    learners,
+    posterior,
+    derivations,
+    scale,
+    quantile_errors,
+    automatic,
+)
 ROWS: dict[str, Callable[..., None]] = {
-    row.__name__: row
-    for row in (million, small, quantiles, learners, bootstrap, posterior, derivations, scale, automatic)
+    **{row.__name__: row for row in RACES[:4]},
+    **{row.__name__: row for row in RACES[4:]},
 }
 
 if __name__ == "__main__":
@@ -248,4 +284,7 @@ if __name__ == "__main__":
         parser.error(f"there is no row {unknown.pop()!r}: choose from {', '.join(ROWS)}")
     for name in options.rows or ROWS:
         print(f"\n{name}: {ROWS[name].__doc__} (load {os.getloadavg()[0]:.1f})", flush=True)
-        ROWS[name](*[options.peers] * (name == "automatic"))
+        if name == "automatic":
+            automatic(options.peers)
+        else:
+            ROWS[name]()

@@ -155,31 +155,10 @@ def bootstrap(frame: pd.DataFrame) -> dict[str, float]:
 
 
 def statsmodels_bootstrap(frame: pd.DataFrame) -> dict[str, float]:
-    """The loop as it is usually written, which reads the formulas again for each resample."""
-    import statsmodels.formula.api as smf
-
-    def estimate(rows: pd.DataFrame) -> float:
-        chance = smf.logit(f"qsmk ~ {NHEFS_TERMS}", rows).fit(disp=0).predict()
-        outcome = smf.ols(f"wt82_71 ~ {NHEFS_OUTCOME}", rows).fit()
-        difference = outcome.predict(rows.assign(qsmk=1.0)) - outcome.predict(rows.assign(qsmk=0.0))
-        return np.mean(difference + outcome.resid / (chance + rows["qsmk"] - 1))
-
-    rng, start = np.random.default_rng(0), time.perf_counter()
-    draws = [
-        estimate(frame.sample(frac=1, replace=True, random_state=rng, ignore_index=True))
-        for _ in range(RESAMPLES)
-    ]
-    return {
-        "estimate": estimate(frame),
-        "std_error": np.std(draws, ddof=1),
-        "loop": time.perf_counter() - start,
-    }
-
-
-def statsmodels_arrays(frame: pd.DataFrame) -> dict[str, float]:
-    """The loop with its design matrices built once."""
+    """The loop at its quickest: with its design matrices built once, and on one BLAS thread."""
     import statsmodels.api as sm
     from formulaic import model_matrix
+    from threadpoolctl import threadpool_limits
 
     z, x = np.array(model_matrix(NHEFS_TERMS, frame)), model_matrix(NHEFS_OUTCOME, frame)
     treated, untreated = (np.array(x.model_spec.get_model_matrix(frame.assign(qsmk=a))) for a in (1.0, 0.0))
@@ -190,24 +169,16 @@ def statsmodels_arrays(frame: pd.DataFrame) -> dict[str, float]:
         return np.mean(change[rows] @ outcome.params + outcome.resid / (chance + a[rows] - 1))
 
     rng = np.random.default_rng(0)
-    draws = [estimate(rng.integers(len(y), size=len(y))) for _ in range(RESAMPLES)]
-    return {"estimate": estimate(np.arange(len(y))), "std_error": np.std(draws, ddof=1)}
-
-
-def statsmodels_one_thread(frame: pd.DataFrame) -> dict[str, float]:
-    """The same loop with one BLAS thread, which is faster on matrices this small."""
-    # A limit reaches only the libraries that are loaded.
-    import statsmodels.api  # noqa: F401
-    from threadpoolctl import threadpool_limits
-
     with threadpool_limits(1):
-        return statsmodels_arrays(frame)
+        draws = [estimate(rng.integers(len(y), size=len(y))) for _ in range(RESAMPLES)]
+    return {"estimate": estimate(np.arange(len(y))), "std_error": np.std(draws, ddof=1)}
 
 
 def posterior(frame: pd.DataFrame) -> dict[str, float]:
     """A corrected posterior, with its time split into sampling and everything else."""
     import eifkit as ek
-    from eifkit.models import GLM, glm
+    from eifkit.models import GLM
+    from eifkit.models.glm import model as glm
 
     ate, start = ek.catalog.ate("A", "Y", covariates(frame)), time.perf_counter()
     with _clocked(glm, "fit_posterior") as sampling:
