@@ -37,6 +37,7 @@ from eifkit.derive.finite.arithmetic import (
     largest,
     raised_to,
     real,
+    slope_of,
     transcendental,
 )
 from eifkit.derive.finite.effort import spend
@@ -49,10 +50,8 @@ from eifkit.derive.finite.finite_roots import (
 )
 from eifkit.derive.finite.intervals import Interval, Undefined, decades, middle, sign
 from eifkit.derive.finite.linear_systems import solved_in_stratum
-from eifkit.derive.finite.margins import Cell, Margins
+from eifkit.derive.finite.margins import Cell, Margins, SlotValues
 from eifkit.derive.finite.product_integrals import follow_up_value
-
-SlotValues = Mapping[Slot, Any]
 
 
 class FiniteLaw:
@@ -91,8 +90,8 @@ class FiniteLaw:
     def solution(self, unknown: Unknown) -> tuple[Any, Any]:
         """A solution where the masses are, and its moment's slope if it has one and stands alone."""
         masses = tuple((cell, real(mass)) for cell, mass in self.masses.items())
-        found = _solution(unknown.siblings[0].equation, self.slots, masses, self.softens, self.digits)
-        return found[0][unknown.siblings.index(unknown)], found[1]
+        roots, slope = _solution(unknown.siblings[0].equation, self.slots, masses, self.softens, self.digits)
+        return roots[unknown.siblings.index(unknown)], slope
 
     def row(self, cell: Cell) -> SlotValues:
         return dict(zip(self.slots, cell, strict=True))
@@ -256,8 +255,7 @@ class FiniteLaw:
         path = {cell: Dual(mass, towards.get(cell, 0) - mass) for cell, mass in self.masses.items()}
         moving = FiniteLaw(self.slots, path, self.digits)
         moving.softens = self.softens
-        value = moving.evaluate(expr)
-        return value.slope if isinstance(value, Dual) else Fraction(0)
+        return slope_of(moving.evaluate(expr))
 
 
 @lru_cache(maxsize=64)
@@ -279,16 +277,17 @@ def _solution(
 
 def _lone_solution(equation: Equation, law: FiniteLaw) -> tuple[Any, Any]:
     softens, digits = law.softens, law.digits
-    if equation.level is not None and not sign(level := law.evaluate(equation.level)) == sign(1 - level) == 1:
-        raise Undefined("The level of a quantile is not between 0 and 1 on this law.")
+    if equation.level is not None:
+        level = law.evaluate(equation.level)
+        if sign(level) != 1 or sign(1 - level) != 1:
+            raise Undefined("The level of a quantile is not between 0 and 1 on this law.")
 
     def moment(point: Any) -> Any:
         law.unknown, law._values = point, {}
         return law.evaluate(equation.moment)
 
     def slope(point: Any) -> Any:
-        value = moment(Dual(point, Fraction(1)))
-        return value.slope if isinstance(value, Dual) else Fraction(0)
+        return slope_of(moment(Dual(point, Fraction(1))))
 
     if equation.outcome is None:
         low, high = map(Fraction, equation.between or ())

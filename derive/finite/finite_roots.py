@@ -15,6 +15,7 @@ from eifkit.derive.finite.intervals import Interval, Undefined, middle, sign
 
 #: The most steps of Newton's method, and the most times that one is halved.
 MOST_STEPS, MOST_HALVINGS = 60, 30
+NO_ROOT = "Newton's method found no root of the moments on this law. Try another start=."
 
 
 class Solvable(Protocol):
@@ -83,7 +84,7 @@ def solve_system(law: Solvable, equation: Equation, places: int) -> list[Any]:
             error = 2 * size + Fraction(1, 10**places)
             return [Interval.around(x, law.digits).widened(error) for x in point] if law.softens else point
         point, values = _damped(moments, inverse, point, values, places)
-    raise Undefined("Newton's method found no root of the moments on this law. Try another start=.")
+    raise Undefined(NO_ROOT)
 
 
 def _damped(
@@ -99,7 +100,7 @@ def _damped(
         with suppress(Undefined):
             if _size(_step(inverse, there := moments(trial))) < _size(step):
                 return trial, there
-    raise Undefined("Newton's method found no root of the moments on this law. Try another start=.")
+    raise Undefined(NO_ROOT)
 
 
 def _step(inverse: Sequence[Sequence[Fraction]], values: Sequence[Fraction]) -> list[Fraction]:
@@ -130,10 +131,10 @@ def zero_between(
     for _ in range(6 * places):
         if at_high == 0 or abs(high - low) < Fraction(1, 10 ** (places - 4)):
             break
-        middle = round(high - at_high * (high - low) / (at_high - at_low), places)
-        if middle == high:
+        trial = round(high - at_high * (high - low) / (at_high - at_low), places)
+        if trial == high:
             break
-        at_middle = moment(middle)
-        low, at_low = (high, at_high) if at_middle * at_high < 0 else (low, at_low / 2)
-        high, at_high = middle, at_middle
+        at_trial = moment(trial)
+        low, at_low = (high, at_high) if at_trial * at_high < 0 else (low, at_low / 2)
+        high, at_high = trial, at_trial
     return high

@@ -49,6 +49,7 @@ def generic_laws(
     for those variables where it leaves `estimand` with a value.
     """
     supports, digits = Supports(expressions), Precision(span(*expressions)).digits
+    failures: list[Undefined] = []
     most = int(min(MOST_LAW_CELLS, cells_allowed()))
 
     def draw(ranges: Mapping[Slot, range], wide: bool, rarity: int) -> FiniteLaw | None:
@@ -97,7 +98,6 @@ def generic_laws(
             "Declare levels for its variables at which it has one."
         )
 
-    failures: list[Undefined] = []
     for index, wanted in enumerate(cycle((SIGNED, POSITIVE, BROAD, UNIT))):
         wide = index > 0 and index % 2 == 0
         rarity = RARE if wide else 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from fractions import Fraction
 from itertools import product
 from math import prod
@@ -14,15 +14,14 @@ from eifkit.derive.core.bridges import DualBridge, Solution
 from eifkit.derive.core.nodes import Slot, by_name
 from eifkit.derive.finite.arithmetic import inverse_matrix, real
 from eifkit.derive.finite.intervals import Undefined
-from eifkit.derive.finite.margins import Cell, Margins
+from eifkit.derive.finite.margins import Cell, Margins, SlotValues
 
-Row = Mapping[Slot, Any]
 #: The most values that a variable is given to make the matrices square, and the most variables that change.
 MOST_VALUES, MOST_RESIZED = 12, 4
 
 
 def solved_in_stratum(
-    node: Solution, stratum: Cell, margins: Margins, value: Callable[[sp.Expr, Row], Any]
+    node: Solution, stratum: Cell, margins: Margins, value: Callable[[sp.Expr, SlotValues], Any]
 ) -> dict[Cell, Any]:
     """The solution at each value of its slots that occurs where the shared variables are at `stratum`."""
     slots = by_name({*node.given, *node.over})
@@ -41,7 +40,8 @@ def solved_in_stratum(
             test = tuple(value(argument, row) for argument in node.point)
         if tuple(at for slot, at in zip(node.tests, test, strict=True) if slot in node.shared) == stratum:
             targets[test] = targets.get(test, 0) + mass * value(node.response, row)
-    tests, unknowns = (list(dict.fromkeys(side)) for side in zip(*joint, strict=True)) if joint else ([], [])
+    tests = list(dict.fromkeys(test for test, _ in joint))
+    unknowns = list(dict.fromkeys(own for _, own in joint))
     if len(tests) != len(unknowns) or not tests:
         names = [
             ", ".join(slot.title for slot in side if slot not in node.shared)
@@ -63,9 +63,8 @@ def squared(
 ) -> dict[Slot, list[Any]]:
     """The nearest supports that give both sides of each bridge as many cells. The `landmarked` lose no value."""
     sides = [(set(node.given) - set(node.tests), set(node.tests) - set(node.given)) for node in solutions]
-    free = by_name({slot for pair in sides for side in pair for slot in side if slot.levels is None})[
-        :MOST_RESIZED
-    ]
+    undeclared = by_name({slot for pair in sides for side in pair for slot in side if slot.levels is None})
+    free = undeclared[:MOST_RESIZED]
     drawn = {slot: len(values) for slot, values in supports.items()}
     choices = product(*(range(drawn[slot] if slot in landmarked else 2, MOST_VALUES + 1) for slot in free))
 
@@ -88,9 +87,7 @@ def squared(
 def _more(values: Sequence[Any], number: int) -> Iterator[Any]:
     """Further values, which crowd towards the last so that they stay in its range."""
     for index in range(1, number + 1):
-        is_text = isinstance(values[-1], str)
-        yield (
-            f"further {index}"
-            if is_text
-            else values[-1] + (values[0] - values[-1]) * Fraction(index, 7 * index + 60)
-        )
+        if isinstance(values[-1], str):
+            yield f"further {index}"
+        else:
+            yield values[-1] + (values[0] - values[-1]) * Fraction(index, 7 * index + 60)

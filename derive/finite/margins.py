@@ -13,6 +13,7 @@ from eifkit.derive.finite.arithmetic import power, real
 from eifkit.derive.finite.intervals import Undefined
 
 Cell = tuple[Hashable, ...]
+SlotValues = Mapping[Slot, Any]
 
 
 class Margins:

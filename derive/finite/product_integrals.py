@@ -25,17 +25,18 @@ from eifkit.derive.core.follow_up import (
     Prospect,
     Uncensored,
 )
-from eifkit.derive.core.nodes import Definition, Slot, unknown_node
+from eifkit.derive.core.nodes import Definition, unknown_node
 from eifkit.derive.finite.arithmetic import Dual, power
 from eifkit.derive.finite.intervals import Interval, Undefined
-from eifkit.derive.finite.margins import Cell
+from eifkit.derive.finite.margins import Cell, SlotValues
 
-Row = Mapping[Slot, Any]
 #: The masses of (time, event) at a row, in the law that one of the two hazards is taken from.
-MassesOf = Callable[[Definition, Row], Mapping[Cell, Any]]
+MassesOf = Callable[[Definition, SlotValues], Mapping[Cell, Any]]
 
 
-def follow_up_value(node: FollowUp, row: Row, masses_of: MassesOf, evaluate: Callable[..., Any]) -> Any:
+def follow_up_value(
+    node: FollowUp, row: SlotValues, masses_of: MassesOf, evaluate: Callable[..., Any]
+) -> Any:
     """A node at these values of its slots. `evaluate` gives a formula's value at a row."""
     course = _Course(node, row, masses_of, evaluate)
     match node:
@@ -67,7 +68,9 @@ def follow_up_value(node: FollowUp, row: Row, masses_of: MassesOf, evaluate: Cal
 class _Course:
     """The hazards at one value of the given variables."""
 
-    def __init__(self, node: FollowUp, row: Row, masses_of: MassesOf, evaluate: Callable[..., Any]) -> None:
+    def __init__(
+        self, node: FollowUp, row: SlotValues, masses_of: MassesOf, evaluate: Callable[..., Any]
+    ) -> None:
         self._node, self._row, self._masses_of, self._evaluate = node, row, masses_of, evaluate
         #: In the law's own kind of number.
         self.zero, self.one = self._at(sp.S.Zero), self._at(sp.S.One)

@@ -9,9 +9,9 @@ from itertools import product
 from eifkit.derive.core.kinks import margins
 from eifkit.derive.core.nodes import Apply, applications, slots_in
 from eifkit.derive.core.walks import definitions, partial
-from eifkit.derive.remainders.cancellation import Trial
 from eifkit.derive.remainders.expansion import MOST_ERRORS, Expansion
 from eifkit.derive.remainders.scheme import ModelPart, Scheme
+from eifkit.derive.remainders.trials import Trial
 
 #: A product of errors, as the power of each nuisance's.
 Product = Counter[ModelPart]
@@ -45,7 +45,9 @@ def bias_products(scheme: Scheme, trial: Trial, remainder: Expansion, by_level: 
     whole = linear and not nested and not remainder.tied
     products = within(remainder) if whole else _least(errors for node in top for errors in of(node))
     # Otherwise each product has a leading coefficient that is not zero, which proves that it does harm.
-    in_doubt = nested or (top[1:] and not whole) or any(errors.total() >= MOST_ERRORS for errors in products)
+    in_doubt = (
+        nested or (len(top) > 1 and not whole) or any(errors.total() >= MOST_ERRORS for errors in products)
+    )
     if products and in_doubt and any(map(slots_in, margins(scheme.psi))):
         # The laws of a trial are steered across a kink with every nuisance wrong, not with each choice of them.
         trial.gave_up = True

@@ -25,13 +25,13 @@ from eifkit.derive.finite.search.drafts import Draft
 from eifkit.derive.finite.search.examination import Examination
 from eifkit.derive.finite.verdicts import Verdict, law_table
 from eifkit.derive.language import Expression, lift
-from eifkit.derive.remainders.cancellation import NudgedLaw, Trial
 from eifkit.derive.remainders.differences import Divided, mapping
 from eifkit.derive.remainders.display import RemainderNotation
 from eifkit.derive.remainders.estimated_law import FittedLaw, evaluated_by, laws_for, smaller
 from eifkit.derive.remainders.result import Remainder, nuisance_names
 from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
 from eifkit.derive.remainders.smooth.checks import smooth_remainder, smooth_robustness
+from eifkit.derive.remainders.trials import NudgedLaw, Trial
 from eifkit.derive.roles import several
 from eifkit.derive.smooth.smooth_law import smooth_variables
 from eifkit.errors import EifkitError
@@ -117,7 +117,9 @@ def check_robust(estimand: Expression, nuisances: Any, form: str, laws: int, see
         limit, true = fit.limit(), fit.evaluate(scheme.psi)
         if agree(limit, true):
             return limit - true, []
-        wrong = [name for nuisance, name in nuisance_names(scheme, False).items() if nuisance not in right]
+        wrong = [
+            name for nuisance, name in nuisance_names(scheme, by_level=False).items() if nuisance not in right
+        ]
         return limit - true, [
             f"The estimand is {as_float(true):.6g}, and the estimator tends to {as_float(limit):.6g}.",
             f"These models were wrong, in whole or in part: {'; '.join(wrong)}.",
@@ -208,13 +210,11 @@ def _free_scalars(scheme: Scheme) -> list[Fitted]:
     free: list[Fitted] = []
 
     def slopes(scalar: Fitted, sample: NudgedLaw) -> list[Any]:
-        true = {
-            other: FittedLaw(sample.law, scheme, 0).evaluate(Apply(*other.args)) for other in [*free, scalar]
-        }
-        numbers = true | {scalar: Dual(true[scalar], Fraction(1))}
-        values = FittedLaw(sample.law, scheme, 0, scheme.nuisances(False), numbers=numbers).one_step(
-            scheme.psi
-        )
+        plain = FittedLaw(sample.law, scheme, 0)
+        numbers = {other: plain.evaluate(Apply(*other.args)) for other in [*free, scalar]}
+        numbers[scalar] = Dual(numbers[scalar], Fraction(1))
+        fit = FittedLaw(sample.law, scheme, 0, scheme.nuisances(by_level=False), numbers=numbers)
+        values = fit.one_step(scheme.psi)
         return [value.slope for value in values if isinstance(value, Dual)]
 
     for scalar in reversed(scheme.scalars):

@@ -27,10 +27,10 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.parameters import Root, Slope, Unknown, with_moments_for_roots
 from eifkit.derive.core.walks import definitions
 from eifkit.derive.finite.arithmetic import agree
-from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
+from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.generic_laws import generic_laws, normalised, random_masses
 from eifkit.derive.finite.intervals import sign
-from eifkit.derive.finite.margins import Cell
+from eifkit.derive.finite.margins import Cell, SlotValues
 from eifkit.derive.finite.product_integrals import follow_up_value
 from eifkit.derive.finite.search.drafts import Draft
 from eifkit.derive.remainders.differences import Divided, taylor, with_hats
@@ -49,6 +49,17 @@ def one_newton_step(root: Root, value: Callable[[sp.Expr], Any]) -> Any:
     moves = [*map(value, root.moments), *(value(inner) + -1 * value(inner.solution) for inner in root.inner)]
     start = 0 if root.equation.is_explicit else value(root.solution)
     return start + sum(move * value(root.fdiff(index)) for index, move in enumerate(moves, 1))
+
+
+def by_recurrence(
+    expr: Divided, estimate: Any, true: Any, value: Callable[[sp.Expr, SlotValues], Any]
+) -> Any:
+    """A divided difference between two points that are apart. `value` evaluates a formula at a row."""
+    function, order = expr.args[0], int(expr.args[1])
+    found = value(taylor(function, 0, POINT), {POINT: estimate})
+    for lower in range(order):
+        found = (found - value(taylor(function, lower, POINT), {POINT: true})) / (estimate - true)
+    return found
 
 
 class Formulas(FiniteLaw):
@@ -78,10 +89,7 @@ class Formulas(FiniteLaw):
         estimate, true = (self.evaluate(argument, row) for argument in expr.args[2:])
         if agree(estimate, true):
             return self.evaluate(taylor(function, order, POINT), {POINT: true})
-        value = self.evaluate(taylor(function, 0, POINT), {POINT: estimate})
-        for lower in range(order):
-            value = (value - self.evaluate(taylor(function, lower, POINT), {POINT: true})) / (estimate - true)
-        return value
+        return by_recurrence(expr, estimate, true, self.evaluate)
 
 
 class FittedLaw(Formulas):
@@ -134,11 +142,8 @@ class FittedLaw(Formulas):
         for _, formula in self._scheme.steps[expr]:
             slots = tuple(slot for slot in self.slots if slot in slots_in(formula))
             term, masses = with_hats(formula), self.conditional(slots, (), ())
-            values.append(
-                sum(
-                    mass * self.evaluate(term, dict(zip(slots, c, strict=True))) for c, mass in masses.items()
-                )
-            )
+            rows = ((dict(zip(slots, cell, strict=True)), mass) for cell, mass in masses.items())
+            values.append(sum(mass * self.evaluate(term, row) for row, mass in rows))
         return values
 
     def limit(self) -> Any:

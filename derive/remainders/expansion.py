@@ -16,7 +16,8 @@ from itertools import product
 import sympy as sp
 
 from eifkit.derive.calculus.duals import observed
-from eifkit.derive.calculus.measures import Draw, split_product
+from eifkit.derive.calculus.kernels import Draw
+from eifkit.derive.calculus.measures import split_product
 from eifkit.derive.core.bridges import BridgeMoment, DualBridge
 from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.kinks import kinks_in, kinks_of_roots
@@ -33,12 +34,13 @@ from eifkit.derive.core.nodes import (
 )
 from eifkit.derive.core.products import replaced, shared_factor, times
 from eifkit.derive.core.walks import bodies, definitions, settings
-from eifkit.derive.remainders.cancellation import GenericPoint, Trial
 from eifkit.derive.remainders.differences import WrongSide, difference, mapping, truth
 from eifkit.derive.remainders.duhamel import add_martingale
+from eifkit.derive.remainders.generic_point import GenericPoint
 from eifkit.derive.remainders.scheme import Estimation, Scheme
 from eifkit.derive.remainders.sums import Change
 from eifkit.derive.remainders.terms import Draws, Term, Terms, law_at
+from eifkit.derive.remainders.trials import Trial
 from eifkit.errors import EifkitError
 
 #: The most errors in one product. Terms that get this far are kept as they are.
@@ -132,13 +134,8 @@ class Expansion:
     def _add_dual_equation(self, terms: Terms, moment: BridgeMoment, term: sp.Expr) -> None:
         """Add zero: the two sides of the true dual's equation, at the bridge's error. Each cancels a term of R."""
         bridge, factors = moment.bridge, sp.Mul.make_args(term)
-        (use,) = (
-            f
-            for f in factors
-            if isinstance(f, Apply)
-            and isinstance(f.definition, DualBridge)
-            and not slots_in(f) <= set(bridge.shared)
-        )
+        duals = [f for f in factors if isinstance(f, Apply) and isinstance(f.definition, DualBridge)]
+        (use,) = (dual for dual in duals if not slots_in(dual) <= set(bridge.shared))
         dual, weight = use.definition, term / moment.integrand
         right = weight / (dual.gate * use) * dual.response
         for coefficient, value in (weight, bridge()), (-right, dual.taken(bridge)):
@@ -158,13 +155,8 @@ class Expansion:
                         free.add(scalar)
                     else:
                         self.tied.append(scalar)
-            found = [
-                (t, e)
-                for t in terms
-                for e in t.errors
-                if e in composite and e.definition == node and e not in free
-            ]
-            chosen = dict(found)
+            due = {error for error in composite - free if error.definition == node}
+            chosen = {term: error for term in terms for error in term.errors if error in due}
             for term in chosen:
                 terms.remove(term)
             for term, error in chosen.items():

@@ -75,7 +75,7 @@ class Remainder(Rendered):
         if not self.pairs:
             return "No model's error enters the bias, so no rate is required."
         lines = [" × ".join(f"‖{name}‖" for name in names) for names in self.pairs[:MOST_PRINTED_TERMS]]
-        if self.pairs[MOST_PRINTED_TERMS:]:
+        if len(self.pairs) > MOST_PRINTED_TERMS:
             lines.append(f"and {len(self.pairs) - MOST_PRINTED_TERMS:,} more, which .pairs lists")
         head = (
             "Each of these products of root mean squared errors must be o(n^-1/2), with bounded coefficients:"
@@ -100,7 +100,7 @@ class Remainder(Rendered):
 
     def __str__(self) -> str:
         terms = self._terms
-        if terms[MOST_PRINTED_TERMS:]:
+        if len(terms) > MOST_PRINTED_TERMS:
             formula = f"R is a sum of {len(terms):,} terms, which .latex() and .expr hold."
         else:
             formula = equation(self._scheme, terms)
@@ -108,7 +108,7 @@ class Remainder(Rendered):
         if self.pairs:
             verdict += ["Robust sets (the estimate is consistent if all of one set are right):"]
             verdict += [indent(repr(self.robust_sets), "  ")]
-        if terms[LONG_TERMS:] or len(formula) > LONG_TEXT:
+        if len(terms) > LONG_TERMS or len(formula) > LONG_TEXT:
             lines = [
                 f"Remainder in the {self.form} form.",
                 *verdict,

@@ -97,7 +97,8 @@ class Scheme:
         self.doses = [slot for slot in fixed_doses(estimand.expr) if slot.nature == "continuous"]
         undeclared = any(slot.nature == "any" for slot in fixed_doses(estimand.expr))
         # In that limit a row's own dose is the target.
-        self.summands = summands(estimand, form, "target" if self.doses and not undeclared else None)
+        self._residual = "target" if self.doses and not undeclared else None
+        self.summands = summands(estimand, form, self._residual)
         self.form, self.psi, self.order = form, estimand.expr, estimand._order()
         self.names = estimand._context.names
         self._by_bayes = ratios_by_bayes(self.psi, form)
@@ -128,15 +129,14 @@ class Scheme:
         held = {} if expr.has(Root) else {unknown: unknown.held for unknown in unknowns(expr)}
         back = {still: unknown for unknown, still in held.items()}
         formula = with_unknowns(expr, held) if held else expr
-        steps = sweep(formula, self.order, self._by_bayes, bool(self.doses))
+        steps = sweep(formula, self.order, self._by_bayes, self._residual)
         return [(step.node, with_unknowns(step.term, back) if held else step.term) for step in steps]
 
     @property
     def caveats(self) -> tuple[str, ...]:
         """What qualifies both a derivation and a check of one."""
-        notes = list(
-            kink_caveats(self.psi, Legible([self.psi, *self.summands], self.order, names=self.names))
-        )
+        notation = Legible([self.psi, *self.summands], self.order, names=self.names)
+        notes = list(kink_caveats(self.psi, notation))
         if self.psi.has(Root):
             notes.append(
                 "For a root or a quantile, R is the remainder of its moment at the true root, over the "
@@ -244,14 +244,13 @@ class Scheme:
 
     def nuisances(self, by_level: bool) -> list[ModelPart]:
         """Everything that can be right or wrong."""
-        found = {ModelPart(model) for node in self.nodes for model in self.models(node)}
         if by_level:
-            found = {
-                ModelPart(model, tuple((slot, arm[slot]) for slot in split))
-                for model, arms in self._arms.items()
-                for split in [self.split_by(model)]
-                for arm in arms
-            }
+            found = set()
+            for model, arms in self._arms.items():
+                split = self.split_by(model)
+                found |= {ModelPart(model, tuple((slot, arm[slot]) for slot in split)) for arm in arms}
+        else:
+            found = {ModelPart(model) for node in self.nodes for model in self.models(node)}
         return sorted(found, key=self.position)
 
     def nuisance_of(self, error: Apply, by_level: bool) -> ModelPart:
@@ -290,8 +289,6 @@ class Scheme:
         ]
         if len(given) > 6 and not levels and set(model.given) == set(self.order[: len(given)]):
             given[2:-1] = ["..."]
-        return f"{head} given {', '.join(given)}" if given else self._alone(model, head)
-
-    @staticmethod
-    def _alone(model: Definition, head: str) -> str:
+        if given:
+            return f"{head} given {', '.join(given)}"
         return head if isinstance(model, FollowUp) else f"law of {head}"

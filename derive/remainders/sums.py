@@ -10,17 +10,23 @@ from typing import Any
 
 import sympy as sp
 
+from eifkit.derive.calculus.kernels import Draw
 from eifkit.derive.core.nodes import Slot, slots_in
 from eifkit.derive.core.products import times
 from eifkit.derive.finite.arithmetic import Precision
 from eifkit.derive.finite.effort import spend
-from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
+from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.generic_laws import MOST_LAW_CELLS
 from eifkit.derive.finite.intervals import Imprecise, Interval, Undefined, sign
+from eifkit.derive.finite.margins import Cell, SlotValues
 from eifkit.derive.remainders.terms import Draws
 
 #: What to put in place of each factor of a coefficient, such as its true value.
 Change = Callable[[sp.Expr], sp.Expr]
+
+
+def unchanged(factor: sp.Expr) -> sp.Expr:
+    return factor
 
 
 class Rounding:
@@ -88,12 +94,10 @@ class Points:
     def __init__(self, law: FiniteLaw, laws: Draws, rounding: Rounding) -> None:
         points: list[tuple[SlotValues, Fraction]] = [({}, Fraction(1))]
         for slot, draw in laws.items():
-            given = tuple(variable for variable, _ in draw.given)
             points = [
                 ({**point, slot: value}, weight * mass)
                 for point, weight in points
-                for condition in [tuple(law._value(value, point) for _, value in draw.given)]
-                for (value,), mass in law.conditional((slot.variable,), given, condition).items()
+                for (value,), mass in _masses_of(slot, draw, point, law).items()
             ]
             if len(points) > MOST_LAW_CELLS:
                 raise Undefined("The integral has too many points.")
@@ -133,3 +137,8 @@ class Points:
             keys = (tuple(map(hashable, map(row.get, slots))) for row in self._rows)
             self._firsts[slots] = [seen.setdefault(key, index) for index, key in enumerate(keys)]
         return self._firsts[slots]
+
+
+def _masses_of(slot: Slot, draw: Draw, point: SlotValues, law: FiniteLaw) -> dict[Cell, Any]:
+    given = {variable: law._value(value, point) for variable, value in draw.given}
+    return law.conditional((slot.variable,), tuple(given), tuple(given.values()))

@@ -52,11 +52,8 @@ def smooth_influence(claim: str, psi: sp.Expr, score: sp.Expr, laws: int, seed: 
         assert isinstance(own, LogisticMixture)
 
         def along(share: float) -> float:
-            return (
-                replace(law, joint=own.towards(other, share), formulas=[psi], values={})
-                .solved()
-                .evaluate(psi)
-            )
+            moved = replace(law, joint=own.towards(other, share), formulas=[psi], values={})
+            return moved.solved().evaluate(psi)
 
         centre, size, elsewhere = law.means(score, other)
         sentence = "Along a smooth path of laws the estimand has the derivative {:.6g}, and the candidate gives {:.6g}."

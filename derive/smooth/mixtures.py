@@ -48,9 +48,8 @@ class LogisticMixture:
                 masses = rng.uniform(0.2, 1, (COMPONENTS, len(axis.values)))
                 parameters[slot] = masses / masses.sum(axis=1, keepdims=True)
             else:
-                parameters[slot] = rng.permutation(np.linspace(-0.6, 0.6, COMPONENTS)) + rng.uniform(
-                    -0.2, 0.2, COMPONENTS
-                )
+                centres = rng.permutation(np.linspace(-0.6, 0.6, COMPONENTS))
+                parameters[slot] = centres + rng.uniform(-0.2, 0.2, COMPONENTS)
         return cls(rng.dirichlet(np.full(COMPONENTS, 8.0)), parameters)
 
     def towards(self, other: LogisticMixture, share: float) -> LogisticMixture:

@@ -132,9 +132,8 @@ class SmoothLaw:
     ) -> Any:
         """The density of the slots `over` at a point, given these values of some variables."""
         joint = joint or self.joint
-        return joint.margin(self, {**given, **{s.variable: point[s] for s in over}}) / joint.margin(
-            self, given
-        )
+        both = {**given, **{slot.variable: point[slot] for slot in over}}
+        return joint.margin(self, both) / joint.margin(self, given)
 
     def node(self, node: Definition, point: Point) -> Any:
         given = {slot: point[slot] for slot in node.given}
@@ -161,10 +160,11 @@ class SmoothLaw:
 
     def slope(self, function: Callable[[Point], Any], slot: Slot, point: Point) -> Any:
         axis, value = self.axes[slot.variable], point[slot]
-        step = 2e-3 * (
-            axis.stretch(value) if isinstance(axis, WholeLine) else np.ptp(self._rules[slot.variable][0]) / 20
-        )
-        return derivative(lambda change: function({**point, slot: value + change}), step)
+        if isinstance(axis, WholeLine):
+            scale = axis.stretch(value)
+        else:
+            scale = np.ptp(self._rules[slot.variable][0]) / 20
+        return derivative(lambda change: function({**point, slot: value + change}), 2e-3 * scale)
 
     def crossings(self, gap: sp.Expr, slot: Slot, grid: np.ndarray) -> Iterator[float]:
         """The values of a slot at which a function of it and of variables with levels changes sign."""
@@ -174,9 +174,8 @@ class SmoothLaw:
 
         for cell in self.cells(slots_in(gap) - {slot}):
             signs = np.sign(np.broadcast_to(at(grid, cell), grid.shape))
-            for index in np.flatnonzero(
-                (signs[:-1] * signs[1:] < 0) | ((signs[:-1] == 0) & (signs[1:] != 0))
-            ):
+            before, after = signs[:-1], signs[1:]
+            for index in np.flatnonzero((before * after < 0) | ((before == 0) & (after != 0))):
                 yield brentq(at, grid[index], grid[index + 1], (cell,), xtol=1e-14, disp=False)
 
     def cells(self, slots: frozenset[Slot]) -> Iterator[Point]:
@@ -203,7 +202,8 @@ class SmoothLaw:
                 if slot.variable == variable and set(unknowns(gap)) <= set(self.values):
                     cuts.update(self.crossings(gap, slot, grid))
         # A function that steps at a dose also steps at the doses that a policy moves there.
-        edges = [*cuts, grid[0], grid[-1]] if getattr(axis, "is_positive", True) else list(cuts)
+        has_an_end = not isinstance(axis, WholeLine) or axis.is_positive
+        edges = [*cuts, grid[0], grid[-1]] if has_an_end else list(cuts)
         for policy, edge in product(policies(*self.formulas).get(variable, ()), edges):
             cuts.update(self.crossings(policy - sp.Rational(edge), variable, grid))
         return cuts
@@ -248,7 +248,7 @@ class SmoothLaw:
             case Unknown():
                 return self.values[expr]
             case Root():
-                return self.values[expr.args[-1]]
+                return self.values[expr.solution]
             case Slope():
                 owner, moving = expr.args[0], expr.args[-1]
                 return derivative(

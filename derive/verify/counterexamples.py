@@ -69,20 +69,22 @@ class Examiner:
             raise
         except Undefined as error:
             return 0, Faults(undefined=str(error))
-        gap = _mean(values, towards) - slope
+        gap = mean_under(values, towards) - slope
         if not sign(gap):
             return gap, Faults(flat=not sign(slope) or uncertainty(gap) > decades(slope) - AGREED_DIGITS)
-        centre, parts = _mean(values, law.masses), []
+        centre, parts = mean_under(values, law.masses), []
         for position, slot in enumerate(self.order):
             towards = self._moving(law, position)
-            if not agree(_mean(values, towards), centre + law.derivative(self.estimand, towards)):
+            if not agree(mean_under(values, towards), centre + law.derivative(self.estimand, towards)):
                 parts.append(slot)
         faint = not max(decades(slope) - 6, -6) < decades(gap) < 100
         return gap, Faults(off_centre=not parts or bool(sign(centre)), parts=tuple(parts), faint=faint)
 
     def mean(self, law: FiniteLaw) -> Any:
         law = law.with_digits(law.digits + MOST_SPARE_DIGITS)
-        return _mean({cell: law.evaluate(self.candidate, law.row(cell)) for cell in law.masses}, law.masses)
+        return mean_under(
+            {cell: law.evaluate(self.candidate, law.row(cell)) for cell in law.masses}, law.masses
+        )
 
     def shrunk(self, law: FiniteLaw, faults: Faults) -> FiniteLaw:
         """A law with the same faults, and as few points, and as plain values and masses, as are found."""
@@ -156,7 +158,7 @@ class Examiner:
         return masses
 
 
-def _mean(values: Mapping[Cell, Any], masses: Mapping[Cell, Fraction]) -> Any:
+def mean_under(values: Mapping[Cell, Any], masses: Mapping[Cell, Fraction]) -> Any:
     return sum((mass * values[cell] for cell, mass in masses.items()), Fraction(0))
 
 

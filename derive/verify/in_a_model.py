@@ -30,6 +30,8 @@ from eifkit.derive.finite.supports import comparisons
 from eifkit.derive.finite.verdicts import Verdict, law_table
 from eifkit.derive.printing.notation import Notation
 from eifkit.derive.smooth.smooth_law import smooth_variables
+from eifkit.derive.verify.complaints import off_centre, undefined, wrong_part
+from eifkit.derive.verify.counterexamples import mean_under
 from eifkit.errors import EifkitError
 
 #: For each value of a variable's parents, the mass of each of its own values.
@@ -57,8 +59,10 @@ def check_in_model(
         except Undefined:
             continue
         if problems:
-            return Verdict(claim, held + 1, rational, False, problems, law_table(trial.law, columns))
-        if (held := held + 1) == laws:
+            table = law_table(trial.law, columns)
+            return Verdict(claim, held + 1, rational, problems=problems, counterexample=table)
+        held += 1
+        if held == laws:
             break
     untested = []
     if not held:
@@ -75,9 +79,8 @@ def check_in_model(
 
 def _has_regions(formulas: Sequence[sp.Expr], drafts: Sequence[Draft]) -> bool:
     """Whether a step or a kink may hide a part of the formulas from every generic law."""
-    if not comparisons(*formulas) and not any(
-        kinks_in(body) or stated_kinks(body) for body in bodies(*formulas)
-    ):
+    has_kinks = any(kinks_in(body) or stated_kinks(body) for body in bodies(*formulas))
+    if not (has_kinks or comparisons(*formulas)):
         return False
     return Examination(formulas, lambda draft: draft.law(DIGITS), drafts, 1).has_regions
 
@@ -127,16 +130,16 @@ class _Trial:
         except Imprecise:
             raise
         except Undefined as error:
-            return (f"It is undefined on a law where the estimand has a derivative. {error}",), {}
-        centre = _mean(values, law.masses)
-        wrong = [slot for slot in paths if not agree(_mean(values, paths[slot]), centre + slopes[slot])]
+            return (undefined(str(error)),), {}
+        centre = mean_under(values, law.masses)
+        wrong = [slot for slot in paths if not agree(mean_under(values, paths[slot]), centre + slopes[slot])]
         if problems := tuple(self._as_a_gradient(centre, wrong)):
             return problems, {"candidate": values}
         projected = self._projected(values)
         if all(agree(values[cell], projected[cell]) for cell in values):
             return (), {}
         own, least = (
-            as_float(_mean({c: v * v for c, v in f.items()}, law.masses)) for f in (values, projected)
+            as_float(mean_under({c: v * v for c, v in f.items()}, law.masses)) for f in (values, projected)
         )
         problem = (
             "It is an influence function in this model, but lies outside the tangent space: its variance on this "
@@ -146,11 +149,9 @@ class _Trial:
 
     def _as_a_gradient(self, centre: Any, wrong: Sequence[Slot]) -> Iterator[str]:
         if sign(centre):
-            yield f"It is not mean zero: its mean on this law is {as_float(centre):.6g}."
+            yield off_centre(centre)
         for slot in wrong:
-            parents = ", ".join(self._slots[index].title for index in reversed(self._parents[slot]))
-            conditional = f"p({slot.title} | {parents})" if parents else f"p({slot.title})"
-            yield f"Its derivative is wrong in {slot.title}'s part of the score, where {conditional} changes."
+            yield wrong_part(slot, [self._slots[index] for index in self._parents[slot]])
 
     def _projected(self, values: Mapping[Cell, Any]) -> dict[Cell, Any]:
         total: dict[Cell, Any] = dict.fromkeys(values, Fraction(0))
@@ -199,7 +200,3 @@ class _Trial:
                 for value, share in factors[slot][tuple(cell[index] for index in places)].items()
             }
         return masses
-
-
-def _mean(values: Mapping[Cell, Any], masses: Mapping[Cell, Any]) -> Any:
-    return sum((mass * values[cell] for cell, mass in masses.items()), Fraction(0))

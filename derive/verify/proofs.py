@@ -169,10 +169,8 @@ class NormalForms(Ring):
     def _atom(self, kind: str, label: Hashable, *arguments: Polynomial) -> Polynomial:
         atom = Atom(kind, label, arguments)
         if atom not in self._numbers:
-            self._numbers[atom] = len(self._atoms)
-            self._mentions.append(
-                self._values_in(*arguments) | ({len(self._atoms)} if kind == "value" else set())
-            )
+            number = self._numbers[atom] = len(self._atoms)
+            self._mentions.append(frozenset([number]) if kind == "value" else self._values_in(*arguments))
             self._atoms.append(atom)
         return term([(self._numbers[atom], 1)])
 
@@ -248,7 +246,9 @@ class NormalForms(Ring):
     def _splits(self, atom: int) -> Iterator[Polynomial]:
         """The ways to write a marginal as a sum over one discrete variable."""
         kind, _, arguments = self._atoms[atom]
-        for i, slot in enumerate(self._slots if kind == "mass" else ()):
+        if kind != "mass":
+            return
+        for i, slot in enumerate(self._slots):
             if arguments[i] == self._all and self._known[slot]:
                 yield self.sum(
                     self._mass([*arguments[:i], v, *arguments[i + 1 :]]) for v in self._cells(slot)
@@ -354,9 +354,9 @@ class NormalForms(Ring):
             moved = [self._renamed(argument, old, new) for argument in arguments]
             if kind == "sum":
                 renamed = self._power(self._power(moved[0], -1), -1)
+            elif kind == "integral":
+                renamed = self._bound(label, *moved)
             else:
-                renamed = (
-                    self._bound(label, *moved) if kind == "integral" else self._atom(kind, label, *moved)
-                )
+                renamed = self._atom(kind, label, *moved)
             self._renamings[atom, old, new] = renamed
         return self._power(self._renamings[atom, old, new], power)

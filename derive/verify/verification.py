@@ -18,7 +18,7 @@ from eifkit.derive.core.walks import parts_under, variables
 from eifkit.derive.finite.arithmetic import MOST_SPARE_DIGITS, agree
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.generic_laws import generic_laws
-from eifkit.derive.finite.intervals import Imprecise, Undefined, as_float
+from eifkit.derive.finite.intervals import Imprecise, Undefined
 from eifkit.derive.finite.search.drafts import Draft
 from eifkit.derive.finite.search.examination import Examination
 from eifkit.derive.finite.verdicts import Verdict
@@ -29,6 +29,7 @@ from eifkit.derive.remainders.claims import check_remainder, check_robust
 from eifkit.derive.remainders.result import Remainder
 from eifkit.derive.smooth.comparisons import smooth_influence
 from eifkit.derive.smooth.smooth_law import smooth_variables
+from eifkit.derive.verify.complaints import off_centre, undefined, wrong_part
 from eifkit.derive.verify.counterexamples import Examiner, Faults
 from eifkit.derive.verify.in_a_model import check_in_model
 from eifkit.derive.verify.proofs import provably_equal
@@ -175,8 +176,8 @@ def _refutation(claim: str, examiner: Examiner, tried: list[tuple[FiniteLaw, Fau
     )
     law = examiner.shrunk(law, faults)
     problems = tuple(_problems(examiner, law, faults, is_estimand))
-    notes = tuple(_undeclared(law))
-    return Verdict(claim, len(tried), examiner.rational, False, problems, examiner.table(law), notes)
+    table, notes = examiner.table(law), tuple(_undeclared(law))
+    return Verdict(claim, len(tried), examiner.rational, problems=problems, counterexample=table, notes=notes)
 
 
 def _equals_derived(estimand: Expression, score: sp.Expr) -> bool:
@@ -189,18 +190,16 @@ def _equals_derived(estimand: Expression, score: sp.Expr) -> bool:
 
 def _problems(examiner: Examiner, law: FiniteLaw, faults: Faults, mean_is_estimand: bool) -> Iterator[str]:
     if faults.undefined:
-        yield f"It is undefined on a law where the estimand has a derivative. {faults.undefined}"
+        yield undefined(faults.undefined)
     if faults.off_centre:
-        sentence = f"It is not mean zero: its mean on this law is {as_float(examiner.mean(law)):.6g}."
+        sentence = off_centre(examiner.mean(law))
         remedy = "the estimand" if mean_is_estimand else "its mean"
         yield sentence if faults.parts else f"{sentence} It is merely uncentred: subtract {remedy}."
     for slot in faults.parts:
         if slot not in variables(examiner.estimand):
             yield f"It depends on {slot.title}, which the estimand does not involve."
             continue
-        past = ", ".join(earlier.title for earlier in reversed(examiner.order[: examiner.order.index(slot)]))
-        conditional = f"p({slot.title} | {past})" if past else f"p({slot.title})"
-        yield f"Its derivative is wrong in {slot.title}'s part of the score, where {conditional} changes."
+        yield wrong_part(slot, examiner.order[: examiner.order.index(slot)])
 
 
 def _undeclared(law: FiniteLaw) -> Iterator[str]:

@@ -271,9 +271,8 @@ class Coverage:
         """A goal's rows, in groups that differ only in the variable that it is along."""
         lines: dict[tuple[int, ...], list[Places]] = {}
         for row in self._rows(draft, goal):
-            lines.setdefault(tuple(place for slot, place in row.items() if slot != goal.along), []).append(
-                row
-            )
+            others = tuple(place for slot, place in row.items() if slot != goal.along)
+            lines.setdefault(others, []).append(row)
         return list(lines.values())
 
     def _is_met(self, goal: Goal) -> bool:

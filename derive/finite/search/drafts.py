@@ -13,9 +13,10 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Slot
 from eifkit.derive.core.walks import definitions
-from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
+from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.generic_laws import normalised
 from eifkit.derive.finite.intervals import Undefined
+from eifkit.derive.finite.margins import SlotValues
 
 #: For each slot, where its value stands in its support. It names the same row as the values move.
 Places = Mapping[Slot, int]

@@ -125,7 +125,7 @@ class Regions:
     def _of(self, part: sp.Expr) -> Iterator[tuple[Region, Need]]:
         if isinstance(part, Kink):
             yield from (region for side in part.sides for region in self._of(side))
-        elif isinstance(part, Largest) and part.options[2:]:
+        elif isinstance(part, Largest) and len(part.options) > 2:
             self.leads.add(part.lead)
             yield Region(part.lead, Side.ABOVE), self._need(part.lead)
         elif isinstance(part, Largest):

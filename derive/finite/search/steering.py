@@ -148,11 +148,10 @@ class _Line:
         if not self._knob.multiplies:
             yield Fraction(direction)
         while power < 2 * most:
-            yield (
-                Fraction(10) ** (direction * power)
-                if self._knob.multiplies
-                else Fraction(direction * 10**power)
-            )
+            if self._knob.multiplies:
+                yield Fraction(10) ** (direction * power)
+            else:
+                yield Fraction(direction * 10**power)
             power *= 2
 
     def _is_beyond(self, value: Any) -> bool:

@@ -8,8 +8,9 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, parts_in, slots_in
 from eifkit.derive.finite.arithmetic import Precision
-from eifkit.derive.finite.finite_law import FiniteLaw, SlotValues
+from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.intervals import Undefined, decades, sign
+from eifkit.derive.finite.margins import SlotValues
 from eifkit.derive.finite.search.regions import Need, Region, Regions, anchored
 
 

@@ -41,7 +41,7 @@ def smooth_robustness(
 def _free_scalars(fit: SmoothFit) -> Iterator[Fitted]:
     """The scalars in which R has no slope at the truth. Any other centres a term, and only at its plug-in value."""
     scheme = fit.scheme
-    fit = replace(fit, right=scheme.nuisances(False))
+    fit = replace(fit, right=scheme.nuisances(by_level=False))
     for scalar in scheme.scalars:
         true = fit.evaluate(Apply(*scalar.args))
         above, below = (

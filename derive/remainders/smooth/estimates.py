@@ -19,12 +19,18 @@ from eifkit.derive.core.follow_up import FollowUp
 from eifkit.derive.core.nodes import Definition, Density, Fitted, Mean, as_value, unknown_node
 from eifkit.derive.core.parameters import Root, Slope, unknowns
 from eifkit.derive.finite.intervals import Undefined
-from eifkit.derive.remainders.cancellation import Trial, unchanged
 from eifkit.derive.remainders.differences import Divided, taylor, with_hats
-from eifkit.derive.remainders.estimated_law import POINT, arbitrary, debiased_limit, one_newton_step
+from eifkit.derive.remainders.estimated_law import (
+    POINT,
+    arbitrary,
+    by_recurrence,
+    debiased_limit,
+    one_newton_step,
+)
 from eifkit.derive.remainders.scheme import Estimation, ModelPart, Scheme
-from eifkit.derive.remainders.sums import Change
+from eifkit.derive.remainders.sums import Change, unchanged
 from eifkit.derive.remainders.terms import Term
+from eifkit.derive.remainders.trials import Trial
 from eifkit.derive.smooth.axes import as_number
 from eifkit.derive.smooth.hazards import follow_up_at
 from eifkit.derive.smooth.mixtures import LogisticMixture, smooth_laws
@@ -90,9 +96,7 @@ class SmoothFit(SmoothLaw):
     def _divided(self, expr: Divided, point: Point) -> Any:
         function, order = expr.args[0], int(expr.args[1])
         estimate, true = (self._value(argument, point) for argument in expr.args[2:])
-        value = self._value(taylor(function, 0, POINT), {POINT: estimate})
-        for lower in range(order):
-            value = (value - self._value(taylor(function, lower, POINT), {POINT: true})) / (estimate - true)
+        value = by_recurrence(expr, estimate, true, self._value)
         between = {POINT: true + (estimate - true) / (order + 1)}
         return np.where(
             np.abs(estimate - true) < 1e-4 * np.abs(true),
@@ -120,11 +124,9 @@ class SmoothFit(SmoothLaw):
                 )
             case Mean():
                 chain = self.scheme.chain(node)
+                integrand = with_hats(node.integrand)
                 return self.average(
-                    node,
-                    with_hats(node.integrand),
-                    point,
-                    lambda at: prod(self._density(law, at) for law in chain),
+                    node, integrand, point, lambda at: prod(self._density(p, at) for p in chain)
                 )
             case _:
                 raise unknown_node(node, "the estimates on a smooth law")
