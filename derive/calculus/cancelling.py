@@ -13,7 +13,7 @@ from eifkit.derive.calculus.measures import Measure
 from eifkit.derive.core.nodes import Apply, Definition, Slot, applications, density, parts_in
 from eifkit.derive.simplify.algebra import Algebra, Quotient
 from eifkit.derive.simplify.means import as_probabilities, opened
-from eifkit.derive.simplify.polynomials import lowest_power, term
+from eifkit.derive.simplify.polynomials import atoms_of, lowest_power, term
 from eifkit.derive.simplify.probes import sums_to_zero
 from eifkit.derive.simplify.writing import Writer
 
@@ -46,10 +46,8 @@ def aimed_at(
     Setting A to a, and multiplying by p(a | past), is leaving A as it is and keeping the rows with A = a. So
     where the factor cancels a propensity, that treatment follows its own law and needs no weight, unless it is `kept`.
     """
-    kernels, powers = (
-        dict(adjoint.kernels),
-        adjoint.factor.xreplace(adjoint.constants(node.given)).as_powers_dict(),
-    )
+    kernels = dict(adjoint.kernels)
+    powers = adjoint.factor.xreplace(adjoint.constants(node.given)).as_powers_dict()
     natural: dict[Slot, sp.Expr] = {}
     for slot, chance in _chances(adjoint, node, order).items():
         power = sp.sympify(powers.get(chance, 0))
@@ -89,7 +87,7 @@ def _apart(expr: sp.Expr, chance: Apply) -> sp.Expr:
 
     def divide() -> sp.Expr:
         # Met first, the chance is an atom, and another level of its law is written with it.
-        ((((atom, _),), _),) = algebra.of(chance).above
+        (atom,) = atoms_of(algebra.of(chance).above)
         above, below = algebra.of(expr)
         if not above or lowest_power(above, atom) < 1:
             return expr

@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterator, Mapping
 
 import sympy as sp
 
-from eifkit.derive.calculus.kernels import Draw, Kernels, Moved, Point
+from eifkit.derive.calculus.kernels import Draw, Kernels, Moved, Point, law_at
 from eifkit.derive.core.doses.policies import pieces
 from eifkit.derive.core.doses.rates import at_one_dose, differentiated, steps_in
-from eifkit.derive.core.nodes import Slot, density, slots_in
+from eifkit.derive.core.nodes import Slot, slots_in
 from eifkit.derive.core.products import replaced
 from eifkit.errors import EifkitError
 
@@ -56,7 +56,7 @@ def by_parts(kernels: Kernels, factor: sp.Expr, slot: Slot, own: Collection[Slot
         factor *= number
     moved = kernels[slot]
     if isinstance(moved, Moved):
-        factor *= _density(slot, moved.source, moved.law) / _density(slot, slot, moved.law)
+        factor *= law_at(slot, moved.source, moved.law) / law_at(slot, slot, moved.law)
         kernels = kernels | {slot: moved.law}
     elif isinstance(moved, Point):
         raise at_one_dose(slot)
@@ -71,16 +71,12 @@ def by_parts(kernels: Kernels, factor: sp.Expr, slot: Slot, own: Collection[Slot
 
 def minus_slope(laws: Mapping[Slot, Draw], factor: sp.Expr, slot: Slot) -> sp.Expr:
     """-d(factor x p) / dv, over p, where p is the product of some laws."""
-    densities = [p for other, law in laws.items() if slot in slots_in(p := _density(other, other, law))]
+    densities = [p for other, law in laws.items() if slot in slots_in(p := law_at(other, other, law))]
     if any(steps_in(formula, slot) for formula in (factor, *densities)):
         raise _steps(slot)
     return -(
         differentiated(factor, slot) + sp.Add(*(factor * differentiated(p, slot) / p for p in densities))
     )
-
-
-def _density(slot: Slot, value: sp.Expr, law: Draw) -> sp.Expr:
-    return density(slot.variable, value, dict(law.given))
 
 
 def _steps(slot: Slot) -> EifkitError:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from bisect import bisect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from operator import itemgetter
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import NAME_OF, Slot, by_name, slots_in
+from eifkit.derive.core.nodes import NAME_OF, Slot, by_name, density, slots_in
 
 Substitution = Mapping[Slot, sp.Expr]
 
@@ -88,3 +88,9 @@ def continues(kernels: Kernels, slot: Slot, earlier: Slot) -> bool:
     if not isinstance(law, Draw) or kernels[slot] != law.also_given(earlier, earlier):
         return False
     return all(value == variable or not slots_in(value) for variable, value in law.given)
+
+
+@lru_cache(maxsize=16384)
+def law_at(slot: Slot, value: sp.Expr, law: Draw) -> sp.Expr:
+    """The density of a slot at a value."""
+    return density(slot.variable, value, dict(law.given))

@@ -18,12 +18,19 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from hashlib import sha256
 from typing import Any, Self
 
 import sympy as sp
 
-from eifkit.derive.core.nodes import AtMost, Definition, Equals, Slot, by_name, fingerprint, parts_in
+from eifkit.derive.core.nodes import (
+    AtMost,
+    Definition,
+    Equals,
+    Slot,
+    by_name,
+    content_digest,
+    parts_in,
+)
 from eifkit.errors import EifkitError
 
 
@@ -68,9 +75,7 @@ class FollowUp(Definition):
         self.slots = self.over[: cls.leading] + self.given
         self.shown, self.response, self.needs_an_integral = self.given, sp.Tuple(time, event), False
         scored = () if payoff is None else (payoff.kind, payoff.horizon, payoff.cause)
-        self.digest = sha256(fingerprint((cls.__name__, self.over, self.given, scored)).encode()).hexdigest()[
-            :32
-        ]
+        self.digest = content_digest(cls.__name__, self.over, self.given, scored)
         return self
 
     def __getnewargs__(self) -> tuple[Any, ...]:

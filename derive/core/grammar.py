@@ -27,7 +27,7 @@ from eifkit.derive.core.nodes import (
     slots_in,
     unknown_node,
 )
-from eifkit.derive.core.parameters import Root, Slope, Unknown, unknowns, without_roots
+from eifkit.derive.core.parameters import Root, Slope, Unknown, holds_the_law, unknowns, without_roots
 from eifkit.derive.core.vocabulary.functions import BlockColumn, Kink, Largest, expit
 from eifkit.derive.core.walks import bodies, parts_under, variables
 from eifkit.errors import EifkitError
@@ -146,11 +146,10 @@ def check_differentiable(expr: sp.Expr, smoothed: bool = False) -> None:
     check_means(expr)
     for comparison in parts_under(Indicator, expr):
         if isinstance(comparison, Largest):
-            if parts_in(comparison, Apply) or parts_in(comparison, Unknown):
+            if holds_the_law(comparison):
                 raise _step_in_the_law()
-            continue
-        # The calculus holds these fixed, which is right for the kinds that compare data only.
-        if not isinstance(comparison, Equals | AtMost):
+        elif not isinstance(comparison, Equals | AtMost):
+            # The calculus holds indicators fixed, which is right for the kinds that compare data only.
             raise unknown_node(comparison, "the grammar")
     for body in bodies(expr):
         _check_steps(body)

@@ -31,7 +31,7 @@ from eifkit.derive.core.nodes import (
     slots_in,
     unknown_node,
 )
-from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.parameters import holds_the_law
 from eifkit.derive.core.ranges import bounds, may_change_sign, span
 from eifkit.derive.core.vocabulary.functions import Kink, Minimum, expit
 from eifkit.derive.core.walks import bodies, parts_under
@@ -149,7 +149,7 @@ def margins(formula: sp.Expr) -> list[sp.Expr]:
 
 def kink_caveats(estimand: sp.Expr, written: Callable[[sp.Expr], str]) -> tuple[str, ...]:
     """The margin condition of each kink, with formulas `written` in the reader's notation."""
-    many = {kink.margin for body in bodies(estimand) for kink in stated_kinks(body) if kink.gaps[1:]}
+    many = {kink.margin for body in bodies(estimand) for kink in stated_kinks(body) if len(kink.gaps) > 1}
     notes = []
     for margin in margins(estimand):
         gap = "the gap between the option that is chosen and the next" if margin in many else written(margin)
@@ -173,7 +173,7 @@ def jumps(formula: sp.Expr) -> bool:
     divides = any(not power.exp.is_positive for power in parts_in(formula, sp.Pow))
     gaps = [gap for kink in stated_kinks(formula) for gap in kink.gaps] if divides else []
     for kink in [*kinks_in(formula), *gaps]:
-        if not slots_in(kink) or not (parts_in(kink, Apply) or parts_in(kink, Unknown)):
+        if not slots_in(kink) or not holds_the_law(kink):
             continue
         hiding = [mean for mean in _means(formula) if kink in turning_factors(mean)]
         whole = formula.xreplace({mean: _integrand_at(mean) for mean in hiding})

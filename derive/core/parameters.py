@@ -189,6 +189,11 @@ def unknowns(*expressions: sp.Expr) -> list[Unknown]:
     return sorted(parts_under(Unknown, *expressions), key=fingerprint)
 
 
+def holds_the_law(formula: sp.Expr) -> bool:
+    """Whether a formula holds a mean, a density or an unknown, and so is no function of the data alone."""
+    return bool(parts_in(formula, Apply) or parts_in(formula, Unknown))
+
+
 def solutions(*expressions: sp.Expr) -> list[Unknown]:
     """The solutions that some formulas hold, with all that their equations hold in turn."""
     found: dict[Unknown, None] = {}

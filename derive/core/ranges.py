@@ -12,7 +12,7 @@ from mpmath import iv
 
 from eifkit.derive.core.follow_up import Prospect
 from eifkit.derive.core.nodes import Apply, Density, Indicator, Mean, Slot, parts_in
-from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.parameters import holds_the_law
 from eifkit.derive.core.vocabulary.functions import Absolute, Maximum, Minimum, expit
 
 #: The most decimal digits that constants are taken to span.
@@ -34,6 +34,9 @@ def bounds(expr: sp.Expr, positive: Set[sp.Expr] = frozenset(), known: KnownRang
 
 
 def _bounds(expr: sp.Expr, positive: Set[sp.Expr], known: KnownRanges) -> Any:
+    def of(part: sp.Expr) -> Any:
+        return bounds(part, positive, known)
+
     match expr:
         case sp.Rational():
             return iv.mpf(expr.p) / expr.q
@@ -46,35 +49,33 @@ def _bounds(expr: sp.Expr, positive: Set[sp.Expr], known: KnownRanges) -> Any:
         case Apply(definition=Density() as node):
             return iv.mpf([0, 1 if node.over[0].nature == "discrete" else inf])
         case Apply(definition=Mean() as node):
-            return bounds(node.integrand, positive, known)
+            return of(node.integrand)
         case Apply(definition=Prospect() as node):
             return iv.mpf([0, bounds(node.payoff.horizon).b if node.payoff.kind == "time" else 1])
         case sp.Add():
-            return sum(bounds(term, positive, known) for term in expr.args)
+            return sum(of(term) for term in expr.args)
         case sp.Mul() if expr.args[0].is_Rational:
             number, rest = expr.as_coeff_Mul()
-            return bounds(number) * bounds(rest, positive, known)
+            return bounds(number) * of(rest)
         case sp.Mul():
-            return prod(bounds(factor, positive, known) for factor in expr.args)
+            return prod(of(factor) for factor in expr.args)
         case sp.Pow() if expr.exp.is_Integer:
-            return bounds(expr.base, positive, known) ** int(expr.exp)
+            return of(expr.base) ** int(expr.exp)
         case sp.Pow():
-            return _exp(
-                bounds(expr.exp, positive, known) * iv.log(_not_negative(bounds(expr.base, positive, known)))
-            )
+            return _exp(of(expr.exp) * iv.log(_not_negative(of(expr.base))))
         case sp.exp():
-            return _exp(bounds(expr.args[0], positive, known))
+            return _exp(of(expr.args[0]))
         case sp.log():
-            return iv.log(_not_negative(bounds(expr.args[0], positive, known)))
+            return iv.log(_not_negative(of(expr.args[0])))
         case sp.tanh():
-            return 1 - 2 / (_exp(2 * bounds(expr.args[0], positive, known)) + 1)
+            return 1 - 2 / (_exp(2 * of(expr.args[0])) + 1)
         case expit():
-            return 1 / (1 + _exp(-bounds(expr.args[0], positive, known)))
+            return 1 / (1 + _exp(-of(expr.args[0])))
         case Absolute():
-            return abs(bounds(expr.args[0], positive, known))
+            return abs(of(expr.args[0]))
         case Maximum() | Minimum():
             pick = max if isinstance(expr, Maximum) else min
-            options = [bounds(option, positive, known) for option in expr.args]
+            options = [of(option) for option in expr.args]
             return iv.mpf([pick(option.a for option in options), pick(option.b for option in options)])
         case sp.sin() | sp.cos():
             return iv.mpf([-1, 1])
@@ -100,7 +101,7 @@ def may_change_sign(expr: sp.Expr) -> bool:
 
 def takes_few_values(expr: sp.Expr) -> bool:
     """Whether a formula is a function of declared levels alone."""
-    if parts_in(expr, Apply) or parts_in(expr, Unknown):
+    if holds_the_law(expr):
         return False
     return all(isinstance(symbol, Slot) and symbol.levels for symbol in parts_in(expr, sp.Symbol))
 

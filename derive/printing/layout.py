@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, Equals, applications, fingerprint, parts_in, slots_in
-from eifkit.derive.core.parameters import Unknown
+from eifkit.derive.core.parameters import holds_the_law
 
 #: The most operations in a coefficient that is worth factorising.
 MOST_OPERATIONS = 60
@@ -73,21 +73,17 @@ def _is_mostly_negative(factor: sp.Expr) -> bool:
 
 def _in_common(total: sp.Expr) -> sp.Expr:
     content, (number, lead) = total.primitive()[0], min(total.args, key=_prominence).as_coeff_Mul()
-    is_data = slots_in(lead) and not _holds_the_law(lead)
+    is_data = slots_in(lead) and not holds_the_law(lead)
     scale = content if content.is_Integer else sp.S.One
     is_a_complement = total == 1 - lead
     return -scale if is_data and number.is_negative and not is_a_complement else scale
-
-
-def _holds_the_law(expr: sp.Expr) -> bool:
-    return bool(parts_in(expr, Apply) or parts_in(expr, Unknown))
 
 
 def _prominence(term: sp.Expr) -> tuple[object, ...]:
     """Data come first, then a number, then a lone function in its highest arm."""
     rest = term.as_coeff_Mul()[1]
     levels = [-value for value in rest.args if value.is_Rational] if isinstance(rest, Apply | Equals) else []
-    return _holds_the_law(rest), not slots_in(rest), not isinstance(rest, Apply), levels, fingerprint(rest)
+    return holds_the_law(rest), not slots_in(rest), not isinstance(rest, Apply), levels, fingerprint(rest)
 
 
 def over_common_denominator(terms: Sequence[sp.Expr]) -> tuple[list[sp.Expr], sp.Expr]:

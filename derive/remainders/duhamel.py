@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import sympy as sp
 
+from eifkit.derive.calculus.kernels import law_at
 from eifkit.derive.core.follow_up import EventFree, EventHazard, Martingale, Outlook, Prospect, Uncensored
 from eifkit.derive.core.nodes import Apply, Fitted
 from eifkit.derive.core.products import times
 from eifkit.derive.remainders.differences import with_hats
-from eifkit.derive.remainders.terms import Draws, Terms, law_at
+from eifkit.derive.remainders.terms import Draws, Terms
 
 
 def add_martingale(terms: Terms, laws: Draws, weight: sp.Expr, martingale: Apply) -> None:

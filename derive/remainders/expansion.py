@@ -16,7 +16,7 @@ from itertools import product
 import sympy as sp
 
 from eifkit.derive.calculus.duals import observed
-from eifkit.derive.calculus.kernels import Draw
+from eifkit.derive.calculus.kernels import Draw, law_at
 from eifkit.derive.calculus.measures import split_product
 from eifkit.derive.core.bridges import BridgeMoment, DualBridge
 from eifkit.derive.core.follow_up import Prospect
@@ -39,7 +39,7 @@ from eifkit.derive.remainders.duhamel import add_martingale
 from eifkit.derive.remainders.generic_point import GenericPoint
 from eifkit.derive.remainders.scheme import Estimation, Scheme
 from eifkit.derive.remainders.sums import Change
-from eifkit.derive.remainders.terms import Draws, Term, Terms, law_at
+from eifkit.derive.remainders.terms import Draws, Term, Terms
 from eifkit.derive.remainders.trials import Trial
 from eifkit.errors import EifkitError
 

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import sympy as sp
 
 from eifkit.derive.calculus.changes import minus_slope
-from eifkit.derive.calculus.kernels import Draw
+from eifkit.derive.calculus.kernels import Draw, law_at
 from eifkit.derive.core.doses.policies import pieces
 from eifkit.derive.core.doses.rates import Rate
-from eifkit.derive.core.nodes import Fitted, Slot, density, slots_in
+from eifkit.derive.core.nodes import Fitted, Slot, slots_in
 from eifkit.derive.core.products import replaced
 from eifkit.errors import EifkitError
 
@@ -58,8 +58,8 @@ def _on_piece(
     source: sp.Expr,
     jacobian: sp.Expr,
 ) -> Integral:
-    binding, given = {dose: source}, dict(laws[dose].given)
-    ratio = density(dose.variable, source, given) / density(dose.variable, dose, given)
+    binding = {dose: source}
+    ratio = law_at(dose, source, laws[dose]) / law_at(dose, dose, laws[dose])
     arguments = [
         dose if own == dose.variable else replaced(value, binding) for own, value in error.binding.items()
     ]
@@ -75,10 +75,5 @@ def _by_parts(laws: dict[Slot, Draw], error: Fitted, coefficient: sp.Expr) -> li
     others = [value for own, value in error.binding.items() if own != rate.along]
     if dose not in laws or any(dose in slots_in(value) for value in others):
         return None
-    return [
-        (
-            laws,
-            (Fitted(rate.of, *error.args[1:]),),
-            sp.expand_mul(minus_slope(laws, coefficient, dose), deep=False),
-        )
-    ]
+    slope = sp.expand_mul(minus_slope(laws, coefficient, dose), deep=False)
+    return [(laws, (Fitted(rate.of, *error.args[1:]),), slope)]

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import sympy as sp
 
-from eifkit.derive.calculus.measures import Draw, Measure
-from eifkit.derive.core.nodes import Apply, Equals, Fitted, Slot, density, fingerprint, slots_in
+from eifkit.derive.calculus.kernels import Draw, law_at
+from eifkit.derive.calculus.measures import Measure
+from eifkit.derive.core.nodes import Apply, Equals, Fitted, Slot, fingerprint, slots_in
 from eifkit.derive.core.products import replaced, times
 from eifkit.derive.finite.effort import spend
 from eifkit.derive.remainders.differences import WrongSide
@@ -48,11 +49,6 @@ class Term:
         """The term in the language, as nested true means."""
         integrand = sp.Mul(self.coefficient, *self.differences)
         return Measure(dict(self.laws), integrand).integrated(set(self.laws)).factor
-
-
-@lru_cache(maxsize=16384)
-def law_at(slot: Slot, value: sp.Expr, law: Draw) -> sp.Expr:
-    return density(slot.variable, value, dict(law.given))
 
 
 class _Sum:
@@ -107,7 +103,7 @@ class Terms:
         while gate := self._first_gate(term):
             slot, value = gate
             binding = {slot: value}
-            laws = {other: _law_with(law, binding) for other, law in term.laws.items() if other != slot}
+            laws = {other: law.replace(binding) for other, law in term.laws.items() if other != slot}
             coefficient = times(replaced(term.coefficient, binding), law_at(slot, value, term.laws[slot]))
             term = Term(laws, tuple(replaced(error, binding) for error in term.errors), coefficient)
         return term
@@ -134,12 +130,6 @@ def _likeness(term: Term) -> object:
     return term.errors, frozenset(term.laws.items())
 
 
-def _law_with(law: Draw, binding: Mapping[Slot, sp.Expr]) -> Draw:
-    if law.parents.isdisjoint(binding):
-        return law
-    return Draw(tuple((slot, replaced(value, binding)) for slot, value in law.given))
-
-
 def _pruned(term: Term) -> Term:
     """Without the laws that integrate to one."""
     needed = set(slots_in(term.coefficient)).union(*map(slots_in, term.errors))
@@ -163,7 +153,7 @@ def _renamed(term: Term) -> Term:
             if slot.primes != copies[slot.title]:
                 names[slot] = slot.primed(copies[slot.title])
             copies[slot.title] += 1
-        laws = {names.get(slot, slot): _law_with(law, names) for slot, law in term.laws.items()}
+        laws = {names.get(slot, slot): law.replace(names) for slot, law in term.laws.items()}
         term = Term(
             laws, tuple(replaced(error, names) for error in errors), replaced(term.coefficient, names)
         )

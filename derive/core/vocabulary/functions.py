@@ -187,6 +187,5 @@ def at_most(left: sp.Expr, right: sp.Expr) -> sp.Expr:
 
 def without_kinks(formula: sp.Expr) -> sp.Expr:
     """A function of the data with comparisons in place of its kinks."""
-    return formula.replace(lambda part: isinstance(part, Kink), lambda kink: kink.written_out).replace(
-        lambda part: isinstance(part, Largest), lambda side: side.written_out
-    )
+    with_sides = formula.replace(lambda part: isinstance(part, Kink), lambda kink: kink.written_out)
+    return with_sides.replace(lambda part: isinstance(part, Largest), lambda side: side.written_out)
