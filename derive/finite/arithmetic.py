@@ -84,6 +84,11 @@ def slope_of(number: Any) -> Any:
     return number.slope if isinstance(number, Dual) else Fraction(0)
 
 
+def hashable(value: Any) -> Any:
+    """A fraction as its two integers, whose hash needs no modular inverse."""
+    return value.as_integer_ratio() if type(value) is Fraction else value
+
+
 def largest(options: Sequence[Any]) -> int:
     """The position of the largest of some numbers, and of the last if several tie."""
     best = 0
@@ -174,4 +179,6 @@ def inverse_matrix(entries: Sequence[Any]) -> list[list[Any]]:
 
 def agree(left: Any, right: Any) -> bool:
     """Whether two numbers are equal, or for rounded ones, whether their bounds allow it."""
+    if type(left) is type(right) is Fraction:
+        return left == right
     return not sign(left - right)

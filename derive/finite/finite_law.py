@@ -23,6 +23,7 @@ from eifkit.derive.core.nodes import (
     Mean,
     Slot,
     as_value,
+    slots_in,
     unknown_node,
 )
 from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown
@@ -33,6 +34,7 @@ from eifkit.derive.finite.arithmetic import (
     Dual,
     agree,
     at_kink,
+    hashable,
     inverse_matrix,
     largest,
     raised_to,
@@ -52,6 +54,10 @@ from eifkit.derive.finite.intervals import Interval, Undefined, decades, middle,
 from eifkit.derive.finite.linear_systems import solved_in_stratum
 from eifkit.derive.finite.margins import Cell, Margins, SlotValues
 from eifkit.derive.finite.product_integrals import follow_up_value
+
+# A fraction costs more to make than to look up, and a search evaluates one formula on thousands of laws.
+ZERO, ONE = Fraction(0), Fraction(1)
+_constant = lru_cache(maxsize=4096)(as_value)
 
 
 class FiniteLaw:
@@ -145,13 +151,14 @@ class FiniteLaw:
             case BlockColumn():
                 return row[expr.block][expr.position]
             case Label() | sp.Rational():
-                return as_value(expr)
+                return _constant(expr)
             case Apply():
                 return self._applied(expr, row)
             case sp.Mul():
                 return self._product(expr, row)
             case sp.Add():
-                return sum(self._arguments(expr, row))
+                first, *others = self._arguments(expr, row)
+                return sum(others, first)
             case sp.Pow():
                 return self._power(*self._arguments(expr, row))
             case Equals():
@@ -159,11 +166,9 @@ class FiniteLaw:
             case AtMost():
                 return self._at_most(expr, row)
             case Largest():
-                return Fraction(
-                    largest([self.evaluate(option, row) for option in expr.options]) == expr.position
-                )
+                return ONE if largest(self._options(expr.options, row)) == expr.position else ZERO
             case Kink():
-                options = [self.evaluate(option, row) for option in expr.options]
+                options = self._options(expr.options, row)
                 ranked = [-1 * option for option in options] if isinstance(expr, Minimum) else options
                 return at_kink(options, options[largest(ranked)])
             case InverseEntry():
@@ -181,6 +186,13 @@ class FiniteLaw:
     def _arguments(self, expr: sp.Expr, row: SlotValues) -> list[Any]:
         return [self.evaluate(argument, row) for argument in expr.args]
 
+    def _options(self, options: tuple[sp.Expr, ...], row: SlotValues) -> list[Any]:
+        """What a kink compares. Each of its sides compares the same."""
+        key = (options, *(hashable(row.get(slot)) for option in options for slot in slots_in(option)))
+        if key not in self._values:
+            self._values[key] = [self.evaluate(option, row) for option in options]
+        return self._values[key]
+
     def _power(self, base: Any, exponent: Any) -> Any:
         return raised_to(base, exponent, self.digits)
 
@@ -196,24 +208,24 @@ class FiniteLaw:
 
     def _applied(self, expr: Apply, row: SlotValues) -> Any:
         node, values = expr.definition, tuple(self._value(argument, row) for argument in expr.args[1:])
-        if (node, values) not in self._values:
-            self._values[node, values] = self.node(node, dict(zip(node.slots, values, strict=True)))
-        return self._values[node, values]
+        if (key := (node, *map(hashable, values))) not in self._values:
+            self._values[key] = self.node(node, dict(zip(node.slots, values, strict=True)))
+        return self._values[key]
 
     def _equals(self, expr: Equals, row: SlotValues) -> Fraction:
         left, right = (self._value(argument, row) for argument in expr.args)
         if left is None or right is None:
             raise Undefined("An indicator compares a value that is missing.")
-        if isinstance(left, str) or isinstance(right, str):
-            return Fraction(left == right)
-        return Fraction(agree(left, right))
+        is_text = isinstance(left, str) or isinstance(right, str)
+        is_equal = left == right if is_text else agree(left, right)
+        return ONE if is_equal else ZERO
 
     def _at_most(self, expr: AtMost, row: SlotValues) -> Any:
         left, right = self._arguments(expr, row)
         if self.softens and expr.has(Unknown):
             return soft_step(right + -1 * left)
         # Rounding must not decide a tie, as in log(Y) <= log(2) at Y = 2.
-        return Fraction(sign(real(left) - real(right)) <= 0)
+        return ONE if sign(real(left) - real(right)) <= 0 else ZERO
 
     def _inverse_entry(self, expr: InverseEntry, row: SlotValues) -> Any:
         i, j, *entries = self._arguments(expr, row)
@@ -236,8 +248,8 @@ class FiniteLaw:
 
     def _product(self, expr: sp.Expr, row: SlotValues) -> Any:
         # A factor of zero decides a product: 1(R = 1) Y is 0 where Y is missing.
-        result, failure = Fraction(1), None
-        for factor in sorted(expr.args, key=lambda factor: not isinstance(factor, Indicator)):
+        result, failure = ONE, None
+        for factor in _indicators_first(expr):
             try:
                 value = self.evaluate(factor, row)
             except Undefined as error:
@@ -245,7 +257,7 @@ class FiniteLaw:
                 continue
             if value == 0 and (failure is None or isinstance(factor.as_base_exp()[0], Indicator | Slot)):
                 return value
-            result = result * value
+            result = value if result is ONE and type(value) is Fraction else result * value
         if failure:
             raise failure
         return result
@@ -256,6 +268,11 @@ class FiniteLaw:
         moving = FiniteLaw(self.slots, path, self.digits)
         moving.softens = self.softens
         return slope_of(moving.evaluate(expr))
+
+
+@lru_cache(maxsize=16384)
+def _indicators_first(product: sp.Expr) -> list[sp.Expr]:
+    return sorted(product.args, key=lambda factor: not isinstance(factor, Indicator))
 
 
 @lru_cache(maxsize=64)

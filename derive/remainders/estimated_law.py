@@ -26,7 +26,7 @@ from eifkit.derive.core.nodes import (
 )
 from eifkit.derive.core.parameters import Root, Slope, Unknown, with_moments_for_roots
 from eifkit.derive.core.walks import definitions
-from eifkit.derive.finite.arithmetic import agree
+from eifkit.derive.finite.arithmetic import agree, hashable
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.generic_laws import generic_laws, normalised, random_masses
 from eifkit.derive.finite.intervals import sign
@@ -167,7 +167,7 @@ class FittedLaw(Formulas):
 
     def _fitted(self, expr: Fitted, row: SlotValues) -> Any:
         node, values = expr.definition, tuple(self._value(argument, row) for argument in expr.args[1:])
-        if (node, values) not in self._estimates:
+        if (key := (node, *map(hashable, values))) not in self._estimates:
             at = dict(zip(node.slots, values, strict=True))
             if expr in self._numbers:
                 value = self._numbers[expr]
@@ -175,8 +175,8 @@ class FittedLaw(Formulas):
                 value = self._near(node, at)
             else:
                 value = self._estimate(node, at)
-            self._estimates[node, values] = value
-        return self._estimates[node, values]
+            self._estimates[key] = value
+        return self._estimates[key]
 
     def _estimate(self, node: Definition, row: SlotValues) -> Any:
         kind = self._kind(node)

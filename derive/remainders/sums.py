@@ -13,7 +13,7 @@ import sympy as sp
 from eifkit.derive.calculus.kernels import Draw
 from eifkit.derive.core.nodes import Slot, slots_in
 from eifkit.derive.core.products import times
-from eifkit.derive.finite.arithmetic import Precision
+from eifkit.derive.finite.arithmetic import Precision, hashable
 from eifkit.derive.finite.effort import spend
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.generic_laws import MOST_LAW_CELLS
@@ -77,11 +77,6 @@ class Rounding:
         with localcontext(self._context):
             largest = max(map(abs, rounded), default=0)
             return bool(abs(sum(rounded)) <= self.rounded(self._tolerance) * largest)
-
-
-def hashable(value: Any) -> Any:
-    """A fraction as its two integers, whose hash needs no modular inverse."""
-    return value.as_integer_ratio() if type(value) is Fraction else value
 
 
 class Points:

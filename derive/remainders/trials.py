@@ -16,7 +16,7 @@ import sympy as sp
 from eifkit.derive.core.nodes import Slot, slots_in
 from eifkit.derive.core.ranges import span
 from eifkit.derive.core.walks import parts_under
-from eifkit.derive.finite.arithmetic import Precision
+from eifkit.derive.finite.arithmetic import Precision, hashable
 from eifkit.derive.finite.finite_law import FiniteLaw, has_functions
 from eifkit.derive.finite.intervals import Undefined, uncertainty
 from eifkit.derive.finite.margins import SlotValues
@@ -25,7 +25,7 @@ from eifkit.derive.finite.search.examination import DRAWS_PER_LAW, Examination
 from eifkit.derive.finite.search.regions import Need, Regions
 from eifkit.derive.remainders.estimated_law import FittedLaw, evaluated_by, laws_for, smaller
 from eifkit.derive.remainders.scheme import ModelPart, Scheme
-from eifkit.derive.remainders.sums import Change, Points, Rounding, hashable, unchanged
+from eifkit.derive.remainders.sums import Change, Points, Rounding, unchanged
 from eifkit.derive.remainders.terms import Term
 from eifkit.errors import EifkitError
 

@@ -22,6 +22,11 @@ def as_number(value: Any) -> float:
     return 2.0**40 + zlib.crc32(value.encode()) if isinstance(value, str) else float(value)
 
 
+def is_level(value: Any, level: Any) -> Any:
+    """Equality but for rounding. `numpy.isclose` takes many times as long on small arrays."""
+    return np.abs(np.subtract(value, level)) <= 1e-14 + 1e-14 * np.abs(level)
+
+
 @dataclass(frozen=True)
 class Levels:
     """A variable with finitely many values."""

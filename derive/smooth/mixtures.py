@@ -18,7 +18,7 @@ from eifkit.derive.core.parameters import unknowns
 from eifkit.derive.core.walks import parts_under, variables
 from eifkit.derive.finite.intervals import Undefined
 from eifkit.derive.finite.supports import UNIT, Supports
-from eifkit.derive.smooth.axes import Axis, Levels, WholeLine
+from eifkit.derive.smooth.axes import Axis, Levels, WholeLine, is_level
 from eifkit.derive.smooth.smooth_law import Point, SmoothLaw, TooLarge, smooth_variables
 
 COMPONENTS = 4
@@ -69,7 +69,7 @@ class LogisticMixture:
         """One variable's density in each component, along a new first axis."""
         parameters = self.parameters[slot]
         if isinstance(axis, Levels):
-            return np.moveaxis(np.isclose(value[..., None], axis.values, 1e-14, 1e-14) @ parameters.T, -1, 0)
+            return np.moveaxis(is_level(value[..., None], axis.values) @ parameters.T, -1, 0)
         assert isinstance(axis, WholeLine)
         z = axis.standard(value) - parameters.reshape(-1, *[1] * value.ndim)
         return np.where(axis.is_positive & (value <= 0), 0.0, 0.5 / np.cosh(z) ** 2 / axis.stretch(value))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, parts_in, slots_in
-from eifkit.derive.finite.arithmetic import Precision
+from eifkit.derive.finite.arithmetic import Precision, hashable
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.intervals import Undefined, decades, sign
 from eifkit.derive.finite.margins import SlotValues
@@ -32,7 +32,7 @@ class Trace:
     def of(self, expr: sp.Expr, row: SlotValues) -> set[Region]:
         if self._wanted.isdisjoint(self._within(expr)):
             return set()
-        key = (expr, *(row[slot] for slot in slots_in(expr)))
+        key = (expr, *(hashable(row[slot]) for slot in slots_in(expr)))
         if key not in self._known:
             try:
                 self._known[key] = self._of_product(expr, row) if expr.is_Mul else self._of_part(expr, row)

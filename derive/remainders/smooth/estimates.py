@@ -49,6 +49,7 @@ class SmoothFit(SmoothLaw):
     right: Collection[ModelPart] = ()
     free: Collection[Fitted] = ()
     numbers: Mapping[Fitted, Any] = field(default_factory=dict)
+    _others: dict[Definition, LogisticMixture] = field(default_factory=dict, init=False)
 
     @classmethod
     def on(cls, law: SmoothLaw, scheme: Scheme, **estimates: Any) -> SmoothFit:
@@ -133,10 +134,13 @@ class SmoothFit(SmoothLaw):
 
     def _density(self, law: Definition, point: Point) -> Any:
         given = {slot: point[slot] for slot in law.given}
+        is_right = self._is_right(law, point)
+        if np.ndim(is_right) == 0:
+            return self.conditional(law.over, given, point, self.joint if is_right else self._other(law))
         true, wrong = (
             self.conditional(law.over, given, point, joint) for joint in (self.joint, self._other(law))
         )
-        return np.where(self._is_right(law, point), true, wrong)
+        return np.where(is_right, true, wrong)
 
     def _is_right(self, model: Definition, point: Point) -> Any:
         arms = (nuisance.levels for nuisance in self.right if nuisance.model == model)
@@ -149,7 +153,10 @@ class SmoothFit(SmoothLaw):
         return self.node(node, point) * (1 + np.tanh(0.7 + 2 * wiggle) * float(arbitrary(node())) / 20)
 
     def _other(self, node: Definition) -> LogisticMixture:
-        return LogisticMixture.random(self.axes, [self.seed, int(node.digest, 16)])
+        """The law that a wrong estimate of a node is taken from."""
+        if node not in self._others:
+            self._others[node] = LogisticMixture.random(self.axes, [self.seed, int(node.digest, 16)])
+        return self._others[node]
 
 
 class SmoothTrial(Trial):
