@@ -1,7 +1,7 @@
 """Averages over the rows. One that is a function of another draw avoids a visit to every pair, if it can.
 
 An integrand that compares the two draws is summed along the sorted rows. One that holds a fitted law is a function of
-one number, which is tabulated.
+one number, which is tabulated, or an integral under each row's law, which is one integral under their mixture.
 """
 
 from __future__ import annotations
@@ -32,7 +32,11 @@ from eifkit.derive.core.walks import is_empirical
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.scores.compiler import namespace, weighed
-from eifkit.estimate.scores.integration import Position
+from eifkit.estimate.scores.integration import Integrator, Position, shape_of
+from eifkit.estimate.scores.pairs.lines import BATCH, Interpolant, on_lines, spread
+from eifkit.estimate.scores.pairs.mixtures import Mixture, MixtureForm, as_mixture
+from eifkit.estimate.scores.pairs.pieces import FEW_POINTS, Piecewise, check_error
+from eifkit.estimate.scores.pairs.products import Products, as_products, is_mixed, is_of_the_row
 from eifkit.models.protocol import Array
 
 #: The most numbers in one intermediate array, which bounds memory.
@@ -41,15 +45,8 @@ CHUNK = 2**21
 MOST_PAIRS = 4 * 10**9
 #: Up to this many pairs, each is visited, which is exact whatever the sizes of the numbers.
 FEW_PAIRS = 10**5
-#: A sum of products, each of a function of the averaged row and a function of the other draw.
-Products = list[tuple[sp.Expr, sp.Expr]]
-MOST_PRODUCTS = 64
-#: A table is refined until lines between its knots are within this share of its range, or it has the most knots.
-TOLERANCE, MOST_KNOTS = 2e-4, 1024
-#: The knots that are evaluated at once. One size compiles once.
-BATCH = 32
-#: Up to this many distinct values, a function is evaluated at each.
-FEW_POINTS = 256
+#: About the most knots of a table, at the default budget of points.
+MOST_KNOTS = 1024
 
 
 def weighted_mean(values: Array, weights: Array) -> Array:
@@ -67,10 +64,6 @@ def _row_products(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i", *np.broadcast_arrays(values, weights))[..., None]
 
 
-def shape_of(point: Position) -> tuple[int, ...]:
-    return np.broadcast_shapes((1, 1), *(np.shape(array) for arrays in point.values() for array in arrays))
-
-
 @dataclass(frozen=True, eq=False)
 class RowAverage:
     """A mean over the rows by `weights`, as a function of its other slots."""
@@ -80,24 +73,49 @@ class RowAverage:
     weights: Array
     #: Formulas at a point, compiled or not.
     evaluate: Callable[[Sequence[sp.Expr], Position, bool], list[Array]]
+    #: A value in the coding of the slot that it fills.
+    argument: Callable[[Slot, sp.Expr, Position], tuple[Array, ...]]
+    integrator: Integrator
     draws: int
-    #: What is known of the function from earlier points. None while it is being differentiated.
-    known: Interpolant | None
+    #: What is known of the function from earlier points.
+    lines: Interpolant
+    polynomials: Piecewise
+    #: While it is being differentiated, the same average under the fitted laws, which places the knots.
+    anchor: RowAverage | None
 
     def __call__(self, point: Position) -> Array:
         shape, slots = shape_of(point), self.node.slots
         if prod(shape) * self.table.size > FEW_PAIRS and (means := self._by_sorting(point)) is not None:
             return means
         arrays = [np.broadcast_to(array, shape).ravel() for slot in slots for array in point[slot]]
-        if self._is_tabulated:
+        form = self._mixture_form
+        if form is None and self._is_tabulated:
             # The slots that it is given come first, and each has one value.
             *levels, numbers = arrays
-            distinct, inverse = np.unique(numbers, return_inverse=True)
-            means = self._along(partial(self._at_levels, [level[0] for level in levels]), distinct)
-        else:
-            distinct, inverse = np.unique(np.column_stack(arrays), axis=0, return_inverse=True)
-            means = self._at_each(distinct)
-        return means[inverse.reshape(shape), np.arange(means.shape[1])[:, None]]
+            return self._along([level[0] for level in levels], numbers.reshape(shape))
+        distinct, inverse = np.unique(np.column_stack(arrays), axis=0, return_inverse=True)
+        if form is None or len(distinct) <= BATCH:
+            return _placed(self._at_each(distinct), inverse.reshape(shape))
+        mixture = self._mixture(form)
+        fitted = mixture if self.anchor is None else self.anchor._mixture(form)
+        means = mixture.average(self._position(distinct.T[:, None]), CHUNK // self.draws, fitted)
+        return _placed(means.T, inverse.reshape(shape))
+
+    def _position(self, columns: np.ndarray) -> Position:
+        each = iter(columns)
+        return {slot: tuple(next(each) for _ in slot.columns) for slot in self.node.slots}
+
+    @property
+    def _mixture_form(self) -> MixtureForm | None:
+        form = as_mixture(self.node.integrand, self.node.over)
+        if form is None:
+            return None
+        factors = [other for _, other in form.products]
+        return form if self.integrator.may_pool(form.integral.definition, factors) else None
+
+    def _mixture(self, form: MixtureForm) -> Mixture:
+        shares = self.weights / self.weights.sum(axis=-1, keepdims=True)
+        return Mixture(form, self._observed, shares, self.integrator, self.evaluate, self.argument)
 
     @property
     def _observed(self) -> Position:
@@ -109,7 +127,7 @@ class RowAverage:
     def _is_tabulated(self) -> bool:
         """Whether it is a function of one number, by way of a fitted law, which smooths over the rows."""
         free, over = self.node.free, self.node.over
-        uses = [use for use in applications(self.node.integrand) if _is_mixed(use, over)]
+        uses = [use for use in applications(self.node.integrand) if is_mixed(use, over)]
         is_number = len(free) == 1 and free[0].nature in ("any", "continuous")
         return is_number and any(not is_empirical(use) for use in uses)
 
@@ -128,18 +146,35 @@ class RowAverage:
             of_points = partial(value, shape=shape_of(point))
             return comparison.average(of_rows, of_points, self.weights)
 
-    def _along(self, exact: Callable[[np.ndarray], Array], points: np.ndarray) -> Array:
+    def _along(self, levels: Sequence[float], numbers: np.ndarray) -> Array:
+        points, inverse, counts = np.unique(numbers, return_inverse=True, return_counts=True)
+        inverse, exact = inverse.reshape(numbers.shape), partial(self._at_levels, levels)
         if len(points) <= FEW_POINTS or not np.isfinite(points).all():
-            return exact(points)
-        if self.known is None:
-            knots = _spread(points, FEW_POINTS)
-            return on_lines(points, knots, exact(knots))
-        return self.known(points, exact)
+            return _placed(exact(points), inverse)
+        title = self.node.free[0].title
+        if self.integrator.suits_polynomials(self.node):
+            fitted = self.anchor or self
+            reading = fitted.polynomials.read(partial(fitted._in_batches, levels), points, counts)
+            check_error(reading.error, self.table.size, title)
+            return (reading if self.anchor is None else reading.of(exact)).at(points, inverse)
+        if self.anchor is not None:
+            knots = spread(points, FEW_POINTS)
+            return _placed(on_lines(points, knots, exact(knots)), inverse)
+        means = self.lines(points, exact)
+        check_error(self.lines.error(points), self.table.size, title)
+        return _placed(means, inverse)
 
-    def _at_levels(self, levels: Sequence[float], numbers: np.ndarray) -> Array:
-        return self._at_each(np.column_stack(np.broadcast_arrays(*levels, numbers)))
+    def _in_batches(self, levels: Sequence[float], knots: np.ndarray) -> np.ndarray:
+        step = self.integrator.most_at_once(self.node)
+        batches = (knots[start : start + step] for start in range(0, len(knots), step))
+        # The number of knots varies, and each would be compiled anew.
+        with np.errstate(all="ignore"):
+            return np.concatenate([self._at_levels(levels, batch, jit=False) for batch in batches])
 
-    def _at_each(self, points: np.ndarray) -> Array:
+    def _at_levels(self, levels: Sequence[float], numbers: np.ndarray, jit: bool = True) -> Array:
+        return self._at_each(np.column_stack(np.broadcast_arrays(*levels, numbers)), jit)
+
+    def _at_each(self, points: np.ndarray, jit: bool = True) -> Array:
         """The average at each of some rows of values for the slots, of shape (points, 1 or draws)."""
         node, size = self.node, self.table.size
         if len(points) * size * self.draws > MOST_PAIRS:
@@ -149,11 +184,15 @@ class RowAverage:
             )
         parts, step = [], max(1, CHUNK // (size * self.draws))
         for start in range(0, len(points), step):
-            columns = iter(points[start : start + step].T[..., None, None])
-            free = {slot: tuple(next(columns) for _ in slot.columns) for slot in node.slots}
-            (values,) = self.evaluate([node.integrand], {**self._observed, **free}, True)
+            free = self._position(points[start : start + step].T[..., None, None])
+            (values,) = self.evaluate([node.integrand], {**self._observed, **free}, jit)
             parts.append(weighted_mean(values, self.weights)[..., 0])
         return namespace(*parts).concatenate(parts)
+
+
+def _placed(means: Array, positions: np.ndarray) -> Array:
+    """From a row of draws for each distinct point, the point of each position, in that position's draw."""
+    return means[positions, np.arange(means.shape[1])[:, None]]
 
 
 @dataclass(frozen=True)
@@ -198,110 +237,22 @@ def as_comparison(integrand: sp.Expr, over: tuple[Slot, ...]) -> Comparison | No
     """The integrand in that form, if all that ties the two draws together is one comparison and arithmetic."""
     formula = integrand
     for kind in (Kink, Largest):
-        while tied := [part for part in parts_in(formula, kind) if _is_mixed(part, over)]:
+        while tied := [part for part in parts_in(formula, kind) if is_mixed(part, over)]:
             formula = formula.xreplace({part: part.written_out for part in tied})
-    steps = sorted((step for step in parts_in(formula, Indicator) if _is_mixed(step, over)), key=fingerprint)
+    steps = sorted((step for step in parts_in(formula, Indicator) if is_mixed(step, over)), key=fingerprint)
     if not all(type(step) in (AtMost, Equals) for step in steps):
         return None
     gaps = [step.args[0] - step.args[1] for step in steps]
     first = gaps[0] if gaps else sp.S.Zero
-    key, rest = sp.sift(sp.Add.make_args(first), lambda term: _is_of_the_row(term, over), binary=True)
-    if any(_is_mixed(term, over) for term in key) or any(gap not in (first, -first) for gap in gaps):
+    key, rest = sp.sift(sp.Add.make_args(first), lambda term: is_of_the_row(term, over), binary=True)
+    if any(is_mixed(term, over) for term in key) or any(gap not in (first, -first) for gap in gaps):
         return None
     regions = []
     for sign in (-1, 0, 1):
         values = {
             step: step.func(sign if gap == first else -sign, 0) for step, gap in zip(steps, gaps, strict=True)
         }
-        if (products := _as_products(formula.xreplace(values), over)) is None:
+        if (products := as_products(formula.xreplace(values), over)) is None:
             return None
         regions.append(products)
     return Comparison(sp.Add(*key), -sp.Add(*rest), tuple(regions))
-
-
-def _is_of_the_row(formula: sp.Expr, over: Sequence[Slot]) -> bool:
-    return not slots_in(formula).isdisjoint(over)
-
-
-def _is_mixed(formula: sp.Expr, over: Sequence[Slot]) -> bool:
-    return _is_of_the_row(formula, over) and not slots_in(formula) <= set(over)
-
-
-def _as_products(formula: sp.Expr, over: Sequence[Slot]) -> Products | None:
-    if not _is_mixed(formula, over):
-        return [(formula, sp.S.One) if _is_of_the_row(formula, over) else (sp.S.One, formula)]
-    if formula.is_Pow and formula.exp.is_Integer and 0 < formula.exp <= 4:
-        operands = [formula.base for _ in range(int(formula.exp))]
-    elif formula.is_Add or formula.is_Mul:
-        operands = list(formula.args)
-    else:
-        return None
-    products: Products = [] if formula.is_Add else [(sp.S.One, sp.S.One)]
-    for operand in operands:
-        if (part := _as_products(operand, over)) is None:
-            return None
-        if formula.is_Add:
-            products += part
-        else:
-            products = [(a * c, b * d) for a, b in products for c, d in part]
-        if len(products) > MOST_PRODUCTS:
-            return None
-    return products
-
-
-class Interpolant:
-    """A function of one number, by lines between knots. Each stretch is halved until its middle lies on its line."""
-
-    def __init__(self) -> None:
-        self._knots, self._values = np.zeros(0), np.zeros((0, 1))
-        #: For the stretch that ends at each knot, how far from a line it was when it was last halved.
-        self._errors = np.zeros(0)
-
-    def __call__(self, points: np.ndarray, exact: Callable[[np.ndarray], Array]) -> Array:
-        """The function at some sorted, distinct points, of shape (points, 1 or draws), as `exact` gives it."""
-
-        def at(knots: np.ndarray) -> np.ndarray:
-            return exact(np.resize(knots, BATCH))[: len(knots)]
-
-        if not len(self._knots):
-            knots = _spread(points, BATCH)
-            self._knots, self._values, self._errors = knots, at(knots), np.full(BATCH, np.inf)
-        if len(beyond := points[[0, -1]][[points[0] < self._knots[0], points[-1] > self._knots[-1]]]):
-            self._add(beyond, at(beyond), np.full(len(beyond), np.inf))
-        while len(self._knots) < MOST_KNOTS and self._refine(points, at):
-            pass
-        return on_lines(points, self._knots, self._values)
-
-    def _refine(self, points: np.ndarray, at: Callable[[np.ndarray], np.ndarray]) -> bool:
-        """Halve the worst stretches that hold a point. One that holds only one is cut there, which pins a jump."""
-        first = np.searchsorted(points, self._knots[:-1], "right")
-        last = np.searchsorted(points, self._knots[1:])
-        limit = TOLERANCE * np.ptp(self._values, axis=0).max()
-        pending = np.flatnonzero((self._errors[1:] > limit) & (last > first))
-        if not len(pending):
-            return False
-        worst = np.sort(pending[np.argsort(-self._errors[pending + 1], kind="stable")[:BATCH]])
-        is_lone = last[worst] - first[worst] == 1
-        knots = np.where(is_lone, points[first[worst]], (self._knots[worst] + self._knots[worst + 1]) / 2)
-        values = at(knots)
-        errors = np.abs(values - on_lines(knots, self._knots, self._values)).max(axis=1)
-        self._add(knots, values, np.where(is_lone, self._errors[worst + 1], errors))
-        return True
-
-    def _add(self, knots: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
-        places = np.searchsorted(self._knots, knots)
-        is_inside = places < len(self._knots)
-        self._errors[places[is_inside]] = errors[is_inside]
-        self._knots = np.insert(self._knots, places, knots)
-        self._errors = np.insert(self._errors, places, errors)
-        self._values = np.insert(self._values, places, values, axis=0)
-
-
-def on_lines(points: np.ndarray, knots: np.ndarray, values: Array) -> Array:
-    right = np.clip(np.searchsorted(knots, points), 1, len(knots) - 1)
-    share = ((points - knots[right - 1]) / (knots[right] - knots[right - 1]))[:, None]
-    return (1 - share) * values[right - 1] + share * values[right]
-
-
-def _spread(points: np.ndarray, count: int) -> np.ndarray:
-    return points[np.linspace(0, len(points) - 1, count).round().astype(int)]

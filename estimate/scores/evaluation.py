@@ -7,8 +7,8 @@ before them, and the points of integrals on the left.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -39,11 +39,13 @@ from eifkit.estimate.data.table import Table
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws, joint_of
 from eifkit.estimate.nuisances.tasks import Task
-from eifkit.estimate.scores.averages import CHUNK, Interpolant, RowAverage, shape_of, weighted_mean
+from eifkit.estimate.scores.averages import CHUNK, MOST_KNOTS, RowAverage, weighted_mean
 from eifkit.estimate.scores.compiler import Compiled, compile_formulas, namespace, weighed
 from eifkit.estimate.scores.hazards.sums import FittedCourse
-from eifkit.estimate.scores.integration import Integrator, Position, columns_at
-from eifkit.models.protocol import Array, Law
+from eifkit.estimate.scores.integration import Integrator, Position, columns_at, shape_of
+from eifkit.estimate.scores.pairs.lines import Interpolant
+from eifkit.estimate.scores.pairs.pieces import Piecewise
+from eifkit.models.protocol import Array
 
 #: Changes a node's value at a point, as a targeting step does.
 Adjustment = Callable[["Evaluator", Position, Array], Array]
@@ -75,7 +77,7 @@ class Evaluator:
     #: Gives the value of a mean that has no free variable. Without it, that is an average by `weights`.
     scalar: Callable[[Apply], Array] | None = None
     #: While `laws` are differentiated, the fitted ones, which place the points of integrals.
-    anchors: Mapping[Task, Law] | None = None
+    anchors: Laws | None = None
     adjustments: Mapping[Definition, Adjustment] = field(default_factory=dict)
     #: The values of unknowns, each of shape (1 or draws, 1).
     unknowns: Mapping[Unknown, np.ndarray] = field(default_factory=dict)
@@ -90,7 +92,7 @@ class Evaluator:
             self.binding, self.laws, self.anchors, set(self.adjustments), self.seed, self.points
         )
         self._scalars: dict[Apply, Array] = {}
-        self._tabulated: dict[tuple[sp.Basic, ...], Interpolant] = {}
+        self._tabulated: dict[tuple[sp.Basic, ...], tuple[Interpolant, Piecewise]] = {}
 
     def at_rows(self, formulas: Sequence[sp.Expr], rows: np.ndarray | slice) -> list[Array]:
         """Some formulas at some rows of the table, each of shape (1 or draws, rows)."""
@@ -369,10 +371,34 @@ class Evaluator:
             at_levels = ({**point, node.over[0]: (np.full((1, 1), level),)} for level in levels)
             values = (self.evaluate([node.integrand], cell)[0] for cell in at_levels)
             return sum(map(weighed, values, shares.values()))
+        return self._row_average(application, weights)(point)
+
+    def _row_average(self, application: Apply, weights: Array) -> RowAverage:
+        node, anchor = application.definition, None
         assert isinstance(node, Mean)
+        if self.anchors is not None:
+            fitted = self._anchored
+            anchor = fitted._row_average(application, fitted._weights_in(application))
         key = (node, *(application.binding[slot] for slot in node.given))
-        known = None if self.anchors is not None else self._tabulated.setdefault(key, Interpolant())
-        return RowAverage(node, self.table, weights, self.evaluate, self.draws, known)(point)
+        empty = Interpolant(max(MOST_KNOTS, self.points)), Piecewise(self._integrator.most_knots)
+        tables = self._tabulated.setdefault(key, empty)
+        return RowAverage(
+            node,
+            self.table,
+            weights,
+            self.evaluate,
+            self._argument,
+            self._integrator,
+            self.draws,
+            *tables,
+            anchor,
+        )
+
+    @cached_property
+    def _anchored(self) -> Evaluator:
+        """This evaluator before it was differentiated."""
+        assert self.anchors is not None
+        return replace(self, laws=self.anchors, anchors=None, weights=self.table.weights[None], scalar=None)
 
 
 def _terms(formula: sp.Expr) -> list[sp.Expr]:

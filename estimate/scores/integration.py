@@ -53,6 +53,10 @@ def columns_at(point: Position, slots: Iterable[Slot]) -> Columns:
     return {name: array for slot in slots for name, array in zip(slot.columns, point[slot], strict=True)}
 
 
+def shape_of(point: Position) -> tuple[int, ...]:
+    return np.broadcast_shapes((1, 1), *(np.shape(array) for arrays in point.values() for array in arrays))
+
+
 class Integrator:
     def __init__(
         self,
@@ -103,6 +107,32 @@ class Integrator:
             # A learner's density may step in its own variable, however smooth its mean is.
             return False
         return not is_empirical(use) and self._is_smooth(use, frozenset([slot]))
+
+    @property
+    def most_knots(self) -> int:
+        """The budget of a table of polynomials."""
+        return 2 * max(self._points, 1024)
+
+    def most_at_once(self, node: Mean) -> int:
+        """How many knots an integrand may be evaluated at together, and leave any integral in it its best rule."""
+        under = definitions(node.integrand)
+        has_integrals = any(isinstance(inner, Mean) and inner in self._binding.chains for inner in under)
+        return MOST if has_integrals else 8 * MOST
+
+    def suits_polynomials(self, average: Mean) -> bool:
+        """Whether a function of one number is smooth, or must keep the digits of its small values."""
+        return average in self._curved or self._is_smooth(average.integrand, frozenset(average.free))
+
+    def is_finite(self, node: Mean) -> bool:
+        return all(self._anchors[task].support is not None for _, task in self._binding.chains[node])
+
+    def may_pool(self, node: Mean, factors: Iterable[sp.Expr]) -> bool:
+        """Whether a mean is taken over points, between which these factors of its integrand may be interpolated."""
+        if node not in self._binding.chains or node in self._adjusted or self._by_mean(node):
+            return False
+        if self.is_finite(node):
+            return True
+        return all(self._is_smooth(factor, frozenset(node.over)) for factor in factors)
 
     def _step_rule(self, node: Mean, edges: list[tuple[sp.Expr, bool]]) -> Rule:
         def rule(point: Position, axes: int, value: Callable[[sp.Expr], Array]) -> tuple[Position, Array]:

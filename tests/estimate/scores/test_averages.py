@@ -8,6 +8,7 @@ from scipy.stats import norm
 import eifkit as ek
 from eifkit import E, Variable
 from eifkit.estimate.scores import averages
+from eifkit.estimate.scores.pairs.lines import Interpolant
 
 X, Y = Variable("X"), Variable("Y")
 other = Y.copy()
@@ -42,7 +43,7 @@ def test_a_table_follows_a_curve_and_its_jump_from_few_values():
         asked.extend(points)
         return (0.7 * norm.cdf(points) + 0.3 * (points >= 0.25))[:, None]
 
-    known, rng = averages.Interpolant(), np.random.default_rng(0)
+    known, rng = Interpolant(1024), np.random.default_rng(0)
     batches = [np.unique([*rng.normal(0, spread, 20_000), 0.25]) for spread in (1, 3)]
     found = [known(points, curve) for points in batches]
     assert len(set(asked)) < 400

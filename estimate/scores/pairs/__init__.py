@@ -1,0 +1,1 @@
+"""Ways to average a function of two draws over the rows without a visit to every pair."""
