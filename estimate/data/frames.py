@@ -137,10 +137,12 @@ def read_weights(series: pd.Series, allow_missing: bool = False) -> np.ndarray:
             'missing values. Fill them, or use missing="complete-cases".'
         )
     if labels is not None or not (np.isfinite(seen) & (seen >= 0)).all() or not seen.any():
-        raise EifkitError(
-            f"The weights in {series.name!r} must be finite numbers, not negative and not all zero."
-        )
+        raise bad_weights(series.name)
     return values
+
+
+def bad_weights(name: str) -> EifkitError:
+    return EifkitError(f"The weights in {name!r} must be finite numbers, not negative and not all zero.")
 
 
 def read_clusters(series: pd.Series) -> np.ndarray:

@@ -64,6 +64,11 @@ def infer(
         inference = _from_posterior(plan, trained, rng)
     else:
         inference = _from_sampling(plan, trained, estimates, scales, rng, replanner, executor)
+    return of_estimands(plan, inference, scales)
+
+
+def of_estimands(plan: Plan, inference: Inference, scales: tuple[Scale, ...]) -> Inference:
+    """From the inference of all a plan's formulas, that of its estimands on their scales."""
     inference = replace(inference.of_first(len(scales)), scales=scales)
     return _without_rounding(inference, np.array([rounding_error(plan, label) for label in plan.estimands]))
 

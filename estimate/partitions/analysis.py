@@ -14,16 +14,16 @@ import pandas as pd
 from eifkit.derive.core.walks import variables
 from eifkit.errors import EifkitError
 from eifkit.estimate.checks.assumptions import check_work
-from eifkit.estimate.data.folds import assign_folds, training_rows
+from eifkit.estimate.data.folds import TooFewToCrossFit, assign_folds, training_rows
 from eifkit.estimate.data.frames import check_columns
 from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.findings import Finding, already_raised, cautions_last
-from eifkit.estimate.inference.attainable import rounding_error, scale_of
+from eifkit.estimate.inference.attainable import scale_of
 from eifkit.estimate.inference.conditioning import measure_conditioning
 from eifkit.estimate.inference.extensions import Extension
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.uncertainty import Inference
-from eifkit.estimate.inference.variances import _without_rounding
+from eifkit.estimate.inference.variances import of_estimands
 from eifkit.estimate.inference.weights import measure_weights
 from eifkit.estimate.methods.options import Options
 from eifkit.estimate.parallel.notices import heard_warnings
@@ -93,10 +93,8 @@ def fit_partitions(
             ]
             scorer = Scorer(plan, request, job.indicated, may_drop, models, folding)
             guesses = scorer.guesses(sample)
-            weights, conditioning = (
-                measure_weights(plan, trained.points),
-                measure_conditioning(plan, trained.points),
-            )
+            weights = measure_weights(plan, trained.points)
+            conditioning = measure_conditioning(plan, trained.points)
 
         scored, units = scorer.score_all(passes, Placing.each(census), guesses)
         estimates = estimates_from(plan, scored.rows.sums, guesses.centres)
@@ -187,9 +185,7 @@ def _inference(plan: Plan, estimates: Estimates, units: Scatter) -> Inference:
         covariance *= units.count / (units.count - 1)
         degrees = np.full(len(values), units.count - 1.0)
     found = Inference(plan.options.interval, values, covariance, degrees=degrees, findings=estimates.findings)
-    scales = tuple(scale_of(plan, label) for label in plan.estimands)
-    found = replace(found.of_first(len(scales)), scales=scales)
-    return _without_rounding(found, np.array([rounding_error(plan, label) for label in plan.estimands]))
+    return of_estimands(plan, found, tuple(scale_of(plan, label) for label in plan.estimands))
 
 
 @contextmanager
@@ -198,7 +194,7 @@ def _about_the_sample(census: Census) -> Iterator[None]:
     try:
         yield
     except EifkitError as error:
-        text = str(error).removesuffix(" It has too few rows to cross-fit: use folds=1.")
+        text = error.cause if isinstance(error, TooFewToCrossFit) else str(error)
         advice = "If the other rows have what it lacks, raise sample=."
         if "missing values" in text and census.missing.total():
             advice = findings.gaps_in_words(census)

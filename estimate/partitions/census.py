@@ -15,13 +15,12 @@ import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError
-from eifkit.estimate.data.frames import FEW_VALUES
+from eifkit.estimate.data.frames import FEW_VALUES, bad_weights
 from eifkit.estimate.data.reader import MOST_LEVELS
 from eifkit.estimate.partitions.tidying import (
     UNIT,
     WEIGHT,
     Request,
-    bad_weights,
     fingerprint_of,
     is_text,
     scrambled,

@@ -50,10 +50,8 @@ class PartitionedResult(Result):
     @cached_property
     def _account(self) -> Account:  # type: ignore[override]
         account, overview = Account.of(self._answer, self._layout), self._overview
-        data, sample = (
-            [f"n = {self.n:,} in {len(overview.census.lengths):,} partitions"],
-            f"{len(self._record.rows):,} rows",
-        )
+        data = [f"n = {self.n:,} in {len(overview.census.lengths):,} partitions"]
+        sample = f"{len(self._record.rows):,} rows"
         if overview.clusters is not None:
             data.append(f"{overview.clusters:,} clusters")
             sample += f" in {len(np.unique(self._answer.sample.units[self._is_sampled])):,} whole clusters"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from eifkit.errors import EifkitError
-from eifkit.estimate.data.frames import encode
+from eifkit.estimate.data.frames import bad_weights, encode
 
 #: The columns of a tidy frame that hold each row's sampling weight, and the number that stands for its cluster.
 WEIGHT, UNIT = "(sampling weight)", "(cluster number)"
@@ -51,10 +51,6 @@ def usable(partition: pd.DataFrame, request: Request, frame: pd.DataFrame) -> pd
     if request.cluster is not None:
         kept &= partition[request.cluster].notna().to_numpy()
     return frame if kept.all() else frame[kept]
-
-
-def bad_weights(name: str) -> EifkitError:
-    return EifkitError(f"The weights in {name!r} must be finite numbers, not negative and not all zero.")
 
 
 def is_text(column: pd.Series) -> bool:

@@ -96,10 +96,8 @@ class Training:
         for fold, laws in enumerate(folds):
             training = nuisances.weights * training_rows(nuisances.folds, fold)
             for task, prepared in stand_ins.items():
-                twin, evaluator = (
-                    copy(task),
-                    Evaluator(self.tasks[task], laws, training, self.seed + fold, self.points),
-                )
+                evaluator = Evaluator(self.tasks[task], laws, training, self.seed + fold, self.points)
+                twin = copy(task)
                 twin.prepared = prepared
                 laws[task] = _regress(twin, evaluator, self.seed + fold)[0]
             folds[fold] = Laws(laws)

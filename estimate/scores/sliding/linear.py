@@ -52,7 +52,8 @@ def linear_moment(combination: Combination, nuisances: Nuisances, unknown: Unkno
 def _degree(formula: sp.Expr) -> int:
     """0 without an unknown, 1 if it is linear in the leaves that hold one, and otherwise more."""
     if formula.is_Add or formula.is_Mul:
-        return (max if formula.is_Add else sum)([_degree(part) for part in formula.args])
+        degrees = [_degree(part) for part in formula.args]
+        return max(degrees) if formula.is_Add else sum(degrees)
     if not unknowns(formula):
         return 0
     return 1 if compile_formulas(formula).leaves == (formula,) else 2
@@ -83,10 +84,8 @@ def _average_of(leaf: sp.Expr, factors: np.ndarray, fits: CrossFit, unknown: Unk
         values = fits.at_rows(leaf.args[0])[0][0]
         order = np.argsort(values)
         # In float64, the rounding of a million equal steps would outgrow the solver's slack.
-        sums, values = (
-            np.append(0.0, np.cumsum(factors[order], dtype=np.longdouble).astype(float)),
-            values[order],
-        )
+        sums = np.append(0.0, np.cumsum(factors[order], dtype=np.longdouble).astype(float))
+        values = values[order]
         return lambda points: sums[np.searchsorted(values, points, "right")]
     members = [
         np.flatnonzero((fits.folds == fold) & (factors != 0)) for fold in range(len(fits.nuisances.laws))
