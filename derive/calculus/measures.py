@@ -31,9 +31,12 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.products import replaced, shared_factor
 from eifkit.derive.core.restrictions import restriction_of
 from eifkit.derive.core.vocabulary.copies import may_go_inside, mean_over, with_inside
+from eifkit.derive.effort import spend
 
 #: The density of a variable at a value.
 DensityAt = tuple[Slot, sp.Expr, Draw]
+#: The steps of effort that it takes to write one mean, or to pass a measure down to it.
+STEPS_PER_MEAN = 100
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class Measure:
 
     def pushed(self, application: Apply) -> Measure:
         """The measure of an application's arguments, on the slots of its definition."""
+        spend(STEPS_PER_MEAN + len(self.kernels))
         node, binding = application.definition, application.binding
         names: dict[Slot, Slot] = {}
         for slot, value in binding.items():
@@ -75,6 +79,7 @@ class Measure:
         """These slots integrated out, except those that the law of another slot still depends on."""
         kernels, factor = dict(self.kernels), self.factor
         while pending := [slot for slot in reversed(kernels) if slot in slots]:
+            spend(len(kernels))
             points = {slot: kernel.value for slot in pending if isinstance(kernel := kernels[slot], Point)}
             parents = set().union(*(kernel.parents for kernel in kernels.values()))
             leaves = [slot for slot in pending if slot not in parents]
@@ -163,6 +168,7 @@ def average(integrand: sp.Expr, over: Collection[Slot], given: Substitution) -> 
     bound = by_name(slots_in(integrand).intersection(over))
     if not bound:
         return integrand
+    spend(STEPS_PER_MEAN + 2 * len(slots_in(integrand)))
     if integrand.is_Add:
         return sp.Add(*(average(term, bound, given) for term in integrand.args))
     outside, inside = split_product(integrand, bound)

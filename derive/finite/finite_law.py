@@ -29,6 +29,7 @@ from eifkit.derive.core.nodes import (
 from eifkit.derive.core.parameters import Equation, Root, Slope, Unknown
 from eifkit.derive.core.vocabulary.functions import BlockColumn, Kink, Largest, Minimum, expit
 from eifkit.derive.core.walks import parts_under
+from eifkit.derive.effort import spend
 from eifkit.derive.finite.arithmetic import (
     DIGITS,
     Dual,
@@ -42,7 +43,6 @@ from eifkit.derive.finite.arithmetic import (
     slope_of,
     transcendental,
 )
-from eifkit.derive.finite.effort import spend
 from eifkit.derive.finite.finite_roots import (
     soft_step,
     solve_system,

@@ -14,8 +14,8 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Slot
 from eifkit.derive.core.ranges import span
+from eifkit.derive.effort import cells_allowed, spend
 from eifkit.derive.finite.arithmetic import Precision
-from eifkit.derive.finite.effort import cells_allowed, spend
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.intervals import Imprecise, Undefined
 from eifkit.derive.finite.margins import Cell

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Set as Nodes
 from functools import cache
 from itertools import combinations
@@ -41,6 +42,15 @@ class Ties:
     def __init__(self, graph: Mixed) -> None:
         self._graph = graph
         self._closure_of = cache(lambda node: _closure(graph, {node}))
+        self._ancestors_of = cache(lambda node: graph.ancestors([node]))
+        self._tried: dict[str, set[str]] = defaultdict(set)
+        self._parted: dict[str, set[str]] = defaultdict(set)
+
+    def parted(self, others: Nodes[str], late: str) -> set[str]:
+        """Those of some nodes that are not tied to a later one. No pair is tried twice."""
+        self._parted[late].update(early for early in others - self._tried[late] if not self.hold(early, late))
+        self._tried[late] |= others
+        return self._parted[late] & others
 
     def hold(self, early: str, late: str) -> bool:
         """`late` is no ancestor of `early`."""
@@ -52,7 +62,13 @@ class Ties:
             return True
         if _touch(graph, self._closure_of(early), own):
             return True
-        return late in graph.district([early], _closure(graph, {early, late}))
+        # The joint closure only shrinks, so the search can end as soon as the two fall apart.
+        current = self._ancestors_of(early) | self._ancestors_of(late)
+        while late in (district := graph.district([early], current)):
+            if district == current:
+                return True
+            current = graph.ancestors([early, late], district)
+        return False
 
 
 def _touch(graph: Mixed, left: Nodes[str], right: Nodes[str]) -> bool:

@@ -12,7 +12,7 @@ from eifkit.derive.core.nodes import Apply, Density, Slot
 from eifkit.derive.core.products import shared_factor
 from eifkit.derive.core.vocabulary.functions import expit
 from eifkit.derive.core.walks import bodies
-from eifkit.derive.finite.effort import spend
+from eifkit.derive.effort import spend
 from eifkit.derive.printing.math_mode import aligned
 from eifkit.derive.printing.parts import Part
 from eifkit.derive.remainders.differences import Divided, WrongSide

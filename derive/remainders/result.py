@@ -82,7 +82,14 @@ class Remainder(Rendered):
         )
         return "\n".join([head, *(f"  {line}" for line in lines), self._what_is_enough()])
 
+    @property
+    def _is_unsettled(self) -> bool:
+        """Whether an error stands alone that may yet cancel, since there was no law to try it on."""
+        return any(len(names) == 1 for names in self.pairs) and self._trial.gave_up
+
     def _what_is_enough(self) -> str:
+        if self._is_unsettled:
+            return "An error that stands alone may yet cancel, so these conditions may be far stronger than needed."
         if any(len(names) == 1 for names in self.pairs):
             return "An error that stands alone is of first order: not even a parametric model is that fast."
         if any(map(slots_in, margins(self._scheme.psi))):
@@ -124,7 +131,8 @@ class Remainder(Rendered):
 
     def _notes(self) -> list[str]:
         notes = []
-        needed = list(dict.fromkeys(names[0] for names in self.pairs if len(set(names)) == 1))
+        pairs = () if self._is_unsettled else self.pairs
+        needed = list(dict.fromkeys(names[0] for names in pairs if len(set(names)) == 1))
         for name in needed:
             reason = "is of first order" if (name,) in self.pairs else "meets itself"
             notes.append(f"The error of {name} {reason}, so it is in every robust set.")
@@ -134,7 +142,7 @@ class Remainder(Rendered):
                 "not multiply robust. Another choice of nuisances, by another form= or by stating the estimand "
                 "with other regressions, may have other sets."
             )
-        if self.form == "regression" and any(len(names) == 1 for names in self.pairs):
+        if self.form == "regression" and any(len(names) == 1 for names in pairs):
             notes.append(
                 "Separate regressions do not keep the relations between nested means that this score "
                 'relies on. Prefer form="density".'

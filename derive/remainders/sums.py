@@ -13,8 +13,8 @@ import sympy as sp
 from eifkit.derive.calculus.kernels import Draw
 from eifkit.derive.core.nodes import Slot, slots_in
 from eifkit.derive.core.products import times
+from eifkit.derive.effort import spend
 from eifkit.derive.finite.arithmetic import Precision, hashable
-from eifkit.derive.finite.effort import spend
 from eifkit.derive.finite.finite_law import FiniteLaw
 from eifkit.derive.finite.generic_laws import MOST_LAW_CELLS
 from eifkit.derive.finite.intervals import Imprecise, Interval, Undefined, sign

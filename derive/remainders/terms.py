@@ -13,7 +13,7 @@ from eifkit.derive.calculus.kernels import Draw, law_at
 from eifkit.derive.calculus.measures import Measure
 from eifkit.derive.core.nodes import Apply, Equals, Fitted, Slot, fingerprint, slots_in
 from eifkit.derive.core.products import replaced, times
-from eifkit.derive.finite.effort import spend
+from eifkit.derive.effort import spend
 from eifkit.derive.remainders.differences import WrongSide
 from eifkit.derive.remainders.substitution import at_observed_doses
 
@@ -101,6 +101,7 @@ class Terms:
     def _without_gates(self, term: Term) -> Term:
         """A sum over a of 1(a = level) p(a | w) f(a) is p(level | w) f(level)."""
         while gate := self._first_gate(term):
+            spend(2 * len(term.laws))
             slot, value = gate
             binding = {slot: value}
             laws = {other: law.replace(binding) for other, law in term.laws.items() if other != slot}

@@ -47,11 +47,11 @@ def derive(
     steps: Annotated[bool, typer.Option("--steps", help="Show the derivation step by step.")] = False,
     check: Annotated[bool, typer.Option(help="Check the results in exact arithmetic.")] = True,
     latex: Annotated[Path | None, option("FILE", "Write a LaTeX appendix.")] = None,
-    effort: Annotated[int, option("N", "Allow N times the usual work for the remainder and the checks.")] = 1,
+    effort: Annotated[int, option("N", "Allow N times the usual work, for a large graph.")] = 1,
 ) -> None:
     """Identify an effect in a graph, and derive its influence function, remainder and robust sets."""
     # The help must not wait for sympy.
-    from eifkit.commands.limits import appendix_within, checks_within, remainder_within, shortened
+    from eifkit.commands import limits
 
     check_count("--effort", effort, 1)
     source = graph_text(graph)
@@ -79,11 +79,12 @@ def derive(
     variables = [ek.Variable(name, columns=columns) for name, columns in blocks.items()]
     drawn = ek.Graph(source, hidden=hidden or (), variables=variables)
     means = [ek.identify(drawn, outcome, setting, **question) for setting in (treated, control) if setting]
-    estimand = shortened(_contrast(means, ratio), drawn)
-    influence, remainder = ek.eif(estimand, form), remainder_within(estimand, form, effort)
+    estimand = limits.shortened(_contrast(means, ratio), drawn)
+    influence = limits.influence_within(estimand, form, effort)
+    remainder = limits.remainder_within(estimand, form, effort)
     if latex is not None:
         with replacing(latex) as stream:
-            stream.write(appendix_within(influence, remainder, effort).encode())
+            stream.write(limits.appendix_within(influence, remainder, effort).encode())
 
     notes = [f"Note: {note}" for note in estimand._context.notes]
     _print_section("Estimand", [estimand, *notes])
@@ -92,7 +93,7 @@ def derive(
     _print_section("Efficient influence function", [influence], said=notes)
     _print_section("Remainder and robust sets", [remainder], said=notes)
     if check:
-        verdicts = checks_within(estimand, influence, remainder, effort)
+        verdicts = limits.checks_within(estimand, influence, remainder, effort)
         _print_section("Exact check", verdicts)
         if not all(verdicts):
             raise EifkitError(

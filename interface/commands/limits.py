@@ -10,7 +10,7 @@ from math import ceil
 from typing import Any
 
 import eifkit as ek
-from eifkit.derive.finite.effort import OverLimit, allowance
+from eifkit.derive.effort import OverLimit, allowance
 from eifkit.derive.finite.generic_laws import MOST_LAW_CELLS, in_figures, least_cells
 from eifkit.derive.identification import Graph
 from eifkit.derive.identification.grouping import in_blocks
@@ -23,7 +23,7 @@ from eifkit.errors import EifkitError, EifkitWarning
 MOST_SETS = 8
 #: Where an exact check needs a law of more cells than this, nodes in one role are written as a block.
 FEW_CELLS = 500
-#: At --effort 1, the most cells of a law, and the most steps for the remainder, for its LaTeX and for the checks.
+#: At --effort 1, the most cells of a law, and the most steps for each part of the work.
 MOST_CELLS, MOST_STEPS = 2_500, 250_000
 
 
@@ -34,6 +34,16 @@ def shortened(estimand: Expression, graph: Graph) -> Expression:
     return in_blocks(estimand, [*graph.nodes, *graph.hidden])
 
 
+def influence_within(estimand: Expression, form: str, effort: int) -> InfluenceFunction:
+    try:
+        with allowance(MOST_STEPS * effort):
+            return ek.eif(estimand, form)
+    except OverLimit:
+        raise EifkitError(
+            f"The effect is identified, but its influence function {_over_limit(effort)}"
+        ) from None
+
+
 def remainder_within(estimand: Expression, form: str, effort: int) -> Remainder | str:
     """The remainder with all that it prints worked out, or the reason why not."""
     # With no law to search for cancellation on, the remainder is still exact, and has a note that says so.
@@ -42,6 +52,7 @@ def remainder_within(estimand: Expression, form: str, effort: int) -> Remainder 
     for cells in attempts:
         with suppress(OverLimit), allowance(MOST_STEPS * effort, cells):
             remainder = ek.remainder(estimand, form=form)
+            # Its parts are derived on first use.
             str(remainder)
             return remainder
     return f"Not derived: the remainder {_over_limit(effort)}"

@@ -30,8 +30,8 @@ def _best_last(graph: Mixed, ties: Ties, left: list[str]) -> tuple[str, list[str
     among, options = set(left), []
     for node in reversed(left):
         if graph.children[node].isdisjoint(among):
-            others = sorted(pillow(graph, node, among) - graph.parents[node] - graph.siblings[node])
-            parted = [other for other in others if not ties.hold(other, node)]
+            others = pillow(graph, node, among) - graph.parents[node] - graph.siblings[node]
+            parted = sorted(ties.parted(others, node))
             if not parted:
                 return node, parted
             options.append((node, parted))

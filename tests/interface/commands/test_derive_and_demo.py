@@ -94,16 +94,22 @@ def test_a_graph_too_large_to_check_says_so(derive):
 
 
 def test_work_over_the_limit_is_named_and_more_effort_does_it(derive, monkeypatch):
-    monkeypatch.setattr("eifkit.commands.limits.MOST_STEPS", 100)
-    code, out, _ = derive(BACK_DOOR, "--do A=1 --latex out.tex")
+    monkeypatch.setattr("eifkit.commands.limits.MOST_STEPS", 10)
+    # The name is new, since a sweep that is remembered costs nothing.
+    graph = "unswept -> {A M Y}; A -> {M Y}; M -> Y"
+    question = "--do A=1 --reference A=0 --through M --levels A=0,1 --levels M=0,1"
+    code, _, err = derive(graph, question)
+    assert code == 1
+    assert "its influence function takes over 10 steps" in err
+    code, out, _ = derive(graph, f"{question} --effort 100000")
+    assert out.count("Checked exactly") == 5
+    code, out, _ = derive(graph, f"{question} --latex out.tex")
     assert code == 0
-    assert "Not derived: the remainder takes over 100 steps. For more, add --effort 10" in out
+    assert "Not derived: the remainder takes over 10 steps. For more, add --effort 10" in out
     assert "Not checked: the influence function." in out
     assert "Not checked: the remainder and the robust sets" in out
     assert "Checked" not in out
     assert "Not derived" in Path("out.tex").read_text()
-    _, out, _ = derive(BACK_DOOR, "--do A=1 --effort 1000")
-    assert out.count("Checked exactly") == 4
 
 
 def test_a_failed_check_is_an_error(derive, monkeypatch):

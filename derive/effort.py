@@ -1,4 +1,4 @@
-"""A limit on the work of a remainder or an exact check.
+"""A limit on the work of a derivation or an exact check.
 
 The work is counted in steps, each about one exact operation. A clock would make the outcome vary.
 """
