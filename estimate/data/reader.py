@@ -105,6 +105,7 @@ class Reader:
             reading = replace(reading, column=replace(reading.column, extent=self._extents.get(name)))
             if name in self._indicated and reading.missing is not None:
                 reading = _with_gaps_as_a_value(reading, reading.missing)
+            reading = replace(reading, where=where)
             self._by_request[request] = self._by_content.setdefault((reading.column, where), reading)
         return self._by_request[request]
 

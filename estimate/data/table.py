@@ -23,6 +23,8 @@ class Reading:
     column: Column
     values: np.ndarray
     missing: np.ndarray | None
+    #: The variable and its level at which alone the column is defined, if there are any.
+    where: tuple[Slot, sp.Expr] | None = None
 
 
 class Table:

@@ -89,7 +89,7 @@ def _table_like(
     for name, model in like.readings.items():
         column = model.column
         values, gaps = _coded(column, frame[name]), frame[name].isna().to_numpy()
-        if getattr(model, "where", None) is not None:
+        if model.where is not None:
             slot, level = model.where
             gaps = gaps | ~Table(sample, readings).rows_with({slot: [level]})
         if (stray := np.isnan(values) & ~gaps).any():
