@@ -7,6 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import product
+from operator import getitem
 from typing import Any, Protocol
 
 import numpy as np
@@ -99,33 +102,65 @@ class Category:
 
     def coded(self, reduced: bool) -> Coded:
         """A column for each level; or, if other terms span their sum, for each contrast."""
-        if self.contrasts is not None and reduced:
-            table = self.contrasts.get_coding_matrix(list(self.labels), reduced_rank=True)
-            return Coded(
-                self, tuple(f"{self.name}[{name}]" for name in table.columns), table.to_numpy(float).T
-            )
-        names = tuple(f"{self.name}[{label}]" for label in self.labels[reduced:])
-        return Coded(self, names, np.eye(len(self.labels))[reduced:])
+        if self.contrasts is None or not reduced:
+            names = tuple(f"{self.name}[{label}]" for label in self.labels[reduced:])
+            return Coded(self, names, places=np.arange(len(self.labels)) - reduced)
+        table = self.contrasts.get_coding_matrix(list(self.labels), reduced_rank=True)
+        names, contrasts = tuple(f"{self.name}[{name}]" for name in table.columns), table.to_numpy(float).T
+        return Coded(self, names, _indicated(contrasts), contrasts)
+
+
+def _indicated(contrasts: np.ndarray) -> np.ndarray | None:
+    """Each level's column, if the contrasts are the indicators of all the levels but one."""
+    columns, levels = np.nonzero(contrasts)
+    is_one_each = np.array_equal(columns, np.arange(contrasts.shape[1] - 1)) and len(contrasts) == len(
+        columns
+    )
+    if not is_one_each or len(set(levels)) < len(levels) or (contrasts[columns, levels] != 1).any():
+        return None
+    places = np.full(contrasts.shape[1], -1)
+    places[levels] = columns
+    return places
 
 
 class Coded:
-    """A category's columns. A value that is not among its levels gives NaN."""
+    """A category's columns. A value that is not among its levels gives NaN.
 
-    def __init__(self, category: Category, names: tuple[str, ...], coding: np.ndarray) -> None:
+    If they are indicators, `places` gives the column of each of the sorted levels, and -1 for the reference.
+    """
+
+    def __init__(
+        self,
+        category: Category,
+        names: tuple[str, ...],
+        places: np.ndarray | None,
+        contrasts: np.ndarray | None = None,
+    ) -> None:
         self.columns: tuple[str, ...] = category.source.columns
-        self.names, self._source = names, category.source
+        self.names, self.category = names, category
         order = np.argsort(category.values)
         self._values = category.values[order]
-        self._coding = np.column_stack([coding[:, order], np.full(len(coding), np.nan)])
-        self.has_contrasts = category.contrasts is not None
+        self.places = None if places is None else places[order]
+        self._contrasts = contrasts[:, order] if places is None and contrasts is not None else None
 
     @property
     def coding(self) -> np.ndarray:
         """Each column's value at each level."""
-        return self._coding[:, :-1]
+        return self._table[:, :-1]
+
+    def index(self, given: Values) -> np.ndarray:
+        """Where each point stands among the sorted levels, or their number if it has none of them."""
+        return position(self._values, self.category.source.evaluate(given)[0])
 
     def evaluate(self, given: Values) -> _Lookup:
-        return _Lookup(self._coding, position(self._values, self._source.evaluate(given)[0]))
+        return _Lookup(self._table, self.index(given))
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        coding = self._contrasts
+        if coding is None:
+            coding = np.arange(len(self.names))[:, None] == self.places
+        return np.column_stack([coding, np.full(len(coding), np.nan)])
 
 
 @dataclass(frozen=True)
@@ -137,6 +172,15 @@ class _Lookup:
 
     def __getitem__(self, column: int) -> np.ndarray:
         return self.coding[column][self.index]
+
+
+def product_columns(factors: Sequence[DesignFactor], given: Values) -> list[np.ndarray]:
+    """The columns of a product of factors, with the last varying fastest. An empty product is one."""
+    if not factors:
+        return [np.ones(1)]
+    values = [factor.evaluate(given) for factor in factors]
+    choices = product(*(range(len(factor.names)) for factor in factors))
+    return [reduce(np.multiply, map(getitem, values, choice)) for choice in choices]
 
 
 def position(levels: np.ndarray, values: Any) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import cached_property
 from itertools import product
@@ -15,6 +15,7 @@ import numpy as np
 
 from eifkit.errors import EifkitError
 from eifkit.models.design.factors import DesignFactor, Linear, inputs
+from eifkit.models.design.level_terms import LevelTerm, level_term, term_columns
 from eifkit.models.design.prior_scales import TermScale, term_scale
 from eifkit.models.design.terms import coded, terms_of
 from eifkit.models.protocol import Array, Problem, Values
@@ -30,6 +31,8 @@ SMALL_PREDICTION = 2**17
 LONG = 1000
 #: A column whose mean is more than this many times its spread is centred before it is summed, to keep its digits.
 FAR = 100.0
+#: A spread under this share of a column's mean is rounding error, which must not be blown up to unit size.
+CONSTANT = 1e-14
 
 #: The latest few of all designs' small predictions: the design, its points as bytes, and its columns there.
 _recent: deque[tuple[weakref.ref[Design], list[Any], list[tuple[np.ndarray, np.ndarray]]]] = deque(maxlen=32)
@@ -47,6 +50,8 @@ class Design:
         matrix: The columns at the problem's rows, of shape (rows, p).
         stacked: The same memory as (intercept + p, rows), under a row of ones if there is an intercept.
         blockwise: `stacked`, or for a large design a stand-in that only gives blocks of its rows.
+        size: The length of `stacked`.
+        level_terms: The terms with many levels. A design that has any is not written out until it is asked for.
         names: The name of each column.
         columns: The predictors that are used, which are all that `given` must hold.
         treatments: The predictors that the estimand sets.
@@ -63,13 +68,23 @@ class Design:
         )
         self.centre, self.scale = np.zeros(len(self.names)), np.ones(len(self.names))
         self._is_constant = np.zeros(len(self.names), dtype=bool)
-        shape = (self.intercept + len(self.names), problem.rows)
-        is_stored = shape[0] * shape[1] <= MOST_STORED
-        stored = np.empty(shape if is_stored else (1, problem.rows))
+        self.size, self._rows = self.intercept + len(self.names), problem.rows
+        self._columns = term_columns(self._terms)
+        self.level_terms = [*filter(None, map(level_term, self._terms, self._columns))]
+        is_stored = self.size * self._rows <= MOST_STORED and not self.level_terms
+        stored = np.empty((self.size if is_stored else 1, self._rows))
         stored[: self.intercept] = 1.0
-        for index, raw in enumerate(self._raw(problem.data)):
+        measured = [term for term in self.level_terms if self._measure(term)]
+        for index, raw in self._numbered(problem.data, measured):
             self._standardise(index, raw, stored[self.intercept + index if is_stored else 0], problem)
-        self.blockwise: Blockwise = stored if is_stored else Unstored(self, problem.data, shape)
+        self._stored = stored if is_stored else None
+
+    @cached_property
+    def blockwise(self) -> Blockwise:
+        if self._stored is not None:
+            return self._stored
+        unstored = Unstored(self, self._data, (self.size, self._rows))
+        return unstored[:, :] if self.size * self._rows <= MOST_STORED else unstored
 
     @cached_property
     def stacked(self) -> np.ndarray:
@@ -78,16 +93,20 @@ class Design:
     @cached_property
     def term_scales(self) -> list[TermScale]:
         """The scale of each term's prior, in the order of the columns."""
-        scales, start = [], 0
-        for term in self._terms:
-            columns = slice(start, start + prod(len(factor.names) for factor in term))
-            if columns.stop > start:
-                scale = term_scale(term, self._data, self.scale[columns])
+        scales = []
+        for term, columns in zip(self._terms, self._columns, strict=True):
+            if columns.stop > columns.start:
+                scale = term_scale(term, columns, self._data, self.scale[columns])
                 if not scale.has_levels:
                     scale.shares[self._is_constant[columns]] = 0.0
                 scales.append(scale)
-            start = columns.stop
         return scales
+
+    def stacked_without(self, terms: Sequence[LevelTerm]) -> np.ndarray:
+        """`stacked` less the columns of some terms."""
+        if not terms:
+            return self.stacked
+        return self._written_out(self._data, self._rows, terms)
 
     @property
     def matrix(self) -> np.ndarray:
@@ -120,7 +139,7 @@ class Design:
         if count * draws == 1 and type(coefficients) is np.ndarray and self._are_long_rows(given):
             total = self._one_predictor(coefficients[0, 0], given)
             return total.reshape(*(1,) * (axes + 1 - total.ndim), *total.shape)
-        coefficients = coefficients.reshape(count, *(1,) * (axes - 2), draws, first + len(self.names))
+        coefficients = coefficients.reshape(count, *(1,) * (axes - 2), draws, self.size)
         slopes = coefficients[..., first:] / self.scale
         total = coefficients[..., :first].sum(axis=-1, keepdims=True)
         for indices, block in self._remembered_blocks(given, axes):
@@ -136,10 +155,14 @@ class Design:
                 total = term
             else:
                 total = total + term
+        for lookup in self.level_terms:
+            total = total + lookup.predict(slopes.reshape(count, draws, -1), self.centre, given, axes)
         return total
 
     def _are_long_rows(self, given: Values) -> bool:
         """Whether points are many and have no further axes. Copying their columns would then cost the most."""
+        if self.level_terms:
+            return False
         shapes = {np.shape(given.get(name, 0.0)) for name in self.columns}
         return all(prod(shape[:-1]) == 1 for shape in shapes) and max(map(prod, shapes), default=0) >= LONG
 
@@ -179,11 +202,30 @@ class Design:
         touched = (f for term in self._terms for f in term if any(name in columns for name in f.columns))
         return all(isinstance(factor, Linear) or getattr(factor, "is_smooth", False) for factor in touched)
 
-    def _raw(self, given: Values) -> Iterator[np.ndarray]:
+    def _numbered(self, given: Values, without: Sequence[LevelTerm]) -> Iterator[tuple[int, np.ndarray]]:
+        """The raw columns of all the other terms, each with its place."""
+        if not without:
+            return enumerate(self._raw(given))
+        skipped = [term.columns for term in without]
+        kept = [pair for pair in zip(self._terms, self._columns, strict=True) if pair[1] not in skipped]
+        places = (place for _, columns in kept for place in range(columns.start, columns.stop))
+        return zip(places, self._raw(given, [term for term, _ in kept]), strict=True)
+
+    def _written_out(self, given: Values, rows: int, without: Sequence[LevelTerm] = ()) -> np.ndarray:
+        skipped = sum(term.columns.stop - term.columns.start for term in without)
+        block = np.empty((self.size - skipped, rows))
+        block[: self.intercept] = 1.0
+        factors = ~self._is_constant / self.scale
+        for (index, raw), row in zip(self._numbered(given, without), block[self.intercept :], strict=True):
+            np.subtract(raw, self.centre[index], out=row)
+            row *= factors[index]
+        return block
+
+    def _raw(self, given: Values, terms: list[list[DesignFactor]] | None = None) -> Iterator[np.ndarray]:
         if absent := [name for name in self.columns if name not in given]:
             raise EifkitError(f"The model needs values for the predictors {absent}.")
         values: dict[DesignFactor, Any] = {}
-        for term in self._terms:
+        for term in self._terms if terms is None else terms:
             values.update({factor: factor.evaluate(given) for factor in term if factor not in values})
             for choice in product(*(range(len(factor.names)) for factor in term)):
                 column = values[term[0]][choice[0]]
@@ -217,13 +259,25 @@ class Design:
             return np.array(list(group)), block
 
         groups: dict[tuple[int, ...], dict[int, np.ndarray]] = {}
-        for index, raw in enumerate(self._raw(given)):
+        for index, raw in self._numbered(given, self.level_terms):
             group = groups.setdefault(raw.shape, {})
             group[index] = raw
             if len(group) * raw.size >= BLOCK:
                 yield stack(groups.pop(raw.shape), raw.shape)
         for shape in sorted(groups, key=np.prod):
             yield stack(groups[shape], shape)
+
+    def _measure(self, term: LevelTerm) -> bool:
+        """Standardise a term by sums over its levels. One that is not finite is left to be refused by column."""
+        moments = term.moments(self._data, self.intercept)
+        if moments is None:
+            return False
+        centre, scale = moments
+        is_constant = scale <= CONSTANT * np.abs(centre)
+        scale[is_constant] = np.where(centre == 0, 1.0, np.abs(centre))[is_constant]
+        self.centre[term.columns], self.scale[term.columns] = centre, scale
+        self._is_constant[term.columns] = is_constant
+        return True
 
     def _standardise(self, index: int, raw: np.ndarray, row: np.ndarray, problem: Problem) -> None:
         rows = max(1, problem.rows)
@@ -240,8 +294,7 @@ class Design:
                 f"In the model of {problem.response.name}, the term {self.names[index]} {fault}. "
                 "Change the term, or recode its column."
             )
-        # The spread of a constant column is rounding error, which must not be blown up to unit size.
-        if scale <= 1e-14 * abs(centre):
+        if scale <= CONSTANT * abs(centre):
             row[:], scale, self._is_constant[index] = 0.0, abs(centre) or 1.0, True
         row *= 1 / scale
         self.centre[index], self.scale[index] = centre, scale
@@ -266,14 +319,10 @@ class Unstored:
         return self.shape[0]
 
     def __getitem__(self, key: tuple[slice, slice | np.ndarray]) -> np.ndarray:
-        design, (columns, rows) = self._design, key
-        block = np.empty((len(self), len(range(self.shape[1])[rows] if isinstance(rows, slice) else rows)))
-        block[: design.intercept] = 1.0
-        slopes = block[design.intercept :]
-        for index, raw in enumerate(design._raw({name: values[rows] for name, values in self._data.items()})):
-            np.subtract(raw, design.centre[index], out=slopes[index])
-        slopes *= (~design._is_constant / design.scale)[:, None]
-        return block[columns]
+        columns, rows = key
+        count = len(range(self.shape[1])[rows] if isinstance(rows, slice) else rows)
+        given = {name: values[rows] for name, values in self._data.items()}
+        return self._design._written_out(given, count)[columns]
 
     def take(self, rows: np.ndarray, axis: Literal[1]) -> np.ndarray:
         return self[:, rows]

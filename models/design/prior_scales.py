@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import product
+from math import prod
 
 import numpy as np
 
-from eifkit.models.design.factors import Coded, DesignFactor
+from eifkit.models.design.factors import Coded, DesignFactor, product_columns
 from eifkit.models.protocol import Values
 
 #: The rows that are searched for a value which half of all the rows might share.
@@ -24,42 +24,57 @@ SEARCHED_ROWS = 500
 class TermScale:
     """The prior of one term's coefficients, on its raw columns."""
 
-    #: The predictors that the term reads.
-    reads: frozenset[str]
-    #: The step of each column to which the prior's scale refers.
-    units: np.ndarray
-    #: The precision of a prior of scale 1.
-    precision: np.ndarray
+    factors: Sequence[DesignFactor]
+    #: Where its columns stand among the design's, not counting an intercept.
+    columns: slice
+    #: The step of each product of its numbers to which the prior's scale refers.
+    steps: np.ndarray
     #: For each column, the share of the rows that inform it.
     shares: np.ndarray
-    has_levels: bool
+
+    @property
+    def reads(self) -> frozenset[str]:
+        return frozenset(name for factor in self.factors for name in factor.columns)
+
+    @property
+    def has_levels(self) -> bool:
+        return any(isinstance(factor, Coded) for factor in self.factors)
+
+    @property
+    def units(self) -> np.ndarray:
+        """The step of each column."""
+        if not self.has_levels:
+            return self.steps
+        return np.repeat(self.steps, len(self.shares) // len(self.steps))[_written_order(self.factors)]
+
+    def precision(self, without: Coded | None = None) -> np.ndarray:
+        """The precision of a prior of scale 1, or its Kronecker factor that leaves out one category."""
+        if not self.has_levels:
+            return np.diag(self.steps**2)
+        factors = [factor for factor in self.factors if factor is not without]
+        categories = [_exchangeable(factor) for factor in factors if isinstance(factor, Coded)]
+        order = _written_order(factors)
+        return reduce(np.kron, [np.diag(self.steps**2), *categories])[np.ix_(order, order)]
 
 
-def term_scale(term: Sequence[DesignFactor], data: Values, spreads: np.ndarray) -> TermScale:
+def term_scale(term: Sequence[DesignFactor], columns: slice, data: Values, spreads: np.ndarray) -> TermScale:
     """`spreads` are the standard deviations of the term's columns, which serve where nothing better is known."""
-    reads = frozenset(name for factor in term for name in factor.columns)
     categories = [factor for factor in term if isinstance(factor, Coded)]
-    numbers = _products([factor for factor in term if not isinstance(factor, Coded)], data)
+    numbers = product_columns([factor for factor in term if not isinstance(factor, Coded)], data)
     if not categories:
-        steps = [_step(column, spread) for column, spread in zip(numbers, spreads, strict=True)]
-        units, shares = np.transpose(steps)
-        return TermScale(reads, units, np.diag(units**2), shares, has_levels=False)
+        steps, shares = np.transpose([_step(*pair) for pair in zip(numbers, spreads, strict=True)])
+        return TermScale(term, columns, steps, shares)
     # A number that multiplies a level takes that level's column from zero to its own value.
-    units, shares = np.transpose([_departures(column, 0.0) for column in numbers])
-    precision = reduce(np.kron, [np.diag(units**2), *map(_exchangeable, categories)])
+    steps, shares = np.transpose([_departures(column, 0.0) for column in numbers])
     shares = reduce(np.kron, [shares, *(_level_shares(category, data) for category in categories)])
-    # Those products have the numbers first, and the design has the factors as they were written.
-    ranked = sorted(range(len(term)), key=lambda index: isinstance(term[index], Coded))
-    positions = np.arange(len(shares)).reshape([len(term[index].names) for index in ranked])
-    order = positions.transpose(np.argsort(ranked)).ravel()
-    units = np.repeat(units, len(shares) // len(units))
-    return TermScale(reads, units[order], precision[np.ix_(order, order)], shares[order], has_levels=True)
+    return TermScale(term, columns, steps, shares[_written_order(term)])
 
 
-def _products(factors: Sequence[DesignFactor], data: Values) -> list[np.ndarray]:
-    if not factors:
-        return [np.ones(1)]
-    return [reduce(np.multiply, columns) for columns in product(*(f.evaluate(data) for f in factors))]
+def _written_order(factors: Sequence[DesignFactor]) -> np.ndarray:
+    """From a Kronecker product that has the numbers first, to one of the factors as they were written."""
+    ranked = sorted(range(len(factors)), key=lambda index: isinstance(factors[index], Coded))
+    sizes = [len(factors[index].names) for index in ranked]
+    return np.arange(prod(sizes)).reshape(sizes).transpose(np.argsort(ranked)).ravel()
 
 
 def _step(column: np.ndarray, spread: float) -> tuple[float, float]:
@@ -83,17 +98,18 @@ def _departures(column: np.ndarray, value: float) -> tuple[float, float]:
 
 def _exchangeable(category: Coded) -> np.ndarray:
     """The precision under which any two levels differ with variance 1, whichever contrasts code them."""
+    size = len(category.names)
+    if category.places is not None:
+        return np.eye(size) if size == len(category.places) else 2 * (np.eye(size) - 1 / (size + 1))
     coding = category.coding
-    if len(coding) == coding.shape[1]:
-        return np.eye(len(coding))
     centred = coding - coding.mean(axis=1, keepdims=True)
-    if category.has_contrasts and np.linalg.matrix_rank(centred) < len(coding):
-        return np.eye(len(coding))
+    if np.linalg.matrix_rank(centred) < size:
+        return np.eye(size)
     return 2 * centred @ centred.T
 
 
 def _level_shares(category: Coded, data: Values) -> np.ndarray:
     """The rows of each level. Contrasts do without the commonest level, whichever their reference is."""
-    index, (columns, levels) = category.evaluate(data).index, category.coding.shape
+    index, levels = category.index(data), len(category.category.values)
     shares = np.bincount(index, minlength=levels + 1)[:levels] / max(1, len(index))
-    return np.resize(np.sort(shares), columns)
+    return np.resize(np.sort(shares), len(category.names))

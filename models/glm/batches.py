@@ -39,7 +39,7 @@ class Batches:
 
     @staticmethod
     def serve(design: Design, family: Any) -> bool:
-        return design.intercept and family.predictors == 1 and len(design.blockwise) <= MOST_COLUMNS
+        return design.intercept and family.predictors == 1 and design.size <= MOST_COLUMNS
 
     def modes(self, weights: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         """A row of parameters for each fit. Those of a normal law are in the response's own units."""
@@ -130,7 +130,7 @@ def stacked(fit: GlmFit, modes: np.ndarray, others: Sequence[LinearLaw]) -> Line
 def _parameters(law: LinearLaw) -> np.ndarray:
     fit, family = law.fit, law.fit.family
     count = len(law.values) - fit.has_scale
-    coefficients = (law.values[:count].reshape(family.predictors, -1) @ fit.basis.T).ravel()
+    coefficients = fit.basis.apply(law.values[:count].reshape(family.predictors, -1)).ravel()
     if not isinstance(family, Normal):
         return coefficients
     # An exact fit has a scale of zero.

@@ -13,8 +13,10 @@ from scipy.special import ndtri
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.base_laws import Finite, numerics
 from eifkit.models.design.matrices import Design
+from eifkit.models.glm.arrows import Symmetric
 from eifkit.models.glm.families import LOG_ROOT_TWO_PI, Bernoulli, Normal, Poisson
 from eifkit.models.glm.priors import Ridge
+from eifkit.models.glm.spaces import Basis
 from eifkit.models.protocol import Array, Column, Law, Values, node_shape
 
 if TYPE_CHECKING:
@@ -24,14 +26,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class GlmFit:
-    """All that a fit fixes besides its parameters. Standardised coefficients are `basis` times parameters."""
+    """All that a fit fixes besides its parameters. `basis` takes those to the standardised coefficients."""
 
     response: Column
     design: Design
     family: Any
-    basis: np.ndarray
+    basis: Basis
     #: The precision of the prior on the parameters of all the linear predictors.
-    penalty: np.ndarray
+    penalty: Symmetric
     #: Directions of the coefficients that the rows say nothing about, and whether a prior settles them.
     null: np.ndarray
     has_prior: bool
@@ -112,16 +114,16 @@ class LinearLaw(Law):
     def _by_column(self, scores: Array, given: Values) -> Array:
         design, rows = self.fit.design, scores.shape[-1]
         columns = np.broadcast_to(design.evaluate(given), (rows, len(design.names))).T
-        columns = self.fit.basis.T @ np.concatenate([np.ones((int(design.intercept), rows)), columns])
+        columns = self.fit.basis.pull(np.concatenate([np.ones((int(design.intercept), rows)), columns]).T).T
         return (scores[:, None] * columns).reshape(len(scores) * len(columns), rows)
 
     def _linear(self) -> Array:
         """The parameters of the linear predictors, of shape (predictors, 1 or draws, parameters)."""
-        count, size = self.fit.family.predictors, self.fit.basis.shape[1]
+        count, size = self.fit.family.predictors, self.fit.basis.size
         return self.values[..., : count * size].reshape(max(1, self.draws), count, size).swapaxes(0, 1)
 
     def _standardised(self) -> Array:
-        return self._linear() @ self.fit.basis.T
+        return self.fit.basis.apply(self._linear())
 
     def is_smooth(self, columns: Collection[str]) -> bool:
         return self.fit.design.is_smooth(columns)
@@ -140,11 +142,12 @@ class LinearLaw(Law):
         design, null = self.fit.design, self.fit.null
         # One generic combination of the null directions vanishes only where they all do.
         mixture = null @ np.cos(np.arange(1, null.shape[1] + 1) ** 2) / np.sqrt(null.shape[1])
-        if not (np.abs(design.predict(mixture[None, None], given)) > 1e-6).any():
+        departs = np.abs(design.predict(mixture[None, None], given)) > 1e-6
+        if not departs.any():
             return
-        departures = design.predict(null.T[:, None], given).reshape(null.shape[1], -1)
-        worst = departures[:, np.nanargmax(np.abs(departures).sum(axis=0))]
-        sizes = np.abs(null @ worst)[int(design.intercept) :]
+        first = np.unravel_index(departs.argmax(), departs.shape)
+        point = {name: np.broadcast_to(given[name], departs.shape)[first] for name in design.columns}
+        sizes = np.abs(null @ design.predict(null.T[:, None], point).ravel())[int(design.intercept) :]
         names = [name for name, size in zip(design.names, sizes, strict=True) if size > 1e-4 * sizes.max()]
         fault = (
             f"The model of {self.fit.response.name} is needed at values that its training rows do not determine: "

@@ -10,10 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eifkit.models.design.matrices import Blockwise
+from eifkit.models.glm.arrows import (
+    Arrow,
+    Symmetric,
+    curvatures,
+    extended,
+    is_finite,
+    plus_diagonal,
+    scaled_solve,
+)
 from eifkit.models.glm.families import DiscreteFamily
+from eifkit.models.glm.level_rows import LevelRows
 from eifkit.models.glm.priors import Ridge
-from eifkit.models.glm.spans import block_gram, row_blocks, scaled_solve
+from eifkit.models.glm.spans import Rows, block_gram, row_blocks
 from eifkit.models.newton import ITERATIONS, NoSolution, Proposal, damped_newton
 
 #: Beyond this many rows, a fit starts from that of a sample and keeps its Hessian while steps are short.
@@ -27,7 +36,7 @@ class _Climb(NamedTuple):
 
     height: float
     slope: np.ndarray
-    precision: np.ndarray
+    precision: Symmetric
     #: Whether `precision` was measured at this point.
     is_fresh: bool
     #: The relative length of the full step that led here.
@@ -35,20 +44,20 @@ class _Climb(NamedTuple):
 
 
 def normal_mode(
-    x: Blockwise,
+    x: Rows,
     target: np.ndarray,
     weights: np.ndarray,
-    penalty: np.ndarray,
-    products: np.ndarray,
+    penalty: Symmetric,
+    products: Symmetric,
     ridge: Ridge | None,
-) -> tuple[np.ndarray, np.ndarray | None]:
+) -> tuple[np.ndarray, Symmetric | None]:
     """The coefficients followed by the log scale, and the precision there. An exact fit has neither of the latter.
 
     At a given variance the mode is a ridge regression, and at given coefficients it is the mean squared
     residual. Alternating from the variance of the response reaches the mode with the widest scale.
     """
     if ridge is None:
-        ridge = Ridge(np.zeros_like(products), 0.0)
+        ridge = Ridge(0.0 * products, 0.0)
     total, anchor, products = weights.sum() - ridge.lost, np.zeros(len(x)), products + ridge.matrix
     for _ in range(ITERATIONS):
         # Squares are expanded about the anchor, without a pass over the rows. It moves before they lose digits.
@@ -68,18 +77,17 @@ def normal_mode(
                 break
             if abs(variance - previous) <= 1e-11 * variance:
                 mode = anchor + shift
-                cross = 2 * (penalty @ mode)[:, None]
-                precision = np.block([[products / variance + penalty, cross], [cross.T, 2 * total]])
+                precision = extended(products / variance + penalty, 2 * (penalty @ mode), 2 * total)
                 return np.append(mode, np.log(variance) / 2), precision
         anchor = anchor + shift
     raise NoSolution
 
 
 def discrete_mode(
-    x: Blockwise,
+    x: Rows,
     target: np.ndarray,
     weights: np.ndarray,
-    penalty: np.ndarray,
+    penalty: Symmetric,
     family: DiscreteFamily,
     start: np.ndarray,
 ) -> np.ndarray:
@@ -101,7 +109,7 @@ def discrete_mode(
     def propose(point: np.ndarray, at: _Climb) -> Proposal[_Climb]:
         if is_flat and at.is_fresh:
             # Along a direction that separates, the curvature dies away while the steps stay long.
-            values = np.linalg.eigvalsh(at.precision)
+            values = curvatures(at.precision)
             if values[0] < 1e-13 * max(values[-1], 0.0 if family.name == "poisson" else weights.sum()):
                 raise NoSolution(unbounded=True)
         step = scaled_solve(at.precision, at.slope)
@@ -115,7 +123,7 @@ def discrete_mode(
         def attempt(trial: np.ndarray) -> _Climb | None:
             there = measure(trial, curved)
             is_as_high = there.height >= at.height - 1e-12 * (1 + abs(at.height))
-            if not (is_as_high and np.isfinite(there.precision).all()):
+            if not (is_as_high and is_finite(there.precision)):
                 return None
             return there._replace(precision=there.precision if curved else at.precision, last=length)
 
@@ -128,25 +136,25 @@ def discrete_mode(
     return damped_newton(propose, point, at, halvings=60)
 
 
-def _is_near(slope: np.ndarray, precision: np.ndarray) -> bool:
+def _is_near(slope: np.ndarray, precision: Symmetric) -> bool:
     """Whether Newton's step is short in the standardised coefficients."""
-    if not np.isfinite(precision).all():
+    if not is_finite(precision):
         return False
-    return bool(np.linalg.norm(slope) < 0.5 * np.linalg.eigvalsh(precision).min(initial=np.inf))
+    return bool(np.linalg.norm(slope) < 0.5 * curvatures(precision).min(initial=np.inf))
 
 
 def from_sample(
-    x: Blockwise,
+    x: Rows,
     target: np.ndarray,
     weights: np.ndarray,
-    penalty: np.ndarray,
+    penalty: Symmetric,
     family: DiscreteFamily,
     start: np.ndarray,
 ) -> np.ndarray:
     """A starting point that depends only on this fit's own rows. A unit prior keeps it finite."""
     rows = np.flatnonzero(weights)
     rows = rows[:: len(rows) // (MANY_ROWS // 2) + 1]
-    firm = penalty * len(rows) / weights.sum() + np.eye(len(penalty))
+    firm = plus_diagonal(penalty * len(rows) / weights.sum(), np.ones(len(penalty)))
     sample = x.take(rows, axis=1), target[:, rows], weights[rows] / weights[rows].mean()
     try:
         return discrete_mode(*sample, firm, family, start)
@@ -155,16 +163,20 @@ def from_sample(
 
 
 def likelihood(
-    x: Blockwise,
+    x: Rows,
     target: np.ndarray,
     weights: np.ndarray,
     family: DiscreteFamily,
     point: np.ndarray,
     curved: bool,
-) -> tuple[float, np.ndarray, np.ndarray]:
+) -> tuple[float, np.ndarray, Symmetric]:
     """The log likelihood, its gradient, and if `curved` its negative Hessian."""
     count, size = len(target), len(x)
     coefficients = point.reshape(count, size)
+    if isinstance(x, LevelRows):
+        logs, scores, bends = family.climb((coefficients @ x) * (weights > 0), target)
+        arrow = x.gram(bends * weights) if curved else Arrow.zeros(x.places(count))
+        return logs @ weights, np.concatenate([x @ score for score in scores * weights]), arrow
     value, slope, curvature = 0.0, np.zeros((count, size)), np.zeros((count, size, count, size))
     for rows in row_blocks(x, count):
         block, weight = x[:, rows], weights[rows]

@@ -11,21 +11,24 @@ from typing import Any
 import numpy as np
 
 from eifkit.checks import check_choice
-from eifkit.deferred import linalg
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.bayes.arviz_data import Observed
-from eifkit.models.bayes.samplers import LARGEST_EXCESS, Posterior, Sampling, fit_posterior
+from eifkit.models.bayes.samplers import LARGEST_EXCESS, Posterior, Sampling
 from eifkit.models.checks import check_prior, training
 from eifkit.models.design.factors import inputs
-from eifkit.models.design.matrices import Blockwise, Design
+from eifkit.models.design.matrices import Design
 from eifkit.models.glm import spans
+from eifkit.models.glm.arrows import Symmetric
 from eifkit.models.glm.batches import MOST_COLUMNS, Batches, stacked
+from eifkit.models.glm.compact.space import cheapest_space
 from eifkit.models.glm.families import Normal
 from eifkit.models.glm.family_choice import FAMILIES, check_values, choose_family
 from eifkit.models.glm.glm_laws import GlmFit, LinearLaw, NormalLaw, law_class, no_density
 from eifkit.models.glm.mode import discrete_mode, likelihood, normal_mode
 from eifkit.models.glm.pooling import discrete_pooling, may_pool, normal_ridge
-from eifkit.models.glm.priors import DEFAULT_PRIOR, INTERCEPT_PRIOR, WIDEST_MODERATE, SlopePrior, congruent
+from eifkit.models.glm.priors import DEFAULT_PRIOR
+from eifkit.models.glm.sampling import sampled_law
+from eifkit.models.glm.spaces import DenseBasis, DenseSpace, Frame, Space
 from eifkit.models.learners.known import Known
 from eifkit.models.newton import NoSolution
 from eifkit.models.protocol import Law, Prepared, Problem, Traits
@@ -110,7 +113,7 @@ class GLM:
             return Known({problem.response.label(family.levels[0]): 1.0}).prepare(
                 replace(problem, response=replace(problem.response, levels=family.levels))
             )
-        if family.predictors > 1 and family.predictors * len(design.blockwise) > MOST_COEFFICIENTS:
+        if family.predictors > 1 and family.predictors * design.size > MOST_COEFFICIENTS:
             raise EifkitError(
                 f"A categorical model of {problem.response.name} would have over {MOST_COEFFICIENTS:,} "
                 "coefficients. Group its levels, or use fewer terms."
@@ -155,7 +158,7 @@ class PreparedGLM:
         return [*laws]
 
     def fit_each(self, weights: np.ndarray, seed: int, responses: np.ndarray | None = None) -> Law | None:
-        if self.model.inference != "map" or len(self.design.blockwise) > MOST_COLUMNS:
+        if self.model.inference != "map" or self.design.size > MOST_COLUMNS or self._space is not self._dense:
             return None
         each = weights
         if responses is not None:
@@ -172,32 +175,40 @@ class PreparedGLM:
         """The modes of those fits that are regular, and NaN for the others."""
         if self._batches is None:
             count = max(len(weights), 0 if values is None else len(values))
-            size = self.family.predictors * len(self.design.blockwise) + isinstance(self.family, Normal)
+            size = self.family.predictors * self.design.size + isinstance(self.family, Normal)
             return np.full((count, size), np.nan)
-        with threads_for(len(self.design.blockwise)):
+        with threads_for(self.design.size):
             return self._batches.modes(weights, values)
 
     @cached_property
     def _batches(self) -> Batches | None:
         prior, design, family = self.model.prior, self.design, self.family
-        if self.model.inference != "map" or not Batches.serve(design, family):
+        if (
+            self.model.inference != "map"
+            or not Batches.serve(design, family)
+            or self._space is not self._dense
+        ):
             return None
-        pools = None if prior is None else partial(may_pool, self._prior, prior, family)
+        pools = None if prior is None else partial(may_pool, self._dense.prior, prior, family)
         return Batches(
-            design, family, self._stated(False), pools, self.problem.data.get(self.problem.response.name)
+            design,
+            family,
+            self._dense.stated(False),
+            pools,
+            self.problem.data.get(self.problem.response.name),
         )
 
     @cached_property
     def _regular(self) -> GlmFit:
         """What every regular fit fixes besides its parameters."""
-        size, has_prior = len(self.design.blockwise), self.model.prior is not None
-        null = self._unobserved if has_prior else np.zeros((size, 0))
+        size, has_prior = self.design.size, self.model.prior is not None
+        null = self._dense.unobserved if has_prior else np.zeros((size, 0))
         return GlmFit(
             self.problem.response,
             self.design,
             self.family,
-            np.eye(size),
-            self._stated(False),
+            DenseBasis(size),
+            self._dense.stated(False),
             null,
             has_prior,
             has_scale=isinstance(self.family, Normal),
@@ -214,7 +225,7 @@ class PreparedGLM:
     ) -> LinearLaw:
         weights, values = self._checked(weights, response)
         try:
-            with threads_for(len(self.design.blockwise)):
+            with threads_for(self._space.dense_columns):
                 if isinstance(self.family, Normal):
                     law = self._fit_normal(weights, values, seed)
                 else:
@@ -242,34 +253,41 @@ class PreparedGLM:
         spread = np.sqrt((values - centre) ** 2 @ weights / total)
         if spread <= 1e-14 * abs(centre) or (self.design.intercept and not np.ptp(values)):
             spread = abs(centre) or 1.0
-        target, products = (values - centre) / spread, self._gram(weights)
-        family, stated, ridge = replace(self.family, centre=centre, spread=spread), self._stated(False), None
+        space, family = self._space, replace(self.family, centre=centre, spread=spread)
+        target, products, stated = (values - centre) / spread, space.gram(weights), space.stated(False)
+        frame, ridge = space.frame(weights, products), None
+        fit = self._fixed(frame, family, stated)
         if self.model.prior is not None:
-            ridge = normal_ridge(self._prior, self.model.prior, self.design.blockwise, target[None], weights)
-        x, fit = self._frame(family, weights, products, stated)
-        if x is not self.design.blockwise:
-            products = spans.gram(x, weights)
+            ridge = normal_ridge(space.prior, self.model.prior, space.x, target[None], weights)
         if ridge is not None:
-            fit = replace(fit, ridge=replace(ridge, matrix=fit.basis.T @ ridge.matrix @ fit.basis))
-        mode, precision = normal_mode(x, target, weights, fit.penalty, products, fit.ridge)
-        if precision is not None:
-            law = NormalLaw(replace(fit, has_scale=True), mode)
-            pooled = stated if ridge is None else stated + ridge.matrix * np.exp(-2 * mode[-1])
-            return self._sample(law, precision, target[None], weights, seed, pooled)
-        # Without noise the rows outweigh any prior, except in the directions that they leave open.
-        is_sampled, name = self.model.inference != "map", self.problem.response.name
-        if self.problem.needs == "law" or (is_sampled and np.count_nonzero(weights) <= len(x)):
-            raise no_density(name)
-        span = spans.column_span(self.design.blockwise, weights, self.design.intercept)
-        basis = fit.basis
-        if span.basis is not None:
-            basis = span.basis
-            mode = np.linalg.lstsq(np.column_stack([basis, span.null]), fit.basis @ mode)[0]
-        size = basis.shape[1]
-        law = NormalLaw(replace(fit, basis=basis, penalty=np.zeros((size, size))), mode[:size])
+            fit = replace(fit, ridge=replace(ridge, matrix=frame.matrix(ridge.matrix, 1)))
+        if frame.x is not space.x:
+            products = spans.gram(frame.x, weights)
+        mode, precision = normal_mode(frame.x, target, weights, fit.penalty, products, fit.ridge)
+        if precision is None:
+            return self._exact(NormalLaw(fit, mode), frame, target, weights)
+        law = NormalLaw(replace(fit, has_scale=True), mode)
+        if self.model.inference == "map":
+            return law
+        pooled = stated if ridge is None else stated + ridge.matrix * np.exp(-2 * mode[-1])
+        if self.model.inference != "laplace":
+            return self._sample(law, target[None], weights, seed, pooled)
+        rng = np.random.default_rng(seed)
+        return self._with_draws(law, frame.draws(precision, self._draws, rng), space, pooled, rng)
+
+    def _exact(self, law: LinearLaw, frame: Frame, target: np.ndarray, weights: np.ndarray) -> LinearLaw:
+        """Without noise the rows outweigh any prior, except in the directions that they leave open."""
+        is_sampled = self.model.inference != "map"
+        if self.problem.needs == "law" or (is_sampled and np.count_nonzero(weights) <= frame.rank):
+            raise no_density(self.problem.response.name)
+        if self.model.prior is not None:
+            flat = self._flat.frame(weights)
+            products = spans.gram(flat.x, weights)
+            mode = normal_mode(flat.x, target, weights, 0.0 * products, products, None)[0][: len(flat.x)]
+            law = NormalLaw(replace(law.fit, basis=flat.basis, penalty=0.0 * products, ridge=None), mode)
         if not is_sampled:
             return law
-        points = np.tile(law.values, (self.model.draws or 1000, 1))
+        points = np.tile(law.values, (self._draws, 1))
         return replace(law, values=points, posterior=Posterior(self.model.inference, {}, points, {}))
 
     def _fit_discrete(
@@ -280,50 +298,49 @@ class PreparedGLM:
         is_degenerate = self.design.intercept and family.is_degenerate(mean)
         if is_degenerate and self.model.prior is None:
             raise NoSolution(unbounded=True)
-        start = np.zeros((family.predictors, len(self.design.blockwise)))
+        space = self._dense if is_degenerate and not self._space.holds_intercept else self._space
+        start = np.zeros((family.predictors, len(space.x)))
         if self.design.intercept and not is_degenerate:
             start[:, 0] = family.link(mean)
-        precision, start = self._stated(is_degenerate), start.ravel()
+        prior, start = space.stated(is_degenerate), start.ravel()
         if self.model.prior is not None:
-            precision, start = discrete_pooling(
-                self._prior,
-                self.model.prior,
-                self.design.blockwise,
-                target,
-                weights,
-                family,
-                precision,
-                start,
+            prior, start = discrete_pooling(
+                space.prior, self.model.prior, space.x, target, weights, family, prior, start
             )
-        x, fit = self._frame(family, weights, None, precision)
-        if x is not self.design.blockwise:
-            start = np.linalg.lstsq(fit.basis, start.reshape(family.predictors, -1).T)[0].T.ravel()
-        climb, mode = partial(discrete_mode, x, target, weights, fit.penalty, family), None
-        if near is not None and not near.draws:
+        frame = space.frame(weights)
+        fit, start = self._fixed(frame, family, prior), frame.parameters(start.reshape(family.predictors, -1))
+        climb, mode = partial(discrete_mode, frame.x, target, weights, fit.penalty, family), None
+        if near is not None and not near.draws and near.values.size == start.size:
             # A start where the rows are nearly separated can fail, and must not decide whether there is a mode.
             with suppress(NoSolution, np.linalg.LinAlgError):
                 mode = climb(near.values)
         if mode is None:
-            mode = climb(start)
+            mode = climb(start.ravel())
         law = law_class(family)(fit, mode)
+        if self.model.inference == "map":
+            return law
         if self.model.inference != "laplace":
-            return self._sample(law, None, target, weights, seed, precision)
-        return self._laplace(law, x, target, weights, seed)
+            return self._sample(law, target, weights, seed, prior)
+        rng = np.random.default_rng(seed)
+        shifts, excess = self._laplace(law, frame, target, weights, rng)
+        return replace(
+            self._with_draws(law, shifts, space, prior, rng), diagnostics={"laplace_excess": excess}
+        )
 
     def _laplace(
-        self, law: LinearLaw, x: Blockwise, target: np.ndarray, weights: np.ndarray, seed: int
-    ) -> LinearLaw:
-        """Normal draws about the mode of a discrete family, with a warning if its posterior is far from normal."""
+        self, law: LinearLaw, frame: Frame, target: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, float]:
+        """Normal shifts of the mode of a discrete family, and how far its posterior is from normal, with a warning."""
         family, mode, prior = self.family, law.values, law.fit.penalty
-        height, _, curvature = likelihood(x, target, weights, family, mode, True)
-        sampled = self._sample(law, curvature + prior, target, weights, seed)
+        measure = partial(likelihood, frame.x, target, weights, family)
+        height, _, curvature = measure(mode, True)
+        shifts = frame.draws(curvature + prior, self._draws, rng)
         # Near separation the posterior is one-sided, and falls far faster than its normal approximation says.
-        points = sampled.values[:CHECKED_DRAWS]
+        some = shifts[:CHECKED_DRAWS]
         with np.errstate(all="ignore"):
-            falls = height - np.array([likelihood(x, target, weights, family, p, False)[0] for p in points])
-        shifts = points - mode
-        expected = ((shifts @ curvature) * shifts).sum(axis=1) / 2 - shifts @ prior @ mode
-        excess = float(np.mean(falls - expected)) / max(1, len(mode))
+            falls = height - np.array([measure(mode + shift, False)[0] for shift in some])
+        expected = ((some @ curvature) * some).sum(axis=1) / 2 - some @ (prior @ mode)
+        excess = float(np.mean(falls - expected)) / max(1, family.predictors * frame.rank)
         if not excess <= LARGEST_EXCESS:
             warnings.warn(
                 f"The posterior of the model of {self.problem.response.name} is far from normal, as when predictors "
@@ -331,120 +348,46 @@ class PreparedGLM:
                 EifkitWarning,
                 stacklevel=5,
             )
-        return replace(sampled, diagnostics={"laplace_excess": excess})
+        return shifts, excess
 
-    def _frame(
-        self, family: Any, weights: np.ndarray, products: np.ndarray | None, precision: np.ndarray
-    ) -> tuple[Blockwise, GlmFit]:
-        """The design in coordinates where these rows and the prior determine every parameter well."""
-        design, prior, x = self.design, self.model.prior, self.design.blockwise
-        basis, null = np.eye(len(x)), np.zeros((len(x), 0))
-        # A moderate prior keeps a Hessian well conditioned, but a normal law's fades as its noise does.
-        if prior is None or prior > WIDEST_MODERATE or products is not None:
-            span = spans.column_span(
-                x, weights, design.intercept, self._gram(weights) if products is None else products
-            )
-            if span.basis is not None:
-                basis, null, x = span.basis, span.null, span.basis.T @ design.stacked
-        if prior is not None:
-            if null.size:
-                basis, x = np.column_stack([basis, null]), np.pad(x[:, :], ((0, null.shape[1]), (0, 0)))
-            null = self._unobserved
-        if x is not design.blockwise:
-            precision = congruent(precision, np.eye(family.predictors), basis)
-        return x, GlmFit(self.problem.response, design, family, basis, precision, null, prior is not None)
+    def _with_draws(
+        self, law: LinearLaw, shifts: np.ndarray, space: Space, prior: Symmetric, rng: np.random.Generator
+    ) -> LinearLaw:
+        """Laplace draws. `prior` is the precision of the prior in the space's coordinates."""
+        points, fit = law.values + shifts, law.fit
+        if space.leaves_out:
+            linear, scales = np.split(points, [points.shape[1] - fit.has_scale], axis=1)
+            linear = fit.basis.apply(linear.reshape(len(points), fit.family.predictors, -1))
+            linear += space.rest(prior, len(points), rng)
+            points = np.column_stack([linear.reshape(len(points), -1), scales])
+            # Only a mode has estimating equations, so the draws need no dense precision.
+            fit = replace(fit, basis=DenseBasis(self.design.size), penalty=None, ridge=None)
+        return replace(law, fit=fit, values=points, posterior=Posterior("laplace", {}, points, {}))
 
-    @cached_property
-    def _prior(self) -> SlopePrior:
-        return SlopePrior(self.design, self.family)
+    def _fixed(self, frame: Frame, family: Any, prior: Symmetric) -> GlmFit:
+        penalty, has_prior = frame.matrix(prior, family.predictors), self.model.prior is not None
+        return GlmFit(self.problem.response, self.design, family, frame.basis, penalty, frame.null, has_prior)
 
-    def _stated(self, holds_intercept: bool) -> np.ndarray:
-        """The precision of the prior as it was stated, on the standardised coefficients."""
-        if self.model.prior is None:
-            return np.zeros((self.family.predictors * len(self.design.blockwise),) * 2)
-        return self._prior.stated(self.model.prior, holds_intercept)
-
-    def _gram(self, weights: np.ndarray) -> np.ndarray:
-        """A fold's Gram matrix is that of all the rows, less that of the few which it leaves out."""
-        x, left_out = self.design.blockwise, weights != 1
-        if 2 * np.count_nonzero(left_out) >= len(weights) or weights.any(where=left_out):
-            return spans.gram(x, weights)
-        # Digits are lost only where the kept rows barely determine a direction, which `span` then remeasures.
-        return self._whole_gram - spans.gram(x, 1 - weights)
+    @property
+    def _draws(self) -> int:
+        return self.model.draws or 1000
 
     @cached_property
-    def _whole_gram(self) -> np.ndarray:
-        return spans.gram(self.design.blockwise, np.ones(self.problem.rows))
+    def _space(self) -> Space:
+        """A sampler's program takes a dense design."""
+        if self.model.inference in ("map", "laplace"):
+            return cheapest_space(self._dense, self.problem)
+        return self._dense
 
     @cached_property
-    def _unobserved(self) -> np.ndarray:
-        """The directions that no row at all informs. A prior is meant to fill those that only a fold lacks."""
-        x, has_intercept = self.design.blockwise, self.design.intercept
-        if x.shape[1] <= len(x):
-            return np.zeros((len(x), 0))
-        sample = x[:, :: x.shape[1] // 5000 + 1]
-        null = spans.column_span(sample, np.ones(sample.shape[1]), has_intercept).null
-        return spans.column_span(x, np.ones(x.shape[1]), has_intercept).null if null.size else null
+    def _dense(self) -> DenseSpace:
+        return DenseSpace(self.design, self.family, self.model.prior)
+
+    @cached_property
+    def _flat(self) -> Space:
+        return cheapest_space(DenseSpace(self.design, self.family, None), self.problem)
 
     def _sample(
-        self,
-        law: LinearLaw,
-        precision: np.ndarray | None,
-        target: np.ndarray,
-        weights: np.ndarray,
-        seed: int,
-        prior_precision: np.ndarray | None = None,
+        self, law: LinearLaw, target: np.ndarray, weights: np.ndarray, seed: int, prior: np.ndarray
     ) -> LinearLaw:
-        """The posterior about a mode.
-
-        Laplace draws need the `precision` there, and samplers that of the prior on the standardised coefficients.
-        """
-        model, first = self.model, int(self.design.intercept)
-        if model.inference == "map":
-            return law
-        if model.inference == "laplace":
-            assert precision is not None
-            noise = np.random.default_rng(seed).standard_normal((model.draws or 1000, len(precision)))
-            points = law.values + linalg.solve_triangular(np.linalg.cholesky(precision).T, noise.T).T
-            return replace(law, values=points, posterior=Posterior("laplace", {}, points, {}))
-        from eifkit.models.bayes.stock import programs
-
-        fit, count = law.fit, len(target)
-        mode = law.values[: len(law.values) - fit.has_scale].reshape(count, -1)
-        slopes, root, intercept_prior = mode[:, first:], None, None
-        if model.prior is not None:
-            assert prior_precision is not None
-            # What is sampled has independent priors of the stated scale, and `root` makes it the slopes.
-            is_slope, mode = self._prior.is_slope, mode @ fit.basis.T
-            whitening = model.prior * np.linalg.cholesky(prior_precision[np.ix_(is_slope, is_slope)]).T
-            root, slopes = np.linalg.inv(whitening), (whitening @ mode[:, first:].ravel()).reshape(count, -1)
-            fit = replace(fit, basis=np.eye(mode.shape[1]), penalty=prior_precision, ridge=None)
-            if first and prior_precision[0, 0]:
-                intercept_prior = INTERCEPT_PRIOR
-        start = {"intercept": mode[:, :first], "slopes": slopes}
-        start = {name: value for name, value in start.items() if value.size}
-        family = "normal" if fit.has_scale else fit.family.name.replace("bernoulli", model.link or "logit")
-        arguments = {
-            "design": (fit.basis.T @ self.design.stacked)[first:],
-            "target": target,
-            "weights": weights,
-            "family": family,
-            "prior": model.prior,
-            "intercept_prior": intercept_prior,
-            "has_intercept": self.design.intercept,
-            "root": root,
-        }
-        scale = {"log_scale": law.values[-1]} if fit.has_scale else {}
-        label = f"the model of {self.problem.response.name}"
-        posterior = fit_posterior(
-            programs.glm, arguments, seed=seed, start=start | scale, label=label, **model._settings()
-        )
-        size = len(posterior.unconstrained)
-        linear = np.concatenate(
-            [np.zeros((size, count, 0)), *(posterior.draws[name] for name in start)], axis=-1
-        )
-        if root is not None:
-            mixed = linear[..., first:].reshape(size, len(root)) @ root.T
-            linear[..., first:] = mixed.reshape(size, *slopes.shape)
-        points = np.column_stack([linear.reshape(size, -1), *(posterior.draws[name] for name in scale)])
-        return replace(law, fit=fit, values=points, posterior=posterior, diagnostics=posterior.diagnostics)
+        return sampled_law(law, self._dense, target, weights, prior, seed=seed, **self.model._settings())

@@ -8,15 +8,25 @@ with the rows, so a large sample has no crowded group and pays nothing here.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from eifkit.models.design.matrices import Blockwise
 from eifkit.models.glm import mode
+from eifkit.models.glm.arrows import (
+    Arrow,
+    Eliminated,
+    Symmetric,
+    inverse,
+    is_finite,
+    plus_diagonal,
+    scaled_solve,
+)
 from eifkit.models.glm.families import DiscreteFamily, Normal, Poisson
-from eifkit.models.glm.priors import WIDEST_MODERATE, Group, Ridge, SlopePrior, congruent
-from eifkit.models.glm.spans import gram, row_blocks
+from eifkit.models.glm.priors import WIDEST_MODERATE, Group, Ridge, SlopePrior
+from eifkit.models.glm.spans import Rows, gram, row_blocks
 from eifkit.models.newton import Proposal, damped_newton
 
 #: The rows that afford one unshrunk slope of a normal response. Least squares is unbiased, so they are few.
@@ -27,8 +37,13 @@ EVENTS_PER_SLOPE = 10.0
 SETTLED, MOST_ROUNDS = 0.1, 25
 #: A standardised response with less residual variance than this has no noise to shrink away.
 NOISELESS = 1e-6
+#: A group of levels is solved for at each scale if it has more than this many times the border's coefficients.
+MOST_AXES = 2
 #: The logs of the multiples of the stated precision among which a group's own is interpolated.
 _LOG_MULTIPLES = np.arange(0.0, 30.0, 0.25)
+
+#: At a group's precision: the degrees of freedom that it spends, and its squared mode in units of its prior.
+Spending = Callable[[float], tuple[float, float]]
 
 
 class _Scales:
@@ -38,7 +53,7 @@ class _Scales:
         self._prior, self._groups, self._least = prior, groups, float(scale) ** -2
         self.precisions = self._least * prior.is_slope
 
-    def update(self, curvature: np.ndarray, pull: np.ndarray, most_free: float = np.inf) -> float:
+    def update(self, curvature: Symmetric, pull: np.ndarray, most_free: float = np.inf) -> float:
         """Give each group its best scale in turn, for the log likelihood pull'u - u'curvature u / 2.
 
         Returns the largest change in the log of a precision.
@@ -46,12 +61,11 @@ class _Scales:
         change = 0.0
         for group in self._groups:
             members, current = group.members, self.precisions[group.members[0]]
-            covariance = np.linalg.inv(curvature + np.diag(self.precisions))[members]
-            # Along these axes the rows give independent estimates, with all other coefficients integrated out.
-            variances, axes = np.linalg.eigh(covariance[:, members])
-            variances = np.maximum(variances, 1e-14 * variances[-1])
-            information = np.maximum(1 / variances - current, 0.0)
-            best = self._best(information, covariance @ pull @ axes / variances, min(group.free, most_free))
+            if isinstance(curvature, Arrow) and len(members) > MOST_AXES * len(curvature.corner):
+                spending = self._by_solving(curvature, pull, members)
+            else:
+                spending = self._by_axes(curvature, pull, members)
+            best = self._best(spending, len(members), min(group.free, most_free))
             self.precisions[members], change = best, max(change, abs(np.log(best / current)))
         return change
 
@@ -60,24 +74,66 @@ class _Scales:
         """The precisions that were learned beyond the stated one."""
         return self.precisions - self._least * self._prior.is_slope
 
-    def _best(self, information: np.ndarray, scores: np.ndarray, free: float) -> float:
+    def _by_axes(self, curvature: Symmetric, pull: np.ndarray, members: np.ndarray) -> Spending:
+        """Along some axes the rows give independent estimates, with all other coefficients integrated out."""
+        covariance = inverse(plus_diagonal(curvature, self.precisions))
+        own = (
+            covariance.among(members)
+            if isinstance(covariance, Eliminated)
+            else covariance[members][:, members]
+        )
+        variances, axes = np.linalg.eigh(own)
+        variances = np.maximum(variances, 1e-14 * variances[-1])
+        information = np.maximum(1 / variances - self.precisions[members[0]], 0.0)
+        squares = ((covariance @ pull)[members] @ axes / variances) ** 2
+
+        def spending(precision: float) -> tuple[float, float]:
+            posterior = 1 / (information + precision)
+            return posterior @ information, precision * (posterior**2 @ squares)
+
+        return spending
+
+    def _by_solving(self, curvature: Arrow, pull: np.ndarray, members: np.ndarray) -> Spending:
+        """The same for many levels, whose axes would cost their number cubed, where a solve costs their number."""
+        precisions = self.precisions.copy()
+
+        def spending(precision: float) -> tuple[float, float]:
+            precisions[members] = precision
+            covariance = inverse(plus_diagonal(curvature, precisions))
+            spent = np.sum(1 - precision * covariance.diagonal()[members])
+            return spent, precision * np.sum((covariance @ pull)[members] ** 2)
+
+        return spending
+
+    def _best(self, spending: Spending, size: int, free: float) -> float:
         """The least precision at which the objective stops rising."""
-        candidates = self._least * np.exp(_LOG_MULTIPLES)
-        variances = 1 / (information + candidates[:, None])
-        rise = variances @ information - candidates * (variances**2 @ scores**2) - free
-        index = int(np.argmax(rise <= 0))
+        candidates, index = self._least * np.exp(_LOG_MULTIPLES), 0
+        spending = cache(spending)
+
+        def rise(place: int) -> float:
+            spent, shown = spending(candidates[place])
+            return spent - shown - free
+
+        while rise(index) > 0:
+            # Further on, no less is spent than if all axes had equal information, and what is shown grows no faster
+            # than the precision. So the candidates at which even this bound rises need no solve.
+            (spent, shown), ratios = spending(candidates[index]), candidates[index + 1 :] / candidates[index]
+            bounds = size * spent / (spent + (size - spent) * ratios) - shown * ratios - free
+            if (bounds > 0).all():
+                return candidates[-1]
+            index += 1 + int(np.argmax(bounds <= 0))
         if index == 0:
-            return candidates[0] if rise[0] <= 0 else candidates[-1]
+            return candidates[0]
         pair = [index, index - 1]
-        return self._least * np.exp(np.interp(0.0, rise[pair], _LOG_MULTIPLES[pair]))
+        return self._least * np.exp(np.interp(0.0, [rise(place) for place in pair], _LOG_MULTIPLES[pair]))
 
 
-def _on_coefficients(prior: SlopePrior, precisions: np.ndarray) -> np.ndarray:
-    return congruent(np.diag(precisions), *prior.inverse_roots)
+def _on_coefficients(prior: SlopePrior, precisions: np.ndarray) -> Symmetric:
+    return prior.inverse_root.congruent(prior.diagonal(precisions))
 
 
 def normal_ridge(
-    prior: SlopePrior, scale: float, x: Blockwise, targets: np.ndarray, weights: np.ndarray
+    prior: SlopePrior, scale: float, x: Rows, targets: np.ndarray, weights: np.ndarray
 ) -> Ridge | None:
     """The pooling of standardised responses, or None if the rows afford every slope or one has no noise.
 
@@ -86,10 +142,12 @@ def normal_ridge(
     total = weights.sum()
     if scale > WIDEST_MODERATE or not (groups := prior.crowded(total / ROWS_PER_SLOPE)):
         return None
-    products, ridges = congruent(gram(x, weights), *prior.roots), []
+    products, ridges = prior.root.congruent(gram(x, weights)), []
     for target in targets:
         weighted = weights * target
-        sums = sum(x[:, rows] @ weighted[rows] for rows in row_blocks(x)) @ prior.roots[1]
+        sums = prior.root.transposed.apply(
+            np.sum([x[:, rows] @ weighted[rows] for rows in row_blocks(x)], axis=0)
+        )
         ridge = _ridge(_Scales(prior, scale, groups), products, sums, weighted @ target, total)
         if ridge is None:
             return None
@@ -99,7 +157,7 @@ def normal_ridge(
 
 
 def _ridge(
-    scales: _Scales, products: np.ndarray, sums: np.ndarray, squares: float, total: float
+    scales: _Scales, products: Symmetric, sums: np.ndarray, squares: float, total: float
 ) -> tuple[np.ndarray, float] | None:
     """One response's ridge in the standard coordinates, and its lost degrees of freedom.
 
@@ -107,9 +165,10 @@ def _ridge(
     """
 
     def regress(variance: float) -> tuple[np.ndarray, float, float]:
-        inverse = np.linalg.inv(products + variance * np.diag(scales.precisions))
-        point = inverse @ sums
-        return point, squares + point @ (products @ point - 2 * sums), np.sum(inverse * products)
+        covariance = inverse(plus_diagonal(products, variance * scales.precisions))
+        spent = len(sums) - variance * scales.precisions @ covariance.diagonal()
+        point = covariance @ sums
+        return point, squares + point @ (products @ point - 2 * sums), spent
 
     variance, is_settled = squares / total, False
     # The noise is learned first. The factor t ** free would hand all of it to levels that have one row each.
@@ -135,44 +194,40 @@ class _Quadratic(NamedTuple):
 
     height: float
     slope: np.ndarray
-    curvature: np.ndarray
+    curvature: Symmetric
     rounds: int
 
 
 def discrete_pooling(
     prior: SlopePrior,
     scale: float,
-    x: Blockwise,
+    x: Rows,
     target: np.ndarray,
     weights: np.ndarray,
     family: DiscreteFamily,
-    stated: np.ndarray,
+    stated: Symmetric,
     start: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Symmetric, np.ndarray]:
     """The `stated` precision with what pooling adds to it, and a point from which to climb to the mode."""
     if scale > WIDEST_MODERATE or not (groups := prior.crowded(_affordable(family, target, weights))):
         return stated, start
     # Fractions, such as the fitted values of another model, have less noise than the likelihood would shrink away.
     if (target != np.round(target)).any(where=weights > 0):
         return stated, start
-    scales, (levels, columns) = _Scales(prior, scale, groups), prior.roots
-    is_intercept = ~prior.is_slope
-    intercepts = congruent(stated * np.outer(is_intercept, is_intercept), levels, columns)
-
-    def coefficients(point: np.ndarray) -> np.ndarray:
-        return (levels @ point.reshape(len(levels), -1) @ columns.T).ravel()
+    scales, root = _Scales(prior, scale, groups), prior.root
+    intercepts = root.congruent(prior.diagonal(stated.diagonal() * ~prior.is_slope))
 
     def measure(point: np.ndarray, rounds: int) -> _Quadratic:
         with np.errstate(all="ignore"):
-            height, slope, curvature = mode.likelihood(x, target, weights, family, coefficients(point), True)
-            slope = (levels.T @ slope.reshape(len(levels), -1) @ columns).ravel() - intercepts @ point
-            curvature = congruent(curvature, levels, columns) + intercepts
+            height, slope, curvature = mode.likelihood(x, target, weights, family, root.apply(point), True)
+            slope = root.transposed.apply(slope) - intercepts @ point
+            curvature = root.congruent(curvature) + intercepts
         return _Quadratic(height - point @ intercepts @ point / 2, slope, curvature, rounds)
 
     def propose(point: np.ndarray, at: _Quadratic) -> Proposal[_Quadratic]:
         change = scales.update(at.curvature, at.slope + at.curvature @ point)
         slope = at.slope - scales.precisions * point
-        step = np.linalg.solve(at.curvature + np.diag(scales.precisions), slope)
+        step = scaled_solve(plus_diagonal(at.curvature, scales.precisions), slope)
         if change < SETTLED and step @ slope < 1:
             return Proposal(step)
         if at.rounds == MOST_ROUNDS:
@@ -181,7 +236,7 @@ def discrete_pooling(
         def attempt(trial: np.ndarray) -> _Quadratic | None:
             there = measure(trial, at.rounds + 1)
             gain = there.height - at.height - scales.precisions @ (trial**2 - point**2) / 2
-            is_better = gain >= -1e-12 * (1 + abs(at.height)) and np.isfinite(there.curvature).all()
+            is_better = gain >= -1e-12 * (1 + abs(at.height)) and is_finite(there.curvature)
             return there if is_better else None
 
         return Proposal(step, attempt)
@@ -189,10 +244,9 @@ def discrete_pooling(
     if x.shape[1] > mode.MANY_ROWS:
         # That climb has a cheaper way to get close, and few of so many rows are moved by pooling.
         start = mode.discrete_mode(x, target, weights, stated, family, start)
-    to_levels, to_columns = prior.inverse_roots
-    point = (to_levels @ start.reshape(len(levels), -1) @ to_columns.T).ravel()
+    point = prior.inverse_root.apply(start)
     point = damped_newton(propose, point, measure(point, 0), halvings=60)
-    return stated + _on_coefficients(prior, scales.added), coefficients(point)
+    return stated + _on_coefficients(prior, scales.added), root.apply(point)
 
 
 def may_pool(

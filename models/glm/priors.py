@@ -7,12 +7,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from eifkit.models.design.matrices import Design
+from eifkit.models.glm.arrows import Arrow, Places, Symmetric, plus_diagonal
+from eifkit.models.glm.level_rows import Turn
 
 DEFAULT_PRIOR = 2.5
 #: The intercept's prior is flat, unless a level of the response has no training row: it then has this scale.
@@ -43,8 +44,32 @@ class Ridge:
     sum of squares of all the rows, over the number of real ones less the degrees of freedom `lost` to the fit.
     """
 
-    matrix: np.ndarray
+    matrix: Symmetric
     lost: float
+
+
+class Root(NamedTuple):
+    """The Kronecker product of a map of the linear predictors and one of the columns. None is the identity."""
+
+    levels: np.ndarray
+    columns: np.ndarray | None
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        mixed = self.levels @ vector.reshape(len(self.levels), -1)
+        return (mixed if self.columns is None else mixed @ self.columns.T).ravel()
+
+    @property
+    def transposed(self) -> Root:
+        return Root(self.levels.T, None if self.columns is None else self.columns.T)
+
+    def congruent(self, matrix: Symmetric) -> Symmetric:
+        if self.columns is not None:
+            return congruent(matrix, self.levels, self.columns)
+        assert isinstance(matrix, Arrow)
+        count, (levels, width, border) = len(self.levels), matrix.edge.shape
+        if count == 1:
+            return matrix
+        return Turn.identity(border // count, levels, width // count).congruent(matrix, self.levels)
 
 
 class SlopePrior:
@@ -53,40 +78,56 @@ class SlopePrior:
     def __init__(self, design: Design, family: Any) -> None:
         self._design, self._is_ordered = design, getattr(family, "is_ordered", False)
         self._first, self._count = int(design.intercept), family.predictors
-        terms = design.term_scales
-        raw = block_diag(np.zeros((0, 0)), *(term.precision for term in terms))
-        self._columns = block_diag(np.eye(self._first), raw / design.scale / design.scale[:, None])
         self._levels = _level_directions(self._count, self._is_ordered)
-        shares = np.concatenate([np.zeros(self._first), *(term.shares for term in terms)])
+        shares = np.concatenate([np.zeros(self._first), *(term.shares for term in design.term_scales)])
         # Columns compete for the rows, so none has more than an even share of them.
         self._shares = np.minimum(shares, 1 / max(1, int(np.count_nonzero(shares))))
-        self._spared, self._column_groups = self._group_columns()
+        self._spared, self._column_groups = column_groups(design)
+        #: For each coordinate of one linear predictor, a column of the design that is in its group.
+        self._owners = np.arange(design.size)
 
-    def stated(self, scale: float, holds_intercept: bool) -> np.ndarray:
+    def stated(self, scale: float, holds_intercept: bool) -> Symmetric:
         """The precision of all the coefficients at a stated scale."""
         precision = self._precision / float(scale) ** 2
         if holds_intercept:
-            precision += np.diag(np.where(self.is_slope, 0.0, INTERCEPT_PRIOR**-2))
+            precision += self.diagonal(np.where(self.is_slope, 0.0, INTERCEPT_PRIOR**-2))
+        return precision
+
+    def diagonal(self, values: np.ndarray) -> Symmetric:
+        return np.diag(values)
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """The precision of one linear predictor's coefficients, with 1 for the intercept."""
+        precision, scale = np.eye(self._design.size), self._design.scale
+        slopes = precision[self._first :, self._first :]
+        for term in self._design.term_scales:
+            own = term.columns
+            slopes[own, own] = term.precision() / scale[own] / scale[own, None]
         return precision
 
     @cached_property
-    def _precision(self) -> np.ndarray:
+    def _precision(self) -> Symmetric:
         columns = self._columns.copy()
         columns[: self._first] = 0.0
         return np.kron(np.linalg.inv(self._levels @ self._levels.T), columns)
 
     @cached_property
     def is_slope(self) -> np.ndarray:
-        return np.tile(np.arange(len(self._columns)) >= self._first, self._count)
+        return np.tile(self._owners >= self._first, self._count)
 
     @cached_property
-    def roots(self) -> tuple[np.ndarray, np.ndarray]:
-        """Coefficients are the Kronecker product of these two times the standard normal coordinates."""
-        return self._levels, np.linalg.inv(np.linalg.cholesky(self._columns).T)
+    def root(self) -> Root:
+        """From the standard normal coordinates to the coefficients."""
+        return Root(self._levels, self.column_root)
 
     @cached_property
-    def inverse_roots(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.linalg.inv(self._levels), np.linalg.cholesky(self._columns).T
+    def column_root(self) -> np.ndarray:
+        return np.linalg.inv(np.linalg.cholesky(self._columns).T)
+
+    @cached_property
+    def inverse_root(self) -> Root:
+        return Root(np.linalg.inv(self._levels), np.linalg.cholesky(self._columns).T)
 
     def crowded(self, affordable: float) -> list[Group]:
         """The groups with more coefficients than their rows can afford.
@@ -109,24 +150,48 @@ class SlopePrior:
             shares = self._shares[columns]
             free = ALWAYS_FREE + len(rows) * np.minimum(1.0, budget * shares).sum()
             if free < len(rows) * np.count_nonzero(shares):
-                groups.append(Group((rows[:, None] * len(self._columns) + columns).ravel(), free))
+                members = np.flatnonzero(np.isin(self._owners, columns))
+                groups.append(Group((rows[:, None] * len(self._owners) + members).ravel(), free))
         return groups
 
-    def _group_columns(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The columns of terms in the treatments alone, and the groups of all the others."""
-        spared: list[int] = []
-        shared: list[int] = []
-        own, start = [], self._first
-        for term in self._design.term_scales:
-            columns = range(start, start + len(term.shares))
-            start = columns.stop
-            if term.reads <= self._design.treatments:
-                spared.extend(columns)
-            elif term.has_levels and len(columns) >= OWN_GROUP:
-                own.append(np.array(columns))
-            else:
-                shared.extend(columns)
-        return np.array(spared, dtype=int), [np.array(shared, dtype=int), *own]
+
+class StandardPrior(SlopePrior):
+    """The same prior, for a fit whose coordinates already make each linear predictor's slopes standard normal."""
+
+    def __init__(self, design: Design, family: Any, owners: np.ndarray, places: Places) -> None:
+        super().__init__(design, family)
+        self._owners, self._places = owners, places
+
+    def diagonal(self, values: np.ndarray) -> Arrow:
+        return plus_diagonal(Arrow.zeros(self._places), values)
+
+    @cached_property
+    def _precision(self) -> Arrow:
+        return self.inverse_root.congruent(self.diagonal(1.0 * self.is_slope))
+
+    @cached_property
+    def root(self) -> Root:
+        return Root(self._levels, None)
+
+    @cached_property
+    def inverse_root(self) -> Root:
+        return Root(np.linalg.inv(self._levels), None)
+
+
+def column_groups(design: Design) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The columns of terms in the treatments alone, and the groups of all the others."""
+    spared: list[int] = []
+    shared: list[int] = []
+    own = []
+    for term in design.term_scales:
+        columns = range(design.intercept + term.columns.start, design.intercept + term.columns.stop)
+        if term.reads <= design.treatments:
+            spared.extend(columns)
+        elif term.has_levels and len(columns) >= OWN_GROUP:
+            own.append(np.array(columns))
+        else:
+            shared.extend(columns)
+    return np.array(spared, dtype=int), [np.array(shared, dtype=int), *own]
 
 
 def _level_directions(count: int, is_ordered: bool) -> np.ndarray:

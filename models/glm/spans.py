@@ -12,6 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from eifkit.models.design.matrices import Blockwise
+from eifkit.models.glm.arrows import Symmetric
+from eifkit.models.glm.level_rows import LevelRows
+
+Rows = Blockwise | LevelRows
 
 #: A direction of the standardised design with less spread than this is rounding error.
 NEGLIGIBLE = 1e-9
@@ -30,13 +34,17 @@ class Span:
     null: np.ndarray
 
 
-def row_blocks(x: Blockwise, predictors: int = 1) -> Iterator[slice]:
+def row_blocks(x: Rows, predictors: int = 1) -> Iterator[slice]:
+    if isinstance(x, LevelRows):
+        return iter([slice(None)])
     # Making a block costs a call for each of its columns, so those that are not stored are larger.
     step = max(512, (2**17 if isinstance(x, np.ndarray) else 2**19) // max(1, len(x), predictors**2))
     return (slice(start, start + step) for start in range(0, x.shape[1], step))
 
 
-def gram(x: Blockwise, weights: np.ndarray) -> np.ndarray:
+def gram(x: Rows, weights: np.ndarray) -> Symmetric:
+    if isinstance(x, LevelRows):
+        return x.gram(weights[None, None])
     total = np.zeros((len(x), len(x)))
     kept = np.flatnonzero(weights) if 2 * np.count_nonzero(weights) < len(weights) else None
     for rows in row_blocks(x):
@@ -73,25 +81,23 @@ def column_span(
 ) -> Span:
     """The span of the rows that have weight. `products` is their Gram matrix, if it is at hand."""
     total, first = weights.sum(), int(has_intercept)
-    if not len(x) or is_well_conditioned((gram(x, weights) if products is None else products) / total):
+    if not len(x):
+        return Span(None, np.zeros((0, 0)))
+    may_be_full = np.count_nonzero(weights) >= len(x)
+    if may_be_full and is_well_conditioned((gram(x, weights) if products is None else products) / total):
         return Span(None, np.zeros((len(x), 0)))
     # A Gram matrix squares the condition number, and could not tell a cubic in years from collinearity.
     sums = sum((x[first:, rows] @ weights[rows] for rows in row_blocks(x)), np.zeros(len(x) - first))
     centre = sums / total if has_intercept else np.zeros(len(x))
-    triangle = np.zeros((len(centre), len(centre)))
+    triangle = np.zeros((0, len(centre)))
     for rows in row_blocks(x):
         block = (x[first:, rows].T - centre) * np.sqrt(weights[rows] / total)[:, None]
         triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, block]), mode="r"))
     _, spreads, directions = np.linalg.svd(triangle)
+    spreads = np.pad(spreads, (0, len(centre) - len(spreads)))
     kept = spreads > NEGLIGIBLE * max(1.0, spreads.max(initial=0))
     slopes = directions.T / np.where(kept, spreads, 1.0)
     if not has_intercept:
         return Span(slopes[:, kept], slopes[:, ~kept])
     vectors = np.concatenate([-centre[None] @ slopes, slopes])
     return Span(np.column_stack([np.eye(len(x), 1), vectors[:, kept]]), vectors[:, ~kept])
-
-
-def scaled_solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """A linear solve whose accuracy does not depend on the sizes of the diagonal."""
-    scale = 1 / np.sqrt(np.diag(matrix))
-    return scale * np.linalg.solve(matrix * scale * scale[:, None], scale * vector)

@@ -167,7 +167,7 @@ class PreparedMediators:
         solution, _, rank, _ = np.linalg.lstsq(columns, responses.T, rcond=1e-10)
         if rank < len(solution):
             # The shortest solution in the prior's coordinates gives a level that the rows lack the others' mean.
-            axes = self._prior.roots[1][design.intercept :, design.intercept :]
+            axes = self._prior.column_root[design.intercept :, design.intercept :]
             solution = axes @ np.linalg.lstsq(columns @ axes, responses.T, rcond=1e-10)[0]
         slopes = solution.T
         residuals = responses - slopes @ columns.T
