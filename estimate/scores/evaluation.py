@@ -38,7 +38,6 @@ from eifkit.errors import EifkitError
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import GridRegression, Laws, joint_of
-from eifkit.estimate.nuisances.tasks import Task
 from eifkit.estimate.scores.averages import CHUNK, MOST_KNOTS, RowAverage, weighted_mean
 from eifkit.estimate.scores.compiler import Compiled, compile_formulas, namespace, weighed
 from eifkit.estimate.scores.hazards.sums import FittedCourse
@@ -308,9 +307,7 @@ class Evaluator:
         if joint := joint_of(self.laws, tasks):
             return joint.density(block, values)
         values |= block
-        return prod(
-            self.laws[task].density(values[task.column or ""], _inputs(task, values)) for task in tasks
-        )
+        return prod(self.laws[task].density(values[task.column or ""], task.inputs(values)) for task in tasks)
 
     def _regression(self, node: Definition, point: Position) -> Array:
         law, values = self.laws[self.binding.regressions[node]], columns_at(point, node.given)
@@ -426,10 +423,6 @@ def summand(application: Apply) -> sp.Expr:
 def _depends_on_laws_alone(leaf: sp.Expr) -> bool:
     uses = (application for body in bodies(leaf) for application in applications(body))
     return isinstance(leaf, Apply) and not unknowns(leaf) and not any(map(is_empirical, uses))
-
-
-def _inputs(task: Task, values: Mapping[str, Array]) -> dict[str, Array]:
-    return {name: values[name] for name in task.predictors}
 
 
 def _in_chunks(
