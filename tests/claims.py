@@ -12,3 +12,4 @@ def assert_exact_and_minimal(estimand, form="density", by_level=False):
     # A smaller set that was robust, or one that was missed, would lie outside one of the products.
     for wrong in dict.fromkeys(map(frozenset, result.pairs)):
         assert not ek.verify(estimand, robust=set(result.nuisances) - wrong, form=form, laws=2), wrong
+    return result

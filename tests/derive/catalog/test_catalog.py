@@ -45,13 +45,9 @@ def test_influence_is_the_exact_derivative(estimand):
 
 
 @every_estimand
-def test_remainder_is_exact_and_its_robust_sets_are_minimal(estimand):
-    assert_exact_and_minimal(estimand)
-
-
-@every_estimand
-def test_remainder_is_of_second_order(estimand):
-    assert all(len(pair) >= 2 for pair in ek.remainder(estimand).pairs)
+def test_remainder_is_exact_and_of_second_order_with_minimal_robust_sets(estimand):
+    remainder = assert_exact_and_minimal(estimand)
+    assert all(len(pair) >= 2 for pair in remainder.pairs)
 
 
 @pytest.mark.filterwarnings("ignore:The estimand inverts")
