@@ -67,9 +67,12 @@ class Component:
         earlier = sorted(values, key=self.order.index)[:-1]
         return frozenset(slot for slot in earlier if slot.nature == "discrete" and len(values[slot]) == 1)
 
-    @property
+    @cached_property
     def inner_steps(self) -> tuple[Step, ...]:
-        """The steps of the sweep below the component's own average, if it is one."""
+        """The steps of the sweep below the component's own average, if it is one.
+
+        They are kept here, since a long curve has more means than the sweep remembers.
+        """
         steps = sweep(self.mean, self.order, self.by_bayes, self.residual)
         return steps if isinstance(self.mean.definition, Prospect) else steps[1:]
 
