@@ -58,8 +58,8 @@ class MediatorChoices(Choices):
         #: The same models as one view has found them, since it asks once for each column of each law.
         self._of_study: dict[Mediation, Any] = {}
         self._findings: list[Finding] = []
-        #: The work of each law that is modelled apart for want of a joint model.
-        self._apart: dict[Hashable, int] = {}
+        #: The laws that are modelled apart for want of a joint model.
+        self._apart: set[Hashable] = set()
 
     def within(self, context: Context, table: Table) -> Choices:
         """A view for one mean, which only its own study bears on. It shares the record of what was used."""
@@ -83,7 +83,7 @@ class MediatorChoices(Choices):
                     self._of_study[study] = self._joint(study)
                 model = self._of_study[study]
                 if self._stated is None and not isinstance(model, MediatorsOf):
-                    self._count_apart(variable, conditions, column)
+                    self._count_apart((own, column), len(roles.mediators))
                 return model
             model = self._models.get(key)
             if column == roles.outcome and isinstance(model, GLM) and model.formula is not None:
@@ -111,11 +111,10 @@ class MediatorChoices(Choices):
             )
         return self._joints[key]
 
-    def _count_apart(self, variable: Slot, conditions: set[str], column: str) -> None:
-        """The laws grow with the square of the mediators, and each has a slope for most of them."""
-        predictors = len(conditions) + variable.columns.index(column)
-        self._apart[variable.columns, frozenset(conditions), column] = predictors * self._table.size
-        if sum(self._apart.values()) > MOST_APART:
+    def _count_apart(self, law: Hashable, mediators: int) -> None:
+        """The laws grow with the square of the mediators, and on average each is given half of them."""
+        self._apart.add(law)
+        if len(self._apart) * mediators / 2 * self._table.size > MOST_APART:
             raise EifkitError(
                 f"The discrete mediators have over {MOST_CELLS:,} combinations of levels, too many for one joint "
                 f"model, and modelling each of their laws apart takes over {len(self._apart):,} large models. Use "

@@ -96,7 +96,7 @@ def test_too_many_laws_of_discrete_mediators_are_refused_with_advice_that_works(
     frame[roles["mediators"]] = 1 * (frame[roles["mediators"]] > 0)
     effects = ek.catalog.mediator_effects(**roles, graph=graph)
     monkeypatch.setattr(mediator_models, "MOST_CELLS", 4)
-    monkeypatch.setattr(mediator_models, "MOST_APART", 3000)
+    monkeypatch.setattr(mediator_models, "MOST_APART", 1500)
     with pytest.raises(ek.EifkitError, match=r'least-squares.*a few of the effects.*"mediators": GLM'):
         ek.fit(effects, frame)
     assert np.isfinite(ek.fit(effects, frame, method="least-squares").estimate).all()
