@@ -34,7 +34,7 @@ from eifkit.estimate.data.table import Table
 from eifkit.estimate.scores.compiler import namespace, weighed
 from eifkit.estimate.scores.integration import Integrator, Position, shape_of
 from eifkit.estimate.scores.pairs.lines import BATCH, Interpolant, on_lines, spread
-from eifkit.estimate.scores.pairs.mixtures import Mixture, MixtureForm, as_mixture
+from eifkit.estimate.scores.pairs.mixtures import Mixture, MixtureForm, are_whole, as_mixture
 from eifkit.estimate.scores.pairs.pieces import FEW_POINTS, Piecewise, check_error
 from eifkit.estimate.scores.pairs.products import Products, as_products, is_mixed, is_of_the_row
 from eifkit.models.protocol import Array
@@ -108,10 +108,19 @@ class RowAverage:
     @property
     def _mixture_form(self) -> MixtureForm | None:
         form = as_mixture(self.node.integrand, self.node.over)
-        if form is None:
+        if form is None or (form.integral is None and not self._may_pool_observed(form.variable)):
             return None
         factors = [other for _, other in form.products]
-        return form if self.integrator.may_pool(form.integral.definition, factors) else None
+        return form if self.integrator.may_pool(form.variable, form.integral, factors) else None
+
+    def _may_pool_observed(self, variable: Slot) -> bool:
+        (values,) = self._observed[variable]
+        return (
+            self._meets_in_a_law
+            and not self._is_tabulated
+            and np.isfinite(values).all()
+            and not are_whole(values)
+        )
 
     def _mixture(self, form: MixtureForm) -> Mixture:
         shares = self.weights / self.weights.sum(axis=-1, keepdims=True)
@@ -124,12 +133,15 @@ class RowAverage:
         }
 
     @property
+    def _meets_in_a_law(self) -> bool:
+        """Whether a fitted law holds both draws, which smooths over the rows."""
+        uses = applications(self.node.integrand)
+        return any(is_mixed(use, self.node.over) and not is_empirical(use) for use in uses)
+
+    @property
     def _is_tabulated(self) -> bool:
-        """Whether it is a function of one number, by way of a fitted law, which smooths over the rows."""
-        free, over = self.node.free, self.node.over
-        uses = [use for use in applications(self.node.integrand) if is_mixed(use, over)]
-        is_number = len(free) == 1 and free[0].nature in ("any", "continuous")
-        return is_number and any(not is_empirical(use) for use in uses)
+        free = self.node.free
+        return len(free) == 1 and free[0].nature in ("any", "continuous") and self._meets_in_a_law
 
     def _by_sorting(self, point: Position) -> Array | None:
         comparison = as_comparison(self.node.integrand, self.node.over)
@@ -165,7 +177,7 @@ class RowAverage:
         return _placed(means, inverse)
 
     def _in_batches(self, levels: Sequence[float], knots: np.ndarray) -> np.ndarray:
-        step = self.integrator.most_at_once(self.node)
+        step = self.integrator.most_at_once(self.node.integrand)
         batches = (knots[start : start + step] for start in range(0, len(knots), step))
         # The number of knots varies, and each would be compiled anew.
         with np.errstate(all="ignore"):

@@ -113,9 +113,9 @@ class Integrator:
         """The budget of a table of polynomials."""
         return 2 * max(self._points, 1024)
 
-    def most_at_once(self, node: Mean) -> int:
+    def most_at_once(self, integrand: sp.Expr) -> int:
         """How many knots an integrand may be evaluated at together, and leave any integral in it its best rule."""
-        under = definitions(node.integrand)
+        under = definitions(integrand)
         has_integrals = any(isinstance(inner, Mean) and inner in self._binding.chains for inner in under)
         return MOST if has_integrals else 8 * MOST
 
@@ -123,16 +123,14 @@ class Integrator:
         """Whether a function of one number is smooth, or must keep the digits of its small values."""
         return average in self._curved or self._is_smooth(average.integrand, frozenset(average.free))
 
-    def is_finite(self, node: Mean) -> bool:
-        return all(self._anchors[task].support is not None for _, task in self._binding.chains[node])
-
-    def may_pool(self, node: Mean, factors: Iterable[sp.Expr]) -> bool:
-        """Whether a mean is taken over points, between which these factors of its integrand may be interpolated."""
-        if node not in self._binding.chains or node in self._adjusted or self._by_mean(node):
-            return False
-        if self.is_finite(node):
-            return True
-        return all(self._is_smooth(factor, frozenset(node.over)) for factor in factors)
+    def may_pool(self, variable: Slot, integral: Mean | None, factors: Iterable[sp.Expr]) -> bool:
+        """Whether some factors may be interpolated between a variable's values, or an integral's points for it."""
+        if integral is not None:
+            if integral not in self._binding.chains or integral in self._adjusted or self._by_mean(integral):
+                return False
+            if not self._own_size(integral)[0] and not self._edges(integral):
+                return True
+        return all(self._is_smooth(factor, frozenset([variable])) for factor in factors)
 
     def _step_rule(self, node: Mean, edges: list[tuple[sp.Expr, bool]]) -> Rule:
         def rule(point: Position, axes: int, value: Callable[[sp.Expr], Array]) -> tuple[Position, Array]:

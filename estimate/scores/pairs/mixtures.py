@@ -2,11 +2,12 @@
 
 Taken pair by pair, that costs rows x draws x points. But it is one integral, under the mixture of the rows' laws. All
 the rows' points are pooled, and their masses are moved onto a few knots, at which alone the other draws are visited.
+The rows' own values of one column are pooled in the same way.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -35,36 +36,58 @@ from eifkit.models.protocol import Array
 
 @dataclass(frozen=True)
 class MixtureForm:
-    """An integrand as `own` x `other` x `integral`, of which the last alone holds both the row and the other draw."""
+    """An integrand as `own` x `other` x a part that holds both the row and the other draw."""
 
     own: sp.Expr
     other: sp.Expr
-    integral: Apply
-    #: The integral's slots that the row fills, and those that the other draw fills. Both have the constants.
-    of_row: tuple[Slot, ...]
-    of_other: tuple[Slot, ...]
-    #: The integral's own integrand. Either factor of a product may hold the variable of integration.
+    #: The variable whose values are pooled, and the mean that integrates over it, unless they are the rows' own.
+    variable: Slot
+    integral: Mean | None
+    #: That part, or its integrand. Either factor of a product may hold the variable.
     products: Products
+    #: The values of the slots of the rows' factors, and of the other draw's. Both have the constants.
+    of_row: Mapping[Slot, sp.Expr]
+    of_other: Mapping[Slot, sp.Expr]
 
 
 @lru_cache(maxsize=1024)
 def as_mixture(integrand: sp.Expr, over: tuple[Slot, ...]) -> MixtureForm | None:
-    """The integrand in that form, if it has it, and the integral is over one column."""
+    """The integrand in that form, if the row meets the other draw through one column, integrated or observed."""
     tied, apart = sp.sift(sp.Mul.make_args(integrand), lambda factor: is_mixed(factor, over), binary=True)
-    if len(tied) != 1 or not isinstance(use := tied[0], Apply) or is_empirical(use):
+    own, other = (sp.Mul(*side) for side in sp.sift(apart, partial(is_of_the_row, over=over), binary=True))
+    part = sp.Mul(*tied)
+    if form := _as_integral(own, other, part, over):
+        return form
+    shared = list(slots_in(part).intersection(over))
+    if not _is_one_column(shared):
+        return None
+    others = {slot: slot for slot in slots_in(part).difference(over)}
+    return MixtureForm(own, other, shared[0], None, [(sp.S.One, part)], {shared[0]: shared[0]}, others)
+
+
+def _as_integral(own: sp.Expr, other: sp.Expr, use: sp.Expr, over: tuple[Slot, ...]) -> MixtureForm | None:
+    if not isinstance(use, Apply) or is_empirical(use):
         return None
     node, binding = use.definition, use.binding
-    if not isinstance(node, Mean) or [len(slot.columns) for slot in node.over] != [1]:
+    if not isinstance(node, Mean) or not _is_one_column(node.over):
         return None
-    fixed = [slot for slot, value in binding.items() if not slots_in(value)]
-    of_row = [slot for slot, value in binding.items() if is_of_the_row(value, over)]
+    fixed = {slot: value for slot, value in binding.items() if not slots_in(value)}
+    of_row = {slot: value for slot, value in binding.items() if is_of_the_row(value, over)}
     if any(is_mixed(value, over) for value in binding.values()) or not set(node.given) <= {*of_row, *fixed}:
         return None
-    if (products := as_products(node.integrand, of_row, (*node.over, *fixed))) is None:
+    if (products := as_products(node.integrand, list(of_row), (*node.over, *fixed))) is None:
         return None
-    own, other = sp.sift(apart, lambda factor: is_of_the_row(factor, over), binary=True)
-    of_other = tuple(slot for slot in binding if slot not in of_row)
-    return MixtureForm(sp.Mul(*own), sp.Mul(*other), use, (*of_row, *fixed), of_other, products)
+    of_other = {slot: value for slot, value in binding.items() if slot not in of_row}
+    return MixtureForm(own, other, node.over[0], node, products, of_row | fixed, of_other)
+
+
+def _is_one_column(slots: Sequence[Slot]) -> bool:
+    return [len(slot.columns) for slot in slots] == [1]
+
+
+def are_whole(values: np.ndarray) -> bool:
+    """Whether these may be counts or codes, between which a law has no mass to interpolate."""
+    return bool(np.all(values == np.round(values)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,17 +107,17 @@ class Mixture:
 
         The knots are placed under `fitted`, which is this mixture unless that is being differentiated.
         """
-        size, count = self.shares.shape[-1], shape_of(others)[-1]
-        width = self.integrator.choose(self.form.integral.definition, 1)[1]
-        total: Array = 0.0
+        integral, total = self.form.integral, 0.0
+        width = 1 if integral is None else self.integrator.choose(integral, 1)[1]
         with np.errstate(all="ignore"):
-            for rows in _runs(size, room // width):
+            for rows in _runs(self.shares.shape[-1], room // width):
                 pools = self._pools(rows)
-                known = pools if fitted is self else fitted._pools(rows)
-                for pool, guide, (_, factor) in zip(pools, known, self.form.products, strict=True):
+                guides = pools if fitted is self else fitted._pools(rows)
+                for pool, guide, (_, factor) in zip(pools, guides, self.form.products, strict=True):
+                    knots = len(guide.points) if guide.is_exact else FEW_POINTS
+                    runs = _runs(shape_of(others)[-1], room // knots)
                     parts = [
-                        self._integral(pool, guide, fitted, factor, _part(others, some))
-                        for some in _runs(count, room // FEW_POINTS)
+                        self._integral(pool, guide, fitted, factor, _part(others, some)) for some in runs
                     ]
                     total = total + namespace(*parts).concatenate(parts, axis=-1)
             return total * self._value(self.form.other, others)
@@ -102,28 +125,28 @@ class Mixture:
     def _value(self, formula: sp.Expr, point: Position) -> Array:
         return self.evaluate([formula], point, False)[0]
 
-    def _inside(self, slots: Sequence[Slot], point: Position) -> Position:
-        binding = self.form.integral.binding
-        return {slot: self.argument(slot, binding[slot], point) for slot in slots}
+    def _inside(self, binding: Mapping[Slot, sp.Expr], point: Position) -> Position:
+        return {slot: self.argument(slot, value, point) for slot, value in binding.items()}
 
     def _pools(self, rows: slice) -> list[_Pool]:
-        """For each product, the points of some rows' integrals, with masses that hold the row's factor."""
-        node, observed = self.form.integral.definition, _part(self.rows, rows)
-        inside = self._inside(self.form.of_row, observed)
-        rule, _ = self.integrator.choose(node, 1)
-        bound, masses = rule(inside, 2, partial(self._value, point=inside))
-        masses = weighed(self._value(self.form.own, observed), masses * self.shares[:, rows])
-        (points,) = bound[node.over[0]]
+        """For each product, the points of some rows, with masses that hold the row's factor."""
+        observed, masses = _part(self.rows, rows), self.shares[:, rows]
+        inside = bound = self._inside(self.form.of_row, observed)
+        if self.form.integral is not None:
+            rule, _ = self.integrator.choose(self.form.integral, 1)
+            bound, weights = rule(inside, 2, partial(self._value, point=inside))
+            masses = masses * weights
+        masses = weighed(self._value(self.form.own, observed), masses)
+        (points,) = bound[self.form.variable]
         factors = (self._value(own, {**inside, **bound}) for own, _ in self.form.products)
         return [_Pool.of(points, weighed(factor, masses)) for factor in factors]
 
     def _along(self, factor: sp.Expr, others: Position, values: np.ndarray) -> Array:
         """The other draws' factor at some values of the variable, of shape (values, 1 or draws, others)."""
-        node, inside = self.form.integral.definition, self._inside(self.form.of_other, others)
-        parts = []
-        for some in _runs(len(values), self.integrator.most_at_once(node)):
+        inside, parts = self._inside(self.form.of_other, others), []
+        for some in _runs(len(values), self.integrator.most_at_once(factor)):
             knots = values[some, None, None]
-            part = self._value(factor, {**inside, node.over[0]: (knots,)})
+            part = self._value(factor, {**inside, self.form.variable: (knots,)})
             shape = np.broadcast_shapes(np.shape(part), knots.shape, shape_of(others))
             parts.append(namespace(part).broadcast_to(part, shape))
         return namespace(*parts).concatenate(parts)
@@ -132,12 +155,11 @@ class Mixture:
         self, pool: _Pool, guide: _Pool, fitted: Mixture, factor: sp.Expr, others: Position
     ) -> Array:
         function = partial(fitted._along, factor, others)
-        node = self.form.integral.definition
-        if len(guide.points) <= FEW_POINTS or self.integrator.is_finite(node):
+        if guide.is_exact:
             pieces, index = Pieces.of(function, guide.points, guide.points), np.arange(len(guide.points))
         else:
             pieces, index, error = guide.covered(function, self.integrator.most_knots)
-            check_error(error, self.shares.shape[-1], node.over[0].title)
+            check_error(error, self.shares.shape[-1], self.form.variable.title)
         if fitted is not self:
             pieces = Pieces.of(partial(self._along, factor, others), pieces.lows, pieces.highs)
         return weighed(pieces.values, pool.on_knots(pieces, index)[..., None]).sum(axis=(0, 1))
@@ -157,6 +179,11 @@ class _Pool:
         distinct, inverse = np.unique(points, return_inverse=True)
         positions = np.broadcast_to(inverse.reshape(points.shape), shape)
         return cls(distinct, positions, namespace(masses).broadcast_to(masses, shape))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether each point is a knot."""
+        return len(self.points) <= FEW_POINTS or are_whole(self.points)
 
     def covered(self, function: Function, budget: int) -> tuple[Pieces, np.ndarray, float]:
         """Pieces on which a function's integral is accurate, the piece of each point, and the error that is left."""

@@ -117,6 +117,17 @@ def test_a_weighted_fit_is_that_of_every_pair(outcome, monkeypatch):
     np.testing.assert_allclose(quick.influence, plain.influence, atol=1e-5)
 
 
+def test_an_integral_against_the_outcomes_own_law_is_that_of_every_pair(monkeypatch):
+    block = Variable("W", columns=["X", "Z"])
+    p1, p0 = (E(P(Y, given=[A, block]).at({A: a}), over=[block]) for a in (1, 0))
+    estimand, frame = E((p1 - p0) ** 2 / P(Y)), study(400).assign(Z=np.sin(np.arange(400)))
+    with monkeypatch.context() as patch:
+        patch.setattr(averages, "as_mixture", lambda *_: None)
+        plain = ek.fit(estimand, frame, folds=1)
+    monkeypatch.setattr(averages, "MOST_PAIRS", 400 * 399)
+    np.testing.assert_allclose(ek.fit(estimand, frame, folds=1).influence, plain.influence, atol=1e-6)
+
+
 def test_the_sandwich_is_the_slope_in_a_rows_weight():
     frame, model = study(60), GLM(prior=None)
 
