@@ -10,6 +10,7 @@ import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, InverseEntry, Label, fingerprint, parts_in
 from eifkit.derive.core.vocabulary.functions import Kink, Largest, expit
+from eifkit.derive.effort import spend
 
 #: The most repeated parts that are named, and the fewest symbols that a name must save.
 MOST_NAMED, LEAST_SAVING = 24, 4
@@ -100,6 +101,7 @@ class Abbreviations:
 
     def _with_one(self, expr: sp.Expr, index: int) -> sp.Expr:
         if (expr, index) not in self._done:
+            spend(1)
             part, pattern = self.parts[index], self._patterns[index]
             found = _replaced(expr, pattern, part)
             if _is_spelled_out(found):

@@ -10,6 +10,7 @@ from math import prod
 import numpy as np
 import pandas as pd
 import sympy as sp
+from pandas.api.types import is_numeric_dtype
 
 from eifkit.derive.core.context import Bounds
 from eifkit.derive.core.nodes import Equals, Slot, applications
@@ -35,6 +36,8 @@ DISAGREEMENT_LEVEL, KNOWN_LAW_LEVEL = 0.01, 0.001
 #: So it is a reason for doubt only if it is also this many standard errors of the estimate.
 LEAST_GAP = 0.5
 SLOW_PAIRS = 10**8
+#: Each combination of the levels of independent covariates is a pass over the rows, however few those are.
+SLOW_PASSES, MOST_PASSES = 1_000, 20_000
 _JOIN = (
     'Join such covariates by edges, or make them one node, as in variables=[ek.Variable("X", columns=[...])]. '
     "Their independence adds precision only where they interact in the effect."
@@ -105,12 +108,32 @@ def _twins(fit: Fit) -> dict[Hashable, Expression | None]:
 def check_work(job: Job) -> None:
     """Refuse to average over independent covariates one by one, where that would take hours, and warn of minutes."""
     restricted = [estimand.expr for estimand in job.estimands.values() if estimand._context.restrictions]
+    passes = max((_passes(expr, job.frame) for expr in restricted), default=1)
+    levels = f"The graph makes some discrete covariates independent, in {passes:,} combinations of levels"
+    if passes > MOST_PASSES:
+        raise EifkitError(f"{levels}, over the limit of {MOST_PASSES:,}. {_JOIN}")
     work, apart = max((_work(expr, len(job.frame), job.frame) for expr in restricted), default=(0, []))
     cost = f"The graph makes {', '.join(apart)} independent of other covariates, in {work:.0e} combinations of rows"
     if work > MOST_PAIRS:
         raise EifkitError(f"{cost}, which is too many to average over. {_JOIN}")
     if work > SLOW_PAIRS and len(apart) > 1:
         warnings.warn(f"{cost}, so this fit is slow. {_JOIN}", EifkitWarning, stacklevel=2)
+    elif passes > SLOW_PASSES:
+        warnings.warn(f"{levels}, so this fit is slow. {_JOIN}", EifkitWarning, stacklevel=2)
+
+
+def _passes(formula: sp.Expr, frame: pd.DataFrame) -> int:
+    """The most combinations of levels that the plain averages under a formula visit one by one."""
+    most = 1
+    for use in applications(formula):
+        node, levels = use.definition, 1
+        name, *others = columns_of(node.over)
+        if use.free_symbols and is_empirical(use) and not others and name in frame:
+            count = frame[name].nunique()
+            if count <= 2 or node.over[0].nature == "discrete" or not is_numeric_dtype(frame[name]):
+                levels = count
+        most = max([most, *(levels * _passes(integrand, frame) for integrand in node.formulas)])
+    return most
 
 
 def _work(formula: sp.Expr, points: int, frame: pd.DataFrame) -> tuple[int, list[str]]:

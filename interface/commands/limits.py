@@ -117,7 +117,7 @@ def _sets_to_check(remainder: Remainder) -> tuple[list[list[str]], list[str]]:
 
 
 def _too_many_cells(cells: int, effort: int) -> str:
-    advice = "Declare two levels for each node that has two, as in --levels A=0,1, or draw fewer nodes."
+    advice = "Check a graph of the same shape with fewer nodes."
     if cells <= MOST_LAW_CELLS:
         advice = f"With --effort {ceil(cells / FEW_CELLS)} it is run, and may take minutes."
     limit = min(MOST_CELLS * effort, MOST_LAW_CELLS)

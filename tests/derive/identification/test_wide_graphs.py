@@ -92,3 +92,10 @@ def test_an_error_that_no_law_could_try_is_not_called_first_order():
     assert any(len(pair) == 1 for pair in remainder.pairs)
     assert "may yet cancel" in text
     assert "first order" not in text
+
+
+def test_too_many_combinations_of_independent_levels_are_refused_before_the_fit():
+    frame = pd.DataFrame(np.random.default_rng(0).integers(0, 2, (100, 18)), columns=[*names(16), "A", "Y"])
+    estimand = ek.identify(confounded(16), "Y", {"A": 1}, efficient=True)
+    with pytest.raises(ek.EifkitError, match="32,768 combinations of levels, over the limit of 20,000"):
+        ek.fit(estimand, frame)
