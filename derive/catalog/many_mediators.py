@@ -104,7 +104,7 @@ class Mediation:
     most_parent_sets: int
     seed: int
 
-    @property
+    @cached_property
     def fitted_as(self) -> Hashable:
         """The mediators share one model, which these decide."""
         return self.roles, _distinct_slots(*self.M)

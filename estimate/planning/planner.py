@@ -88,6 +88,7 @@ class _Planner:
         self.scores: dict[Hashable, Score] = {}
         self.families: list[Family] = []
         self._levels: dict[Hashable, tuple[int, dict[Unknown, float]]] = {}
+        self._extra_variables: dict[Hashable, list[Slot]] = {}
         #: Whether the hooks have recognised the value of `through`.
         self.is_through_known = False
 
@@ -138,7 +139,10 @@ class _Planner:
         return Score(bind(mean, formulas, setting, tasks), estimators, place_on_curve(mean, context))
 
     def _table(self, mean: Apply, context: Context) -> Table:
-        return self.reader.table_of(mean, context, self.hooks.variables(context, self.reader.frame))
+        sources = tuple(source.fitted_as for source in context.sources)
+        if sources not in self._extra_variables:
+            self._extra_variables[sources] = self.hooks.variables(context, self.reader.frame)
+        return self.reader.table_of(mean, context, self._extra_variables[sources])
 
     def _through(self, component: Component, context: Context) -> tuple[Mean, ...] | None:
         through = self.job.options.through

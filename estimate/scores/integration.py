@@ -224,9 +224,7 @@ class Integrator:
         shape = np.broadcast_shapes((1,) * axes, *(np.shape(a) for arrays in point.values() for a in arrays))
         sobol = qmc.Sobol(len(tasks), scramble=False).random(count).T.reshape(len(tasks), count, *(1,) * axes)
         values, weights = dict(given), np.full(sobol.shape[1:], 1 / count)
-        uniforms = (
-            np.clip((base + rng.random((*shape[:-2], 1, shape[-1]))) % 1, 1e-12, 1 - 1e-12) for base in sobol
-        )
+        uniforms = (_wrapped(base + rng.random((*shape[:-2], 1, shape[-1]))) for base in sobol)
         names, joint = [task.column or "" for task in tasks], joint_of(self._anchors, tasks)
         if isinstance(joint, DrawsBlocks):
             values |= joint.quantiles(dict(zip(names, uniforms, strict=True)), given)
@@ -376,6 +374,12 @@ class Integrator:
         return (
             self._chain_is_affine(node, columns) and self._degree(node.integrand, slots | {*node.over}) <= 1
         )
+
+
+def _wrapped(shifted: np.ndarray) -> np.ndarray:
+    """Numbers between 0 and 2, taken modulo 1 in place and kept off the ends. numpy's own modulo is far slower."""
+    shifted -= shifted >= 1
+    return np.clip(shifted, 1e-12, 1 - 1e-12, out=shifted)
 
 
 def _hair(edge: Array) -> Array:

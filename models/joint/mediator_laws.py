@@ -59,8 +59,8 @@ class Gaussian:
             across = self.covariance[np.ix_(seen, at)]
             covariance = covariance - across.T @ np.linalg.solve(self.covariance[np.ix_(seen, seen)], across)
         root = np.linalg.cholesky(covariance) * self.scale[at, None]
-        scores = np.stack(np.broadcast_arrays(*probabilities.values()))
-        errors = np.tensordot(root, ndtri(scores, out=scores), 1)
+        errors = np.stack(np.broadcast_arrays(*probabilities.values()))
+        errors = np.tensordot(root, ndtri(errors, out=errors), 1)
         means = self.conditional(names, given)[0]
         return {name: mean + error for name, mean, error in zip(names, means, errors, strict=True)}
 
