@@ -181,8 +181,10 @@ class FittedBasis:
         #: For each source, the coefficients of its raw functions under each gate.
         self.parts: dict[FeatureSource, np.ndarray] = {}
         for term, span in zip(basis.terms, basis.spans, strict=True):
-            part = self.parts.setdefault(term.source, np.zeros((len(term.source.mixing), gates)))
-            part[:, term.gate] += term.source.mixing[:, term.columns] @ coefficients[span]
+            if term.source not in self.parts:
+                self.parts[term.source] = np.zeros((term.source.mixing.shape[1], gates))
+            self.parts[term.source][term.columns, term.gate] += coefficients[span]
+        self.parts = {source: source.mixing @ part for source, part in self.parts.items()}
 
     def __call__(self, points: EncodedRows) -> np.ndarray:
         total = np.zeros(points.gates.shape)

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import blas, cho_solve, cholesky, lapack
 
 from eifkit.models.auto.bases import Basis, FittedBasis, PenalisedTerm
 from eifkit.models.auto.links import IDENTITY, LOGIT
+from eifkit.models.auto.systems.dual import Dual, is_wide
+from eifkit.models.auto.systems.primal import Primal
 from eifkit.models.auto.targets import Member, Target
 
 #: The degrees of freedom of the prior that ties the variances of one kind. Fewer allow a sparser fit.
@@ -26,7 +27,8 @@ class TunedRidge:
     """A fit of some terms, from the scores `start`.
 
     Each coefficient has a normal prior, whose variance is found by MacKay's fixed point. That needs only the
-    Gram matrix, so tuning costs nothing in the rows. `tuned` is the freedom that was spent in choosing the terms.
+    Gram matrix, so tuning costs nothing in the rows, unless they are fewer than the columns.
+    `tuned` is the freedom that was spent in choosing the terms.
     """
 
     def __init__(
@@ -62,11 +64,8 @@ class TunedRidge:
 
     def strengths(self) -> np.ndarray:
         """The mean square of each term's part in the score."""
-        parts = [
-            self.coefficients[span] @ self._gram[span, span] @ self.coefficients[span]
-            for span in self.basis.spans
-        ]
-        return np.array(parts) / self._gram[0, 0]
+        parts = [self._system.square_of(self.coefficients, span) for span in self.basis.spans]
+        return np.array(parts) / self._system.squares[0]
 
     def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The design matrix in pieces. Those that fit in memory are kept, in single precision if they are many."""
@@ -92,17 +91,8 @@ class TunedRidge:
         self._weights = sample.weights * curvature
         self._centre = self._weights @ (scores + steps) / self._weights.sum()
         self._targets = scores + steps - self._centre
-        count, width = sample.folds.max() + 1, self.basis.width
-        self._grams, self._fold_moments = np.zeros((count, width, width)), np.zeros((count, width))
-        for rows, matrix in self._blocks():
-            for fold in range(count):
-                inside = np.flatnonzero(sample.folds[rows] == fold)
-                roots = np.sqrt(self._weights[rows][inside])
-                rooted = matrix.T.take(inside, axis=1)
-                rooted *= roots
-                self._grams[fold] += rooted @ rooted.T
-                self._fold_moments[fold] += rooted @ (roots * self._targets[rows][inside])
-        self._gram, self._moments = self._grams.sum(axis=0), self._fold_moments.sum(axis=0)
+        system = Dual if is_wide(self.basis, len(sample)) else Primal
+        self._system = system(self.basis, self._blocks, self._weights, self._targets, sample.folds)
         self._total = self._weights @ self._targets**2
 
     def _first_guess(self, scores: np.ndarray) -> None:
@@ -111,7 +101,7 @@ class TunedRidge:
             1.0 if self._is_binary else max(squares, 1e-9 * self._total) / self._sample.weights.sum()
         )
         #: A term's variance over this is about the number of its coefficients that the data can determine.
-        self._units = 1 / np.maximum(self._by_term(np.diag(self._gram)), 1e-12)
+        self._units = 1 / np.maximum(self._by_term(self._system.squares), 1e-12)
         # The response has unit variance or is on a logarithmic scale, so this prior is all but flat.
         self._flat = 1e4 if self._sample.link is IDENTITY else 25.0
         sizes = np.array([len(term.columns) for term in self.basis.terms])
@@ -120,19 +110,10 @@ class TunedRidge:
         self._variances = np.where(self._is_free, self._flat, guesses)
         self._typical = np.bincount(self._kinds) / np.bincount(self._kinds, 1 / self._variances)
 
-    def _factor(self, gram: np.ndarray) -> np.ndarray:
-        """The Cholesky factor of the posterior precision, in units of each coefficient's prior spread."""
-        system = gram * self._spreads
-        system *= self._spreads[:, None]
-        # The relative part keeps a fit without noise from losing its definiteness to rounding.
-        system.flat[:: len(system) + 1] += 1 + 1e-11 * self._gram.diagonal() * self._spreads**2
-        return cholesky(system.T, lower=True, overwrite_a=True, check_finite=False)
-
     def _solve(self) -> None:
-        self._spreads = np.sqrt(np.append(self._flat, self._variances[self.basis.owners]) / self._noise)
-        self._root = lapack.dtrtri(self._factor(self._gram), lower=True, overwrite_c=True)[0]
-        self.coefficients = self._spreads * (self._root @ (self._spreads * self._moments) @ self._root)
-        self._freedom = np.maximum(1 - np.einsum("ij,ij->j", self._root, self._root), 1e-12)
+        spreads = np.sqrt(np.append(self._flat, self._variances[self.basis.owners]) / self._noise)
+        self.coefficients, left = self._system.solve(spreads)
+        self._freedom = np.maximum(1 - left, 1e-12)
 
     def _tune(self, updates: int) -> None:
         self._solve()
@@ -146,7 +127,7 @@ class TunedRidge:
             most = np.inf if self._sample.link is IDENTITY else 1e4 * self._units * self._weights.sum()
             self._variances = np.where(self._is_free, self._flat, np.clip(variances, least, most))
             if not self._is_binary:
-                left = self._total - self.coefficients @ (2 * self._moments - self._gram @ self.coefficients)
+                left = self._total - self._system.explained(self.coefficients)
                 self._noise = max(left, 1e-9 * self._total) / max(size - self._freedom.sum(), 0.05 * size)
             self._solve()
             if np.abs(self._freedom - before).sum() < 0.02 * self._freedom.sum():
@@ -176,36 +157,23 @@ class TunedRidge:
         return Member(self.expansion, held_out + self._centre, by_fold + self._centre)
 
     def _leave_rows_out(self) -> np.ndarray:
-        leverages = np.empty(len(self._sample))
-        root = self._root * self._spreads
-        for rows, matrix in self._blocks():
-            whitened = blas.dtrmm(1.0, root, matrix, side=1, lower=1, trans_a=1)
-            leverages[rows] = self._weights[rows] * np.einsum("ij,ij->i", whitened, whitened)
-        return (self._targets - self._scores) / np.maximum(1 - leverages, 1e-6)
+        return (self._targets - self._scores) / np.maximum(1 - self._system.leverages(), 1e-6)
 
     def _leave_folds_out(self) -> np.ndarray:
-        coefficients = []
-        for gram, moments in zip(self._grams, self._fold_moments, strict=True):
-            factor = self._factor(self._gram - gram)
-            solved = cho_solve((factor, True), self._spreads * (self._moments - moments), check_finite=False)
-            coefficients.append(self._spreads * solved)
-        return np.hstack([np.array(coefficients) @ matrix.T for _, matrix in self._blocks()])
+        coefficients = self._system.without_folds()
+        return np.hstack([coefficients @ matrix.T for _, matrix in self._blocks()])
 
     def _optimism(self, residuals: np.ndarray) -> np.ndarray:
         """How far each row or cluster moved its own score through the penalties, to first order.
 
         Without this, a fit with many penalties would look better than it is, and take too large a share.
         """
-        pulls = np.zeros((self.basis.width, len(self.basis.terms)))
-        pulls[np.arange(1, self.basis.width), self.basis.owners] = (self.coefficients / self._spreads)[1:]
-        # The derivatives of the coefficients in the log variances, and the curvature of the evidence in those.
-        slopes = self._spreads[:, None] * (self._root.T @ (self._root @ pulls))
+        # The curvature of the evidence in the log variances.
         is_tied = np.bincount(self._kinds)[self._kinds] > 1
         curvature = (self._by_term(self._freedom**2) + np.where(is_tied, TIES, 0.1)) / 2
-        slopes *= ~self._is_free / np.sqrt(curvature * self._noise)
-        moves = np.full((len(residuals), slopes.shape[1] + 1), np.sqrt(self._tuned / self._weights.sum()))
-        for rows, matrix in self._blocks():
-            moves[rows, 1:] = matrix @ slopes
+        moves = np.full((len(residuals), len(curvature) + 1), np.sqrt(self._tuned / self._weights.sum()))
+        moves[:, 1:] = self._system.score_slopes(self.coefficients)
+        moves[:, 1:] *= ~self._is_free / np.sqrt(curvature * self._noise)
         pushes = self._weights * residuals
         if (sums := self._sample.cluster_sums()) is None:
             return np.einsum("ij,ij->i", moves, moves) * pushes

@@ -7,6 +7,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
 from sklearn.gaussian_process.kernels import Matern
 
+from eifkit.models.auto import ridge
 from eifkit.models.auto.bases import Lines, MaternFeatures, PenalisedTerm, Spline
 from eifkit.models.auto.encoding import Encoding, Schema
 from eifkit.models.auto.links import COUNT, IDENTITY, LOGIT, SIZE
@@ -48,6 +49,26 @@ def test_held_out_scores_are_those_of_fitting_again(clusters):
     np.testing.assert_allclose(
         member.by_fold, [without(sample.folds == fold) for fold in range(4)], atol=1e-4
     )
+
+
+@pytest.mark.parametrize(
+    ("response", "link", "clusters"),
+    [("real", IDENTITY, None), ("binary", LOGIT, None), ("count", COUNT, np.arange(ROWS) % 16)],
+)
+def test_a_ridge_solved_by_its_rows_is_that_solved_by_its_columns(response, link, clusters, monkeypatch):
+    sample, lines = sample_of(response, link, clusters), Lines(6)
+    terms = [PenalisedTerm(lines, np.array([0]), None), PenalisedTerm(lines, np.array([1]), "line")]
+    terms += [
+        PenalisedTerm(lines, np.arange(2, 6), "line"),
+        PenalisedTerm(Spline(sample.points, 0, 6), np.arange(3), "curve"),
+    ]
+    primal = TunedRidge(terms, sample, np.zeros(ROWS))
+    monkeypatch.setattr(ridge, "is_wide", lambda basis, rows: True)
+    dual = TunedRidge(terms, sample, np.zeros(ROWS))
+    np.testing.assert_allclose(dual.coefficients, primal.coefficients, atol=1e-7)
+    np.testing.assert_allclose(dual.strengths(), primal.strengths(), atol=1e-7)
+    np.testing.assert_allclose(dual.member.held_out, primal.member.held_out, atol=1e-7)
+    np.testing.assert_allclose(dual.member.by_fold, primal.member.by_fold, atol=1e-7)
 
 
 def test_held_out_scores_allow_for_the_tuning_of_penalties():
