@@ -211,6 +211,21 @@ class Parametric(Protocol):
         """The gradient of the log prior."""
 
 
+@runtime_checkable
+class InvertsItself(Protocol):
+    """A `Parametric` law that may have too many parameters for the sandwich to write out its Jacobian."""
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the two methods below are to be used."""
+
+    def summed_equations(self, value: Array, given: Values, weights: Array) -> Array:
+        """`equations` times the rows' weights, which JAX can trace."""
+
+    def inverse_slope(self, vector: np.ndarray) -> np.ndarray:
+        """A vector times the inverse of the Jacobian of its equations and penalty, at the fit."""
+
+
 class Prepared(Protocol):
     """A model whose levels, design and family are fixed.
 

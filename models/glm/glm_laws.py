@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.base_laws import Finite, numerics
 from eifkit.models.design.matrices import Design
-from eifkit.models.glm.arrows import Symmetric
+from eifkit.models.glm.arrows import Arrow, Symmetric, scaled_solve
 from eifkit.models.glm.families import LOG_ROOT_TWO_PI, Bernoulli, Normal, Poisson
 from eifkit.models.glm.priors import Ridge
 from eifkit.models.glm.spaces import Basis
@@ -41,6 +41,8 @@ class GlmFit:
     has_scale: bool = False
     #: What pooling adds for a normal law, whose `penalty` is only the stated prior.
     ridge: Ridge | None = None
+    #: The negative Hessian at the mode, if the fit was not a dense one.
+    curvature: Arrow | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -100,10 +102,34 @@ class LinearLaw(Law):
         return replace(self, values=parameters, posterior=None)
 
     def equations(self, value: Array, given: Values) -> Array:
+        scores, others = self._scores(value, given)
+        by_column = self._by_column(scores, given)
+        return numerics(scores)[0].concatenate([by_column, *others]) if others else by_column
+
+    @property
+    def is_large(self) -> bool:
+        return self.fit.curvature is not None
+
+    def summed_equations(self, value: Array, given: Values, weights: Array) -> Array:
+        import jax
+
+        design, (scores, others) = self.fit.design, self._scores(value, given)
+
+        def paired(coefficients: Array) -> Array:
+            eta = design.predict(coefficients[:, None], given).reshape(len(scores), -1)
+            return (eta * scores * weights).sum()
+
+        # The gradient sums the scores by column, with the lookups that a prediction uses.
+        sums = self.fit.basis.pull(jax.grad(paired)(np.zeros((len(scores), design.size))))
+        return jax.numpy.concatenate([sums.ravel(), *(rows @ weights for rows in others)])
+
+    def inverse_slope(self, vector: np.ndarray) -> np.ndarray:
+        return -scaled_solve(self.fit.curvature, vector)
+
+    def _scores(self, value: Array, given: Values) -> tuple[Array, list[Array]]:
+        """Each row's score in its linear predictors, and in any further parameters."""
         family = self.fit.family
-        return self._by_column(
-            family.score(self._eta(given).reshape(family.predictors, -1), family.encode(value)), given
-        )
+        return family.score(self._eta(given).reshape(family.predictors, -1), family.encode(value)), []
 
     def penalty(self) -> Array:
         return -self._linear()[:, 0].ravel() @ self.fit.penalty
@@ -228,12 +254,12 @@ class NormalLaw(LinearLaw):
         design = self.fit.design
         return not set(columns) & set(design.columns) if self.fit.family.log else design.is_affine(columns)
 
-    def equations(self, value: Array, given: Values) -> Array:
+    def _scores(self, value: Array, given: Values) -> tuple[Array, list[Array]]:
         residuals = self.fit.family.encode(value)[None] - self._eta(given).reshape(1, -1)
         if not self.fit.has_scale:
-            return self._by_column(residuals, given)
+            return residuals, []
         scores = residuals / self._scale() ** 2
-        return numerics(scores)[0].concatenate([self._by_column(scores, given), scores * residuals - 1])
+        return scores, [scores * residuals - 1]
 
     def penalty(self) -> Array:
         slope = super().penalty()

@@ -18,7 +18,7 @@ from eifkit.models.checks import check_prior, training
 from eifkit.models.design.factors import inputs
 from eifkit.models.design.matrices import Design
 from eifkit.models.glm import spans
-from eifkit.models.glm.arrows import Symmetric
+from eifkit.models.glm.arrows import Arrow, Symmetric
 from eifkit.models.glm.batches import MOST_COLUMNS, Batches, stacked
 from eifkit.models.glm.compact.space import cheapest_space
 from eifkit.models.glm.families import Normal
@@ -265,8 +265,8 @@ class PreparedGLM:
             products = spans.gram(frame.x, weights)
         mode, precision = normal_mode(frame.x, target, weights, fit.penalty, products, fit.ridge)
         if precision is None:
-            return self._exact(NormalLaw(fit, mode), frame, target, weights)
-        law = NormalLaw(replace(fit, has_scale=True), mode)
+            return self._exact(NormalLaw(_curved(fit, products), mode), frame, target, weights)
+        law = NormalLaw(_curved(replace(fit, has_scale=True), precision), mode)
         if self.model.inference == "map":
             return law
         pooled = stated if ridge is None else stated + ridge.matrix * np.exp(-2 * mode[-1])
@@ -284,7 +284,8 @@ class PreparedGLM:
             flat = self._flat.frame(weights)
             products = spans.gram(flat.x, weights)
             mode = normal_mode(flat.x, target, weights, 0.0 * products, products, None)[0][: len(flat.x)]
-            law = NormalLaw(replace(law.fit, basis=flat.basis, penalty=0.0 * products, ridge=None), mode)
+            fit = replace(law.fit, basis=flat.basis, penalty=0.0 * products, ridge=None)
+            law = NormalLaw(_curved(fit, products), mode)
         if not is_sampled:
             return law
         points = np.tile(law.values, (self._draws, 1))
@@ -316,6 +317,8 @@ class PreparedGLM:
                 mode = climb(near.values)
         if mode is None:
             mode = climb(start.ravel())
+        if isinstance(fit.penalty, Arrow):
+            fit = _curved(fit, likelihood(frame.x, target, weights, family, mode, True)[2] + fit.penalty)
         law = law_class(family)(fit, mode)
         if self.model.inference == "map":
             return law
@@ -361,7 +364,7 @@ class PreparedGLM:
             linear += space.rest(prior, len(points), rng)
             points = np.column_stack([linear.reshape(len(points), -1), scales])
             # Only a mode has estimating equations, so the draws need no dense precision.
-            fit = replace(fit, basis=DenseBasis(self.design.size), penalty=None, ridge=None)
+            fit = replace(fit, basis=DenseBasis(self.design.size), penalty=None, ridge=None, curvature=None)
         return replace(law, fit=fit, values=points, posterior=Posterior("laplace", {}, points, {}))
 
     def _fixed(self, frame: Frame, family: Any, prior: Symmetric) -> GlmFit:
@@ -391,3 +394,7 @@ class PreparedGLM:
         self, law: LinearLaw, target: np.ndarray, weights: np.ndarray, seed: int, prior: np.ndarray
     ) -> LinearLaw:
         return sampled_law(law, self._dense, target, weights, prior, seed=seed, **self.model._settings())
+
+
+def _curved(fit: GlmFit, curvature: Symmetric) -> GlmFit:
+    return replace(fit, curvature=curvature if isinstance(curvature, Arrow) else None)

@@ -102,7 +102,7 @@ class _FlatSpace(_CompactSpace):
         basis = self._sparse.basis(turn).apart_from(across, first)
         # A reference level has an open coordinate in place of the column that it lacks.
         null = np.hstack([across, within[:, np.abs(within).max(axis=0) > 1e-12]])
-        return _LevelFrame(x, basis, null, np.count_nonzero(~idle), span, turn)
+        return _LevelFrame(x, basis, null, int(np.count_nonzero(~idle)), span, turn)
 
     def _directions(self, span: LevelSpan, coordinates: np.ndarray) -> np.ndarray:
         if not len(coordinates):
