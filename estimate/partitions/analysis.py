@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -51,6 +52,8 @@ from eifkit.estimate.scores.combination import Estimates
 
 #: The rows that the models are fitted to, unless the user says otherwise.
 SAMPLE = 100_000
+#: The marks of a refusal that is about the rows, and not about the estimand or the models.
+_OF_ROWS = re.compile(r"\b(?:rows?|clusters|levels?|values?|holds|constant|collinear)\b")
 
 
 def job_without_rows(estimand: Any, frame: Any, models: Any, options: Options) -> Job:
@@ -172,7 +175,8 @@ def _planned(job: Job, extension: Extension, schedule: Schedule) -> tuple[Job, P
 
 def _folding(plan: Plan, units: np.ndarray, count: int, rng: np.random.Generator) -> Folding:
     rows = plan.sample.weights > 0
-    folds = assign_folds(plan.sample.at_rows(rows), count, [values[rows] for values in plan.strata], rng)
+    # The folds' differences measure the sample's error, so they are balanced on nothing that the sample is not.
+    folds = assign_folds(plan.sample.at_rows(rows), count, [], rng)
     distinct, firsts = np.unique(units[rows], return_index=True)
     return Folding(distinct, folds[firsts], int(count), int(rng.integers(2**63)))
 
@@ -195,6 +199,9 @@ def _about_the_sample(census: Census) -> Iterator[None]:
         yield
     except EifkitError as error:
         text = error.cause if isinstance(error, TooFewToCrossFit) else str(error)
+        if not _OF_ROWS.search(text):
+            raise
+        text = text.replace(", or pass a list of imputed frames", "")
         advice = "If the other rows have what it lacks, raise sample=."
         if "missing values" in text and census.missing.total():
             advice = findings.gaps_in_words(census)

@@ -74,6 +74,9 @@ class StoredResult(Estimated):
     def __getattr__(self, name: str) -> Any:
         if name in _NEED_A_FIT:
             raise Unavailable(f"A stored result keeps no data or models, which {name} needs. Fit it again.")
+        if hasattr(type(self), name):
+            # A property that refused lands here too, and its reason must not be lost.
+            return object.__getattribute__(self, name)
         raise AttributeError(f"A stored result has no attribute {name!r}")
 
 
