@@ -12,6 +12,7 @@ from eifkit.derive.core.nodes import Equals, Slot
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.weights import Weight, values_at_rows
+from eifkit.models.design.factors import position
 
 DIFFERENCES = ["before", "after", "between_before", "between_after"]
 #: An arm's indicator at each row, and its weight there.
@@ -43,31 +44,63 @@ def _rows(fit: Fit, weight: Weight) -> Iterator[tuple[str, float, float, float, 
             if not masses.any(axis=1).all():
                 continue
             masses /= masses.sum(axis=1, keepdims=True)
-            for label, column in _features(table, name):
-                if np.ptp(column[seen > 0]):
-                    column = column - masses[0] @ column
-                    before, after, aim = masses[1:] @ column / np.sqrt(masses[0] @ column**2)
-                    between = [_between(column, seen, (arm, values), other) for other in others]
-                    largest = max(between, key=lambda pair: abs(pair[1]), default=(np.nan, np.nan))
-                    yield label, before - aim, after - aim, *largest
+            features = _Features(table, name)
+            means, variances = features.moments(masses)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                before, after = (means[1:3] - means[3]) / np.sqrt(variances[0])
+            between = [_between(features, seen, (arm, values), other) for other in others]
+            for index in np.flatnonzero(features.vary(seen > 0)):
+                pairs = (both[:, index] for both in between)
+                largest = max(pairs, key=lambda pair: abs(pair[1]), default=(np.nan, np.nan))
+                yield features.labels[index], before[index], after[index], *largest
 
 
-def _between(column: np.ndarray, seen: np.ndarray, *arms: Weighted) -> tuple[float, float]:
-    """One arm's mean less the other's, before and after weighting, over their pooled deviation before it."""
-    is_binary = not ((column > column.min()) & (column < column.max())).any()
+class _Features:
+    """A numeric column, or the indicators of a column's levels, which are summed all at once."""
+
+    def __init__(self, table: Table, name: str) -> None:
+        column, values = table.columns[name], table.values[name]
+        self._values, self._index, self.labels = values, None, [name]
+        self.is_binary = not ((values > values.min()) & (values < values.max())).any()
+        if column.levels is None or (column.labels is None and len(column.levels) == 2):
+            return
+        self._index, self.is_binary = position(np.array(column.levels), values), True
+        # The first of two levels would only mirror the second.
+        self._shown = slice(1 if len(column.levels) == 2 else 0, len(column.levels))
+        labels = ("(missing)" if level == column.filled else column.label(level) for level in column.levels)
+        self.labels = [f"{name} = {label}" for label in labels][self._shown]
+
+    def vary(self, rows: np.ndarray) -> np.ndarray:
+        if self._index is None:
+            return np.ptp(self._values[rows], keepdims=True) > 0
+        return self.moments(rows[None])[1][0] > 0
+
+    def moments(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each feature's mean, about some fixed origin, and its variance, under each row of masses."""
+        if self._index is None:
+            column = self._values - self._values[0]
+            means = masses @ column[:, None]
+            return means, (masses * (column - means) ** 2).sum(axis=1, keepdims=True)
+        sums = np.array([np.bincount(self._index, row, self._shown.stop) for row in masses])
+        shares = (sums / sums.sum(axis=1, keepdims=True))[:, self._shown]
+        return shares, shares * (1 - shares)
+
+
+def _between(features: _Features, seen: np.ndarray, *arms: Weighted) -> np.ndarray:
+    """One arm's means less the other's, before and after weighting, over their pooled deviation before it."""
     means, variances = [], []
     for pair in arms:
         masses = np.stack(pair) * seen
         if not masses.sum(axis=1).all():
-            return np.nan, np.nan
+            return np.full((2, len(features.labels)), np.nan)
         masses /= masses.sum(axis=1, keepdims=True)
-        means.append(masses @ column)
+        mean, variance = features.moments(masses)
         # By custom a binary column has the variance p (1 - p), and any other its unbiased one.
-        kept = 1.0 if is_binary else 1 - masses[0] @ masses[0]
-        variances.append(masses[0] @ (column - means[-1][0]) ** 2 / (kept or 1.0))
+        kept = 1.0 if features.is_binary else 1 - masses[0] @ masses[0]
+        means.append(mean)
+        variances.append(variance[0] / (kept or 1.0))
     with np.errstate(divide="ignore", invalid="ignore"):
-        before, after = (means[0] - means[1]) / np.sqrt(np.mean(variances))
-    return before, after
+        return (means[0] - means[1]) / np.sqrt(np.mean(variances, axis=0))
 
 
 def _other_arms(fit: Fit, weight: Weight, slot: Slot) -> Iterator[Weighted]:
@@ -103,15 +136,3 @@ def _levels(weight: Weight) -> dict[Slot, sp.Expr]:
     ):
         return {}
     return dict(gate.args for gate in gates)
-
-
-def _features(table: Table, name: str) -> Iterator[tuple[str, np.ndarray]]:
-    column, values = table.columns[name], table.values[name]
-    if column.levels is None or (column.labels is None and len(column.levels) == 2):
-        yield name, values
-    else:
-        # The first of two levels would only mirror the second.
-        shown = column.levels[1:] if len(column.levels) == 2 else column.levels
-        for level in shown:
-            label = "(missing)" if level == column.filled else column.label(level)
-            yield f"{name} = {label}", (values == level).astype(float)

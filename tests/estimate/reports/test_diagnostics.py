@@ -70,6 +70,19 @@ def test_balance_between_arms_is_the_usual_standardised_difference(entry):
         assert of_controls.loc[name, ["between_before", "between_after"]].tolist() == pytest.approx(expected)
 
 
+def test_the_balance_of_a_level_is_that_of_its_indicator():
+    frame = FRAME.assign(g=pd.cut(FRAME["v"], [-9, -0.5, 0.5, 9], labels=[*"abc"]))
+    frame = frame.assign(b=1 * (frame["g"] == "b"))
+    balance = (
+        ek.fit(catalog.ate("A", "Y", ["u", "v", "g", "b"]), frame, PROPENSITY, weights="w")
+        .diagnostics()
+        .balance
+    )
+    level, indicator = (balance[balance["covariate"] == name].iloc[:, 2:] for name in ("g = b", "b"))
+    assert level.shape == (2, 4)
+    np.testing.assert_allclose(level, indicator, atol=1e-12)
+
+
 def test_balance_aims_at_the_population_of_the_estimand():
     found = ek.fit(catalog.att("A", "Y", ["u", "v"]), FRAME, PROPENSITY).diagnostics().balance.iloc[0]
     u = FRAME["u"] / FRAME["u"].std(ddof=0)
