@@ -16,7 +16,7 @@ from eifkit.derive.core.smoothing import Kernel, as_kernel
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.checks.all_checks import run_checks
 from eifkit.estimate.checks.assumptions import against_ordinary, check_work
-from eifkit.estimate.checks.misfit import checked_labels, checked_rows, is_checked
+from eifkit.estimate.checks.misfit import checked_labels, is_checked, refitted_rows
 from eifkit.estimate.data.folds import split_rows
 from eifkit.estimate.data.frames import is_partitioned, read_frames
 from eifkit.estimate.findings import Finding, already_raised, cautions_last
@@ -95,7 +95,7 @@ def _companion(extension: Extension, job: Job, fitted: Fit) -> Fit | None:
     kernel = options.kernel and replace(options.kernel, residual="own")
     default = Options(kernel=kernel, weights=options.weights, cluster=options.cluster, form=options.form)
     estimands = {label: job.estimands[label] for label in checked_labels(plan)}
-    frame = job.frame.iloc[checked_rows(plan.sample)]
+    frame = job.frame.iloc[refitted_rows(plan)]
     smaller = replace(job, estimands=estimands, frame=frame, options=default, folds=1)
     # Its own warnings are about a fit that the user did not ask for.
     with suppress(EifkitError), held_warnings():

@@ -144,13 +144,20 @@ def checked_labels(plan: Plan) -> list[Hashable]:
     return [labels[int((place + 0.5) * len(labels) / count)] for place in range(count)]
 
 
-def checked_rows(sample: Sample) -> np.ndarray:
-    return np.arange(sample.size) if sample.size <= MOST_ROWS else _some_of(sample.size).copy()
+def checked_rows(sample: Sample, most: int = MOST_ROWS) -> np.ndarray:
+    return np.arange(sample.size) if sample.size <= most else _some_of(sample.size, most).copy()
+
+
+def refitted_rows(plan: Plan) -> np.ndarray:
+    """The rows of a companion. With too few for a factor's levels, the bias that it showed would be its own."""
+    columns = (task.table.columns[name] for task in plan.tasks for name in task.predictors)
+    levels = max((len(column.levels or ()) for column in columns), default=0)
+    return checked_rows(plan.sample, max(MOST_ROWS, THIN_LEVEL * levels))
 
 
 @lru_cache(maxsize=8)
-def _some_of(size: int) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).choice(size, MOST_ROWS, replace=False))
+def _some_of(size: int, count: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).choice(size, count, replace=False))
 
 
 def _moves_to_companion(fit: Fit, companion: Fit) -> dict[Hashable, Move]:

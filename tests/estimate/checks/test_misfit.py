@@ -138,3 +138,14 @@ def test_the_move_is_that_of_the_estimator_that_was_used(options):
         )
     assert abs(plain - own) > 0.6
     assert size_of(doubt(ATE, frame, wrong, folds=folds, **options)) == pytest.approx(mended - own, abs=0.3)
+
+
+def test_right_fixed_effects_are_not_blamed_for_a_subsample_too_thin_for_their_levels():
+    rng, site = np.random.default_rng(0), np.arange(20_000) % 1500
+    level = rng.normal(size=1500)[site]
+    a = rng.binomial(1, 1 / (1 + np.exp(-level)))
+    frame = pd.DataFrame({"site": pd.Categorical(site), "A": a, "Y": a + level + rng.normal(size=len(a))})
+    models = {"Y": ek.models.GLM(prior=None)}
+    result = ek.fit(ek.catalog.ate("A", "Y", "site"), frame, models, "plug-in", variance="sandwich")
+    assert abs(result.estimate - 1) < 3 * result.std_error
+    assert not [note for note in result.notes if "flexible" in note]
