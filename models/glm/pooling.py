@@ -9,7 +9,7 @@ with the rows, so a large sample has no crowded group and pays nothing here.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -139,7 +139,7 @@ def normal_ridge(
 
     Several responses share the least that any of them asks for, so that linear relations among them survive.
     """
-    total = weights.sum()
+    total, distinct = weights.sum(), int(np.count_nonzero(weights))
     if scale > WIDEST_MODERATE or not (groups := prior.crowded(total / ROWS_PER_SLOPE)):
         return None
     products, ridges = prior.root.congruent(gram(x, weights)), []
@@ -148,7 +148,11 @@ def normal_ridge(
         sums = prior.root.transposed.apply(
             np.sum([x[:, rows] @ weighted[rows] for rows in row_blocks(x)], axis=0)
         )
-        ridge = _ridge(_Scales(prior, scale, groups), products, sums, weighted @ target, total)
+        learn = partial(_ridge, products=products, sums=sums, squares=weighted @ target, total=total)
+        ridge = learn(_Scales(prior, scale, groups), rows=total)
+        if ridge is None and distinct < total:
+            # Enough columns fit every row, and the copies of a resampled row would then pass for proof of no noise.
+            ridge = learn(_Scales(prior, scale, groups), rows=distinct)
         if ridge is None:
             return None
         ridges.append(ridge)
@@ -157,11 +161,12 @@ def normal_ridge(
 
 
 def _ridge(
-    scales: _Scales, products: Symmetric, sums: np.ndarray, squares: float, total: float
+    scales: _Scales, products: Symmetric, sums: np.ndarray, squares: float, total: float, rows: float
 ) -> tuple[np.ndarray, float] | None:
     """One response's ridge in the standard coordinates, and its lost degrees of freedom.
 
-    They are learned from the response's weighted sums of products and squares.
+    They are learned from the response's weighted sums of products and squares. The weights sum to `total`, and
+    count as so many `rows` in the evidence about the noise.
     """
 
     def regress(variance: float) -> tuple[np.ndarray, float, float]:
@@ -177,7 +182,7 @@ def _ridge(
             break
         change = scales.update(products / variance, sums / variance, most_free=1.0)
         _, left, spent = regress(variance)
-        previous, variance = variance, left / max(total - spent, 1e-3 * total)
+        previous, variance = variance, left / max(rows - spent, 1e-3 * rows)
         is_settled = change < SETTLED and abs(variance - previous) < SETTLED * previous
     if variance < NOISELESS:
         return None

@@ -70,6 +70,7 @@ def test_balance_between_arms_is_the_usual_standardised_difference(entry):
         assert of_controls.loc[name, ["between_before", "between_after"]].tolist() == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore:A more flexible model")
 def test_the_balance_of_a_level_is_that_of_its_indicator():
     frame = FRAME.assign(g=pd.cut(FRAME["v"], [-9, -0.5, 0.5, 9], labels=[*"abc"]))
     frame = frame.assign(b=1 * (frame["g"] == "b"))

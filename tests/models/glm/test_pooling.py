@@ -229,3 +229,12 @@ def test_negative_controls_are_pooled_as_glms_are(outcome):
         np.testing.assert_allclose(law.equations(None, data).sum(axis=1) + law.penalty(), 0, atol=1e-7)
     alone, _ = fit(GLM(), frame, "a", PREDICTORS[1:], treatments=())
     np.testing.assert_allclose(law.conditional("a", PREDICTORS[1:]).mean(data), alone.mean(data), atol=1e-8)
+
+
+def test_the_copies_of_resampled_rows_do_not_pass_for_a_response_without_noise():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(60, 100))).add_prefix("x").assign(a=np.arange(60) % 2)
+    prepared, _ = prepare(GLM(), frame.assign(y=3 * frame.a + rng.normal(size=60)), "y", list(frame))
+    laws = [prepared.fit(1.0 * counts, 0) for counts in rng.multinomial(60, np.full(60, 1 / 60), size=5)]
+    # An interpolant would share the treatment's effect among all the columns.
+    assert all(law.coefficients["a"] > 2 and law.scale > 0.1 for law in laws)
