@@ -284,7 +284,8 @@ class Traits:
     given_draws: int = 0
     #: It is a known function, which learns nothing from the rows.
     fixed: bool = False
-    #: It calls JAX only while it is differentiated, so that a fit need not import JAX for it.
+    #: It runs no code of the user's, and calls JAX only while it is differentiated. For any other model a fit
+    #: imports JAX first, since it can be put in float64 only once it is loaded.
     without_jax: bool = False
 
 

@@ -8,7 +8,6 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -26,6 +25,7 @@ from eifkit.estimate.heterogeneity.new_rows import coded_rows
 from eifkit.estimate.heterogeneity.row_scores import row_scores
 from eifkit.estimate.heterogeneity.rules import Rule
 from eifkit.estimate.nuisances.choices import with_words_read
+from eifkit.estimate.precision import double_precision
 from eifkit.estimate.reports.rendering import Section, Tables
 from eifkit.estimate.reports.results import Result
 from eifkit.models import Learner
@@ -55,7 +55,7 @@ class RowEffects(Tables):
         if problem.clusters is not None:
             factors = {name: table.values[name] for name, own in self._columns.items() if own.levels}
             problem = replace(problem, clusters=whole_units(problem.clusters, factors))
-        with jax.enable_x64(True):
+        with double_precision():
             self._prepared = model.prepare(problem)
         self._values = problem.data
         #: Each row's score. It is noisy, and its mean given the covariates is the effect.
@@ -157,7 +157,7 @@ class RowEffects(Tables):
 
     def _fitted(self, rows: np.ndarray | bool) -> Law:
         weights = self._rows.sample.weights * rows
-        with jax.enable_x64(True):
+        with double_precision():
             return self._prepared.fit(weights, self._seed, self._rows.scores).collapse()
 
     def _sections(self) -> Iterable[Section]:
@@ -233,7 +233,7 @@ def _as_model(learner: Any) -> Model:
 def _predicted(law: Law, values: Values, rows: int) -> np.ndarray:
     if not rows:
         return np.zeros(0)
-    with jax.enable_x64(True):
+    with double_precision():
         means = np.broadcast_to(law.mean({name: own[None] for name, own in values.items()}), (1, rows))[0]
     if not np.isfinite(means).all():
         raise EifkitError(f"The learner has no prediction for {np.sum(~np.isfinite(means)):,} of the rows.")

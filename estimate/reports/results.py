@@ -163,7 +163,7 @@ class Result(Reported):
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, effective sample sizes, balance, the most influential rows and the fit of each nuisance."""
-        with double_precision(needs_jax=False):
+        with double_precision(self._answer.first.job.needs_jax):
             return diagnose(self._answer.fit, self._inference)
 
     def predictions(self, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
@@ -175,7 +175,7 @@ class Result(Reported):
         Returns:
             A frame with a column for each mean, and for each level of a discrete law.
         """
-        with double_precision(needs_jax=False):
+        with double_precision(self._answer.first.job.needs_jax):
             return predictions(self._answer.fit, at)
 
     def sensitivity(
@@ -205,7 +205,7 @@ class Result(Reported):
         """
         names = None if benchmark is None else several(benchmark)
         confounder = Confounder(outcome, treatment, correlation, level, null, names, times)
-        with double_precision(needs_jax=False):
+        with double_precision(self._answer.first.job.needs_jax):
             return sensitivity(self._only_fit(), confounder)
 
     def stability(
@@ -224,7 +224,7 @@ class Result(Reported):
         Returns:
             A report that prints, and has `to_frame()` and `plot()`.
         """
-        with double_precision(needs_jax=False):
+        with double_precision(self._answer.first.job.needs_jax):
             return stability(self._only_fit(), self.to_frame(level), self._layout, bandwidths, clips, level)
 
     def to_arviz(self) -> Any:

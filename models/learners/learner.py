@@ -81,7 +81,7 @@ class Learner:
 
     @property
     def traits(self) -> Traits:
-        return Traits(flexible=True, without_jax=True)
+        return Traits(flexible=True)
 
     def prepare(self, problem: Problem) -> Prepared:
         return _PreparedLearner(self, problem)

@@ -45,7 +45,7 @@ class Account:
         ]
         outcomes = ", ".join(dict.fromkeys(filter(None, [*layout.outcomes, *timed])))
         question = {"Outcome": [outcomes] if outcomes else [], "Contrast": sections.pop("Contrast")}
-        with double_precision(needs_jax=False):
+        with double_precision(answer.first.job.needs_jax):
             return cls(question, sections, arm_table(answer))
 
     @property

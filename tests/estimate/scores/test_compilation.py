@@ -104,3 +104,26 @@ def test_a_plain_fit_imports_little_and_jax_has_all_its_digits_when_it_comes_lat
     here = ek.fit(ATE, confounded(), variance=variance)
     assert loaded == [] and not is_double
     np.testing.assert_allclose(numbers, [here.estimate, here.std_error], rtol=1e-12)
+
+
+LATE_LEARNER = """
+import numpy as np, eifkit as ek
+from sklearn.linear_model import LinearRegression
+from studies import confounded
+
+class InJax(LinearRegression):
+    def fit(self, x, y):
+        import jax.numpy as jnp
+
+        print(jnp.ones(1).dtype)
+        return super().fit(x, y)
+
+ek.fit(ek.catalog.ate("A", "Y", "u"), confounded(), {"Y": ek.models.Learner(InJax())}, "plug-in")
+"""
+
+
+def test_a_learner_that_is_the_first_to_import_jax_gets_float64():
+    printed = subprocess.check_output(
+        [sys.executable, "-c", LATE_LEARNER], cwd=Path(__file__).parents[2], text=True
+    )
+    assert set(printed.split()) == {"float64"}
