@@ -74,10 +74,12 @@ class Graph:
     def separated(self, left: Names, right: Names, given: Names = ()) -> bool:
         """Whether two sets of nodes are m-separated by a third, and so independent given it."""
         roles = {"left": left, "right": right, "given": given}
-        sets = [{self._node(node, role) for node in several_nodes(nodes)} for role, nodes in roles.items()]
-        if shared := sets[0] & sets[1] | (sets[0] | sets[1]) & sets[2]:
+        one, other, conditions = (
+            {self._node(node, role) for node in several_nodes(nodes)} for role, nodes in roles.items()
+        )
+        if shared := (one & other) | ((one | other) & conditions):
             raise EifkitError(f"The three sets of a separation may not overlap, but share {listed(shared)}.")
-        return self._mixed.separated(*sets)
+        return self._mixed.separated(one, other, conditions)
 
     def __repr__(self) -> str:
         return f"Graph({str(self)!r})"

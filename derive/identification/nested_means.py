@@ -101,9 +101,9 @@ class MeanBuilder:
         if kernel.factors or any(values[node] != given[node] for node in kernel.given & set(given)):
             return False
         own = {kernel.node, *kernel.given}
-        return self.graph.separated(over, own - set(given), given) and self.graph.separated(
-            [kernel.node], set(given) - own, kernel.given
-        )
+        if not self.graph.separated(over, own - set(given), given):
+            return False
+        return self.graph.separated([kernel.node], set(given) - own, kernel.given)
 
     def _by_slot(self, values: NodeValues) -> dict[Slot, sp.Expr]:
         return {self.slots[node]: values[node] for node in sorted(values)}

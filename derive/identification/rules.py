@@ -89,13 +89,8 @@ def _by_districts(query: Query, edges: Mapping[Edge, sp.Expr], choices: NodeValu
         rule = "front-door"
     else:
         rule = "general ID"
-    return Functional(
-        expr,
-        rule,
-        order,
-        positivity.of_functional(expr),
-        free_values=dict(sorted((free | dict.fromkeys(averaged)).items())),
-    )
+    free_values = dict(sorted((free | dict.fromkeys(averaged)).items()))
+    return Functional(expr, rule, order, positivity.of_functional(expr), free_values=free_values)
 
 
 def _is_front_door(query: Query, kernels: Sequence[NodeKernel]) -> bool:

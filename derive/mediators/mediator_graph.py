@@ -130,9 +130,8 @@ class MediatorGraph:
 
     def __str__(self) -> str:
         edges = [*map(arrows, self.directed), *(" -- ".join(map(node_text, e)) for e in self.undirected)]
-        return "; ".join(
-            edges + [node_text(name) for name in self.mediators if name not in self._graph.nodes]
-        )
+        alone = [node_text(name) for name in self.mediators if name not in self._graph.nodes]
+        return "; ".join(edges + alone)
 
     def __repr__(self) -> str:
         noun = "DAGs" if self.size > 1 else "DAG"

@@ -31,7 +31,9 @@ def informative(model: FactorModel, used: Nodes[str], adjustment: Adjustment | N
     A node goes only if the projection on the tangent space stays the same sum of conditional means.
     """
     whole = smaller = model.ancestral(used)
-    shares = (adjustment and _shares_of(whole, adjustment)) or [Share(set(whole.parents), used)]
+    shares = None if adjustment is None else _shares_of(whole, adjustment)
+    if shares is None:
+        shares = [Share(set(whole.parents), used)]
     kept = {*used, *whole.laws, *(parent for node in whole.laws for parent in whole.parents[node])}
     is_shrinking = True
     while is_shrinking:

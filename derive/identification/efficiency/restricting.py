@@ -149,12 +149,11 @@ def _account(
     independences = list(_independences(model))
     if not independences:
         return
-    if len(independences) > MOST_LISTED:
-        independences[MOST_LISTED:] = [f"and {len(independences) - MOST_LISTED} more"]
+    shown = _abridged(independences, len(independences))
     if is_changed:
-        yield f"The estimate relies on the graph's missing edges: {'; '.join(independences)}."
+        yield f"The estimate relies on the graph's missing edges: {shown}."
     else:
-        yield f"The usual formula is as precise as any that uses these independences: {'; '.join(independences)}."
+        yield f"The usual formula is as precise as any that uses these independences: {shown}."
     if idle := set(model.parents) - present - set(laws):
         yield f"Left out, as they would not make the estimate more precise: {listed(idle)}."
 
@@ -172,9 +171,14 @@ def _independences(model: FactorModel) -> Iterator[str]:
 def _left_unused(graph: Mixed, unused: Sequence[tuple[str, str]]) -> Iterator[str]:
     if unused:
         constraints = [constraint_between(graph, *pair) for pair in unused[:MOST_LISTED]]
-        if len(unused) > MOST_LISTED:
-            constraints.append(f"and {len(unused) - MOST_LISTED} more")
         yield (
             "Only independences along one topological order are used. The graph also implies "
-            f"{'; '.join(constraints)}. That is not used, so another influence function may be more efficient still."
+            f"{_abridged(constraints, len(unused))}. That is not used, so another influence function may be more "
+            "efficient still."
         )
+
+
+def _abridged(clauses: Sequence[str], total: int) -> str:
+    """The first few of `total` clauses, and the number of the rest."""
+    shown = "; ".join(clauses[:MOST_LISTED])
+    return f"{shown}; and {total - MOST_LISTED} more" if total > MOST_LISTED else shown
