@@ -89,8 +89,9 @@ class _Program:
             places[variable] = self._hold(constant)
 
         def place(atom: Any) -> int:
+            kind = getattr(atom.aval, "dtype", None)
             if isinstance(atom, Literal):
-                return self._hold(np.asarray(atom.val, atom.aval.dtype))
+                return self._hold(np.asarray(atom.val, kind))
             return places[atom]
 
         for equation in jaxpr.eqns:

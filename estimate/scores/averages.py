@@ -34,7 +34,7 @@ from eifkit.estimate.data.table import Table
 from eifkit.estimate.scores.compiler import namespace, weighed
 from eifkit.estimate.scores.integration import Integrator, Position, shape_of
 from eifkit.estimate.scores.pairs.lines import BATCH, Interpolant, on_lines, spread
-from eifkit.estimate.scores.pairs.mixtures import Mixture, MixtureForm, are_whole, as_mixture
+from eifkit.estimate.scores.pairs.mixtures import MixedLaws, MixtureForm, are_whole, as_mixture
 from eifkit.estimate.scores.pairs.pieces import FEW_POINTS, Piecewise, check_error
 from eifkit.estimate.scores.pairs.products import Products, as_products, is_mixed, is_of_the_row
 from eifkit.models.protocol import Array
@@ -122,9 +122,9 @@ class RowAverage:
             and not are_whole(values)
         )
 
-    def _mixture(self, form: MixtureForm) -> Mixture:
+    def _mixture(self, form: MixtureForm) -> MixedLaws:
         shares = self.weights / self.weights.sum(axis=-1, keepdims=True)
-        return Mixture(form, self._observed, shares, self.integrator, self.evaluate, self.argument)
+        return MixedLaws(form, self._observed, shares, self.integrator, self.evaluate, self.argument)
 
     @property
     def _observed(self) -> Position:
@@ -166,9 +166,9 @@ class RowAverage:
         title = self.node.free[0].title
         if self.integrator.suits_polynomials(self.node):
             fitted = self.anchor or self
-            reading = fitted.polynomials.read(partial(fitted._in_batches, levels), points, counts)
-            check_error(reading.error, self.table.size, title)
-            return (reading if self.anchor is None else reading.of(exact)).at(points, inverse)
+            excerpt = fitted.polynomials.read(partial(fitted._in_batches, levels), points, counts)
+            check_error(excerpt.error, self.table.size, title)
+            return (excerpt if self.anchor is None else excerpt.of(exact)).at(points, inverse)
         if self.anchor is not None:
             knots = spread(points, FEW_POINTS)
             return _placed(on_lines(points, knots, exact(knots)), inverse)

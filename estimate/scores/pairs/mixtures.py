@@ -91,7 +91,7 @@ def are_whole(values: np.ndarray) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class MixedLaws:
     """The rows' laws, mixed by `shares` of shape (1 or draws, rows)."""
 
     form: MixtureForm
@@ -102,7 +102,7 @@ class Mixture:
     #: A value in the coding of the slot that it fills.
     argument: Callable[[Slot, sp.Expr, Position], tuple[Array, ...]]
 
-    def average(self, others: Position, room: int, fitted: Mixture) -> Array:
+    def average(self, others: Position, room: int, fitted: MixedLaws) -> Array:
         """The average at each of the `others`, of shape (1 or draws, others), in arrays of about `room` numbers.
 
         The knots are placed under `fitted`, which is this mixture unless that is being differentiated.
@@ -152,7 +152,7 @@ class Mixture:
         return namespace(*parts).concatenate(parts)
 
     def _integral(
-        self, pool: _Pool, guide: _Pool, fitted: Mixture, factor: sp.Expr, others: Position
+        self, pool: _Pool, guide: _Pool, fitted: MixedLaws, factor: sp.Expr, others: Position
     ) -> Array:
         function = partial(fitted._along, factor, others)
         if guide.is_exact:

@@ -124,7 +124,7 @@ def check_error(error: float, rows: int, title: str) -> None:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Excerpt:
     """The pieces that serve some points. Where `signs`, of shape (pieces, draws), is not 0, they follow the log."""
 
     pieces: Pieces
@@ -133,7 +133,7 @@ class Reading:
     index: np.ndarray
     error: float
 
-    def of(self, function: Function) -> Reading:
+    def of(self, function: Function) -> Excerpt:
         """The same for a function that is near this one, as it is while it is differentiated."""
         return replace(self, pieces=Pieces.of(function, self.pieces.lows, self.pieces.highs))
 
@@ -160,7 +160,7 @@ class Piecewise:
         self._budget = budget
         self._known: Pieces | None = None
 
-    def read(self, function: Function, points: np.ndarray, counts: np.ndarray) -> Reading:
+    def read(self, function: Function, points: np.ndarray, counts: np.ndarray) -> Excerpt:
         """Extend the table to some sorted, distinct points, each of which is needed `counts` times."""
         is_atom, known = repeated(counts), self._known
         gaps, is_new = np.zeros(len(points), int), ~is_atom
@@ -185,7 +185,7 @@ class Piecewise:
         # What is left of terms that cancel is rounding, which no table follows.
         matters = (pieces.lows < pieces.highs) & (np.abs(pieces.values).max(axis=(1, 2)) > 1e-12)
         errors = np.where(matters, np.fmin(errors.max(axis=1), 1.0), 0.0)
-        return Reading(pieces, signs, index, float(np.average(errors[index], weights=counts)))
+        return Excerpt(pieces, signs, index, float(np.average(errors[index], weights=counts)))
 
 
 def _relative_errors(pieces: Pieces, _: np.ndarray) -> np.ndarray:

@@ -158,8 +158,8 @@ def test_a_table_keeps_the_digits_of_small_values(name):
         if name == "counts":
             numbers = np.round(300 + 15 * numbers)
         points, inverse, counts = np.unique(numbers, return_inverse=True, return_counts=True)
-        reading = table.read(lambda knots: curve(knots)[:, None], points, counts)
-        np.testing.assert_allclose(reading.at(points, inverse[None])[0], curve(numbers), rtol=2e-4)
+        excerpt = table.read(lambda knots: curve(knots)[:, None], points, counts)
+        np.testing.assert_allclose(excerpt.at(points, inverse[None])[0], curve(numbers), rtol=2e-4)
 
 
 def test_a_density_too_rough_for_its_table_warns_and_more_points_follow_it():
