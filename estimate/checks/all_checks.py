@@ -36,6 +36,7 @@ CHECKS: tuple[Callable[[Fit], Iterable[Finding]], ...] = (
     columns.identifiers,
     columns.products_with_a_treatment,
     columns.overfitted_levels,
+    columns.overfitted_columns,
     columns.point_indicators,
     arms.few_rows_or_clusters,
     arms.few_events,

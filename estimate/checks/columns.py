@@ -18,6 +18,7 @@ from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.inference.weights import FEW_ROWS
 from eifkit.estimate.planning.blocks import is_balanced
 from eifkit.estimate.planning.plans import Plan
+from eifkit.models.protocol import traits_of
 
 #: With fewer rows than this in a level, a row has over 5% of the say in its own fit.
 FEW_IN_LEVEL = 20
@@ -115,6 +116,22 @@ def overfitted_levels(fit: Fit) -> Iterator[Finding]:
                 f"The levels of {name} have a few rows each, and without folds each row helps to fit its own. The "
                 'standard error is then too small. Cross-fit with folds=5, or use variance="sandwich".'
             )
+
+
+def overfitted_columns(fit: Fit) -> Iterator[Finding]:
+    """A model with nearly as many columns as rows leaves residuals in its own rows that are far too small."""
+    plan = fit.plan
+    if fit.inference.kind not in ("eif", "sandwich") or fit.trained.points.folds.any():
+        return
+    learned = (task for task in plan.tasks if not traits_of(task.model).fixed)
+    # A formula may use only a few of the predictors.
+    widths = [len(task.predictors) for task in learned if not traits_of(task.model).names_predictors]
+    widest, rows = max(widths, default=0), plan.sample.size
+    if rows >= FEW_ROWS and 2 * widest > rows:
+        yield caution(
+            f"A model has {widest:,} predictors for {rows:,} rows, and without folds each row helps to fit itself. "
+            'The standard error is then too small. Cross-fit, with method="one-step" and folds=5.'
+        )
 
 
 def point_indicators(fit: Fit) -> Iterator[Finding]:

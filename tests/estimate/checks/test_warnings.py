@@ -190,3 +190,15 @@ def test_an_indicator_at_one_value_of_an_undeclared_column_of_fractions():
     assert ek.fit(weighted(ek.Variable("d", kind="discrete")), frame).estimate == pytest.approx(2, abs=0.15)
     with pytest.warns(ek.EifkitWarning, match="No row has x = 1"):
         ek.fit(ek.E(ek.indicator(x, 1) * y), frame)
+
+
+@pytest.mark.parametrize("folds", [1, 2])
+def test_many_predictors_for_the_rows_need_folds(folds):
+    rng = np.random.default_rng(0)
+    covariates = pd.DataFrame(rng.normal(size=(60, 40))).add_prefix("x")
+    frame = covariates.assign(A=np.arange(60) % 2, Y=rng.normal(size=60))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ek.fit(ek.catalog.ate("A", "Y", list(covariates)), frame, folds=folds)
+    is_warned = any("41 predictors for 60 rows" in str(warning.message) for warning in caught)
+    assert is_warned == (folds == 1)
