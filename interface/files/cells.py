@@ -32,6 +32,7 @@ FEW_AMOUNTS = 10
 
 _AMOUNT = re.compile(r"(?:\W{1,3}|[A-Z]{3} |[A-Z]{1,2}\$ ?)?\d")
 _CODE = re.compile(r"0\d+")
+_DECIMAL = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?")
 _ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)")
 _TRUTH = {"false": 0, "true": 1}
 _ANSWERS = (("yes", "no"), ("y", "n"), ("true", "false"), ("t", "f"))
@@ -119,7 +120,8 @@ class Cells:
 
     def read(self, kind: DeclaredKind | None, labels: Mapping[Any, str]) -> FileColumn:
         named = {code: trimmed(labels[value]) for code, value in self.present.items() if value in labels}
-        self.present = {c: v for c, v in self.present.items() if not self.is_missing(named.get(c, v))}
+        for code in [code for code, label in named.items() if self.is_missing(label)]:
+            del self.present[code]
         named = {code: label for code, label in named.items() if code in self.present}
         if not self.present:
             raise EifkitError(f"Every value of the column {self.name!r} is missing.")
@@ -136,6 +138,9 @@ class Cells:
 
     def inferred(self, kind: DeclaredKind | None) -> FileColumn:
         texts = {code: value for code, value in self.present.items() if isinstance(value, str)}
+        if self.are_plain_decimals(texts):
+            decimals = dict(zip(texts, map(float, texts.values()), strict=True))
+            return (self.as_packed_dates(decimals) if kind is None else None) or self.as_numbers(decimals, {})
         if (dates := self.as_dates(texts, kind)) is not None:
             return dates
         for code, value in self.present.items():
@@ -172,6 +177,14 @@ class Cells:
             code = min(differing, key=lambda code: other[code] is None)
             column.notes.append(f"In {self.name}, {texts[code]!r} is read as {by_mark[mark][code]:.15g}.")
         return column
+
+    def are_plain_decimals(self, texts: Mapping[int, str]) -> bool:
+        """Whether all are written as a program writes numbers, and one proves the point. No other reading is left."""
+        if len(texts) < len(self.present) or self.spelling.decimal == ",":
+            return False
+        if not all(map(_DECIMAL.fullmatch, texts.values())):
+            return False
+        return any(spelled_number(text, ",") is None for text in texts.values())
 
     def as_dates(self, texts: Mapping[int, str], kind: DeclaredKind | None) -> FileColumn | None:
         """The column as days, if it holds dates. A few months, such as 2020-01, may be any kind of label."""

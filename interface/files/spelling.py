@@ -20,6 +20,8 @@ _NUMBERS = {
 
 
 def trimmed(text: str) -> str:
+    if text.isascii() and text.isprintable():
+        return text.strip()
     return unicodedata.normalize("NFC", _PADDING.sub("", text))
 
 

@@ -9,6 +9,7 @@ import pytest
 from openpyxl import Workbook
 
 from eifkit import EifkitError
+from eifkit.files.cells import Cells
 from eifkit.files.reading import Hints, read_columns
 
 CLEAN = pd.DataFrame(
@@ -289,3 +290,27 @@ def test_a_sheet_can_be_chosen(load):
 def test_a_hint_is_honoured_or_refused(load, content, hints, message):
     with pytest.raises(EifkitError, match=message):
         load(content, **hints)
+
+
+@pytest.mark.parametrize("hints", [{}, {"na": ["-99"]}, {"decimal": ","}, {"numeric": ["x"]}])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["0.5", "-1.25e-3", "7", " 12.125 ", "NA", "-99.0"],
+        ["1.234", "12.500"],
+        ["0.5", "007"],
+        ["0.5", "1e999"],
+        [f"202001{day}.0" for day in range(10, 25)],
+    ],
+)
+def test_plain_decimals_are_read_as_any_other_numbers_are(load, monkeypatch, cells, hints):
+    def outcome():
+        try:
+            data = load("x;y\n" + "".join(f"{cell};1\n" for cell in cells), ["x", "y"], **hints)
+        except EifkitError as error:
+            return str(error)
+        return values(data), data.notes
+
+    quick = outcome()
+    monkeypatch.setattr(Cells, "are_plain_decimals", lambda self, texts: False)
+    assert quick == outcome()
