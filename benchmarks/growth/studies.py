@@ -134,4 +134,4 @@ def survival_curves(times, rows=25_000):
 
 
 def survival_by_rows(rows):
-    return survival_curves(100, rows)
+    return survival_curves(20, rows)

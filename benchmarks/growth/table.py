@@ -3,7 +3,7 @@
 Each size runs in a fresh process, with the default models and every check. A time covers stating the estimands,
 fitting them and `summary()`. The later fit repeats the first in the same process. Memory is the peak of the first
 fit, its data included, above that of the process once eifkit is imported. The growth that a job needs is that of its
-largest part, so fixed costs keep a measured ratio below it.
+largest part, so fixed costs keep a measured ratio below it. With no names, every row but periods-curves is run.
 """
 
 import argparse
@@ -33,7 +33,7 @@ HISTORIES = "A model for each period, and its Gram matrix is quadratic in the hi
 ROWS = {
     "rows": Row("Rows: average effect, 20 covariates", "by_rows", 100_000, 10, 10, "Each row is read"),
     "rows-survival": Row(
-        "Rows: three survival curves at 100 times", "survival_by_rows", 10_000, 10, 10, "Each row is read"
+        "Rows: three survival curves at 20 times", "survival_by_rows", 10_000, 10, 10, "Each row is read"
     ),
     "columns": Row(
         "Columns: average effect, 20,000 rows",
@@ -115,6 +115,8 @@ ROWS = {
         "A score for each time, and the band needs the covariance of each pair",
     ),
 }
+#: It takes a quarter as long as all the others together, so it runs only when it is named.
+SLOW = "periods-curves"
 HEADINGS = [
     "Work",
     "Sizes",
@@ -190,7 +192,8 @@ def main():
     options = parser.parse_args()
     if unknown := [start for start in options.names if not any(name.startswith(start) for name in ROWS)]:
         parser.error(f"no row is named {unknown[0]}. The rows are {', '.join(ROWS)}.")
-    chosen = {name: row for name, row in ROWS.items() if name.startswith(tuple(options.names or ROWS))}
+    starts = tuple(options.names or ROWS.keys() - {SLOW})
+    chosen = {name: row for name, row in ROWS.items() if name.startswith(starts)}
     if options.size:
         if len(options.names) != 1 or options.names[0] not in ROWS:
             parser.error("--size needs the whole name of one row.")
