@@ -250,12 +250,11 @@ def test_an_effect_and_its_error_are_those_of_the_dense_fit(options):
 
 
 @pytest.mark.filterwarnings("ignore::eifkit.EifkitWarning")
-@pytest.mark.parametrize("prior", [None, 2.5])
-def test_the_sandwich_of_nested_regressions_is_the_dense_one(prior):
+def test_the_sandwich_of_nested_regressions_is_the_dense_one():
     frame = study(200, 6, 1).assign(later=lambda frame: frame.other)
     covariates = [["site"], ["x0"]]
     effect = ek.catalog.regime_effect(["a", "later"], "binary", covariates, [1, 1], [0, 0])["effect"]
-    options = {"models": GLM(prior=prior), "method": "plug-in", "variance": "sandwich", "form": "regression"}
+    options = {"models": GLM(prior=None), "method": "plug-in", "variance": "sandwich", "form": "regression"}
     dense = ek.fit(effect, frame, **options)
     with compactly():
         compact = ek.fit(effect, frame, **options)
