@@ -117,9 +117,10 @@ def read_columns(file: Path, names: Sequence[str], hints: Hints | None = None) -
 def declared_kinds(names: Sequence[str], hints: Hints) -> dict[str, DeclaredKind]:
     kinds: dict[str, DeclaredKind] = {}
     declared: dict[DeclaredKind, Sequence[str]] = {"categorical": hints.categorical, "numeric": hints.numeric}
+    find = _finder(names)
     for kind, chosen in declared.items():
         for written in chosen:
-            if len(found := _matches(names, written)) != 1:
+            if len(found := find(written)) != 1:
                 raise EifkitError(
                     f"--{kind} names {written!r}, but the columns in use are {some(names, 30)}."
                 )
@@ -138,10 +139,13 @@ def _header_key(name: Any) -> str:
     return re.sub(r"[\s_]+", " ", folded("" if name is None else str(name)))
 
 
-def _matches(header: Sequence[Any], name: str) -> list[int]:
+def _finder(header: Sequence[Any]) -> Callable[[str], list[int]]:
     """Where a name is in a header: as it is written if it is there so, and otherwise loosely."""
-    exact = [place for place, cell in enumerate(header) if trimmed(str(cell)) == trimmed(name)]
-    return exact or [place for place, cell in enumerate(header) if _header_key(cell) == _header_key(name)]
+    exact, loose = dict[str, list[int]](), dict[str, list[int]]()
+    for place, cell in enumerate(header):
+        exact.setdefault(trimmed(str(cell)), []).append(place)
+        loose.setdefault(_header_key(cell), []).append(place)
+    return lambda name: exact.get(trimmed(name)) or loose.get(_header_key(name), [])
 
 
 def _filled(row: Sequence[Any]) -> int:
@@ -160,7 +164,12 @@ def _find_header(path: str, grids: list[Source], names: Sequence[str]) -> tuple[
         found = len(wanted.intersection(map(_header_key, row[1])))
         return found, 0 if found == len(wanted) else _filled(row[1])
 
-    best = [(grid, max(grid.top, key=merit)) for grid in grids if grid.top]
+    def likeliest(rows: Sequence[NumberedRow]) -> NumberedRow:
+        # No later row can beat one that has all the names, and the rows of a wide file are long.
+        complete = (row for row in rows if merit(row)[0] == len(wanted))
+        return next(complete, None) or max(rows, key=merit)
+
+    best = [(grid, likeliest(grid.top)) for grid in grids if grid.top]
     if not best:
         raise EifkitError(f"{path} has no rows.")
     sheets = list(dict.fromkeys(grid.sheet for grid, row in best if merit(row)[0] == len(wanted)))
@@ -174,8 +183,9 @@ def places_in(
 ) -> dict[str, int]:
     places: dict[str, int] = {}
     titles = {_header_key(cell): trimmed(str(cell))[:60] for cell in header if _header_key(cell)}
+    find = _finder(header)
     for name in names:
-        found = _matches(header, name)
+        found = find(name)
         if not found:
             foreign = [title for title in titles.values() if not title.isascii()]
             if any(re.search(r"[\x00-\x08\x0e-\x1f]", title) for title in titles.values()):
