@@ -9,8 +9,8 @@ import numpy as np
 
 from eifkit.models.auto.bases import Basis, FittedBasis, PenalisedTerm
 from eifkit.models.auto.links import IDENTITY, LOGIT
-from eifkit.models.auto.systems.dual import Dual, is_wide
-from eifkit.models.auto.systems.primal import Primal
+from eifkit.models.auto.systems.dual import RidgeByRows, is_wide
+from eifkit.models.auto.systems.primal import RidgeByColumns
 from eifkit.models.auto.targets import Member, Target
 
 #: The degrees of freedom of the prior that ties the variances of one kind. Fewer allow a sparser fit.
@@ -91,7 +91,7 @@ class TunedRidge:
         self._weights = sample.weights * curvature
         self._centre = self._weights @ (scores + steps) / self._weights.sum()
         self._targets = scores + steps - self._centre
-        system = Dual if is_wide(self.basis, len(sample)) else Primal
+        system = RidgeByRows if is_wide(self.basis, len(sample)) else RidgeByColumns
         self._system = system(self.basis, self._blocks, self._weights, self._targets, sample.folds)
         self._total = self._weights @ self._targets**2
 

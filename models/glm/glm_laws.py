@@ -16,7 +16,7 @@ from eifkit.models.design.matrices import Design
 from eifkit.models.glm.arrows import Arrow, Symmetric, scaled_solve
 from eifkit.models.glm.families import LOG_ROOT_TWO_PI, Bernoulli, Normal, Poisson
 from eifkit.models.glm.priors import Ridge
-from eifkit.models.glm.spaces import Basis
+from eifkit.models.glm.spaces import ParameterBasis
 from eifkit.models.protocol import Array, Column, Law, Values, node_shape
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class GlmFit:
     response: Column
     design: Design
     family: Any
-    basis: Basis
+    basis: ParameterBasis
     #: The precision of the prior on the parameters of all the linear predictors.
     penalty: Symmetric
     #: Directions of the coefficients that the rows say nothing about, and whether a prior settles them.

@@ -48,7 +48,7 @@ class Ridge:
     lost: float
 
 
-class Root(NamedTuple):
+class KroneckerMap(NamedTuple):
     """The Kronecker product of a map of the linear predictors and one of the columns. None is the identity."""
 
     levels: np.ndarray
@@ -59,8 +59,8 @@ class Root(NamedTuple):
         return (mixed if self.columns is None else mixed @ self.columns.T).ravel()
 
     @property
-    def transposed(self) -> Root:
-        return Root(self.levels.T, None if self.columns is None else self.columns.T)
+    def transposed(self) -> KroneckerMap:
+        return KroneckerMap(self.levels.T, None if self.columns is None else self.columns.T)
 
     def congruent(self, matrix: Symmetric) -> Symmetric:
         if self.columns is not None:
@@ -117,17 +117,17 @@ class SlopePrior:
         return np.tile(self._owners >= self._first, self._count)
 
     @cached_property
-    def root(self) -> Root:
+    def root(self) -> KroneckerMap:
         """From the standard normal coordinates to the coefficients."""
-        return Root(self._levels, self.column_root)
+        return KroneckerMap(self._levels, self.column_root)
 
     @cached_property
     def column_root(self) -> np.ndarray:
         return np.linalg.inv(np.linalg.cholesky(self._columns).T)
 
     @cached_property
-    def inverse_root(self) -> Root:
-        return Root(np.linalg.inv(self._levels), np.linalg.cholesky(self._columns).T)
+    def inverse_root(self) -> KroneckerMap:
+        return KroneckerMap(np.linalg.inv(self._levels), np.linalg.cholesky(self._columns).T)
 
     def crowded(self, affordable: float) -> list[Group]:
         """The groups with more coefficients than their rows can afford.
@@ -170,12 +170,12 @@ class StandardPrior(SlopePrior):
         return self.inverse_root.congruent(self.diagonal(1.0 * self.is_slope))
 
     @cached_property
-    def root(self) -> Root:
-        return Root(self._levels, None)
+    def root(self) -> KroneckerMap:
+        return KroneckerMap(self._levels, None)
 
     @cached_property
-    def inverse_root(self) -> Root:
-        return Root(np.linalg.inv(self._levels), None)
+    def inverse_root(self) -> KroneckerMap:
+        return KroneckerMap(np.linalg.inv(self._levels), None)
 
 
 def column_groups(design: Design) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -19,7 +19,7 @@ from eifkit.models.glm.priors import WIDEST_MODERATE, SlopePrior, congruent
 from eifkit.models.protocol import Array
 
 
-class Basis(Protocol):
+class ParameterBasis(Protocol):
     """A linear map from one linear predictor's parameters to its standardised coefficients, which JAX can trace."""
 
     @property
@@ -52,7 +52,7 @@ class Frame:
     """Parameters that some rows and the prior determine well. This plain frame has the space's own coordinates."""
 
     x: spans.Rows
-    basis: Basis
+    basis: ParameterBasis
     #: Directions of the standardised coefficients that the rows say nothing about.
     null: np.ndarray
     #: The number of each linear predictor's coefficients that the rows or the prior determine.

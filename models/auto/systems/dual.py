@@ -16,8 +16,8 @@ def is_wide(basis: Basis, rows: int) -> bool:
     return basis.width > rows and basis.width >= MANY_COLUMNS
 
 
-class Dual:
-    """It has the methods of `Primal`. Rows are multiplied by the roots of their weights."""
+class RidgeByRows:
+    """It has the methods of `RidgeByColumns`. Rows are multiplied by the roots of their weights."""
 
     def __init__(
         self, basis: Basis, blocks: Blocks, weights: np.ndarray, targets: np.ndarray, folds: np.ndarray

@@ -15,7 +15,7 @@ Blocks = Callable[[], Iterator[tuple[slice, np.ndarray]]]
 JITTER = 1e-11
 
 
-class Primal:
+class RidgeByColumns:
     """`solve` sets the prior spread of each coefficient, in units of the noise. The methods after it use those."""
 
     def __init__(
