@@ -15,7 +15,7 @@ from eifkit.estimate.partitions.passes import Passes
 from eifkit.estimate.partitions.tidying import UNIT, WEIGHT, Request, fingerprint_of, tidy, usable
 
 #: The probe has as many rows as the sample, within these limits.
-LEAST_PROBE, MOST_PROBE = 2000, 250_000
+LEAST_PROBE, MOST_PROBE = 20_000, 250_000
 
 
 @dataclass(frozen=True)

@@ -89,10 +89,11 @@ def measure_remainder(
         noise += (by_unit**2).sum(axis=(0, 2))
     # Between two fits that differ by d, the second difference is half the remainder at d.
     chance = (count - 1) * np.sqrt((curvatures**2).mean(axis=0))
-    # The jackknife counts the variance of a product twice, and that part is in `chance` already.
-    spread, explained = (means**2).sum(axis=0), noise + 2 * chance**2 * (count - 1) / count
-    is_clear = spread > explained * chdtri(count - 1, FALSE_SPREAD) / (count - 1)
-    first_order = np.sqrt(np.where(is_clear, spread - explained, 0.0) * (count - 1) / count)
+    spread = (means**2).sum(axis=0)
+    is_clear = spread > noise * chdtri(count - 1, FALSE_SPREAD) / (count - 1)
+    jackknife = np.where(is_clear, spread - noise, 0.0) * (count - 1) / count
+    # It counts twice the variance of a product, which is in `chance` already, for the folds' smaller fits.
+    first_order = np.sqrt(np.maximum(jackknife - 2 * (chance * (count - 1) / count) ** 2, 0.0))
     step = (PIECES * (count - 1) / count) ** RATE - 1
     return ModelError(chance, first_order, None if pieces is None else 2 * np.abs(smoothing) / step**2)
 
