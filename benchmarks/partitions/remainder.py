@@ -53,12 +53,13 @@ def one_run(seed, models, curved, slope, sample):
         result = ek.fit(
             ek.catalog.ate("a", "y", NAMES), dd.from_pandas(frame, 2), models, sample=sample, seed=seed
         )
-    (said,) = [note for note in result.notes if "remainder" in note]
+    said = " ".join(result.notes)
+    measured = re.search(r"remainder .*? about (\S+) standard errors", said)
     lower, upper = result.conf_int()
     return {
         "actual": (result.estimate - ideal) / result.std_error,
-        "measured": float(re.search(r"about (\S+) standard errors", said)[1]),
-        "warned": "too small" in said,
+        "measured": float(measured[1]) if measured else np.nan,
+        "warned": "too small" in said or "unlike any" in said,
         "covered": lower < 1 < upper,
     }
 
@@ -66,17 +67,24 @@ def one_run(seed, models, curved, slope, sample):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=40)
-    parser.add_argument("--only", choices=DESIGNS)
+    parser.add_argument("--only", choices=DESIGNS, action="append")
     options = parser.parse_args()
-    print("| Models | Sample | Actual | Measured | Warned | Covered | Missed with no warning |")
-    print("|---|---|---|---|---|---|---|")
-    for name in [options.only] if options.only else DESIGNS:
+    print("| Models | Sample | Runs | Actual | Measured | Warned | Covered | Missed with no warning |")
+    print("|---|---|---|---|---|---|---|---|")
+    for name in options.only or DESIGNS:
         *design, samples = DESIGNS[name]
         for sample in samples:
             runs = pd.DataFrame([one_run(seed, *design, sample) for seed in range(options.runs)])
             actual, measured = np.sqrt((runs[["actual", "measured"]] ** 2).mean())
             counts = runs.warned.sum(), runs.covered.sum(), (~runs.covered & ~runs.warned).sum()
-            cells = [name, f"{sample:,}", f"{actual:.2f}", f"{measured:.2f}", *map(str, counts)]
+            cells = [
+                name,
+                f"{sample:,}",
+                str(len(runs)),
+                f"{actual:.2f}",
+                f"{measured:.2f}",
+                *map(str, counts),
+            ]
             print(f"| {' | '.join(cells)} |", flush=True)
 
 

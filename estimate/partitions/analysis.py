@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ import pandas as pd
 from eifkit.derive.core.walks import variables
 from eifkit.errors import EifkitError
 from eifkit.estimate.checks.assumptions import check_work
+from eifkit.estimate.checks.design import FEW_CLUSTERS
 from eifkit.estimate.data.folds import TooFewToCrossFit, assign_folds, training_rows
 from eifkit.estimate.data.frames import check_columns
 from eifkit.estimate.data.uses import columns_of
@@ -32,15 +34,15 @@ from eifkit.estimate.partitions import findings
 from eifkit.estimate.partitions.blocks import Learned
 from eifkit.estimate.partitions.census import Census, Counting, check_census
 from eifkit.estimate.partitions.drawing import Drawn, Placing, as_written, draw, rows_wanted
+from eifkit.estimate.partitions.novelty import experience_of, novelty_findings
 from eifkit.estimate.partitions.passes import Passes
-from eifkit.estimate.partitions.refusals import check_job, check_plan, refusal
+from eifkit.estimate.partitions.refusals import check_design, check_job, check_plan, refusal
 from eifkit.estimate.partitions.remainder import measure_remainder, remainder_findings
 from eifkit.estimate.partitions.results import Overview, PartitionedResult
-from eifkit.estimate.partitions.scoring import Folding, Guesses, Scorer
+from eifkit.estimate.partitions.scoring import Folding, Guesses, Scored, Scorer
 from eifkit.estimate.partitions.sums import Scatter, estimates_from
 from eifkit.estimate.partitions.tidying import UNIT, WEIGHT, Request
 from eifkit.estimate.planning.blanks import check_blanks
-from eifkit.estimate.planning.blocks import clustered_by_blocks
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.missing import complete_cases, with_gaps_mended
 from eifkit.estimate.planning.planner import make_plan
@@ -52,8 +54,13 @@ from eifkit.estimate.scores.combination import Estimates
 
 #: The rows that the models are fitted to, unless the user says otherwise.
 SAMPLE = 100_000
-#: The marks of a refusal that is about the rows, and not about the estimand or the models.
-_OF_ROWS = re.compile(r"\b(?:rows?|clusters|levels?|values?|holds|constant|collinear)\b")
+#: With this share of the rows in the sample, the remainder matters little more than in any fit.
+NEARLY_ALL = 0.8
+#: The marks of a refusal that counts rows, and of one that more of them could lift.
+_COUNTS = re.compile(r"\d (?:rows?|clusters)\b")
+_LACKS = re.compile(
+    r"\bNo row\b|\b[Tt]oo few\b|\bno training row\b|\bconstant\b|\bcollinear\b|\bonly (?:one|\d)"
+)
 
 
 def job_without_rows(estimand: Any, frame: Any, models: Any, options: Options) -> Job:
@@ -81,20 +88,23 @@ def fit_partitions(
     drawn = draw(passes, census, request, size, sampling)
 
     with jax.enable_x64(True), heard_warnings() as heard:
-        with _about_the_sample(census):
-            job, plan = _planned(_on_sample(job, drawn, census, request, folds), extension, schedule)
+        job = _on_sample(job, drawn, census, request, folds)
+        with _about_the_sample(census, size):
+            job, plan = _planned(job, extension, schedule)
         check_plan(plan)
+        check_design(job, plan)
         # The sample has a column of weights in any case, for its witnesses.
         plan = replace(plan, options=replace(plan.options, weights=request.weights))
         sample = drawn.sample.loc[job.frame.index]
         folding = _folding(plan, sample[UNIT].to_numpy(), folds, splitting)
-        with _about_the_sample(census):
+        with _about_the_sample(census, size):
             trained = plan.train(folding(sample[UNIT].to_numpy()), plan.sample.weights)
             models = [
                 Learned(laws, plan.sample.weights * training_rows(trained.points.folds, fold))
                 for fold, laws in enumerate(trained.points.laws)
             ]
-            scorer = Scorer(plan, request, job.indicated, may_drop, models, folding)
+            experience = [experience_of(plan, model.weights) for model in models]
+            scorer = Scorer(plan, request, job.indicated, may_drop, models, folding, experience)
             guesses = scorer.guesses(sample)
             weights = measure_weights(plan, trained.points)
             conditioning = measure_conditioning(plan, trained.points)
@@ -108,23 +118,49 @@ def fit_partitions(
         emptied = replace(job, frame=job.frame.iloc[:0].copy())
         estimates = replace(estimates, influence=None)
         fit = Fit(plan, extension, trained, estimates, inference, weights, conditioning, emptied)
-        sampled, used = np.count_nonzero(plan.sample.weights), scored.rows.count
-        found: list[Finding] = [
+        settled = Guesses(guesses.centres, coefficients, scored.totals)
+        found = [
             *plan.findings,
-            *findings.rows_left_out(census, used, may_drop),
+            *findings.rows_left_out(census, scored.rows.count, may_drop),
             *inference.findings,
             *findings.checks_of(fit),
             *findings.uneven_units(fit, units, coefficients),
-            *findings.unlearned_values(scored.unlearned, used, units.count),
+            *_sample_s_error(scorer, drawn, scored, units, settled, inference, drawing),
         ]
-        # With most rows in the sample, the remainder matters no more than in any fit.
-        if used > 1.25 * sampled:
-            settled = Guesses(guesses.centres, coefficients, scored.totals)
-            remainder = measure_remainder(scorer, drawn.probe, settled, drawing)
-            found += remainder_findings(remainder, list(plan.estimands), inference.std_errors, sampled, used)
+    found = [replace(finding, text=findings.followable(finding.text)) for finding in found]
     answer = Answer.of(fit, job.is_scalar, cautions_last([*found, *already_raised(heard)]))
     clusters = None if request.cluster is None else units.count
     return PartitionedResult(answer, Overview(census, scored.rows, clusters, coefficients))
+
+
+def _sample_s_error(
+    scorer: Scorer,
+    drawn: Drawn,
+    scored: Scored,
+    units: Scatter,
+    settled: Guesses,
+    inference: Inference,
+    rng: np.random.Generator,
+) -> list[Finding]:
+    """What to say of the models' having learned from the sample alone."""
+    labels, rows = list(scorer.plan.estimands), scored.rows.count
+    sampled = int(np.count_nonzero(scorer.plan.sample.weights))
+    advice = (
+        "Raise sample=, or merge any rare levels."
+        if sampled < rows
+        else "Merge any rare levels, or raise folds=."
+    )
+    errors = dict(zip(labels, inference.std_errors, strict=True))
+    found = list(
+        novelty_findings(scored.novelties, scored.novel, units, rows, settled.coefficients, errors, advice)
+    )
+    if sampled > NEARLY_ALL * rows:
+        return found
+    remainder = measure_remainder(scorer, drawn.probe, settled, rng)
+    said = remainder_findings(remainder, labels, inference.std_errors, sampled, rows)
+    # The measure does not see novel rows, so it must not reassure where they are a doubt.
+    is_in_doubt = any(finding.is_caution for finding in found)
+    return [*found, *(finding for finding in said if finding.is_caution or not is_in_doubt)]
 
 
 def _request(job: Job, extension: Extension, schedule: Schedule) -> Request:
@@ -145,8 +181,13 @@ def _request(job: Job, extension: Extension, schedule: Schedule) -> Request:
 def _on_sample(job: Job, drawn: Drawn, census: Census, request: Request, folds: int) -> Job:
     count = drawn.sample[UNIT].nunique()
     if count < folds:
-        unit = "rows" if request.cluster is None else "whole clusters"
-        raise EifkitError(f"It holds {count} {unit}, and {folds} folds need at least as many.")
+        total, unit, each = sum(census.sizes), "rows", 1.0
+        if census.leading is not None:
+            unit, each = "whole clusters", census.leading.mean()
+        advice = "Lower folds="
+        if np.count_nonzero(drawn.sample[WEIGHT]) < total:
+            advice = f"Use at least sample={min(math.ceil(each * max(folds, FEW_CLUSTERS)), total)}"
+        raise EifkitError(f"{folds} folds need as many {unit}, and the sample holds {count}. {advice}.")
     frame = as_written(drawn.sample, census, request.variables).assign(**{WEIGHT: drawn.sample[WEIGHT]})
     if request.cluster is not None and request.cluster not in frame:
         frame[request.cluster] = drawn.sample[UNIT]
@@ -165,11 +206,6 @@ def _planned(job: Job, extension: Extension, schedule: Schedule) -> tuple[Job, P
     job = replace(job, findings=(*cautions, *findings.of_the_sample(job.findings)))
     plan = make_plan(job, extension)
     plan.check_use(job.options.interval)
-    if (blocked := clustered_by_blocks(job, plan)) is not None:
-        raise EifkitError(
-            f"Each level of {blocked.options.cluster} holds a few whole clusters, whose residuals would cancel once it "
-            f'is fitted. If that is so in all the rows, use cluster="{blocked.options.cluster}".'
-        )
     return job, plan
 
 
@@ -193,16 +229,17 @@ def _inference(plan: Plan, estimates: Estimates, units: Scatter) -> Inference:
 
 
 @contextmanager
-def _about_the_sample(census: Census) -> Iterator[None]:
+def _about_the_sample(census: Census, size: int) -> Iterator[None]:
     """A refusal counts the sample's rows, and may not hold for a larger one."""
     try:
         yield
     except EifkitError as error:
-        text = error.cause if isinstance(error, TooFewToCrossFit) else str(error)
-        if not _OF_ROWS.search(text):
-            raise
-        text = text.replace(", or pass a list of imputed frames", "")
-        advice = "If the other rows have what it lacks, raise sample=."
-        if "missing values" in text and census.missing.total():
-            advice = findings.gaps_in_words(census)
-        raise EifkitError(f"In the sample that the models are fitted to: {text} {advice}") from error
+        text = findings.followable(error.cause if isinstance(error, TooFewToCrossFit) else str(error))
+        is_part = size < sum(census.sizes)
+        if is_part and "missing values" in text and census.missing.total():
+            text = f"In the sample: {text} {findings.gaps_in_words(census)}"
+        elif is_part and _LACKS.search(text):
+            text = f"In the sample: {text} If the other rows have what it lacks, raise sample=."
+        elif is_part and _COUNTS.search(text):
+            text = f"In the sample: {text}"
+        raise EifkitError(text) from error

@@ -10,15 +10,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 
 import numpy as np
 import sympy as sp
 
 from eifkit.derive.core.nodes import Apply, applications
+from eifkit.derive.core.walks import is_empirical, parts_under
 from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.data.table import Table
 from eifkit.estimate.methods.debiasing import OneStep
+from eifkit.estimate.methods.options import Options
 from eifkit.estimate.nuisances.binding import Binding
 from eifkit.estimate.nuisances.fitted_laws import Laws
 from eifkit.estimate.partitions.rereading import Reread
@@ -39,10 +42,18 @@ class Learned:
 
     laws: Laws
     weights: np.ndarray
+    _averages: dict[tuple[Binding, Apply], np.ndarray] = field(default_factory=dict)
 
     def afresh(self) -> Learned:
         """Laws remember their predictions, which hold for one block alone."""
-        return Learned(Laws(self.laws), self.weights)
+        return Learned(Laws(self.laws), self.weights, self._averages)
+
+    def average(self, binding: Binding, options: Options, mean: Apply) -> np.ndarray:
+        """A mean with no free variable, over the rows that the laws learned from."""
+        if (binding, mean) not in self._averages:
+            own = Evaluator(binding, Laws(self.laws), self.weights[None], options.seed, options.points)
+            self._averages[binding, mean] = own.evaluate([mean], {}, jit=False)[0]
+        return self._averages[binding, mean]
 
 
 @dataclass
@@ -78,25 +89,40 @@ class Block:
         return np.array([self._terms_of(score, models, ledger) for score in self.plan.scores])
 
     def _terms_of(self, score: Score, models: Sequence[Learned], ledger: Ledger) -> list[np.ndarray]:
-        fits = _BlockFits(self, score.binding, models, ledger)
         *inner, (_, own) = score.estimators
-        for component, estimator in inner:
-            fits.scalars[component.mean] = estimator(fits, False).value
+        by_sample = _averages_a_function(tuple(own.formulas))
+        fits = _BlockFits(self, score.binding, models, ledger, by_sample)
+        if not by_sample:
+            for component, estimator in inner:
+                fits.scalars[component.mean] = estimator(fits, False).value
         assert isinstance(own, OneStep)
         values, corrections = own.at_rows(fits)
         return [corrections[0, : self.size], values[0, : self.size], fits.subgroup(score.mean)[: self.size]]
 
 
+@lru_cache(maxsize=4096)
+def _averages_a_function(formulas: tuple[sp.Expr, ...]) -> bool:
+    """Whether some plain average is a function, as one over a second draw is, and so must come from the sample.
+
+    Its term of the score is centred by a mean with no free variable. If that were over all the rows, the term would
+    add up to nothing, and the sample's error would stay. So all such means of that score are the sample's too.
+    """
+    return any(use.free_symbols and is_empirical(use) for use in parts_under(Apply, *formulas))
+
+
 class _BlockFits(CrossFit):
     """Models and plain averages are the sample's, the rows are the block's, and means are over all the rows."""
 
-    def __init__(self, block: Block, binding: Binding, models: Sequence[Learned], ledger: Ledger) -> None:
+    def __init__(
+        self, block: Block, binding: Binding, models: Sequence[Learned], ledger: Ledger, by_sample: bool
+    ) -> None:
         options, table = block.plan.options, block.tables[binding.table]
         # Sampled integrals need other points in each block, or their errors would not average out.
         seed = options.seed + int(block.numbers[0])
         nuisances = Nuisances(np.zeros(table.size, dtype=int), [], block.weights[None], seed, options.points)
         super().__init__(replace(binding, table=table), nuisances)
         self._fitted, self._models, self._ledger = binding, models, ledger
+        self._options, self._by_sample = options, by_sample
 
     def at_rows(self, *formulas: sp.Expr, within: np.ndarray | bool = True) -> list[np.ndarray]:
         compiled, table = compile_formulas(*formulas), self.binding.table
@@ -119,7 +145,8 @@ class _BlockFits(CrossFit):
 
     def _evaluator(self, model: Learned) -> Evaluator:
         own = self.nuisances
-        return Evaluator(self._fitted, model.laws, model.weights[None], own.seed, own.points, self.scalar)
+        scalar = partial(model.average, self._fitted, self._options) if self._by_sample else self.scalar
+        return Evaluator(self._fitted, model.laws, model.weights[None], own.seed, own.points, scalar)
 
     def _checked(self, values: np.ndarray, within: np.ndarray | bool) -> np.ndarray:
         if (is_finite := np.isfinite(values)).all():

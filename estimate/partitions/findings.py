@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -28,6 +28,16 @@ OF_ESTIMATES = (
 )
 #: One unit with this share of a variance, among at least so many, decides the estimate alone.
 DOMINANT, MANY_UNITS = 0.25, 100
+#: Marks advice that partitioned data cannot follow.
+_REFUSED = re.compile(r'method="(?!one-step)|variance="(?!eif)|folds=1\b|stabilise="regression"')
+
+
+def followable(text: str) -> str:
+    """A message without the later sentences that advise what is refused here."""
+    first, *others = re.split(
+        r'(?<=\.) (?=[A-Z]|method=")', text.replace(", or pass a list of imputed frames", "")
+    )
+    return " ".join([first, *(sentence for sentence in others if not _REFUSED.search(sentence))])
 
 
 def of_the_sample(findings: Iterable[Finding]) -> list[Finding]:
@@ -77,18 +87,3 @@ def uneven_units(fit: Fit, units: Scatter, coefficients: np.ndarray) -> Iterator
             "interval may mislead. Look for an extreme outcome or sampling weight there, or for a propensity near 0, "
             "which clip= bounds."
         )
-
-
-def unlearned_values(counts: Counter[tuple[str, str]], rows: int, units: int) -> Iterator[Finding]:
-    """Every model may be wrong at a level that it never saw, so those rows' share is a bias in standard deviations."""
-    if not counts:
-        return
-    worst = sorted(counts, key=lambda key: (-counts[key], key))
-    named = ", ".join(f"{name} = {label}" for name, label in worst[:3])
-    more = f" and {len(worst) - 3:,} more" if worst[3:] else ""
-    affected = min(counts.total(), rows)
-    text = f"Up to {affected:,} rows are scored by models that saw no row with their level: {named}{more}."
-    if counts.total() / rows * np.sqrt(units) > misfit.MATERIAL:
-        yield caution(f"{text} They are not adjusted for it. Raise sample=, or merge the rare levels.")
-    else:
-        yield note(f"{text} They are too few to move the estimate by much of its error.")

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import sys
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
+
+import pandas as pd
 
 from eifkit.derive.core.doses.rates import varied
 from eifkit.derive.core.follow_up import FollowUp
@@ -13,12 +16,16 @@ from eifkit.derive.core.walks import definitions, parts_under
 from eifkit.errors import EifkitError
 from eifkit.estimate.methods.one_step import ONE_STEP
 from eifkit.estimate.parallel.workers import check_executor
+from eifkit.estimate.partitions.novelty import factors_of
+from eifkit.estimate.planning.blocks import FEW_UNITS, as_matched_sets, clustered_by_blocks, is_balanced
 from eifkit.estimate.planning.jobs import Job
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.scheduling import Schedule
 from eifkit.models.protocol import traits_of
 
 IN_MEMORY = "fit rows that one machine can hold"
+#: The share of the sample in levels of one cluster each, above which a factor is taken to lie within the clusters.
+MOSTLY = 0.5
 
 
 def refusal(what: str, reason: str, advice: str) -> EifkitError:
@@ -59,7 +66,9 @@ def check_job(job: Job, schedule: Schedule, folds: Any, executor: Any) -> None:
         raise refusal(f"folds={folds}", "every row is scored out of fold", "Use 2 or more")
     if parts_under(Root, *formulas):
         raise refusal(
-            "A quantile or a root", "each step of its search needs all the rows", f"For it, {IN_MEMORY}"
+            "A quantile, or another root of an equation, as a structural model and Lee's bounds have,",
+            "each step of its search needs all the rows",
+            f"For it, {IN_MEMORY}",
         )
     if any(isinstance(node, FollowUp) for node in definitions(*formulas)):
         reason = "its hazards would step at the sample's times alone"
@@ -82,3 +91,31 @@ def check_plan(plan: Plan) -> None:
             raise EifkitError(
                 f"The levels of {name!r} are whole numbers too long to tell apart as floats. Convert them to text."
             )
+
+
+def check_design(job: Job, plan: Plan) -> None:
+    """Refuse the blocked designs for which a fit in memory changes its folds or its clusters."""
+    clusters, is_sampled = plan.sample.clusters, plan.sample.weights > 0
+    if as_matched_sets(replace(job, has_default_folds=True), plan) is not None:
+        name = next(
+            name for name, values in plan.thin_factors(FEW_UNITS).items() if is_balanced(plan, values)
+        )
+        advice = f'Leave {name} out of the covariates and use cluster="{name}", or {IN_MEMORY}'
+        raise refusal(
+            f"Matched sets, as the levels of {name} are,", "folds would overstate their error", advice
+        )
+    if clusters is None:
+        return
+    for name, table in factors_of(plan).items():
+        by_level = pd.Series(clusters[is_sampled]).groupby(table.values[name][is_sampled])
+        if (by_level.transform("nunique") == 1).mean() > MOSTLY:
+            reason = "a cluster stays whole in a fold, so no model would learn a level that it scores"
+            advice = f"Leave {name} out of the covariates, drop cluster=, or {IN_MEMORY}"
+            raise refusal(
+                f"A covariate whose levels lie within clusters, as {name}'s do in the sample,", reason, advice
+            )
+    if (blocked := clustered_by_blocks(job, plan)) is not None:
+        name = blocked.options.cluster
+        advice = f'If that is so in all the rows, leave {name} out of the covariates and use cluster="{name}"'
+        what = f"A covariate whose levels each hold a few whole clusters, as {name}'s do in the sample,"
+        raise refusal(what, "their residuals would cancel", f"{advice}. Otherwise raise sample=")

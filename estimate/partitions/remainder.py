@@ -9,7 +9,8 @@ measured on the probe, rows that no model has seen, by moving the nuisances abou
   scores on the same rows. That is the jackknife's variance, less the probe's noise.
 - By smoothing. A flexible model has a bias that all folds share, and that is larger in fits to fewer rows.
 
-A bias that more rows would not shrink is not seen, as it is not in any fit.
+The measure errs on the large side, most of all for models that are unstable. A bias that more rows would not shrink is
+not seen, as it is not in any fit.
 """
 
 from __future__ import annotations
@@ -142,8 +143,8 @@ def remainder_findings(
         growth *= 1.25
     advised = min(int(float(f"{sampled * growth:.2g}")), rows)
     text = (
-        f"A sample of {sampled:,} is too small for {rows:,} rows: the remainder that its models leave in {subject} is "
-        f"{measured}, which the interval does not allow for. Use about sample={advised}."
+        f"A sample of {sampled:,} is too small for {rows:,} rows: the remainder that its models leave in {subject} "
+        f"may reach {measured}, which the interval does not allow for. Use about sample={advised}."
     )
     if found.first_order[worst] > 2 * found.chance[worst]:
         text += (

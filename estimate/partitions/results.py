@@ -63,7 +63,8 @@ class PartitionedResult(Result):
     @property
     def _counts(self) -> tuple[int, Mapping[str, int]]:
         """The rows that were read, and those in which each column is missing."""
-        return sum(self._overview.census.lengths), self._overview.census.missing
+        census = self._overview.census
+        return sum(census.lengths), {name: census.missing[name] for name in census.storage}
 
     def diagnostics(self) -> Diagnostics:
         """The most influential of all the rows, and the sample's overlap, weights, balance and fit."""

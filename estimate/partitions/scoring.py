@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +12,7 @@ import pandas as pd
 
 from eifkit.estimate.partitions.blocks import Block, Learned, Ledger, blocks_of
 from eifkit.estimate.partitions.drawing import Placing, positions_in
+from eifkit.estimate.partitions.novelty import Experience, Novel, novel_rows
 from eifkit.estimate.partitions.passes import Passes
 from eifkit.estimate.partitions.rereading import Reread, reread
 from eifkit.estimate.partitions.sums import (
@@ -61,15 +61,17 @@ class Guesses:
 class Scored:
     rows: Scatter
     totals: np.ndarray
-    #: The rows with each value that some fold's models never saw, by the column's name and the value's label.
-    unlearned: Counter[tuple[str, str]]
+    #: The rows that are unlike any that their models learned from, and in what.
+    novel: Scatter
+    novelties: Novel
 
     @classmethod
     def joined(cls, parts: Sequence[Scored]) -> Scored:
         return cls(
             Scatter.joined([part.rows for part in parts]),
             np.sum([part.totals for part in parts], axis=0),
-            sum((part.unlearned for part in parts), Counter()),
+            Scatter.joined([part.novel for part in parts]),
+            sum((part.novelties for part in parts), Novel()),
         )
 
 
@@ -83,6 +85,8 @@ class Scorer:
     may_drop: bool
     models: Sequence[Learned]
     folding: Folding
+    #: That of each fold's models.
+    experience: Sequence[Sequence[Experience]]
 
     def read(self, frame: pd.DataFrame) -> Reread:
         return reread(self.plan, frame, self.indicated, self.may_drop)
@@ -132,7 +136,7 @@ class Scorer:
         folds = self.folding(rows.units[rows.kept])
         nothing, nobody = np.zeros((guesses.coefficients.shape[1], 0)), np.zeros(0, dtype=np.int64)
         empty = Scatter.of(nothing, nobody, guesses.coefficients)
-        parts = [Scored(empty, np.zeros_like(guesses.totals), self._unlearned(rows, folds))]
+        parts = [Scored(empty, np.zeros_like(guesses.totals), empty, Novel())]
         clusters = [pd.DataFrame(nothing.T, nobody)]
         for fold, model in enumerate(self.models):
             for positions in blocks_of(rows.kept[folds == fold]):
@@ -141,25 +145,9 @@ class Scorer:
                     terms = block.terms([model.afresh()], ledger)
                 columns = columns_from(terms, guesses.centres, rows.weights[positions])
                 scatter = Scatter.of(columns, block.numbers, guesses.coefficients)
-                parts.append(Scored(scatter, np.array(ledger.own), Counter()))
+                is_new, counts = novel_rows(block.tables, block.size, self.experience[fold])
+                novel = Scatter.of(columns[:, is_new], block.numbers[is_new], guesses.coefficients)
+                parts.append(Scored(scatter, np.array(ledger.own), novel, counts))
                 if self.request.cluster is not None:
                     clusters.append(pd.DataFrame(columns.T, block.units))
         return Scored.joined(parts), by_cluster(clusters)
-
-    def _unlearned(self, rows: Reread, folds: np.ndarray) -> Counter[tuple[str, str]]:
-        counts = Counter[tuple[str, str]]()
-        predictors = {name for task in self.plan.tasks for name in task.factors}
-        for like, table in rows.tables.items():
-            for name in sorted(predictors.intersection(like.columns)):
-                predictors.remove(name)
-                column = like.columns[name]
-                if column.levels is None:
-                    continue
-                is_seen = ~table.incomplete([name])[rows.kept]
-                for fold, model in enumerate(self.models):
-                    absent = np.setdiff1d(column.levels, pd.unique(like.values[name][model.weights > 0]))
-                    if len(absent):
-                        values = table.values[name][rows.kept[(folds == fold) & is_seen]]
-                        for level, count in Counter(values[np.isin(values, absent)].tolist()).items():
-                            counts[name, repr(column.label(level))] += count
-        return counts

@@ -87,10 +87,7 @@ class Printout:
             "data": {
                 "rows_read": self._data.rows,
                 "rows_used": result.n,
-                "columns": {
-                    name: {"levels": None if c.is_numeric else c.levels, "missing": self._data.missing(name)}
-                    for name, c in self._data.columns.items()
-                },
+                "columns": self._columns(),
             },
             "arms": [{"arm": name, **row} for name, row in arms.to_dict("index").items()],
             "estimates": list(self._estimates()),
@@ -106,6 +103,13 @@ class Printout:
             "warnings": cautions,
         }
         return json.dumps(_plain(document), indent=2, allow_nan=False)
+
+    def _columns(self) -> dict[str, dict[str, Any]]:
+        data = self._data
+        levels = {name: None if column.is_numeric else column.levels for name, column in data.columns.items()}
+        # A data set's clusters may be too many to list.
+        names = [*levels, *(data.counts[1] if data.counts else ())]
+        return {name: {"levels": levels.get(name), "missing": data.missing(name)} for name in names}
 
     def _estimates(self) -> Iterator[dict[str, Any]]:
         result, level, fields = self._result, self._settings["confidence"], self._posed.fields

@@ -73,7 +73,7 @@ class FileData:
         return self.counts[0] if self.counts else len(next(iter(self.columns.values())).values)
 
     def missing(self, name: str) -> int:
-        return self.counts[1][name] if self.counts else int(self.columns[name].values.isna().sum())
+        return self.counts[1].get(name, 0) if self.counts else int(self.columns[name].values.isna().sum())
 
     @property
     def frame(self) -> pd.DataFrame:

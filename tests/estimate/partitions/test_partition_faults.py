@@ -37,7 +37,7 @@ def unreadable():
         ({"folds": FRAME.D}, "folds= for each row"),
         ({"kernel": "gaussian"}, 'bandwidth="silverman"'),
         ({"executor": object.__new__(ProcessPoolExecutor)}, "executor= other than a Dask Client"),
-        ({"estimand": ek.catalog.quantile_effect("A", "Y", ["u"], q=0.5)}, "A quantile or a root"),
+        ({"estimand": ek.catalog.quantile_effect("A", "Y", ["u"], q=0.5)}, "A quantile, or another root .*"),
         ({"estimand": ek.project(ATE, "u")}, "A projection"),
         (
             {"estimand": E(ek.survival(Variable("w"), Variable("D"), given=[Variable("u")], at=1))},
@@ -99,7 +99,10 @@ def test_frames_that_cannot_be_read_alike_are_refused():
         ek.fit(ATE, from_parts([FRAME, FRAME.assign(v="high")]))
     with pytest.raises(ek.EifkitError, match="The data have 0 rows"):
         ek.fit(ATE, from_parts([FRAME.iloc[:0]] * 2))
-    with pytest.raises(ek.EifkitError, match=r"0 whole clusters, and 2 folds need .* raise sample="):
+    with pytest.raises(
+        ek.EifkitError,
+        match=r"2 folds need as many whole clusters, and the sample holds 0\. Use at least sample=3000",
+    ):
         ek.fit(ATE, split(FRAME), cluster="D", **SMALL)
     shuffling = split(FRAME).map_partitions(lambda part: part.sample(frac=1), meta=FRAME.iloc[:0])
     with pytest.raises(ek.EifkitError, match="Partition 0 came out with other rows"):
@@ -130,10 +133,48 @@ def test_a_level_that_the_sample_lacks_is_scored_and_counted(levels, model):
 def test_many_unlearned_levels_are_a_warning_and_an_absent_arm_is_refused():
     frame = FRAME.assign(g=FRAME.c.astype("category"))
     assert said(
-        quiet_fit(ek.catalog.ate("A", "Y", ["g"]), split(frame), **SMALL), "They are not adjusted for it"
+        quiet_fit(ek.catalog.ate("A", "Y", ["g"]), split(frame), **SMALL),
+        "They are not adjusted for it. Raise sample=",
     )
-    with pytest.raises(ek.EifkitError, match=r"In the sample .* No row has A = 1.* raise sample="):
+    with pytest.raises(ek.EifkitError, match=r"In the sample: No row has A = 1.* raise sample="):
         ek.fit(ATE, split(FRAME.assign(A=LAST * 1)), **SMALL)
+
+
+@pytest.mark.parametrize("kind", ["amount", "code"])
+def test_a_rare_confounder_that_the_sample_lacks_is_a_warning(kind):
+    sample = quiet_fit(ATE, split(FRAME), **SMALL).folds.index
+    rare = FRAME.index.isin(FRAME.index[FRAME.A == 1].difference(sample)[:20])
+    # The code lies inside the range of the others.
+    x = rare * FRAME.w if kind == "amount" else np.where(rare, 3, 2 * (FRAME.index % 4))
+    models = {"Y": GLM("A + u + v + C(x)")} if kind == "code" else None
+    estimand = ek.catalog.ate("A", "Y", ["u", "v", "x"])
+    result = quiet_fit(estimand, split(FRAME.assign(x=x, Y=FRAME.Y + 20 * rare)), models, **SMALL)
+    (text,) = said(result, "unlike any that their models learned from")
+    assert ("x beyond its range" if kind == "amount" else "x = 3") in text and not said(result, "is ignored")
+
+
+def test_blocked_designs_are_refused_with_advice_that_works():
+    sites = FRAME.assign(site=(FRAME.c % 40).astype("category"), clinic=FRAME.c % 120)
+    by_site = ek.catalog.ate("A", "Y", ["u", "site"])
+    with pytest.raises(ek.EifkitError, match="levels lie within clusters, as site's do"):
+        ek.fit(by_site, split(sites), cluster="site")
+    with pytest.raises(ek.EifkitError, match="levels each hold a few whole clusters, as site's do"):
+        ek.fit(by_site, split(sites), cluster="clinic")
+    pairs = FRAME[:400].assign(A=np.arange(400) % 2, pair=pd.Categorical(np.arange(400) // 2))
+    with pytest.raises(ek.EifkitError, match=r'Matched sets, .* use cluster="pair"'):
+        ek.fit(ek.catalog.ate("A", "Y", ["pair"]), split(pairs))
+    gaps = np.diff(pairs.Y)[::2]
+    result = quiet_fit(ek.catalog.ate("A", "Y"), split(pairs), cluster="pair")
+    assert result.std_error == pytest.approx(gaps.std(ddof=1) / np.sqrt(200), rel=0.02)
+
+
+def test_no_advice_is_given_that_cannot_be_followed():
+    with pytest.raises(ek.EifkitError, match=r"^thresholds= is for") as refusal:
+        ek.fit(ATE, split(FRAME), thresholds=4, **SMALL)
+    assert "sample" not in str(refusal.value)
+    frame = FRAME.assign(u=FRAME.u.mask(LAST, -3000), A=FRAME.A.mask(LAST, 1))
+    result = quiet_fit(ATE, split(frame), **SMALL)
+    assert said(result, "outside the range") and not said(result, "tmle")
 
 
 def test_a_binary_outcome_is_one_only_if_it_is_so_in_every_row():

@@ -45,8 +45,9 @@ def test_it_is_the_product_of_the_folds_differences_and_its_advice_works(monkeyp
     # Two folds differ by 2K / (K - 1)^2 of a fit's variance, and a fold's fit has K / (K - 1) of it.
     size, text = measured(result)
     product = 2 * np.sqrt(np.mean(np.square(products)))
-    assert found[0].chance == pytest.approx(product, rel=0.1)
-    assert size == pytest.approx(np.hypot(product, found[0].first_order) / result.std_error, rel=0.15)
+    # With 200 rows, terms of the third order still show.
+    assert found[0].chance == pytest.approx(product, rel=0.2)
+    assert size == pytest.approx(found[0].size() / result.std_error, rel=0.05)
     advised = int(re.search(r"sample=(\d+)", text)[1])
     assert advised < 10_000 and "is ignored" in measured(quiet_fit(ATE, split(FRAME, 2), sample=advised))[1]
 
@@ -57,7 +58,9 @@ def test_a_known_propensity_leaves_none():
 
 
 def test_beside_a_wrong_model_the_other_s_error_counts_in_full():
-    _, text = measured(quiet_fit(ATE, split(FRAME.assign(Y=FRAME.Y + 8 * FRAME.A * FRAME.u), 2), sample=2000, folds=10))
+    _, text = measured(
+        quiet_fit(ATE, split(FRAME.assign(Y=FRAME.Y + 8 * FRAME.A * FRAME.u), 2), sample=2000, folds=10)
+    )
     assert "too small" in text and "mend the models" in text
 
 

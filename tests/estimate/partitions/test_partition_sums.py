@@ -117,6 +117,19 @@ def test_averages_inside_a_score_are_those_of_all_the_rows():
     assert result.estimate["third"] == pytest.approx(((FRAME.Y - FRAME.Y.mean()) ** 3).mean(), rel=1e-10)
 
 
+def test_an_average_over_a_second_draw_does_not_keep_the_sample_s_error():
+    A, Y = Variable("A", levels=(0, 1)), Variable("Y")
+    other, y = Y.copy(), np.sort(FRAME.Y)
+    spread = E(E(abs(Y - other), over=[other]))
+    estimands = {"spread": spread, "inside": E(spread * Y**2), "share": E(ek.P(A))}
+    gap = 2 * np.mean(y * (2 * np.arange(len(y)) + 1 - len(y))) / len(y)
+    result = quiet_fit(estimands, split(FRAME.assign(A=(FRAME.M > 1.5) * 1)), sample=500)
+    share = (FRAME.M > 1.5).mean()
+    expected = [gap, gap * np.mean(y**2), share**2 + (1 - share) ** 2]
+    # The sample's own error is over two of these standard errors.
+    assert (abs(result.estimate - expected) < 0.4 * result.std_error).all()
+
+
 def test_no_digit_is_lost_to_a_large_mean_or_a_close_contrast():
     frame = pd.DataFrame({"Y": 1e9 + FRAME.Y, "B": 1e8 * FRAME.u, "C": 1e8 * FRAME.u + FRAME.v, "w": 1e200})
     Y, B, C = map(Variable, "YBC")

@@ -62,6 +62,7 @@ def test_cells_mean_what_they_do_in_one_file(tmp_path):
     assert found["estimates"][0]["estimate"] == pytest.approx(expected.estimate, rel=1e-9)
     assert (found["data"]["rows_read"], found["data"]["rows_used"]) == (2400, 2400 - 48 - 1)
     assert found["data"]["columns"]["u"] == {"levels": None, "missing": 48}
+    assert found["data"]["columns"]["c"] == {"levels": None, "missing": 1}
     assert found["data"]["columns"]["A"]["levels"] == ["no", "yes"]
 
 
