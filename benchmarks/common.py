@@ -1,6 +1,9 @@
-"""What the replications share."""
+"""What the benchmarks share."""
 
 import argparse
+import cProfile
+import math
+import pstats
 
 import pandas as pd
 
@@ -35,3 +38,13 @@ def show(title: str, table: pd.DataFrame) -> None:
     """Print a table, or the usual columns of a simulation's summary."""
     table = table[COLUMNS] if set(COLUMNS) <= set(table.columns) else table
     print(f"\n{title}\n{table.to_string(float_format='{:.4f}'.format)}", flush=True)
+
+
+def judge(what: str, ratio: float, least: float = 0.0, most: float = math.inf) -> bool:
+    is_met, target = least <= ratio <= most, f"at least {least:g}" if least else f"at most {most:g}"
+    print(f"  => {what}: {ratio:.3g} (target {target}): {'met' if is_met else 'FALLS SHORT'}", flush=True)
+    return is_met
+
+
+def print_profile(profile: cProfile.Profile) -> None:
+    pstats.Stats(profile).strip_dirs().sort_stats("tottime").print_stats(8)

@@ -10,7 +10,6 @@ import argparse
 import cProfile
 import json
 import os
-import pstats
 import resource
 import subprocess
 import sys
@@ -22,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from common import judge, print_profile
 from speed_work import EFFECT, nhefs, study
 
 #: The processes of each side in a race.
@@ -78,7 +78,7 @@ def perform(work: Work, profiled: bool) -> None:
         results.append(profile.runcall(function, frame) if profiled and is_last else function(frame))
         seconds.append(time.perf_counter() - start)
     if profiled:
-        pstats.Stats(profile).strip_dirs().sort_stats("tottime").print_stats(8)
+        print_profile(profile)
     # macOS counts bytes, and Linux kibibytes.
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print("\n" + json.dumps([seconds, results, peak, int(frame.memory_usage().sum())]))
@@ -112,12 +112,6 @@ def typical(*works: Work) -> list[Timing]:
     for timing in medians:
         print(f"  median of {timing.work.name}: cold {timing.cold:.3f} s, warm {timing.warm:.3f} s")
     return medians
-
-
-def judge(what: str, ratio: float, least: float = 0.0, most: float = np.inf) -> bool:
-    is_met, target = least <= ratio <= most, f"at least {least:g}" if least else f"at most {most:g}"
-    print(f"  => {what}: {ratio:.3g} (target {target}): {'met' if is_met else 'FALLS SHORT'}", flush=True)
-    return is_met
 
 
 def show_profile(work: Work, cold: bool = False) -> None:
@@ -243,36 +237,31 @@ def automatic(python: str | None = None) -> None:
             print(f"  => {name} / {ours}: warm {peer.warm / own.warm:.3g}, cold {peer.cold / own.cold:.3g}")
 
 
-def elsewhere(script: str) -> Callable[[], None]:
-    """The rows that a script beside this one prints."""
+def cliff(module: str, name: str) -> Callable[[], None]:
+    """A row of the folder `cliffs`. It has a process of its own, so that this one stays small for the next row."""
 
     def row() -> None:
-        subprocess.run([sys.executable, Path(__file__).parent / script], check=True)
+        code = f"from cliffs.{module} import {name} as row; print(' ', row.__doc__, flush=True); row()"
+        subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
 
-    row.__doc__ = f"The rows of {script}."
+    row.__name__, row.__doc__ = name, f"See cliffs/{module}.py."
     return row
 
 
-RACES = (
-    million,
-    small,
-    quantiles,
-    bootstrap,
-    learners,
-    posterior,
-    derivations,
-    scale,
-    quantile_errors,
-    automatic,
-)
-ROWS: dict[str, Callable[..., None]] = {
-    **{row.__name__: row for row in RACES[:4]},
-    **{row.__name__: row for row in RACES[4:]},
-}
+USUAL: list[Callable[..., None]] = [
+    *(million, small, quantiles, bootstrap),
+    *(cliff("graphs", "graph_fit"), cliff("graphs", "graph_derive"), cliff("wide", "wide_designs")),
+    *(cliff("integrals", "sandwich"), cliff("integrals", "divergence")),
+    *(learners, posterior, derivations, scale, cliff("wide", "wide_variants")),
+]
+ON_REQUEST: list[Callable[..., None]] = [quantile_errors, cliff("wide", "wide_limits"), automatic]
+ROWS = {row.__name__: row for row in (*USUAL, *ON_REQUEST)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}; all by default")
+    parser.add_argument(
+        "rows", nargs="*", help=f"any of {', '.join(ROWS)}; by default all but the last three"
+    )
     parser.add_argument("--peers", help="the Python of an environment that has pydimple and chirho")
     parser.add_argument("--perform", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -282,7 +271,7 @@ if __name__ == "__main__":
         sys.exit()
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"there is no row {unknown.pop()!r}: choose from {', '.join(ROWS)}")
-    for name in options.rows or ROWS:
+    for name in options.rows or [row.__name__ for row in USUAL]:
         print(f"\n{name}: {ROWS[name].__doc__} (load {os.getloadavg()[0]:.1f})", flush=True)
         if name == "automatic":
             automatic(options.peers)

@@ -178,7 +178,7 @@ def posterior(frame: pd.DataFrame) -> dict[str, float]:
     """A corrected posterior, with its time split into sampling and everything else."""
     import eifkit as ek
     from eifkit.models import GLM
-    from eifkit.models.glm import model as glm
+    from eifkit.models.glm import sampling as glm
 
     ate, start = ek.catalog.ate("A", "Y", covariates(frame)), time.perf_counter()
     with _clocked(glm, "fit_posterior") as sampling:

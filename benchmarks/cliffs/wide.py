@@ -1,11 +1,10 @@
 """Time the average effect on wide designs, with every check on and its summary, and print each target.
 
-The plain shapes each run cold, in a new process. Give the argument `wide_limits` for the fits that are still slow.
+The plain shapes each run cold, in a new process.
 """
 
 import cProfile
 import io
-import pstats
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from common import judge, print_profile
 
 import eifkit as ek
 
@@ -84,12 +84,6 @@ LIMITS = {
 }
 
 
-def judge(seconds: float) -> bool:
-    verdict = "met" if seconds <= MOST_SECONDS else "FALLS SHORT"
-    print(f"  => seconds: {seconds:.3g} (target at most {MOST_SECONDS}): {verdict}", flush=True)
-    return seconds <= MOST_SECONDS
-
-
 def answer(case: Case, frame: pd.DataFrame, covariates: list[str]) -> str:
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -106,11 +100,11 @@ def run(name: str, case: Case) -> None:
     found = answer(case, *study)
     seconds = time.perf_counter() - start
     print(f"  {name}: {found}; {time.process_time() - used:.1f} CPU seconds")
-    if not judge(seconds):
+    if not judge("seconds", seconds, most=MOST_SECONDS):
         profile = cProfile.Profile()
         with redirect_stdout(io.StringIO()):
             profile.runcall(answer, case, *study)
-        pstats.Stats(profile).strip_dirs().sort_stats("tottime").print_stats(8)
+        print_profile(profile)
 
 
 def run_command(name: str, case: Case) -> None:
@@ -123,13 +117,13 @@ def run_command(name: str, case: Case) -> None:
         subprocess.run(command, capture_output=True, check=True)
         seconds = time.perf_counter() - start
     print(f"  eifkit estimate, with its start and its diagnostics, on {name}")
-    judge(seconds)
+    judge("seconds", seconds, most=MOST_SECONDS)
 
 
 def wide_designs() -> None:
     """300 rows with 2,000 covariates, and a factor of 1,900 levels: the default fit and its summary, cold."""
     for name in SHAPES:
-        subprocess.run([sys.executable, __file__, name], check=True)
+        subprocess.run([sys.executable, "-m", "cliffs.wide", name], check=True)
 
 
 def wide_variants() -> None:
@@ -147,10 +141,4 @@ def wide_limits() -> None:
 
 
 if __name__ == "__main__":
-    rows = {row.__name__: row for row in (wide_designs, wide_variants, wide_limits)}
-    for chosen in sys.argv[1:] or ["wide_designs", "wide_variants"]:
-        if chosen in SHAPES:
-            run(chosen, SHAPES[chosen])
-        else:
-            print(f"\n{chosen}: {rows[chosen].__doc__}", flush=True)
-            rows[chosen]()
+    run(sys.argv[1], SHAPES[sys.argv[1]])

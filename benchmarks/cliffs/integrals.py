@@ -4,10 +4,8 @@ Every fit runs in a fresh process. Cold is the import of eifkit and the first fi
 Making the data is not timed.
 """
 
-import argparse
 import cProfile
 import json
-import pstats
 import subprocess
 import sys
 import time
@@ -17,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from common import judge, print_profile
 
 EFFECT, SLOPES = 0.8, (0.6, 0.4)
 _VARIANCE = 1 + np.dot(SLOPES, SLOPES)
@@ -96,12 +95,12 @@ def perform(name: str, profiled: bool) -> None:
         result = analyse(ek, frame)
         seconds = [imported - start, time.perf_counter() - imported, time.process_time() - start_of_cpu]
     if profile:
-        pstats.Stats(profile).strip_dirs().sort_stats("tottime").print_stats(8)
+        print_profile(profile)
     print(json.dumps([*seconds, result.estimate.to_dict(), result.std_error.to_dict()]))
 
 
 def _child(*arguments: str) -> list[str]:
-    command = [sys.executable, __file__, "--perform", *arguments]
+    command = [sys.executable, "-m", "cliffs.integrals", *arguments]
     return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
 
 
@@ -114,14 +113,9 @@ def timed(name: str, most: float | None = None) -> None:
     for label, estimate in estimates.items():
         truth = f", truth {TRUTHS[label]:.4f}" if label in TRUTHS else ""
         print(f"    {label}: {estimate:.4f} ({errors[label]:.4f}){truth}", flush=True)
-    if most is None:
-        return
-    verdict = "met" if cold <= most else "FALLS SHORT"
-    print(f"  => {name}, cold seconds: {cold:.3g} (target at most {most:g}): {verdict}", flush=True)
-    if cold > most:
-        print(
-            "\n".join(f"  | {line}" for line in _child(name, "--profiled")[:-1] if line.strip()), flush=True
-        )
+    if most is not None and not judge(f"{name}, cold seconds", cold, most=most):
+        profile = _child(name, "--profiled")[:-1]
+        print("\n".join(f"  | {line}" for line in profile if line.strip()), flush=True)
 
 
 def sandwich() -> None:
@@ -135,19 +129,5 @@ def divergence() -> None:
     timed("three divergences, n = 2,000", most=10)
 
 
-ROWS = {row.__name__: row for row in (sandwich, divergence)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}; both by default")
-    parser.add_argument("--perform", help=argparse.SUPPRESS)
-    parser.add_argument("--profiled", action="store_true", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.perform:
-        perform(options.perform, options.profiled)
-    elif unknown := set(options.rows) - set(ROWS):
-        parser.error(f"there is no row {unknown.pop()!r}: choose from {', '.join(ROWS)}")
-    else:
-        for name in options.rows or ROWS:
-            print(f"\n{name}: {ROWS[name].__doc__}", flush=True)
-            ROWS[name]()
+    perform(sys.argv[1], "--profiled" in sys.argv)

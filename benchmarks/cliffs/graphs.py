@@ -2,7 +2,6 @@
 
 import cProfile
 import io
-import pstats
 import random
 import subprocess
 import sys
@@ -16,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from common import judge, print_profile
 from scipy.special import expit
 
 import eifkit as ek
@@ -23,17 +23,11 @@ import eifkit as ek
 QUESTION = ["--outcome", "Y", "--do", "A=1", "--versus", "A=0"]
 
 
-def judge(what: str, value: float, most: float) -> bool:
-    verdict = "met" if value <= most else "FALLS SHORT"
-    print(f"  => {what}: {value:.3g} (target at most {most:g}): {verdict}", flush=True)
-    return value <= most
-
-
 def show_profile(work: Callable[[], object]) -> None:
     profile = cProfile.Profile()
     with redirect_stdout(io.StringIO()), suppress(ek.EifkitError):
         profile.runcall(work)
-    pstats.Stats(profile).strip_dirs().sort_stats("tottime").print_stats(8)
+    print_profile(profile)
 
 
 def confounders(count: int) -> list[str]:
@@ -134,9 +128,3 @@ def graph_derive() -> None:
             print(f"    {line}")
         if not judge("seconds", seconds, most=10):
             show_profile(lambda graph=graph: derive(graph, "Y", ["A=1"], ["A=0"]))
-
-
-if __name__ == "__main__":
-    for row in graph_fit, graph_derive:
-        print(f"\n{row.__name__}: {row.__doc__}", flush=True)
-        row()
