@@ -19,7 +19,7 @@ from command_line import command
 from manual import GUARD, blocks, commands, is_code, is_eifkit
 from released import agreement, examples
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 #: Shell commands that these tests do not run, as patterns of the whole command.
