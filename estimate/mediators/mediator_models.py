@@ -21,8 +21,6 @@ from eifkit.models.protocol import JointModel, Model, traits_of
 
 #: The key of `models` for all the mediators' laws.
 KEY = "mediators"
-#: The most numbers in the designs of the laws that are modelled apart, unless that was asked for.
-MOST_APART = 2**28
 
 
 class MediatorChoices(Choices):
@@ -58,8 +56,6 @@ class MediatorChoices(Choices):
         #: The same models as one view has found them, since it asks once for each column of each law.
         self._of_study: dict[Mediation, Any] = {}
         self._findings: list[Finding] = []
-        #: The laws that are modelled apart for want of a joint model.
-        self._apart: set[Hashable] = set()
 
     def within(self, context: Context, table: Table) -> Choices:
         """A view for one mean, which only its own study bears on. It shares the record of what was used."""
@@ -81,10 +77,7 @@ class MediatorChoices(Choices):
             if key is None and column in roles.mediators and self._shared is not None:
                 if study not in self._of_study:
                     self._of_study[study] = self._joint(study)
-                model = self._of_study[study]
-                if self._stated is None and not isinstance(model, MediatorsOf):
-                    self._count_apart((own, column), len(roles.mediators))
-                return model
+                return self._of_study[study]
             model = self._models.get(key)
             if column == roles.outcome and isinstance(model, GLM) and model.formula is not None:
                 from eifkit.models.design.formulas import without
@@ -110,17 +103,6 @@ class MediatorChoices(Choices):
                 self._bound(study, names) if isinstance(self._shared, Mediators) else self._shared
             )
         return self._joints[key]
-
-    def _count_apart(self, law: Hashable, mediators: int) -> None:
-        """The laws grow with the square of the mediators, and on average each is given half of them."""
-        self._apart.add(law)
-        if len(self._apart) * mediators / 2 * self._table.size > MOST_APART:
-            raise EifkitError(
-                f"The discrete mediators have over {MOST_CELLS:,} combinations of levels, too many for one joint "
-                f"model, and modelling each of their laws apart takes over {len(self._apart):,} large models. Use "
-                'method="least-squares", or fit a few of the effects. To wait for all those models, pass '
-                f'models={{"{KEY}": GLM()}}.'
-            )
 
     def _bound(self, study: Mediation, names: Sequence[str]) -> Any:
         roles = study.roles

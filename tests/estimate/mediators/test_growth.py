@@ -10,10 +10,9 @@ import eifkit as ek
 from eifkit.derive.mediators.equivalence import PartlyDirected, link
 from eifkit.derive.mediators.mediator_graph import read_graph
 from eifkit.estimate.data.reader import read_table
-from eifkit.estimate.mediators import dependence, mediator_models
+from eifkit.estimate.mediators import dependence
 from eifkit.estimate.mediators.skeleton import skeleton
 from eifkit.estimate.scores import integration
-from eifkit.models import GLM
 from eifkit.models.joint.mediator_laws import MediatorsLaw
 
 
@@ -88,16 +87,3 @@ def test_a_block_is_drawn_as_its_chain_would_be(monkeypatch, discrete):
     monkeypatch.setattr(integration, "DrawsBlocks", ())
     assert blocks
     assert np.allclose(together, ek.fit(effect, frame, folds=1, points=32).to_frame(), rtol=1e-8, atol=0)
-
-
-@pytest.mark.filterwarnings("ignore::eifkit.EifkitWarning")
-def test_too_many_laws_of_discrete_mediators_are_refused_with_advice_that_works(monkeypatch):
-    frame, roles, graph = study(3, 90)
-    frame[roles["mediators"]] = 1 * (frame[roles["mediators"]] > 0)
-    effects = ek.catalog.mediator_effects(**roles, graph=graph)
-    monkeypatch.setattr(mediator_models, "MOST_CELLS", 4)
-    monkeypatch.setattr(mediator_models, "MOST_APART", 1500)
-    with pytest.raises(ek.EifkitError, match=r'least-squares.*a few of the effects.*"mediators": GLM'):
-        ek.fit(effects, frame)
-    assert np.isfinite(ek.fit(effects, frame, method="least-squares").estimate).all()
-    assert len(ek.plan(effects["m1", "direct"], frame)) < len(ek.plan(effects, frame, {"mediators": GLM()}))
