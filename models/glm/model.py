@@ -258,7 +258,9 @@ class PreparedGLM:
         frame, ridge = space.frame(weights, products), None
         fit = self._fixed(frame, family, stated)
         if self.model.prior is not None:
-            ridge = normal_ridge(space.prior, self.model.prior, space.x, target[None], weights)
+            ridge = normal_ridge(
+                space.prior, self.model.prior, space.x, target[None], weights, self._count_distinct
+            )
         if ridge is not None:
             fit = replace(fit, ridge=replace(ridge, matrix=frame.matrix(ridge.matrix, 1)))
         if frame.x is not space.x:
@@ -274,6 +276,17 @@ class PreparedGLM:
             return self._sample(law, target[None], weights, seed, pooled)
         rng = np.random.default_rng(seed)
         return self._with_draws(law, frame.draws(precision, self._draws, rng), space, pooled, rng)
+
+    def _count_distinct(self, weights: np.ndarray) -> int:
+        """Rows with the same predictors count once, if the predictors are so many that they fit any response."""
+        rows, names = np.flatnonzero(weights), self.design.columns
+        mixture = np.zeros(len(rows))
+        for index, name in enumerate(names):
+            values = self.problem.data[name][rows]
+            mixture += np.cos(index**2) * values / (np.abs(values).max() or 1.0)
+        count = len(np.unique(mixture))
+        # A factor's few cells are not copies: a response that is constant in each does show that it has no noise.
+        return count if count <= len(names) else len(rows)
 
     def _exact(self, law: LinearLaw, frame: Frame, target: np.ndarray, weights: np.ndarray) -> LinearLaw:
         """Without noise the rows outweigh any prior, except in the directions that they leave open."""

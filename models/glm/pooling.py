@@ -133,13 +133,19 @@ def _on_coefficients(prior: SlopePrior, precisions: np.ndarray) -> Symmetric:
 
 
 def normal_ridge(
-    prior: SlopePrior, scale: float, x: Rows, targets: np.ndarray, weights: np.ndarray
+    prior: SlopePrior,
+    scale: float,
+    x: Rows,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    count_distinct: Callable[[np.ndarray], int] = np.count_nonzero,
 ) -> Ridge | None:
     """The pooling of standardised responses, or None if the rows afford every slope or one has no noise.
 
     Several responses share the least that any of them asks for, so that linear relations among them survive.
+    `count_distinct` gives the number of rows that have weight and are not copies of one another.
     """
-    total, distinct = weights.sum(), int(np.count_nonzero(weights))
+    total = weights.sum()
     if scale > WIDEST_MODERATE or not (groups := prior.crowded(total / ROWS_PER_SLOPE)):
         return None
     products, ridges = prior.root.congruent(gram(x, weights)), []
@@ -150,8 +156,8 @@ def normal_ridge(
         )
         learn = partial(_ridge, products=products, sums=sums, squares=weighted @ target, total=total)
         ridge = learn(_Scales(prior, scale, groups), rows=total)
-        if ridge is None and distinct < total:
-            # Enough columns fit every row, and the copies of a resampled row would then pass for proof of no noise.
+        if ridge is None and (distinct := count_distinct(weights)) < total:
+            # Enough columns fit every row, and a row's copies would then pass for proof of no noise.
             ridge = learn(_Scales(prior, scale, groups), rows=distinct)
         if ridge is None:
             return None

@@ -238,3 +238,14 @@ def test_the_copies_of_resampled_rows_do_not_pass_for_a_response_without_noise()
     laws = [prepared.fit(1.0 * counts, 0) for counts in rng.multinomial(60, np.full(60, 1 / 60), size=5)]
     # An interpolant would share the treatment's effect among all the columns.
     assert all(law.coefficients["a"] > 2 and law.scale > 0.1 for law in laws)
+
+
+@pytest.mark.parametrize(("copies", "jitter"), [(10, 0.0), (10, 1e-3), (10, 0.03), (120, 0.0)])
+def test_nor_do_rows_that_the_data_repeat(copies, jitter):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(60, 200))).add_prefix("x").assign(a=np.arange(60) % 2)
+    predictors, frame = list(frame), frame.assign(y=3 * frame.a + rng.normal(size=60))
+    again = frame.iloc[np.arange(copies) % 60]
+    law, _ = fit(GLM(), pd.concat([frame, again.assign(y=again.y + jitter)]), "y", predictors)
+    # The difference of the arms' means has a standard error of 0.26.
+    assert law.coefficients["a"] == pytest.approx(3, abs=0.8)
