@@ -115,7 +115,7 @@ def check_design(job: Job, plan: Plan) -> None:
                 f"A covariate whose levels lie within clusters, as {name}'s do in the sample,", reason, advice
             )
     if (blocked := clustered_by_blocks(job, plan)) is not None:
-        name = blocked.options.cluster
+        name = str(blocked.options.cluster)
         advice = f'If that is so in all the rows, leave {name} out of the covariates and use cluster="{name}"'
         what = f"A covariate whose levels each hold a few whole clusters, as {name}'s do in the sample,"
         raise refusal(what, "their residuals would cancel", f"{advice}. Otherwise raise sample=")

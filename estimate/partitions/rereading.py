@@ -97,6 +97,7 @@ def _table_like(
         if name in indicated:
             # The label of a missing value is the last.
             filling = column.filled if column.labels is None else len(column.labels) - 1
+            assert filling is not None
             values, gaps = np.where(gaps, filling, values), np.zeros_like(gaps)
         if (unknown := gaps | stray).any():
             values = np.where(unknown, model.values[0], values)

@@ -104,7 +104,7 @@ class Scatter:
 
 
 def _root(rows: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(rows, mode="r") if len(rows) else rows
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) else rows
 
 
 def _most_influential(columns: np.ndarray, guess: np.ndarray) -> np.ndarray:

@@ -93,6 +93,11 @@ CASES = {
     "kernel": (ek.catalog.dose_response("M", "Y", [0.5], X), FRAME, {"kernel": ek.Kernel(bandwidth=0.4)}),
     "complete cases": (ATE, HOLED, {"missing": "complete-cases"}),
     "indicators": (ATE, HOLED, {"missing": "indicators"}),
+    "undefined": (
+        ek.catalog.survivor_effect("A", "Y", survived="D", covariates=X),
+        FRAME.assign(Y=(FRAME.M > 0.5).astype(float).where(FRAME.D == 1, -99)),
+        {},
+    ),
     "at random": (ATE, FRAME.assign(Y=FRAME.Y.mask(FRAME.M > 1)), {"missing": "at-random"}),
 }
 
