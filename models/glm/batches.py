@@ -34,19 +34,13 @@ class Batches:
     stated: np.ndarray
     #: Whether a fit would learn a narrower prior from its target and its weights. None without a prior.
     pools: Callable[[np.ndarray, np.ndarray], bool] | None
-    #: The problem's own response, if it has one.
-    response: np.ndarray | None
 
     @staticmethod
     def serve(design: Design, family: Any) -> bool:
         return design.intercept and family.predictors == 1 and design.size <= MOST_COLUMNS
 
-    def modes(self, weights: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+    def modes(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         """A row of parameters for each fit. Those of a normal law are in the response's own units."""
-        is_own = values is None
-        if values is None:
-            assert self.response is not None
-            values = self.response[None]
         is_normal = isinstance(self.family, Normal)
         targets = self.family.encode(values).reshape(values.shape)
         modes = np.full((max(len(weights), len(values)), len(self.stated) + is_normal), np.nan)
@@ -61,10 +55,8 @@ class Batches:
         with np.errstate(all="ignore"):
             if is_normal:
                 modes[is_plain] = self._normal(targets, weights)
-            elif is_own:
-                modes[is_plain] = self._discrete(targets, weights, np.tile(self._whole, (len(weights), 1)))
             else:
-                modes[is_plain] = self._discrete(targets, weights, self._from_middle(targets, weights))
+                modes[is_plain] = self._discrete(targets, weights, self._starts(targets, weights))
         return modes
 
     def _normal(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -91,24 +83,23 @@ class Batches:
             x, targets, weights, self.stated, self.family, starts, self._reach, settled
         )
 
-    def _from_middle(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Starts for several responses: the slopes of the middle one, with an intercept for each."""
-        starts = self._without_slopes(targets, weights)
-        target, weight, start = (array[[len(array) // 2]] for array in (targets, weights, starts))
-        return starts + self._discrete(target, weight, start, ROUGH) - start
+    def _starts(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The slopes of the middle response under the mean weights, with an intercept for each fit.
+
+        So a row that every fit leaves out has no say, even in the last digits.
+        """
+        x, starts = self.design.blockwise, self._without_slopes(targets, weights)
+        target = targets[len(targets) // 2, None]
+        weight = weights.mean(axis=0, keepdims=True) if len(weights) > 1 else weights
+        near = plain = self._without_slopes(target, weight)
+        if x.shape[1] > mode.MANY_ROWS and np.isfinite(plain).all():
+            near = mode.from_sample(x, target, weight[0], self.stated, self.family, plain[0])[None]
+        if len(starts) > 1:
+            near = self._discrete(target, weight, near, ROUGH)
+        return starts + (near - plain)
 
     def _without_slopes(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return self.family.link(_means(targets, weights))[:, None] * np.eye(1, len(self.stated))
-
-    @cached_property
-    def _whole(self) -> np.ndarray:
-        """Roughly the mode on all the rows. It decides where a search starts, and not where it ends."""
-        x, target = self.design.blockwise, self.family.encode(self.response)
-        weights = np.ones(target.shape)
-        start = self._without_slopes(target, weights)
-        if x.shape[1] > mode.MANY_ROWS and np.isfinite(start).all():
-            start = mode.from_sample(x, target, weights[0], self.stated, self.family, start[0])[None]
-        return self._discrete(target, weights, start, ROUGH)[0]
 
     @cached_property
     def _reach(self) -> float:

@@ -144,8 +144,9 @@ class PreparedGLM:
         return f"GLM({'; '.join(parts)})"
 
     def fit(self, weights: np.ndarray, seed: int, response: np.ndarray | None = None) -> Law:
-        if response is None and not isinstance(self.family, Normal):
-            mode = self._modes(training(self.problem, weights, None)[0][None], None)[0]
+        if not isinstance(self.family, Normal) and self._batches is not None:
+            weights, values = self._checked(weights, response)
+            mode = self._modes(weights[None], values[None])[0]
             if np.isfinite(mode).all():
                 return law_class(self.family)(self._regular, mode)
         return self._fit(weights, seed, response, None)
@@ -160,21 +161,22 @@ class PreparedGLM:
     def fit_each(self, weights: np.ndarray, seed: int, responses: np.ndarray | None = None) -> Law | None:
         if self.model.inference != "map" or self.design.size > MOST_COLUMNS or self._space is not self._dense:
             return None
-        each = weights
-        if responses is not None:
+        if responses is None:
+            each, values = weights, self._checked(weights.mean(axis=0), None)[1][None]
+        else:
             each = np.broadcast_to(weights, responses.shape)
-            responses = np.stack([self._checked(*pair)[1] for pair in zip(each, responses, strict=True)])
-        modes = self._modes(weights, responses)
+            values = np.stack([self._checked(*pair)[1] for pair in zip(each, responses, strict=True)])
+        modes = self._modes(weights, values)
         others = [
             self._fit(each[index], seed, None if responses is None else responses[index], None)
             for index in np.flatnonzero(np.isnan(modes).any(axis=1))
         ]
         return stacked(self._regular, modes, others)
 
-    def _modes(self, weights: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+    def _modes(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The modes of those fits that are regular, and NaN for the others."""
         if self._batches is None:
-            count = max(len(weights), 0 if values is None else len(values))
+            count = max(len(weights), len(values))
             size = self.family.predictors * self.design.size + isinstance(self.family, Normal)
             return np.full((count, size), np.nan)
         with threads_for(self.design.size):
@@ -190,13 +192,7 @@ class PreparedGLM:
         ):
             return None
         pools = None if prior is None else partial(may_pool, self._dense.prior, prior, family)
-        return Batches(
-            design,
-            family,
-            self._dense.stated(False),
-            pools,
-            self.problem.data.get(self.problem.response.name),
-        )
+        return Batches(design, family, self._dense.stated(False), pools)
 
     @cached_property
     def _regular(self) -> GlmFit:

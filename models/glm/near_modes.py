@@ -1,8 +1,7 @@
-"""The modes of many similar fits of one design at once, each from a start that is already near it.
+"""The modes of one or many similar fits of a design, by plain Newton steps.
 
-Folds, resamples and neighbouring thresholds differ little from a fit that is known. Plain Newton steps then need
-neither the likelihood nor, for the most part, a new Hessian. A fit that is not plainly regular is reported as not
-found, and is left to the guarded search in `mode.py`.
+A regular fit needs neither the likelihood nor, for its last steps, a new Hessian. One that is not plainly regular is
+reported as not found, and is left to the guarded search in `mode.py`.
 
 The first axis of the targets and the weights runs over the fits, or has length one if they share it.
 """
@@ -19,6 +18,8 @@ from eifkit.models.glm.families import Bernoulli, Poisson
 from eifkit.models.glm.spans import block_gram, is_well_conditioned
 
 MOST_STEPS = 25
+#: After a step this short, further steps with the old Hessian cost less than a new one.
+SHORT = 0.01
 #: A Hessian that is worse conditioned than this may hide a direction in which the rows are separated.
 WORST_CONDITION = 1e5
 #: A standardised response with less residual variance than this would lose digits in its sum of squares.
@@ -62,7 +63,7 @@ def discrete_modes(
             # No linear predictor has moved further than this since the Hessian was measured.
             drift = drift + reach * np.linalg.norm(steps, axis=1)
             goes_on = ~is_done & (lengths < 10)
-            is_stale, last = (drift > 1) | (lengths > last / 8), lengths
+            is_stale, last = (drift > 1) | (lengths > np.minimum(SHORT, last / 8)), lengths
             if not goes_on.any():
                 break
             if not goes_on.all():

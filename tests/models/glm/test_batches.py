@@ -1,4 +1,4 @@
-"""Fits that start near another, alone or in batches, equal those of the guarded search."""
+"""Fits by plain Newton steps, alone or in batches, equal those of the guarded search."""
 
 from dataclasses import replace
 
@@ -98,7 +98,6 @@ def test_responses_together_equal_each_alone_even_if_one_is_constant(family, sea
 @pytest.mark.parametrize("link", ["logit", "probit"])
 @pytest.mark.parametrize("level_rows", [2, 40])
 def test_a_level_that_only_a_fold_separates_is_refused(link, level_rows):
-    """On all the rows the mode is finite, and the first step from it overshoots."""
     is_rare = np.arange(len(FRAME)) < level_rows
     frame = FRAME.assign(
         z=1.0 * is_rare, binary=np.where(is_rare, np.arange(len(FRAME)) == 0, FRAME["binary"])
@@ -119,11 +118,13 @@ def test_a_batch_refuses_a_level_that_one_resample_lacks():
         law.mean(data)
 
 
-def test_the_rows_that_a_fold_leaves_out_do_not_reach_its_fit():
+def test_the_rows_that_a_batch_leaves_out_do_not_reach_it():
     fold = 1.0 * (np.arange(len(FRAME)) % 5 > 0)
     flipped = FRAME.assign(binary=np.where(fold, FRAME["binary"], 1 - FRAME["binary"]))
-    first, second = (prepared(GLM(), "binary", frame)[0].fit(fold, 0) for frame in (FRAME, flipped))
-    np.testing.assert_allclose(first.parameters, second.parameters, atol=1e-9)
+    first, second = (
+        prepared(GLM(), "binary", rows)[0].fit_each(COUNTS * fold, 0) for rows in (FRAME, flipped)
+    )
+    np.testing.assert_array_equal(first.parameters, second.parameters)
 
 
 @pytest.mark.parametrize("offset", [0.0, 50.0, 1e9])
