@@ -9,10 +9,10 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from eifkit.estimate.parallel.remote import TURN, Call, ItemOutcome, forget, outcomes_of
 from eifkit.estimate.parallel.shipping import pack
@@ -130,6 +130,12 @@ def _merged(merge: Merge, *outcomes: ItemOutcome) -> ItemOutcome:
         if outcome.error is not None:
             return outcome
     notices = {str(notice.warning): notice for outcome in outcomes for notice in outcome.notices}
-    with TURN, threadpool_limits(1):
+    with TURN, _thread_pools().limit(limits=1):
         value = merge([outcome.value for outcome in outcomes])
     return ItemOutcome(value, None, list(notices.values()))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them takes longer than a merge, which uses only numpy's."""
+    return ThreadpoolController()

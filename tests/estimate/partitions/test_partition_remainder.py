@@ -66,7 +66,7 @@ def test_beside_a_wrong_model_the_other_s_error_counts_in_full():
 
 def test_the_bias_that_flexible_models_share_is_seen():
     models = Learner(KNeighborsRegressor(80), classifier=KNeighborsClassifier(80))
-    frame = FRAME.iloc[:10_000].assign(Y=FRAME.Y + 4 * FRAME.u)
-    result = quiet_fit(ATE, split(frame, 1), {"Y": models, "A": models}, sample=500)
+    frame = FRAME.iloc[:4000].assign(Y=FRAME.Y + 4 * FRAME.u)
+    result = quiet_fit(ATE, split(frame, 1), {"Y": models, "A": models}, sample=500, folds=2)
     assert result.estimate - 1 > 3 * result.std_error
     assert measured(result)[0] > 0.5 * (result.estimate - 1) / result.std_error
