@@ -91,7 +91,8 @@ class Probes:
         owners = np.repeat(np.eye(len(self.ranked)), [len(scores[name]) for name in self.ranked], axis=0)
         x = np.stack([score for name in self.ranked for score in scores[name]])
         x -= x.mean(axis=1, keepdims=True)
-        spread = (x**2 * residuals**2) @ (x**2).T
+        squared = x**2
+        spread = (squared * residuals**2) @ squared.T
         squares = ((x * residuals) @ x.T) ** 2 / np.where(spread > 0, spread, np.inf)
         pairs, sizes = np.triu_indices(len(self.ranked), 1), owners.sum(axis=0)
         chances = chdtrc(np.outer(sizes, sizes)[pairs], (owners.T @ squares @ owners)[pairs])
@@ -150,7 +151,8 @@ def fit_leftover(
     features = features.searched(scores, weights * residuals)
     x, edges = features(scores, residuals.shape), np.searchsorted(units % FOLDS, np.arange(FOLDS + 1))
     members = [slice(start, stop) for start, stop in pairwise(edges)]
-    grams = [(block := x[:, rows] * np.sqrt(weights[rows])) @ block.T for rows in members]
+    rooted = x if (weights == 1).all() else x * np.sqrt(weights)
+    grams = [rooted[:, rows] @ rooted[:, rows].T for rows in members]
     sums = [x[:, rows] @ (weights[rows] * residuals[rows]) for rows in members]
     gram, total = sum(grams) + PENALTY * np.eye(len(x)), np.sum(sums, axis=0)
     predicted = np.empty(len(residuals))

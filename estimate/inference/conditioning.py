@@ -40,6 +40,9 @@ from eifkit.models.protocol import JointLaw, traits_of
 SINGULAR = 1e-10
 COLUMNS = ["matrix", "smallest", "median", "condition", "strength", "weak_share", "stratum"]
 
+#: Making an empty frame takes pandas far longer than copying one.
+_NO_MATRICES = pd.DataFrame([], columns=COLUMNS)
+
 
 @dataclass(frozen=True)
 class Inverted:
@@ -65,6 +68,8 @@ def measure_conditioning(plan: Plan, nuisances: Nuisances) -> pd.DataFrame:
         laws = [Laws({task: _unabridged(law) for task, law in fold.items()}) for fold in nuisances.laws]
         nuisances = replace(nuisances, laws=laws)
     rows = [row for item, binding in found.values() if (row := _measure(item, CrossFit(binding, nuisances)))]
+    if not rows:
+        return _NO_MATRICES.copy()
     return pd.DataFrame(sorted(rows, key=lambda row: row["matrix"]), columns=COLUMNS)
 
 

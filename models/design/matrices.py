@@ -6,7 +6,7 @@ import weakref
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 from math import prod
 from typing import Any, Literal
@@ -226,6 +226,10 @@ class Design:
             raise EifkitError(f"The model needs values for the predictors {absent}.")
         values: dict[DesignFactor, Any] = {}
         for term in self._terms if terms is None else terms:
+            # Most terms are products of plain columns, and need none of the bookkeeping below.
+            if all(type(factor) is Linear for factor in term):
+                yield reduce(_times, [factor.evaluate(given)[0] for factor in term])
+                continue
             values.update({factor: factor.evaluate(given) for factor in term if factor not in values})
             for choice in product(*(range(len(factor.names)) for factor in term)):
                 column = values[term[0]][choice[0]]

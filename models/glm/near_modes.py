@@ -26,8 +26,8 @@ WORST_CONDITION = 1e5
 LEAST_VARIANCE = 1e-3
 #: From this many fits on, the products of pairs of columns are made once and shared.
 SHARING = 8
-#: The most of those products that are kept from one step to the next.
-MOST_PAIRS = 2**23
+#: The most numbers of a design, or of those products, that are kept from one step to the next.
+MOST_KEPT = 2**23
 
 
 def discrete_modes(
@@ -130,7 +130,7 @@ class _Rows:
     def __init__(self, x: Blockwise, fits: int, dtype: type) -> None:
         self._x, self._dtype, self._is_shared = x, dtype, fits >= SHARING
         self._step = min(2**14, max(512, 2**16 // fits))
-        self._pairs: dict[int, np.ndarray] = {}
+        self._kept: dict[int, np.ndarray] = {}
 
     def __iter__(self) -> Iterator[tuple[slice, np.ndarray]]:
         for start in range(0, self._x.shape[1], self._step):
@@ -139,22 +139,29 @@ class _Rows:
 
     def products(self, span: slice, block: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """A block's Gram matrix under each row of weights."""
-        size, weights = len(block), weights.astype(self._dtype, copy=False)
+        factors, weights = self._factors(span, block), weights.astype(self._dtype, copy=False)
         if self._is_shared:
-            return (weights @ self._pairs_in(span, block).T).take(_places(size), axis=1)
-        block = block.astype(self._dtype, copy=False)
-        return np.array([block_gram(block, weight) for weight in weights])
+            return (weights @ factors.T).take(_places(len(block)), axis=1)
+        return np.array([block_gram(factors, weight) for weight in weights])
 
-    def _pairs_in(self, span: slice, block: np.ndarray) -> np.ndarray:
-        if span.start in self._pairs:
-            return self._pairs[span.start]
-        block, places = block.astype(self._dtype, copy=False), _places(len(block))
-        pairs = np.empty((places[-1, -1] + 1, block.shape[1]), self._dtype)
-        for index, column in enumerate(block):
-            np.multiply(block[index:], column, out=pairs[places[index, index] : places[index, -1] + 1])
-        if len(pairs) * self._x.shape[1] <= MOST_PAIRS:
-            self._pairs[span.start] = pairs
-        return pairs
+    def _factors(self, span: slice, block: np.ndarray) -> np.ndarray:
+        """What the weights multiply: the block's columns, or if the fits are many, the products of their pairs."""
+        if span.start in self._kept:
+            return self._kept[span.start]
+        factors = block.astype(self._dtype, copy=False)
+        if self._is_shared:
+            factors = _pairs(factors)
+        if len(factors) * self._x.shape[1] <= MOST_KEPT:
+            self._kept[span.start] = factors
+        return factors
+
+
+def _pairs(block: np.ndarray) -> np.ndarray:
+    places = _places(len(block))
+    pairs = np.empty((places[-1, -1] + 1, block.shape[1]), block.dtype)
+    for index, column in enumerate(block):
+        np.multiply(block[index:], column, out=pairs[places[index, index] : places[index, -1] + 1])
+    return pairs
 
 
 @cache
