@@ -8,6 +8,7 @@ none moves.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -91,6 +92,11 @@ class Block:
     def _terms_of(self, score: Score, models: Sequence[Learned], ledger: Ledger) -> list[np.ndarray]:
         *inner, (_, own) = score.estimators
         by_sample = _averages_a_function(tuple(own.formulas))
+        if by_sample and models[1:]:
+            # The remainder may be a square in the rows' own law, which a mean of finished averages would not show.
+            weights = np.mean([model.weights / model.weights.sum() for model in models], axis=0)
+            pooled = {model: Learned(model.laws, weights) for model in models}
+            models = [pooled[model] for model in models]
         fits = _BlockFits(self, score.binding, models, ledger, by_sample)
         if not by_sample:
             for component, estimator in inner:
@@ -126,7 +132,8 @@ class _BlockFits(CrossFit):
 
     def at_rows(self, *formulas: sp.Expr, within: np.ndarray | bool = True) -> list[np.ndarray]:
         compiled, table = compile_formulas(*formulas), self.binding.table
-        evaluators = [self._evaluator(model) for model in self._models]
+        counts = Counter(self._models)
+        evaluators = [(self._evaluator(model), count / counts.total()) for model, count in counts.items()]
         with np.errstate(all="ignore"):
             values = compiled([_leaf(leaf, evaluators, table) for leaf in compiled.leaves], jit=False)
         return [self._checked(np.broadcast_to(value, (1, table.size)), within) for value in values]
@@ -164,10 +171,11 @@ class _BlockFits(CrossFit):
         )
 
 
-def _leaf(leaf: sp.Expr, evaluators: Sequence[Evaluator], table: Table) -> np.ndarray:
+def _leaf(leaf: sp.Expr, evaluators: Sequence[tuple[Evaluator, float]], table: Table) -> np.ndarray:
+    """Its mean under some evaluators, each with its share."""
     if len(evaluators) == 1 or not applications(leaf):
-        return evaluators[0].in_other_rows(leaf, table)
-    return sum(evaluator.in_other_rows(leaf, table) for evaluator in evaluators) / len(evaluators)
+        return evaluators[0][0].in_other_rows(leaf, table)
+    return sum(share * evaluator.in_other_rows(leaf, table) for evaluator, share in evaluators)
 
 
 def blocks_of(positions: np.ndarray) -> list[np.ndarray]:

@@ -52,6 +52,15 @@ def test_it_is_the_product_of_the_folds_differences_and_its_advice_works(monkeyp
     assert advised < 10_000 and "is ignored" in measured(quiet_fit(ATE, split(FRAME, 2), sample=advised))[1]
 
 
+def test_a_square_in_the_rows_own_law_is_seen():
+    B = ek.Variable("B", levels=range(20))
+    frame = FRAME.assign(B=np.minimum(FRAME.c % 25, 19))
+    result = quiet_fit(ek.E(ek.P(B)), split(frame, 1), sample=200)
+    # The remainder is the sum of the squared errors of the shares, whose mean is known.
+    shares = frame.B.value_counts(normalize=True)
+    assert measured(result)[0] == pytest.approx((1 - shares @ shares) / 160 / result.std_error, rel=0.5)
+
+
 def test_a_known_propensity_leaves_none():
     known = Known(lambda data: expit(0.6 * data["u"] - 0.4 * data["v"]))
     assert measured(quiet_fit(ATE, split(FRAME, 2), {"A": known}, sample=200))[0] < 1e-8
