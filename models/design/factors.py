@@ -103,8 +103,9 @@ class Category:
     def coded(self, reduced: bool) -> Coded:
         """A column for each level; or, if other terms span their sum, for each contrast."""
         if self.contrasts is None or not reduced:
-            names = tuple(f"{self.name}[{label}]" for label in self.labels[reduced:])
-            return Coded(self, names, places=np.arange(len(self.labels)) - reduced)
+            first = 1 if reduced else 0
+            names = tuple(f"{self.name}[{label}]" for label in self.labels[first:])
+            return Coded(self, names, places=np.arange(len(self.labels)) - first)
         table = self.contrasts.get_coding_matrix(list(self.labels), reduced_rank=True)
         names, contrasts = tuple(f"{self.name}[{name}]" for name in table.columns), table.to_numpy(float).T
         return Coded(self, names, _indicated(contrasts), contrasts)
@@ -113,9 +114,8 @@ class Category:
 def _indicated(contrasts: np.ndarray) -> np.ndarray | None:
     """Each level's column, if the contrasts are the indicators of all the levels but one."""
     columns, levels = np.nonzero(contrasts)
-    is_one_each = np.array_equal(columns, np.arange(contrasts.shape[1] - 1)) and len(contrasts) == len(
-        columns
-    )
+    count = contrasts.shape[1] - 1
+    is_one_each = len(contrasts) == count and np.array_equal(columns, np.arange(count))
     if not is_one_each or len(set(levels)) < len(levels) or (contrasts[columns, levels] != 1).any():
         return None
     places = np.full(contrasts.shape[1], -1)

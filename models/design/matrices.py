@@ -73,10 +73,13 @@ class Design:
         self.level_terms = [*filter(None, map(level_term, self._terms, self._columns))]
         is_stored = self.size * self._rows <= MOST_STORED and not self.level_terms
         stored = np.empty((self.size if is_stored else 1, self._rows))
-        stored[: self.intercept] = 1.0
+        if self.intercept:
+            stored[0] = 1.0
         measured = [term for term in self.level_terms if self._measure(term)]
         for index, raw in self._numbered(problem.data, measured):
-            self._standardise(index, raw, stored[self.intercept + index if is_stored else 0], problem)
+            # A design that is not stored measures every column in one scratch row.
+            row = stored[self.intercept + index] if is_stored else stored[0]
+            self._standardise(index, raw, row, problem)
         self._stored = stored if is_stored else None
 
     @cached_property

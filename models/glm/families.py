@@ -99,12 +99,14 @@ class Bernoulli:
             information = target * above * (above + eta) + (1 - target) * below * (below - eta)
             score = target * above - (1 - target) * below
             return (target * high + (1 - target) * low)[0], score, np.maximum(information, 0)[None]
+        # If m is the likelier level, 0 or 1, the log likelihood is (target - m) eta + log(larger) and the chance is
+        # m - sign(eta) smaller. So the score keeps its digits where the chance is near 0 or 1.
         odds = np.exp(-np.abs(eta))
         larger = 1 / (1 + odds)
-        smaller, likely = odds * larger, target - ~np.signbit(eta)
+        smaller, from_likelier = odds * larger, target - ~np.signbit(eta)
         return (
-            (likely * eta + np.log(larger))[0],
-            likely + np.copysign(smaller, eta),
+            (from_likelier * eta + np.log(larger))[0],
+            from_likelier + np.copysign(smaller, eta),
             (smaller * larger)[None],
         )
 

@@ -223,14 +223,18 @@ class NormalLaw(LinearLaw):
             eta *= family.spread
             eta += family.centre
             return eta
-        return family.decode(eta + family.spread * self._scale() ** 2 / 2 if self.fit.has_scale else eta)
+        if self.fit.has_scale:
+            eta = eta + family.spread * self._scale() ** 2 / 2
+        return family.decode(eta)
 
     def density(self, value: Array, given: Values) -> Array:
         family, scale = self.fit.family, self._scale()
         xp, _ = numerics(scale)
         scores = (family.encode(value) - self._eta(given)[0]) / scale
         density = xp.exp(-(scores**2) / 2 - LOG_ROOT_TWO_PI) / (scale * family.spread)
-        return density * (value > 0) / np.where(value > 0, value, 1.0) if family.log else density
+        if not family.log:
+            return density
+        return density * (value > 0) / np.where(value > 0, value, 1.0)
 
     def cdf(self, value: Array, given: Values) -> Array:
         family, scale, infinite = self.fit.family, self._scale(), np.isinf(value)
@@ -252,7 +256,9 @@ class NormalLaw(LinearLaw):
 
     def is_affine(self, columns: Collection[str]) -> bool:
         design = self.fit.design
-        return not set(columns) & set(design.columns) if self.fit.family.log else design.is_affine(columns)
+        if self.fit.family.log:
+            return set(columns).isdisjoint(design.columns)
+        return design.is_affine(columns)
 
     def _scores(self, value: Array, given: Values) -> tuple[Array, list[Array]]:
         residuals = self.fit.family.encode(value)[None] - self._eta(given).reshape(1, -1)
@@ -320,10 +326,8 @@ class PoissonLaw(LinearLaw):
         rate = self.mean(given)
         rate = np.where(np.isfinite(rate), rate, 0.0)
         deviation = np.sqrt(rate)
-        low, stride = (
-            np.maximum(np.floor(rate - 7.5 * deviation), 0),
-            np.maximum(np.floor(deviation / 2), 1),
-        )
+        low = np.maximum(np.floor(rate - 7.5 * deviation), 0)
+        stride = np.maximum(np.floor(deviation / 2), 1)
         count = int(np.max((rate + 7.5 * deviation + 8 - low) / stride, initial=0)) + 1
         points = low + stride * np.arange(count).reshape(node_shape(given))
         masses = self.density(points, given)

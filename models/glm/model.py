@@ -86,9 +86,8 @@ class GLM:
             raise EifkitError(f'A formula is text such as "age + sex", not {self.formula!r}.')
         check_choice("family", self.family, (None, *FAMILIES))
         check_prior(self.prior)
-        if self.link not in (None, "logit", "probit") or (
-            self.link and self.family not in (None, "bernoulli")
-        ):
+        takes_link = self.family in (None, "bernoulli")
+        if self.link not in (None, "logit", "probit") or (self.link and not takes_link):
             raise EifkitError(
                 f'link is "logit" or "probit", for the family "bernoulli" only, not {self.link!r}.'
             )

@@ -77,11 +77,10 @@ class _Scales:
     def _by_axes(self, curvature: Symmetric, pull: np.ndarray, members: np.ndarray) -> Spending:
         """Along some axes the rows give independent estimates, with all other coefficients integrated out."""
         covariance = inverse(plus_diagonal(curvature, self.precisions))
-        own = (
-            covariance.among(members)
-            if isinstance(covariance, Eliminated)
-            else covariance[members][:, members]
-        )
+        if isinstance(covariance, Eliminated):
+            own = covariance.among(members)
+        else:
+            own = covariance[members][:, members]
         variances, axes = np.linalg.eigh(own)
         variances = np.maximum(variances, 1e-14 * variances[-1])
         information = np.maximum(1 / variances - self.precisions[members[0]], 0.0)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from eifkit.models.bayes.samplers import fit_posterior
-from eifkit.models.glm.glm_laws import LinearLaw
+from eifkit.models.glm.families import Bernoulli
+from eifkit.models.glm.glm_laws import GlmFit, LinearLaw
 from eifkit.models.glm.priors import INTERCEPT_PRIOR
 from eifkit.models.glm.spaces import DenseBasis, DenseSpace
 
@@ -38,13 +39,11 @@ def sampled_law(
             intercept_prior = INTERCEPT_PRIOR
     start = {"intercept": mode[:, :first], "slopes": slopes}
     start = {name: value for name, value in start.items() if value.size}
-    link = "probit" if getattr(fit.family, "probit", False) else "logit"
-    family = "normal" if fit.has_scale else fit.family.name.replace("bernoulli", link)
     arguments = {
         "design": fit.basis.pull(design.stacked.T).T[first:],
         "target": target,
         "weights": weights,
-        "family": family,
+        "family": _likelihood_name(fit),
         "prior": space.scale,
         "intercept_prior": intercept_prior,
         "has_intercept": design.intercept,
@@ -60,3 +59,12 @@ def sampled_law(
         linear[..., first:] = mixed.reshape(size, *slopes.shape)
     points = np.column_stack([linear.reshape(size, -1), *(posterior.draws[name] for name in scale)])
     return replace(law, fit=fit, values=points, posterior=posterior, diagnostics=posterior.diagnostics)
+
+
+def _likelihood_name(fit: GlmFit) -> str:
+    """The family as the sampled program knows it. A log-normal response is normal once it is encoded."""
+    if fit.has_scale:
+        return "normal"
+    if isinstance(fit.family, Bernoulli):
+        return "probit" if fit.family.probit else "logit"
+    return fit.family.name

@@ -50,10 +50,12 @@ class SparseDesign:
         rows = dense.shape[1]
         self.local, local, index = np.zeros((1, 0), dtype=int), np.zeros((0, rows)), np.zeros(rows, dtype=int)
         if self.terms:
-            index, places = self.terms[0].category.index(data), np.concatenate([t.places for t in self.terms])
+            index = self.terms[0].category.index(data)
+            places = np.concatenate([term.places for term in self.terms])
             self.local = np.where(places < 0, -1, places + first).T
             local = np.where(places < 0, 0.0, 1 / design.scale[places]).take(index, axis=1)
-            for row, values in zip(local, (v for t in self.terms for v in t.multipliers(data)), strict=True):
+            multipliers = (values for term in self.terms for values in term.multipliers(data))
+            for row, values in zip(local, multipliers, strict=True):
                 row *= values
         self.border = np.setdiff1d(np.arange(design.size), self.local)
         self.x = LevelRows(dense, local, index, len(self.local))
@@ -158,17 +160,14 @@ class StandardCoordinates:
         root = np.zeros((sparse.local.shape[1],) * 2)
         for term in sparse.terms:
             scale = next(scale for scale in design.term_scales if scale.columns == term.columns)
-            own, variance = slice(start, start + len(term.places)), 0.5 if (term.places < 0).any() else 1.0
-            root[own, own], start = (
-                np.sqrt(variance) * _root(scale.precision(without=term.category)),
-                own.stop,
-            )
-        return (
-            np.where(sparse.local < 0, 0.0, np.append(np.ones(self._first), design.scale)[sparse.local])[
-                ..., None
-            ]
-            * root
-        )
+            own = slice(start, start + len(term.places))
+            has_reference = (term.places < 0).any()
+            variance = 0.5 if has_reference else 1.0
+            root[own, own] = np.sqrt(variance) * _root(scale.precision(without=term.category))
+            start = own.stop
+        column_scales = np.append(np.ones(self._first), design.scale)
+        level_scales = np.where(sparse.local < 0, 0.0, column_scales[sparse.local])
+        return level_scales[..., None] * root
 
 
 def _root(precision: np.ndarray) -> np.ndarray:
