@@ -125,7 +125,7 @@ def fit_partitions(
             *inference.findings,
             *findings.checks_of(fit),
             *findings.uneven_units(fit, units, coefficients),
-            *_sample_s_error(scorer, drawn, scored, units, settled, inference, drawing),
+            *_sample_error_findings(scorer, drawn, scored, units, settled, inference, drawing),
         ]
     found = [replace(finding, text=findings.followable(finding.text)) for finding in found]
     answer = Answer.of(fit, job.is_scalar, cautions_last([*found, *already_raised(heard)]))
@@ -133,7 +133,7 @@ def fit_partitions(
     return PartitionedResult(answer, Overview(census, scored.rows, clusters, coefficients))
 
 
-def _sample_s_error(
+def _sample_error_findings(
     scorer: Scorer,
     drawn: Drawn,
     scored: Scored,

@@ -92,7 +92,7 @@ class Block:
     def _terms_of(self, score: Score, models: Sequence[Learned], ledger: Ledger) -> list[np.ndarray]:
         *inner, (_, own) = score.estimators
         by_sample = _averages_a_function(tuple(own.formulas))
-        if by_sample and models[1:]:
+        if by_sample and len(models) > 1:
             # The remainder may be a square in the rows' own law, which a mean of finished averages would not show.
             weights = np.mean([model.weights / model.weights.sum() for model in models], axis=0)
             pooled = {model: Learned(model.laws, weights) for model in models}

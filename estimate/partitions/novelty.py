@@ -134,4 +134,4 @@ def _in_words(counts: Novel) -> str:
     named = [
         f"{name} beyond its range" if level == BEYOND else f"{name} = {level}" for name, level in worst[:3]
     ]
-    return ", ".join(named) + (f" and {len(worst) - 3:,} more" if worst[3:] else "")
+    return ", ".join(named) + (f" and {len(worst) - 3:,} more" if len(worst) > 3 else "")

@@ -69,9 +69,9 @@ def measure_remainder(
         return None
     pieces = _fits_to_pieces(plan, rng) if any(traits_of(t.model).flexible for t in plan.tasks) else []
     pairs = sorted(combinations(range(count), 2), key=lambda pair: pair[1] - pair[0])[:MOST_PAIRS]
-    shape = len(settled.coefficients)
-    means, curvatures = np.zeros((count, shape)), np.zeros((len(pairs), shape))
-    noise, smoothing = np.zeros(shape), np.zeros(shape)
+    estimands = len(settled.coefficients)
+    means, curvatures = np.zeros((count, estimands)), np.zeros((len(pairs), estimands))
+    noise, smoothing = np.zeros(estimands), np.zeros(estimands)
     total = rows.weights[rows.kept].sum()
     for positions in blocks_of(rows.kept[np.argsort(rows.units[rows.kept], kind="stable")]):
         block = Block(plan, rows, positions)
