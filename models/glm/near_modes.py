@@ -148,7 +148,7 @@ class _Rows:
         """What the weights multiply: the block's columns, or if the fits are many, the products of their pairs."""
         if span.start in self._kept:
             return self._kept[span.start]
-        factors = block.astype(self._dtype, copy=False)
+        factors: np.ndarray = block.astype(self._dtype, copy=False)
         if self._is_shared:
             factors = _pairs(factors)
         if len(factors) * self._x.shape[1] <= MOST_KEPT:
