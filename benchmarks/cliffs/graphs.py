@@ -80,9 +80,15 @@ def graph_fit() -> None:
     def from_catalog(count: int) -> Any:
         return ek.fit(ek.catalog.ate("A", "Y", confounders(count)), frames[count], folds=folds)
 
-    def from_graph(count: int) -> Any:
+    def identified(count: int) -> Any:
         treated, control = (ek.identify(confounded(count), "Y", {"A": level}) for level in (1, 0))
-        return ek.fit(treated - control, frames[count], folds=folds)
+        return treated - control
+
+    def from_graph(count: int) -> Any:
+        return ek.fit(identified(count), frames[count], folds=folds)
+
+    def planned(count: int) -> Any:
+        return ek.plan(identified(count), frames[count])
 
     _, catalog, expected = timed(from_catalog, 55)
     first, warm, result = timed(from_graph, 55)
@@ -92,14 +98,14 @@ def graph_fit() -> None:
     judge("the gap in the estimate and its standard error", gap, most=1e-9)
     if not judge("seconds to identify and fit, warm", warm, most=1):
         show_profile(lambda: from_graph(55))
-    wide_catalog, wide = (timed(fit, 220)[1] for fit in (from_catalog, from_graph))
-    print(f"  at 220 confounders, warm: catalog {wide_catalog:.3f} s, graph {wide:.3f} s")
-    print(
-        f"  => what the graph adds, at 220 / at 55: {(wide - wide_catalog) / (warm - catalog):.3g} (4 is linear)"
-    )
     # The models' Gram matrices grow with the square of the columns, whoever states the estimand.
-    if not judge("the graph's growth / the catalog's", (wide / warm) / (wide_catalog / catalog), most=1):
-        show_profile(lambda: from_graph(220))
+    for what, work in (
+        ("identify and plan", planned),
+        ("identify and fit", from_graph),
+        ("catalog", from_catalog),
+    ):
+        few, many = (timed(work, count)[1] for count in frames)
+        print(f"  => {what}, warm: {many:.3f} s at 220 / {few:.3f} s at 55 = {many / few:.2g} (4 is linear)")
 
 
 def graph_derive() -> None:

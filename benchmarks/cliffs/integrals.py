@@ -120,7 +120,8 @@ def timed(name: str, most: float | None = None) -> None:
 
 def sandwich() -> None:
     """The sandwich for a probit mediation on 265 rows, beside 200 bootstrap refits."""
-    timed("the sandwich", most=2)
+    for _ in range(3):
+        timed("the sandwich", most=2)
     timed("200 bootstrap refits")
 
 

@@ -121,7 +121,7 @@ def run_command(name: str, case: Case) -> None:
 
 
 def wide_designs() -> None:
-    """300 rows with 2,000 covariates, and a factor of 1,900 levels: the default fit and its summary, cold."""
+    """300 rows with 2,000 covariates, and a factor of 1,900 levels: the default fit and summary, each in a process."""
     for name in SHAPES:
         subprocess.run([sys.executable, "-m", "cliffs.wide", name], check=True)
 
