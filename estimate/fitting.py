@@ -15,7 +15,7 @@ import pandas as pd
 from eifkit.derive.core.smoothing import Kernel, as_kernel
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.estimate.checks.all_checks import run_checks
-from eifkit.estimate.checks.assumptions import against_ordinary, check_work
+from eifkit.estimate.checks.assumptions import against_ordinary
 from eifkit.estimate.checks.misfit import checked_labels, is_checked, refitted_rows
 from eifkit.estimate.data.folds import split_rows
 from eifkit.estimate.data.frames import is_partitioned, read_frames
@@ -35,6 +35,7 @@ from eifkit.estimate.planning.missing import with_gaps_mended
 from eifkit.estimate.planning.planner import make_plan
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.planning.staged import Staged, check_alone
+from eifkit.estimate.planning.workload import check_work
 from eifkit.estimate.precision import double_precision
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.results import Result

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
-from math import prod
 
 import numpy as np
-import pandas as pd
 import sympy as sp
-from pandas.api.types import is_numeric_dtype
 
 from eifkit.derive.core.context import Bounds
-from eifkit.derive.core.nodes import Equals, Slot, applications
+from eifkit.derive.core.nodes import Equals, Slot
 from eifkit.derive.core.restrictions import KnownLaw, restriction_of
-from eifkit.derive.core.walks import is_empirical, variables
+from eifkit.derive.core.walks import variables
 from eifkit.derive.identification.efficiency.ordinary import NEEDS_RIGHT_MODELS, ordinary_of
 from eifkit.derive.language import Expression, plain
-from eifkit.errors import EifkitError, EifkitWarning
+from eifkit.errors import EifkitError
 from eifkit.estimate.data.sample import Sample
 from eifkit.estimate.data.uses import columns_of
 from eifkit.estimate.findings import Finding, caution, note
@@ -27,7 +23,6 @@ from eifkit.estimate.inference.multiplicity import p_values
 from eifkit.estimate.inference.uncertainty import Inference
 from eifkit.estimate.parallel.notices import held_warnings
 from eifkit.estimate.planning.jobs import Job
-from eifkit.estimate.scores.averages import MOST_KNOTS, MOST_PAIRS
 from eifkit.estimate.scores.crossfit import CrossFit
 
 #: The chance of a false warning that the two estimates disagree, and of one that a known law is wrong.
@@ -35,13 +30,6 @@ DISAGREEMENT_LEVEL, KNOWN_LAW_LEVEL = 0.01, 0.001
 #: Where little is gained, the difference has almost no variance, and terms of second order decide its test.
 #: So it is a reason for doubt only if it is also this many standard errors of the estimate.
 LEAST_GAP = 0.5
-SLOW_PAIRS = 10**8
-#: Each combination of the levels of independent covariates is a pass over the rows, however few those are.
-SLOW_PASSES, MOST_PASSES = 1_000, 20_000
-_JOIN = (
-    'Join such covariates by edges, or make them one node, as in variables=[ek.Variable("X", columns=[...])]. '
-    "Their independence adds precision only where they interact in the effect."
-)
 _BOTH = "ek.fit(ek.with_ordinary(estimand), ...) gives both estimates and their difference."
 
 
@@ -103,57 +91,6 @@ def _twins(fit: Fit) -> dict[Hashable, Expression | None]:
             if not is_idle and twin not in estimands.values():
                 twins[label] = twin
     return twins
-
-
-def check_work(job: Job) -> None:
-    """Refuse to average over independent covariates one by one, where that would take hours, and warn of minutes."""
-    restricted = [estimand.expr for estimand in job.estimands.values() if estimand._context.restrictions]
-    passes = max((_passes(expr, job.frame) for expr in restricted), default=1)
-    levels = f"The graph makes some discrete covariates independent, in {passes:,} combinations of levels"
-    if passes > MOST_PASSES:
-        raise EifkitError(f"{levels}, over the limit of {MOST_PASSES:,}. {_JOIN}")
-    work, apart = max((_work(expr, len(job.frame), job.frame) for expr in restricted), default=(0, []))
-    cost = f"The graph makes {', '.join(apart)} independent of other covariates, in {work:.0e} combinations of rows"
-    if work > MOST_PAIRS:
-        raise EifkitError(f"{cost}, which is too many to average over. {_JOIN}")
-    if work > SLOW_PAIRS and len(apart) > 1:
-        warnings.warn(f"{cost}, so this fit is slow. {_JOIN}", EifkitWarning, stacklevel=2)
-    elif passes > SLOW_PASSES:
-        warnings.warn(f"{levels}, so this fit is slow. {_JOIN}", EifkitWarning, stacklevel=2)
-
-
-def _passes(formula: sp.Expr, frame: pd.DataFrame) -> int:
-    """The most combinations of levels that the plain averages under a formula visit one by one."""
-    most = 1
-    for use in applications(formula):
-        node, levels = use.definition, 1
-        name, *others = columns_of(node.over)
-        if use.free_symbols and is_empirical(use) and not others and name in frame:
-            count = frame[name].nunique()
-            if count <= 2 or node.over[0].nature == "discrete" or not is_numeric_dtype(frame[name]):
-                levels = count
-        most = max([most, *(levels * _passes(integrand, frame) for integrand in node.formulas)])
-    return most
-
-
-def _work(formula: sp.Expr, points: int, frame: pd.DataFrame) -> tuple[int, list[str]]:
-    """The most points at which the plain averages under a formula evaluate it, and the variables of those."""
-    most: tuple[int, list[str]] = points, []
-    for use in applications(formula):
-        node, inner, names = use.definition, points, []
-        if use.free_symbols and is_empirical(use):
-            counts = {
-                name: frame[name].nunique() for name in columns_of((*node.slots, *node.over)) if name in frame
-            }
-            own = prod(counts.get(name, 1) for name in columns_of(node.over))
-            is_discrete = own <= 2 or all(slot.nature == "discrete" for slot in node.over)
-            distinct = min(points, prod(counts.get(name, 1) for name in columns_of(node.slots)))
-            if len(columns_of(node.slots)) == 1 and not all(map(is_empirical, node.children)):
-                distinct = min(distinct, MOST_KNOTS)
-            inner, names = distinct * (own if is_discrete else len(frame)), [slot.title for slot in node.over]
-        for below, more in (_work(integrand, inner, frame) for integrand in node.formulas):
-            most = max(most, (below, [*names, *more]))
-    return most
 
 
 def known_laws(fit: Fit) -> Iterator[Finding]:

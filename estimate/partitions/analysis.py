@@ -15,7 +15,6 @@ import pandas as pd
 
 from eifkit.derive.core.walks import variables
 from eifkit.errors import EifkitError
-from eifkit.estimate.checks.assumptions import check_work
 from eifkit.estimate.checks.design import FEW_CLUSTERS
 from eifkit.estimate.data.folds import TooFewToCrossFit, assign_folds, training_rows
 from eifkit.estimate.data.frames import check_columns
@@ -48,6 +47,7 @@ from eifkit.estimate.planning.missing import complete_cases, with_gaps_mended
 from eifkit.estimate.planning.planner import make_plan
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.planning.staged import Staged
+from eifkit.estimate.planning.workload import check_work
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.scheduling import Schedule
 from eifkit.estimate.scores.combination import Estimates

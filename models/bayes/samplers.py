@@ -17,6 +17,9 @@ from eifkit.models.checks import check_draws
 from eifkit.models.protocol import Law
 
 INFERENCES = ("map", "laplace", "svi", "nuts")
+#: The posterior draws of a model that does not say how many.
+DRAWS = 1000
+NO_DRAWS = 'A mode has no draws to convert. Use inference="laplace", "svi" or "nuts".'
 #: Beyond these, the draws of NUTS cannot be taken for the posterior.
 LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE = 1.05, 100
 #: The log density that a normal approximation may overstate, for each parameter, in a quarter of its draws.
@@ -45,7 +48,7 @@ class Posterior:
     def to_arviz(self, law: Law | None = None, observed: Observed | None = None) -> Any:
         """The draws and the sampler's statistics as ArviZ data, chain by chain, with what their law predicts."""
         if self.method == "map":
-            raise EifkitError('A mode has no draws to convert. Use inference="laplace", "svi" or "nuts".')
+            raise EifkitError(NO_DRAWS)
         laws = [(law, observed)] if law and observed else []
         return as_arviz(self._by_chain(self.draws), self._by_chain(self.statistics), laws)
 
@@ -78,7 +81,7 @@ class Sampling:
 
 def check_settings(
     method: str,
-    draws: int = 1000,
+    draws: int = DRAWS,
     chains: int = 4,
     warmup: int = 500,
     target_accept: float = 0.9,
@@ -122,7 +125,7 @@ def fit_posterior(
     method: str,
     seed: int,
     *,
-    draws: int = 1000,
+    draws: int = DRAWS,
     chains: int = 4,
     warmup: int = 500,
     target_accept: float = 0.9,

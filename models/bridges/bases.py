@@ -35,8 +35,7 @@ class FormulaTerms:
         self.free = self.design.intercept + len(self.design.names)
 
     def __call__(self, given: Values) -> np.ndarray:
-        columns = self.design.evaluate(given)
-        return np.concatenate([np.ones((*columns.shape[:-1], int(self.design.intercept))), columns], axis=-1)
+        return self.design.with_intercept(given)
 
     def is_smooth(self, columns: Collection[str]) -> bool:
         return self.design.is_smooth(columns)

@@ -130,6 +130,11 @@ class Design:
             result[index] = (raw - self.centre[index]) / self.scale[index]
         return np.moveaxis(result, 0, -1)
 
+    def with_intercept(self, given: Values) -> np.ndarray:
+        """Like `evaluate`, after a column of ones if there is an intercept."""
+        columns = self.evaluate(given)
+        return np.concatenate([np.ones((*columns.shape[:-1], int(self.intercept))), columns], axis=-1)
+
     def in_steps(self, given: Values) -> np.ndarray:
         """Like `evaluate`, but in the units that a prior refers to: a dummy, however rare, moves by 1."""
         units = np.concatenate([np.zeros(0), *(term.units for term in self.term_scales)])

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.base_laws import Finite, numerics
+from eifkit.models.bayes.samplers import NO_DRAWS
 from eifkit.models.design.matrices import Design
 from eifkit.models.glm.arrows import Arrow, Symmetric, scaled_solve
 from eifkit.models.glm.families import LOG_ROOT_TWO_PI, Bernoulli, Normal, Poisson
@@ -88,7 +89,7 @@ class LinearLaw(Law):
 
     def to_arviz(self) -> Any:
         if self.posterior is None:
-            raise EifkitError('A mode has no draws to convert. Use inference="laplace", "svi" or "nuts".')
+            raise EifkitError(NO_DRAWS)
         posterior = replace(self.posterior, draws=self._sites())
         if self.draws != len(posterior.unconstrained):
             posterior = replace(posterior, chains=1, statistics={})
@@ -139,8 +140,7 @@ class LinearLaw(Law):
 
     def _by_column(self, scores: Array, given: Values) -> Array:
         design, rows = self.fit.design, scores.shape[-1]
-        columns = np.broadcast_to(design.evaluate(given), (rows, len(design.names))).T
-        columns = self.fit.basis.pull(np.concatenate([np.ones((int(design.intercept), rows)), columns]).T).T
+        columns = self.fit.basis.pull(np.broadcast_to(design.with_intercept(given), (rows, design.size))).T
         return (scores[:, None] * columns).reshape(len(scores) * len(columns), rows)
 
     def _linear(self) -> Array:

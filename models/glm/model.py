@@ -13,7 +13,7 @@ import numpy as np
 from eifkit.checks import check_choice
 from eifkit.errors import EifkitError, EifkitWarning
 from eifkit.models.bayes.arviz_data import Observed
-from eifkit.models.bayes.samplers import LARGEST_EXCESS, Posterior, Sampling
+from eifkit.models.bayes.samplers import DRAWS, LARGEST_EXCESS, Posterior, Sampling
 from eifkit.models.checks import check_prior, training
 from eifkit.models.design.factors import inputs
 from eifkit.models.design.matrices import Design
@@ -381,7 +381,7 @@ class PreparedGLM:
 
     @property
     def _draws(self) -> int:
-        return self.model.draws or 1000
+        return self.model.draws or DRAWS
 
     @cached_property
     def _space(self) -> Space:

@@ -18,6 +18,7 @@ from scipy.special import expit, logit
 
 from eifkit.deferred import linalg
 from eifkit.errors import EifkitError
+from eifkit.models.bayes.samplers import DRAWS
 from eifkit.models.design.matrices import Design
 from eifkit.models.glm.model import GLM
 from eifkit.models.glm.priors import INTERCEPT_PRIOR, SlopePrior
@@ -90,7 +91,7 @@ class PreparedPooled:
         law = PooledLaw(self, crude, informs, offset, basis, mode[None])
         if self.model.inference == "map":
             return law
-        noise = np.random.default_rng(seed).standard_normal((len(mode), self.model.draws or 1000))
+        noise = np.random.default_rng(seed).standard_normal((len(mode), self.model.draws or DRAWS))
         points = mode + linalg.solve_triangular(np.linalg.cholesky(curvature).T, noise).T
         return replace(law, points=points, draws=len(points))
 

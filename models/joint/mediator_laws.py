@@ -92,7 +92,7 @@ class Gaussian:
         residuals = self._residuals(self._at(self.names), given)[:, 0]
         high, low = np.tril_indices(len(self.names))
         size = residuals.shape[-1]
-        columns = np.concatenate([np.ones((int(self.design.intercept), size)), self.design.evaluate(given).T])
+        columns = self.design.with_intercept(given).T
         products = residuals[high] * residuals[low] - self.covariance[high, low][:, None]
         return numerics(residuals)[0].concatenate(
             [(residuals[:, None] * columns).reshape(-1, size), products]

@@ -202,9 +202,7 @@ class PreparedControls:
         point, size = dict(zip(self.covariates, arrays, strict=True)), prod(shape)
 
         def matrix(name: str, arm: float) -> np.ndarray:
-            design = self._designs[name]
-            columns = design.evaluate({**point, self.names["A"]: np.full(size, arm)}).T
-            return np.concatenate([np.ones((int(design.intercept), size)), columns])
+            return self._designs[name].with_intercept({**point, self.names["A"]: np.full(size, arm)}).T
 
         result = {
             name: np.stack([matrix(name, a) for a in self.levels["A"]]) if name in BY_ARM else matrix(name, 0)
