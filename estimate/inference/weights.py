@@ -143,7 +143,7 @@ def _measures_of(weight: Weight, fits: CrossFit, options: Options) -> tuple[tupl
     arm = arm if used.all() else arm * used
     least, unmatched = [], []
     for chance, target in zip(others[::2], others[1::2], strict=True):
-        least.append(chance.min(where=used & (target > 0), initial=np.inf))
+        least.append(np.where(used & (target > 0), chance, np.inf).min())
         unmatched.append(overlap_of(chance, arm, target * sampling)[1])
         if clip:
             # Beyond this the kernel leaves a row no say, whatever it divides by.
@@ -151,14 +151,14 @@ def _measures_of(weight: Weight, fits: CrossFit, options: Options) -> tuple[tupl
     if weight.is_capped:
         clipped |= share_kept(values[None], arm[None], sampling[None], sampling)[0] < 1
     total = values * sampling
-    largest = values.max(where=used, initial=0.0), total.max() / (total.sum() or 1.0)
+    largest = np.where(used, values, 0.0).max(initial=0.0), total.max() / (total.sum() or 1.0)
     overlap = min(least, default=np.nan), max(unmatched, default=np.nan)
     return (effective_size(arm), effective_size(total), total.mean(), *largest, *overlap), clipped
 
 
 def overlap_of(chance: np.ndarray, arm: np.ndarray, population: np.ndarray) -> tuple[float, float]:
     """The least propensity in an arm, and the share of the population's mass that lies below it."""
-    least = chance.min(where=arm > NEAR * arm.max(), initial=np.inf)
+    least = chance.compress(arm > NEAR * arm.max()).min(initial=np.inf)
     return least, population[chance < least].sum() / (population.sum() or 1.0)
 
 

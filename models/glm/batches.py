@@ -22,6 +22,8 @@ from eifkit.models.glm.glm_laws import GlmFit, LinearLaw, law_class
 MOST_COLUMNS = 150
 #: A mode that only serves as a start need be no closer than this.
 ROUGH = 0.02
+#: The rows that are enough to place the intercept of a start.
+FEW_ROWS = 500
 
 
 @dataclass(eq=False)
@@ -94,9 +96,24 @@ class Batches:
         near = plain = self._without_slopes(target, weight)
         if x.shape[1] > mode.MANY_ROWS and np.isfinite(plain).all():
             near = mode.from_sample(x, target, weight[0], self.stated, self.family, plain[0])[None]
-        if len(starts) > 1:
-            near = self._discrete(target, weight, near, ROUGH)
-        return starts + (near - plain)
+        if len(starts) == 1:
+            return near
+        near = self._discrete(target, weight, near, ROUGH)
+        starts += near - plain
+        if len(targets) > 1:
+            starts[:, 0] += self._shifts(starts, _means(targets, weights), weight[0])
+        return starts
+
+    def _shifts(self, starts: np.ndarray, means: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The changes of the intercepts after which some of the rows have about these means."""
+        rows = np.flatnonzero(weights)
+        rows = rows[:: len(rows) // FEW_ROWS + 1]
+        eta, shifts = starts @ self.design.blockwise.take(rows, axis=1), np.zeros((len(starts), 1))
+        for _ in range(3):
+            scores = self.family.score(eta + shifts, means[:, None])
+            information = self.family.information(eta + shifts, means[:, None], scores)
+            shifts[:, 0] += np.clip(scores @ weights[rows] / (information @ weights[rows]), -1, 1)
+        return shifts[:, 0]
 
     def _without_slopes(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return self.family.link(_means(targets, weights))[:, None] * np.eye(1, len(self.stated))

@@ -95,9 +95,7 @@ def discrete_mode(
     if not len(start):
         return start
     is_large, is_flat = x.shape[1] > MANY_ROWS, not penalty.any()
-    if not is_large and not weights.all():
-        rows = np.flatnonzero(weights)
-        x, target, weights = x.take(rows, axis=1), target.take(rows, axis=1), weights[rows]
+    x, target, weights = rows_in_use(x, target, weights)
 
     def measure(point: np.ndarray, curved: bool) -> _Climb:
         with np.errstate(all="ignore"):
@@ -134,6 +132,14 @@ def discrete_mode(
     if is_large and not _is_near(at.slope, at.precision) and not at.height > measure(start, False).height:
         point, at = start, measure(start, True)
     return damped_newton(propose, point, at, halvings=60)
+
+
+def rows_in_use(x: Rows, target: np.ndarray, weights: np.ndarray) -> tuple[Rows, np.ndarray, np.ndarray]:
+    """Without the rows that have no weight, unless the design is too large to copy."""
+    if x.shape[1] > MANY_ROWS or weights.all():
+        return x, target, weights
+    rows = np.flatnonzero(weights)
+    return x.take(rows, axis=1), target.take(rows, axis=1), weights[rows]
 
 
 def _is_near(slope: np.ndarray, precision: Symmetric) -> bool:

@@ -224,6 +224,7 @@ def discrete_pooling(
     # Fractions, such as the fitted values of another model, have less noise than the likelihood would shrink away.
     if (target != np.round(target)).any(where=weights > 0):
         return stated, start
+    x, target, weights = mode.rows_in_use(x, target, weights)
     scales, root = _Scales(prior, scale, groups), prior.root
     intercepts = root.congruent(prior.diagonal(stated.diagonal() * ~prior.is_slope))
 

@@ -162,7 +162,7 @@ class DenseSpace(Space):
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """A fold's Gram matrix is that of all the rows, less that of the few which it leaves out."""
         left_out = weights != 1
-        if 2 * np.count_nonzero(left_out) >= len(weights) or weights.any(where=left_out):
+        if 2 * np.count_nonzero(left_out) >= len(weights) or (left_out & (weights != 0)).any():
             return spans.gram(self.x, weights)
         # Digits are lost only where the kept rows barely determine a direction, which `span` then remeasures.
         return self._whole_gram - spans.gram(self.x, 1 - weights)
