@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
 
 from eifkit.estimate.nuisances.tasks import Task
+from eifkit.models.arrays import digest_of
 from eifkit.models.protocol import Array, JointLaw, Law, Values
 
 #: The most predictions that one fold remembers.
@@ -63,11 +63,7 @@ def joint_of(laws: Mapping[Any, Any], tasks: Sequence[Task]) -> JointLaw | None:
 
 
 def points_key(given: Values) -> bytes:
-    digest = sha256()
-    for name, values in given.items():
-        digest.update(repr((name, np.shape(values))).encode())
-        digest.update(np.ascontiguousarray(values, dtype=float).data)
-    return digest.digest()
+    return repr(list(given)).encode() + digest_of(given.values())
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -48,6 +47,7 @@ from eifkit.estimate.planning.planner import make_plan
 from eifkit.estimate.planning.plans import Plan
 from eifkit.estimate.planning.staged import Staged
 from eifkit.estimate.planning.workload import check_work
+from eifkit.estimate.precision import double_precision
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.scheduling import Schedule
 from eifkit.estimate.scores.combination import Estimates
@@ -87,7 +87,7 @@ def fit_partitions(
     check_census(census, request, may_drop)
     drawn = draw(passes, census, request, size, sampling)
 
-    with jax.enable_x64(True), heard_warnings() as heard:
+    with double_precision(), heard_warnings() as heard:
         job = _on_sample(job, drawn, census, request, folds)
         with _about_the_sample(census, size):
             job, plan = _planned(job, extension, schedule)

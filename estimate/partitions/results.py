@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -15,6 +14,7 @@ from eifkit.estimate.inference.fits import Fit
 from eifkit.estimate.partitions.census import Census
 from eifkit.estimate.partitions.refusals import IN_MEMORY, refusal
 from eifkit.estimate.partitions.sums import Scatter
+from eifkit.estimate.precision import double_precision
 from eifkit.estimate.reports.answers import Answer
 from eifkit.estimate.reports.diagnostics import MOST_INFLUENTIAL, Diagnostics, diagnose
 from eifkit.estimate.reports.layouts import EstimateLayout, layout_of
@@ -68,7 +68,7 @@ class PartitionedResult(Result):
 
     def diagnostics(self) -> Diagnostics:
         """The most influential of all the rows, and the sample's overlap, weights, balance and fit."""
-        with jax.enable_x64(True):
+        with double_precision():
             found = diagnose(self._answer.fit, self._inference, self._influential())
         said = (
             f"The influential rows are from all {self.n:,} rows, counted from 0. The rest is measured on the sample of "

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -25,6 +24,7 @@ from eifkit.estimate.partitions.sums import (
 )
 from eifkit.estimate.partitions.tidying import Request, scrambled
 from eifkit.estimate.planning.plans import Plan
+from eifkit.estimate.precision import double_precision
 
 #: A total that moves by less than this share of itself has settled. Workers may differ in their last bits.
 SETTLED = 1e-13
@@ -141,7 +141,7 @@ class Scorer:
         for fold, model in enumerate(self.models):
             for positions in blocks_of(rows.kept[folds == fold]):
                 block, ledger = Block(self.plan, rows, positions), Ledger(guesses.totals)
-                with jax.enable_x64(True):
+                with double_precision():
                     terms = block.terms([model.afresh()], ledger)
                 columns = columns_from(terms, guesses.centres, rows.weights[positions])
                 scatter = Scatter.of(columns, block.numbers, guesses.coefficients)
